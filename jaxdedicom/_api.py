@@ -1,0 +1,5 @@
+"""The public names."""
+
+from jaxdedicom.core.table import Table
+
+__all__ = ["Table"]

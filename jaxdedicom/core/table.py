@@ -1,0 +1,38 @@
+"""A table with its labels."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+Labels = tuple[Hashable, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A square table, or a stack of them, with the names of its objects.
+
+    Attributes
+    ----------
+    values : array of shape (n, n) or (k, n, n), sparse matrix, or list of k sparse matrices
+        Rows send and columns receive, both in the order of `labels`. NaN is a missing cell.
+    labels : tuple or None
+        The n objects.
+    slices : tuple or None
+        The k slices of a three-way table.
+    notes : tuple of str
+        How `read_table` understood the file.
+    """
+
+    values: Any
+    labels: Labels | None = field(default=None, metadata={"static": True})
+    slices: Labels | None = field(default=None, metadata={"static": True})
+    notes: tuple[str, ...] = field(default=(), metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        for name in ("labels", "slices"):
+            names = getattr(self, name)
+            if names is not None:
+                object.__setattr__(self, name, tuple(names.tolist() if hasattr(names, "tolist") else names))

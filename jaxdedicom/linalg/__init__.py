@@ -1,0 +1,1 @@
+"""Products with a table, and small dense kernels."""
