@@ -1,0 +1,142 @@
+"""From the text of cells to numbers, with one decimal mark for the whole file."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxdedicom.io.reading import Reading, fault, quote
+
+# A dash stands for zero in some tables and for "unknown" in others, so it is not in _MISSING.
+DASHES = frozenset({"-", "--", "---", "–", "—", "−"})
+_MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "."})
+_TRUTH = {"true": 1.0, "false": 0.0}
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:{fraction})?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
+    )
+    for mark, group, fraction in ((".", ",", r"\.\d*"), (",", ".", r",\d+"))
+}
+_TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+
+
+class StoredNumber(str):
+    """The text of a cell that a spreadsheet stores as a number: its point is a decimal point for certain."""
+
+
+def to_float(text: str, mark: str) -> float | None:
+    """Read a number written with the given decimal mark; None if the text is no such number."""
+    text = text.replace("−", "-")
+    if _NUMBER[mark].fullmatch(text):
+        return float(text.translate(_TO_PYTHON[mark]))
+    return _TRUTH.get(text.lower())
+
+
+def is_number(text: str) -> bool:
+    """Tell whether the text is a number under either decimal mark."""
+    return to_float(text, ".") is not None or to_float(text, ",") is not None
+
+
+def is_whole(text: str) -> bool:
+    """Tell whether the text is a plain count, short enough for a 64-bit integer."""
+    return text.isascii() and text.isdigit() and len(text) <= 18
+
+
+def is_missing(text: str, reading: Reading) -> bool:
+    """Tell whether the text stands for a missing value."""
+    return text.lower() in _MISSING or text in (reading.missing or ())
+
+
+def looks_like_value(text: str, reading: Reading) -> bool:
+    """Tell a cell of the table's body from a label. Leading zeros, as in 007, mark a label."""
+    if is_whole(text):
+        return text == "0" or text[0] != "0"
+    return is_number(text) or is_missing(text, reading) or text in DASHES
+
+
+def parse_numbers(cells: Sequence[str], line_of: Callable[[int], int], reading: Reading) -> np.ndarray:
+    """Convert cells to float64, NaN where missing.
+
+    Parameters
+    ----------
+    cells : sequence of str
+        All the value cells of the file, since together they settle the decimal mark.
+    line_of : callable
+        Gives the line of the cell at an index, for messages.
+    reading : Reading
+
+    Returns
+    -------
+    ndarray, shape (len(cells),)
+    """
+
+    def find(text: str) -> int:
+        return line_of(cells.index(text))
+
+    typed = dict.fromkeys(cell for cell in cells if not isinstance(cell, StoredNumber))
+    present = [text for text in typed if not is_missing(text, reading)]
+    mark = reading.decimal or _decimal_mark(present, find, reading)
+    numbers = dict.fromkeys(typed, math.nan)
+    for text in present:
+        number = to_float(text, mark)
+        if number is None or math.isinf(number):
+            raise fault(find(text), _not_a_number(text, mark))
+        numbers[text] = number
+    values = np.array([float(c) if isinstance(c, StoredNumber) else numbers[c] for c in cells], np.float64)
+    return blank_codes(values, reading, mark)
+
+
+def blank_codes(values: np.ndarray, reading: Reading, mark: str = ".") -> np.ndarray:
+    """Set the values that the `missing` option names to NaN, in place, so that 9 matches 9.0 too."""
+    for code in reading.missing or ():
+        if (number := to_float(code, mark)) is not None:
+            values[values == number] = np.nan
+    return values
+
+
+def _not_a_number(text: str, mark: str) -> str:
+    if to_float(text, mark) is None and is_number(text):
+        return f"{quote(text)} is not a number under decimal={mark!r}. Correct the cell or the option."
+    return (
+        f"{quote(text)} stands where a finite number belongs. "
+        f"Correct the cell, or pass missing={quote(text)} if it marks a missing value."
+    )
+
+
+def _decimal_mark(texts: list[str], find: Callable[[str], int], reading: Reading) -> str:
+    proof: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
+    for text in texts:
+        if "," in text or "." in text:
+            marks = [mark for mark in ".," if to_float(text, mark) is not None]
+            if len(marks) == 1:
+                proof.setdefault(marks[0], text)
+            elif marks:
+                doubtful.setdefault("," if "," in text else ".", text)
+    if len(proof) == 2:
+        raise fault(
+            find(proof[","]),
+            f"{quote(proof[','])} implies a decimal comma, but {quote(proof['.'])} on line "
+            f"{find(proof['.'])} a decimal point. Write all numbers in one way.",
+        )
+    if "," in proof:
+        reading.note("Numbers have a decimal comma.")
+        return ","
+    if proof or not doubtful:
+        return "."
+    # Semicolons are the delimiter of the countries that write a thousand as 1.000.
+    if "," in doubtful or reading.found_delimiter == ";":
+        text = doubtful.get(",") or doubtful["."]
+        raise fault(
+            find(text),
+            f"{quote(text)} may have three decimals or a thousands separator. "
+            "Pass the decimal mark: decimal='.' or decimal=','.",
+        )
+    if reading.found_delimiter and any(is_whole(text) and len(text) in (2, 3) for text in texts):
+        reading.warn(
+            f"{quote(doubtful['.'])} on line {find(doubtful['.'])} was read with a decimal point. "
+            "Pass decimal=',' if points separate thousands, or decimal='.' to confirm."
+        )
+    return "."

@@ -1,0 +1,87 @@
+"""From bytes to lines of text."""
+
+import codecs
+import re
+import unicodedata
+
+from jaxdedicom.io.reading import Reading, fault
+
+# The little-endian mark of UTF-32 begins with that of UTF-16, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "UTF-32"),
+    (codecs.BOM_UTF32_BE, "UTF-32"),
+    (codecs.BOM_UTF16_LE, "UTF-16"),
+    (codecs.BOM_UTF16_BE, "UTF-16"),
+    (codecs.BOM_UTF8, "UTF-8"),
+)
+# CR CR LF, left by converting a Windows file a second time, ends one line.
+_LINE_END = re.compile(r"\r\r\n|\r\n|[\r\n\x85\u2028\u2029]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
+_ODD_SPACE = re.compile("[\xa0\u2007\u2009\u202f]")
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+
+
+def read_lines(data: bytes, reading: Reading) -> list[str]:
+    """Decode a file and split it into lines, blank ones included."""
+    text = _decode(data, reading).rstrip("\x1a\x00")
+    if found := _CONTROL.search(text):
+        raise fault(
+            _last_line(text[: found.start()]),
+            "the file holds binary data, not text. Save it as CSV or Excel, or pass encoding= if it is text.",
+        )
+    return _LINE_END.split(tidy(text))
+
+
+def tidy(text: str) -> str:
+    """Make text that looks the same compare equal."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text)))
+
+
+def split_words(line: str) -> list[str]:
+    """Split at white space, keeping what is in double quotes together."""
+    if '"' not in line:
+        return line.split()
+    return [bare or quoted.replace('""', '"').strip() for quoted, bare in _WORD.findall(line)]
+
+
+def _last_line(text: str) -> int:
+    return len(_LINE_END.findall(text)) + 1
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Digits and delimiters in UTF-16 have a zero in every second byte.
+    even, odd = data[0:2000:2], data[1:2000:2]
+    for high, low, encoding in ((odd, even, "UTF-16-LE"), (even, odd, "UTF-16-BE")):
+        if high.count(0) > len(high) / 4 and low.count(0) < len(low) / 10:
+            return encoding
+    return None
+
+
+def _decode(data: bytes, reading: Reading) -> str:
+    stated = reading.encoding or _marked_encoding(data)
+    encoding = stated or "UTF-8"
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = _last_line(data[: error.start].decode(encoding, "replace"))
+        text = data.decode("cp1252", "replace")
+        if stated or "\ufffd" in text:
+            raise fault(
+                line, f"the file is not {encoding} text. Pass its code page, such as encoding='cp1250'."
+            ) from None
+        reading.warn(
+            f"Line {line} is not UTF-8, so the file was read as Windows-1252. "
+            "If labels look wrong, pass its code page, such as encoding='cp1250'."
+        )
+        return text
+    if encoding != "UTF-8":
+        reading.note(f"The text is encoded as {encoding}.")
+    return text

@@ -1,0 +1,102 @@
+"""Recognise the totals that people add to a table."""
+
+import re
+
+import numpy as np
+
+from jaxdedicom.io.reading import Reading, fault, quote
+
+_TOTAL = re.compile(
+    r"((grand|row|col|column)[ _.]?)?(totals?|sums?)|all|overall|totale|totaal|totalt|summe|summa|somme|suma"
+    r"|gesamt(ergebnis|summe)?|insgesamt|total g[eé]n[eé]ral|итого|всего|[合总總][计計]|σ|∑",
+    re.IGNORECASE,
+)
+
+
+def is_total(label: str) -> bool:
+    """Tell whether a label is a usual word for a total."""
+    return _TOTAL.fullmatch(label.strip("(): ")) is not None
+
+
+def find_margins(
+    values: np.ndarray, rows: list[str], columns: list[str], lines: list[int], reading: Reading
+) -> tuple[list[int], list[int]]:
+    """Find a table's totals row and totals column, and warn that they are dropped.
+
+    Parameters
+    ----------
+    values : ndarray, shape (len(rows), len(columns))
+    rows, columns : list of str
+        The labels.
+    lines : list of int
+        The line of each row.
+    reading : Reading
+
+    Returns
+    -------
+    tuple of two lists
+        The index of the totals row and that of the totals column; a list is empty where there is none.
+    """
+    if reading.totals is False or min(values.shape) < 2:
+        return [], []
+    i, j = (0 if is_total(side[0]) and not is_total(side[-1]) else len(side) - 1 for side in (rows, columns))
+    row_adds_up = _adds_up(values, i, j, is_total(rows[i]))
+    column_adds_up = _adds_up(values.T, j, i, is_total(columns[j]))
+    if reading.totals:
+        drop_row, drop_column = len(rows) >= len(columns), len(columns) >= len(rows)
+    elif rows[i] == columns[j]:
+        drop_row = drop_column = row_adds_up and column_adds_up
+        if not drop_row and is_total(rows[i]):
+            raise fault(
+                lines[i],
+                f"the row and column {quote(rows[i])} are named like totals but are not the sums of the "
+                "others. Pass totals=True to drop them, or totals=False to keep them as an object.",
+            )
+    else:
+        drop_row = rows[i] not in columns and (is_total(rows[i]) or row_adds_up)
+        drop_column = columns[j] not in rows and (is_total(columns[j]) or column_adds_up)
+    dropped = [f"row {quote(rows[i])} (line {lines[i]})"] * drop_row
+    dropped += [f"column {quote(columns[j])}"] * drop_column
+    if dropped:
+        report_totals(f"the totals in {' and '.join(dropped)}", reading)
+    return [i] * drop_row, [j] * drop_column
+
+
+def find_total_edges(
+    sources: list[str], targets: list[str], values: np.ndarray, lines: list[int], reading: Reading
+) -> list[int]:
+    """Find the lines of an edge list that hold totals, and warn that they are dropped."""
+    names = {label for label in {*sources, *targets} if is_total(label)}
+    if reading.totals is False or not names:
+        return []
+    found = [i for i, pair in enumerate(zip(sources, targets, strict=True)) if not names.isdisjoint(pair)]
+    rest = np.nansum(np.delete(values, found))
+    # Row totals, column totals and the grand total each add up to the sum of the rest.
+    adds_up = len(found) < len(lines) - 1 and np.isclose(np.nansum(values[found]), rest * np.r_[1:4]).any()
+    if not (reading.totals or adds_up):
+        found = [i for i in found if not (sources[i] and targets[i])]
+    if found:
+        more = f" and {len(found) - 1} more" if len(found) > 1 else ""
+        report_totals(f"the totals on line {lines[found[0]]}{more}", reading)
+    else:
+        reading.note(f"{quote(min(names))} was kept as an object. Pass totals=True to drop it.")
+    return found
+
+
+def report_totals(what: str, reading: Reading) -> None:
+    """Say what was dropped: with a warning, unless the user asked for it."""
+    if reading.totals:
+        reading.note(f"Dropped {what}.")
+    else:
+        reading.warn(f"Dropped {what}. Pass totals=False if they are data.")
+
+
+def _adds_up(values: np.ndarray, row: int, corner: int, named: bool) -> bool:
+    """Tell whether a row is the sum of the others: roughly if its label says so, else beyond chance."""
+    inner = np.delete(values, corner, axis=1)
+    margin, body = inner[row], np.nan_to_num(np.delete(inner, row, axis=0))
+    error, size = np.abs(margin - body.sum(axis=0)), np.abs(body).sum(axis=0)
+    if named:
+        return bool(np.nansum(error) <= 0.02 * size.sum())
+    telling = min(body.shape) >= 3 and np.count_nonzero(body) >= 2 * len(margin)
+    return bool(telling and np.all(error <= 1e-9 * size))
