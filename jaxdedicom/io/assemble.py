@@ -1,5 +1,6 @@
 """Build a Table from parsed cells or entries, within the limits on size."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -66,6 +67,8 @@ def match_columns(
     rows: list[str], columns: list[str], line: int, reading: Reading
 ) -> tuple[list[int], list[int]]:
     """Pair rows with columns as the `match` option says, and give the indices of both in the rows' order."""
+    if reading.match != "position":
+        columns = _respell(columns, rows, reading)
     position = {label: j for j, label in enumerate(columns)}
     common = [i for i, label in enumerate(rows) if label in position]
     if reading.match == "position" and len(rows) == len(columns):
@@ -88,6 +91,25 @@ def match_columns(
     if order != sorted(order):
         reading.note("Columns were put in the order of the rows.")
     return common, order
+
+
+def _respell(columns: list[str], rows: list[str], reading: Reading) -> list[str]:
+    """Give columns the spelling of their rows where only case, or R's rewriting of names, sets them apart."""
+    spellings: dict[str, list[str]] = {}
+    for label in set(rows) - set(columns):
+        as_in_r = re.sub(r"^(?=\d)", "X", re.sub(r"\W", ".", label))
+        for spelling in {label.casefold(), as_in_r.casefold()}:
+            spellings.setdefault(spelling, []).append(label)
+    changes = {
+        label: found[0]
+        for label in set(columns) - set(rows)
+        if len(found := spellings.get(label.casefold(), [])) == 1
+    }
+    if not changes or len(set(changes.values())) < len(changes):
+        return columns
+    example = min(changes)
+    reading.note(f"Columns spelt like {quote(example)} were matched to rows like {quote(changes[example])}.")
+    return [changes.get(label, label) for label in columns]
 
 
 def from_dense(

@@ -72,12 +72,15 @@ def assign_roles(header: list[str] | None, columns: list[list[str]], line: int, 
             [r for r in ROLES[:2] if r not in roles], [j for j in ends if j not in known], strict=True
         ):
             roles[role] = j
-        if set(columns[ends[0]]).isdisjoint(columns[ends[1]]):
-            reading.warn("No source is also a target. Pass columns= to confirm or change the columns.")
+        if not reading.layout and set(columns[ends[0]]).isdisjoint(columns[ends[1]]):
+            reading.warn(
+                "No source is also a target. Pass layout='edges' to confirm, or choose with columns=."
+            )
 
     if "value" not in roles:
         found = [j for j in free() if not (header and _NOT_AN_AMOUNT.fullmatch(_words(header[j])))]
-        found = [j for j in found if numeric[j] or _has_units(columns[j])]
+        # Values mixed with text or units must be refused as such, not passed over as remarks.
+        found = [j for j in found if numeric[j]] or [j for j in found if _has_amounts(columns[j])]
         leads = not header and found[:1] == [0]  # This is as likely a running number or a year.
         if len(found) > 1 or leads:
             raise unsure("it is not clear which column, if any, holds the values", value=found[-1])
@@ -88,8 +91,9 @@ def assign_roles(header: list[str] | None, columns: list[list[str]], line: int, 
     if "slice" not in roles:
         roles["slice"] = None
         splitting = [j for j in free() if _splits_pairs(columns, j, roles)]
-        if not header and len(free()) == 1 and not numeric[free()[0]] and _repeats(columns[free()[0]]):
-            roles["slice"] = free()[0]
+        kinds = [j for j in free() if not numeric[j] and 1 < len(set(columns[j])) < len(columns[j])]
+        if not header and len(free()) == 1 and kinds:
+            roles["slice"] = kinds[0]
         elif splitting:
             raise unsure(
                 f"the same pair occurs with different entries in column {titles[splitting[0]]}, "
@@ -135,11 +139,9 @@ def _is_numeric(column: list[str], reading: Reading) -> bool:
     return bool(sample) and 2 * sum(looks_like_value(cell, reading) for cell in sample) >= len(sample)
 
 
-def _has_units(column: list[str]) -> bool:
-    """Tell whether cells are amounts such as $5 or 12%, which must not pass for labels."""
-    return all(
-        re.fullmatch(r"[^\w\s]? ?\d[\d.,]* ?[^\d\s]{0,3}|", cell) for cell in column[:_SAMPLE]
-    ) and any(column)
+def _has_amounts(column: list[str]) -> bool:
+    """Tell whether some cell is a number, or an amount such as $5 or 12%."""
+    return any(re.fullmatch(r"[^\w\s]? ?\d[\d.,]* ?[^\d\s]{0,3}", cell) for cell in column[:_SAMPLE])
 
 
 def _repeats(column: list[str]) -> bool:

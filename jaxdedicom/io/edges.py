@@ -87,7 +87,9 @@ def _split_header(rows: list[Row], reading: Reading) -> tuple[list[str] | None, 
         body = body[:-1]
     if header and len(header) == width - 1 and _has_row_numbers(header, body):
         header = ["", *header]
-    check_widths(body, reading)
+    # The header has a say in which rows are the odd ones, unless it is the odd one itself.
+    agrees = header and any(len(row.cells) == len(top.cells) for row in body)
+    check_widths([top, *body] if agrees else body, reading)
     if header and len(header) != width:
         raise fault(
             top.line,

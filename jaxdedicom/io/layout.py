@@ -30,6 +30,7 @@ def find_data(rows: list[Row], commented: Row | None, reading: Reading) -> list[
                 f"Skipped {count(len(skipped), f'{kind} line')} from line {skipped[0].line}: {text}."
             )
     rows = _drop_right_margin(_drop_left_margin(rows[top:bottom], reading), reading)
+    rows = _put_labels_first(rows)
     if commented and not top and reading.header is not False and _is_header_of(commented, rows, reading):
         return [commented, *rows]
     return rows
@@ -52,8 +53,10 @@ def repeats_row_labels(header: list[str], body: list[Row], reading: Reading) -> 
         return False
     if len(labels) < 4 and len(body) > len(labels) + 3:
         return False
-    if not mostly_values((cell for row in body[:10] for cell in row.cells[1:]), reading):
-        return False
+    # The second column of an edge list holds labels, whatever follows it.
+    for end in (2, None) if header[0] else (None,):
+        if not mostly_values((cell for row in body[:10] for cell in row.cells[1:end]), reading):
+            return False
     if all(looks_like_value(label, reading) for label in labels):
         # Numbers come again by chance; as labels they also need a corner that is no value.
         marked = cornerless or not header[0] or not looks_like_value(header[0], reading)
@@ -66,6 +69,8 @@ def is_square_table(rows: list[Row], reading: Reading) -> bool:
     if reading.layout or reading.columns is not None:
         return reading.layout == "table"
     first, body = rows[0].cells, rows[1:_SAMPLE] or rows
+    if len(rows) == 1 and not first[0]:
+        return True
     if repeats_row_labels(first, rows[1:], reading):
         return True
     if names_both_ends(first):
@@ -102,6 +107,12 @@ def _is_small_table(rows: list[Row], named: bool, width: int, reading: Reading) 
             rows[0].line,
             "this may be an edge or the column numbers of a table. Pass layout='edges' or layout='table'.",
         )
+    if not header and len(rows) > 1 and len(set(ends)) == len(ends):
+        raise fault(
+            rows[0].line,
+            f"{len(rows)} rows of {width} numbers are not a square table, and as edges they share no object. "
+            "Pass layout='edges' if they are edges.",
+        )
     return False
 
 
@@ -123,7 +134,7 @@ def _is_bare_square(rows: list[Row], reading: Reading) -> bool:
 
 
 def _drop_left_margin(rows: list[Row], reading: Reading) -> list[Row]:
-    if any(row.cells[0] for row in rows) or _is_bare_square(rows, reading):
+    if len(rows) == 1 or any(row.cells[0] for row in rows) or _is_bare_square(rows, reading):
         return rows
     margin = min(next(j for j, cell in enumerate(row.cells) if cell) for row in rows)
     return [Row(row.line, row.cells[margin:]) for row in rows]
@@ -137,6 +148,21 @@ def _drop_right_margin(rows: list[Row], reading: Reading) -> list[Row]:
     if len(first) == width and _filled(rows[0]) == [row.cells[0] for row in rows[1:]]:
         width += bool(first[0])  # The header has no corner, and the last column is missing throughout.
     return [Row(row.line, row.cells[:width]) for row in rows]
+
+
+def _put_labels_first(rows: list[Row]) -> list[Row]:
+    """Move a table's row labels to the front if they stand in a later column, under the one empty heading."""
+    header = rows[0].cells
+    if header.count("") != 1 or len(rows) < 3 or any(len(row.cells) != len(header) for row in rows):
+        return rows
+    j = header.index("")
+    if (
+        not j
+        or sorted(row.cells[j] for row in rows) != sorted(header)
+        or all(map(is_number, _filled(rows[0])))
+    ):
+        return rows
+    return [Row(line, [cells[j], *cells[:j], *cells[j + 1 :]]) for line, cells in rows]
 
 
 def _is_header_of(comment: Row, rows: list[Row], reading: Reading) -> bool:
@@ -167,7 +193,9 @@ def _count_titles(rows: list[Row], reading: Reading) -> int:
             header_follows = names_both_ends(below[0].cells) and below[0].cells != row.cells
             if not header_follows and not repeats_row_labels(below[0].cells, below[1:], reading):
                 return top
-        if _is_like(row, rows[-1], width) or _is_like(row, below[0], width):
+        if _is_like(row, rows[-1], width) and not (
+            names_both_ends(below[0].cells) and _is_foreign(row, below)
+        ):
             break
     return next((top for top in candidates if not _is_title(rows, top, width, reading)), len(candidates))
 
@@ -176,10 +204,7 @@ def _is_like(row: Row, other: Row, width: int) -> bool:
     """Tell whether two rows of full width have their numbers in the same places, as rows of data do."""
     if not len(row.cells) == len(other.cells) == width or len(_filled(row)) < min(width, 3):
         return False
-    numbers = list(map(is_number, row.cells))
-    if not any(numbers) and names_both_ends(other.cells):
-        return False
-    return numbers == list(map(is_number, other.cells))
+    return list(map(is_number, row.cells)) == list(map(is_number, other.cells))
 
 
 def _is_title(rows: list[Row], top: int, width: int, reading: Reading) -> bool:
@@ -207,6 +232,6 @@ def _is_footnote(rows: list[Row], top: int, index: int) -> bool:
     if len(_filled(row)) > 1 and not (apart and ragged and not any(map(is_number, row.cells))):
         return False
     above = rows[top:index]
-    # A file that was cut short ends in the beginning of a label.
-    cut = not apart and any(cell.startswith(start) for other in above for cell in other.cells)
+    # A file that was cut short ends in a lone word or the beginning of a label.
+    cut = not apart and (" " not in start or any(c.startswith(start) for other in above for c in other.cells))
     return not cut and _is_foreign(row, above)

@@ -17,6 +17,7 @@ from jaxdedicom.io.assemble import (
     numbered,
 )
 from jaxdedicom.io.entries import EntryList, flatten, parse_index, parse_size
+from jaxdedicom.io.numerals import is_number
 from jaxdedicom.io.reading import Reading, Row, fault, quote
 from jaxdedicom.io.text import split_words
 
@@ -24,6 +25,11 @@ _LINKS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 _ATTACHMENTS = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
 # Drawing attributes, which may stand where a line's value is left out.
 _DRAWING = re.compile(r"[wcpsal]|ap|l[prc]|lphi|la|fos|font|[hak][12]", re.IGNORECASE)
+_VERTEX_STYLE = re.compile(
+    r"ellipse|box|diamond|triangle|cross|empty|house|(wo)?man|[ibl]c|bw|[xy]_fact|s_size|sh|l?phi|l[ar]|fos|font"
+    r"|[qr]|url|\[.*",
+    re.IGNORECASE,
+)
 
 
 class _Section(NamedTuple):
@@ -121,6 +127,10 @@ def _read_labels(vertices: _Section, n: int) -> tuple[list[str], list[int]]:
             raise fault(line, f"vertex {i + 1} is already listed on line {lines[i]}. Renumber one of them.")
         if len(cells) > 1 and cells[1].count('"') % 2:
             raise fault(line, "a quotation mark opens a label and is not closed. Close or remove it.")
+        if len(cells) > 2 and not (is_number(cells[2]) or _VERTEX_STYLE.fullmatch(cells[2])):
+            raise fault(
+                line, f"{quote(cells[2])} follows the label. Put labels with spaces in double quotes."
+            )
         labels[i], lines[i] = cells[1] if len(cells) > 1 and cells[1] else labels[i], line
     return labels, lines
 

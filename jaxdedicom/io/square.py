@@ -1,5 +1,7 @@
 """Read rows of cells as a square table."""
 
+import re
+
 import numpy as np
 
 from jaxdedicom.core.table import Table
@@ -7,7 +9,7 @@ from jaxdedicom.io.assemble import check_labels, check_size, from_dense, match_c
 from jaxdedicom.io.delimited import check_widths, usual_width
 from jaxdedicom.io.layout import mostly_values, repeats_row_labels
 from jaxdedicom.io.numerals import DASHES, is_whole, looks_like_value, parse_numbers
-from jaxdedicom.io.reading import Reading, Row, count, fault
+from jaxdedicom.io.reading import Reading, Row, count, fault, listing
 from jaxdedicom.io.totals import find_margins, is_total
 
 
@@ -16,7 +18,9 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     has_header = _has_header(rows, reading) if reading.header is None else reading.header
     top, body = rows[0], rows[1:] if has_header else rows
     if not body:
-        raise fault(top.line, "there are labels but no rows of numbers below them.")
+        raise fault(
+            top.line, "there are no rows of numbers. Check that the file is whole, or pass delimiter=."
+        )
     header = None
     if has_header:
         # pandas writes the name of its index on a row of its own.
@@ -32,6 +36,8 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
         )
     check_widths([Row(top.line, header), *body] if header else body, reading)
     skip = int(_has_row_labels(header, body, reading))
+    if header and skip:
+        header, body = _drop_remarks(header, body, reading)
     width = len(body[0].cells) - skip
     if not width:
         raise fault(top.line, "no numbers were found. If the line has several cells, pass delimiter=.")
@@ -62,6 +68,20 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     reading.note(f"Labels are in {' and '.join(sides)}." if sides else "Objects are numbered from 1.")
     kept, order = match_columns(labels, columns, top.line, reading)
     return from_dense(values[np.ix_(kept, order)], [labels[i] for i in kept], None, reading)
+
+
+def _drop_remarks(header: list[str], body: list[Row], reading: Reading) -> tuple[list[str], list[Row]]:
+    """Drop the columns that hold only text, beside a table that is complete without them."""
+    labels = {row.cells[0] for row in body}
+    remarks = [
+        j
+        for j in range(1, len(header))
+        if header[j] not in labels and not any(re.search(r"\d", row.cells[j]) for row in body)
+    ]
+    if not remarks or not all(label in header or is_total(label) for label in labels):
+        return header, body
+    reading.note(f"Columns not used: {listing(header[j] for j in remarks)}.")
+    return _without(header, remarks), [Row(line, _without(cells, remarks)) for line, cells in body]
 
 
 def _without(items: list, indices: list[int]) -> list:
@@ -117,12 +137,15 @@ def _has_header(rows: list[Row], reading: Reading) -> bool:
         doubtful = set(first[1:]) == set(stubs)
     elif not mostly_values([first[0], *stubs], reading):
         return not first[0] or square
-    elif not looks_like_value(first[0], reading) or (len(body) == len(first) and _counts_up(first)):
+    elif not looks_like_value(first[0], reading) or (
+        len(body) == len(first) == usual_width(body) and _counts_up(first)
+    ):
         return True
     else:
         identifiers = all(_are_identifiers(side) for side in (first[1:], stubs))
         repeated = first[1:] == stubs and (_counts_up(stubs) or not _is_symmetric(rows))
-        doubtful = square and len(rows) > 3 and identifiers and not hollow and (repeated or not first[0])
+        lone_gap = not first[0] and all(first[1:]) and all(stubs) and not hollow
+        doubtful = square and (lone_gap or (len(rows) > 3 and identifiers and repeated and not hollow))
     if doubtful:
         raise fault(
             rows[0].line,

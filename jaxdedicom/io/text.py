@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "UTF-16"),
     (codecs.BOM_UTF8, "UTF-8"),
 )
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # CR CR LF, left by converting a Windows file a second time, ends one line.
 _LINE_END = re.compile(r"\r\r\n|\r\n|[\r\n\x85\u2028\u2029]")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
@@ -72,13 +73,14 @@ def _decode(data: bytes, reading: Reading) -> str:
         raise ValueError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = _last_line(data[: error.start].decode(encoding, "replace"))
-        text = data.decode("cp1252", "replace")
+        # Only the offending bytes are guessed at, so a file pasted together from both kinds reads right.
+        text = data.decode("UTF-8", "surrogateescape").translate(_WINDOWS_1252)
         if stated or "\ufffd" in text:
             raise fault(
                 line, f"the file is not {encoding} text. Pass its code page, such as encoding='cp1250'."
             ) from None
         reading.warn(
-            f"Line {line} is not UTF-8, so the file was read as Windows-1252. "
+            f"Line {line} is not UTF-8, so such text was read as Windows-1252. "
             "If labels look wrong, pass its code page, such as encoding='cp1250'."
         )
         return text
