@@ -204,8 +204,11 @@ def _read(data: bytes, reading: Reading) -> tuple[str, Table]:
 def _read_workbook(data: bytes, reading: Reading) -> tuple[str, Table]:
     reading.reject_options("an Excel file", "delimiter", "encoding")
     name, rows, others = read_sheet(data, reading)
+    kept = [row for row in rows if not row.cells[0].startswith("# ") or any(row.cells[1:])]
+    if len(kept) < len(rows):
+        reading.note(f"Skipped {count(len(rows) - len(kept), 'comment line')}.")
     try:
-        return _read_rows([row for row in rows if not row.cells[0].startswith("# ")], None, reading)
+        return _read_rows(kept, None, reading)
     except ValueError as error:
         advice = f" Pass sheet= to read {listing(others)} instead." if others else ""
         raise ValueError(f"sheet {quote(name)}: {error}{advice}") from None

@@ -15,12 +15,12 @@ from jaxdedicom.io.totals import find_margins, is_total
 
 def read_square(rows: list[Row], reading: Reading) -> Table:
     """Read a table with labels on both sides, on one side or on none."""
+    advice = " If the line has several cells, pass delimiter=." if reading.found_delimiter else ""
+    no_numbers = fault(rows[0].line, f"there are no rows of numbers.{advice}")
     has_header = _has_header(rows, reading) if reading.header is None else reading.header
     top, body = rows[0], rows[1:] if has_header else rows
     if not body:
-        raise fault(
-            top.line, "there are no rows of numbers. Check that the file is whole, or pass delimiter=."
-        )
+        raise no_numbers
     header = None
     if has_header:
         # pandas writes the name of its index on a row of its own.
@@ -40,7 +40,7 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
         header, body = _drop_remarks(header, body, reading)
     width = len(body[0].cells) - skip
     if not width:
-        raise fault(top.line, "no numbers were found. If the line has several cells, pass delimiter=.")
+        raise no_numbers
 
     lines = [row.line for row in body]
     row_labels = [row.cells[0] for row in body] if skip else None

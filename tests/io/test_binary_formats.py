@@ -29,7 +29,7 @@ def npy(array):
 
 
 @pytest.mark.parametrize(
-    "rows", [TABLE, [["Moves"], [], *([None, *row] for row in TABLE), [], ["Provisional"]]]
+    "rows", [TABLE, [["Moves"], ["# draft"], [], *([None, *row] for row in TABLE), [], ["Provisional"]]]
 )
 def test_sheet(read, rows):
     table = read(workbook(Moves=rows))
