@@ -1,0 +1,161 @@
+"""The accelerated step: alternating least squares, extrapolated by a limited-memory secant model."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.normal import Point, evaluate, off_bound, preconditioner, regressed
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.small import divide, eps, mm, root
+from jaxdedicom.linalg.solve import add, choose
+
+
+class _Secants(NamedTuple):
+    """Recent steps S and gradient changes Y, in the compact form of Byrd, Nocedal & Schnabel (1994)."""
+
+    S: Array
+    Y: Array
+    curvatures: Array
+    inverse: Array  # Of the upper triangle of S Y', with the pairs in order of age.
+    stored: Array
+
+    @classmethod
+    def empty(cls, like: Array) -> "_Secants":
+        m = 8 if like.size <= 2**21 else 3
+        rows, square = jnp.zeros((m, like.size), like.dtype), jnp.zeros((m, m), like.dtype)
+        return cls(rows, rows, square[0], square, jnp.zeros((), jnp.int32))
+
+    def remember(self, s: Array, y: Array, sy: Array, use: Array, keep: Array) -> "_Secants":
+        """Put a pair in place of the oldest if `use`; forget the others unless `keep`."""
+        slot = use & (jnp.arange(len(self.S)) == self.stored % len(self.S))
+        others = jnp.where(slot[:, None] | slot[None, :] | ~keep, 0, self.inverse)
+        column = divide(slot.astype(s.dtype) - _times(others, _times(self.S, y)), sy)
+        return _Secants(
+            jnp.where(slot[:, None], s[None, :], self.S),
+            jnp.where(slot[:, None], y[None, :], self.Y),
+            jnp.where(slot, sy, self.curvatures),
+            jnp.where(slot[None, :], column[:, None], others),
+            self.stored + use,
+        )
+
+    def solve(self, g: Array, precondition: Any) -> Array:
+        """Apply the model's inverse Hessian, which is `precondition` where nothing is remembered."""
+        alpha = _times(self.inverse, _times(self.S, g))
+        r = precondition(g - _combine(alpha, self.Y))
+        return r + _combine(_combine(self.curvatures * alpha - _times(self.Y, r), self.inverse), self.S)
+
+
+def _times(M: Array, x: Array) -> Array:
+    return mm(M, x[:, None])[:, 0]
+
+
+def _combine(weights: Array, rows: Array) -> Array:
+    return mm(weights[None, :], rows)[0]
+
+
+class _Search(NamedTuple):
+    gradient: Array
+    direction: Array
+    length: Array
+    secants: _Secants
+
+
+@dataclass(frozen=True)
+class Accelerated(Method):
+    """Alternating least squares with a safeguarded quasi-Newton extrapolation, for every model.
+
+    The linear parameters are regressed at each trial (variable projection), and the row-wise least-squares
+    step preconditions L-BFGS on the rest. A step makes one trial: it is kept if the objective falls, and
+    otherwise the next step tries a shorter one.
+    """
+
+    monotone: ClassVar[bool] = True
+    max_iter: ClassVar[int] = 1000
+
+    def init(self, problem: Problem, start: Model | Array) -> State:
+        fresh = not isinstance(start, Model)
+        return self.step(problem, self._enter(problem, self._model(problem, start), fresh)[0])
+
+    def _enter(self, problem: Problem, model: Model, fresh: bool) -> tuple[State, int]:
+        # The first evaluation is a step of length zero, so the evaluation is compiled once.
+        model = feasible(problem, model) if fresh and problem.constraint.bounded else model.opened(problem)
+        zeros = jnp.zeros_like(ravel_pytree(_searched(problem, model))[0])
+        endless = jnp.full((), jnp.inf, zeros.dtype)
+        search = _Search(zeros, zeros, jnp.ones_like(endless), _Secants.empty(zeros))
+        return State(model, endless, endless, search), -1
+
+    def step(self, problem: Problem, state: State) -> State:
+        bounded, search = problem.constraint.bounded, state.cache
+        here = _searched(problem, state.model)
+        x, unravel = ravel_pytree(here)
+        s = search.length * search.direction
+        moved = {k: state.model.constraint_on(problem, k).project(v) for k, v in add(here, unravel(s)).items()}
+        if bounded:
+            s, point = ravel_pytree(moved)[0] - x, evaluate(problem, state.model.replace(**moved))
+        else:
+            point = evaluate(problem, state.model.replace(**moved).tidy(problem), regress=True, tidied=True)
+        g = ravel_pytree({name: point.gradient[name] for name in here})[0]
+
+        before, after = (search.gradient * s).sum(), (g * s).sum()
+        change = point.objective - state.objective
+        # Within rounding the objective cannot tell better from worse, but the slopes at both ends still can.
+        better = jnp.where(jnp.abs(change) <= point.noise, before + after <= 0, change < 1e-4 * jnp.minimum(before, 0))
+        better = better | jnp.isinf(state.objective)
+        curved = after - before > eps(s) ** 0.5 * jnp.abs(before)
+        secants = search.secants.remember(s, g - search.gradient, after - before, better & curved, search.length > 0.01)
+        direction = _direction(problem, point, secants, g, unravel)
+
+        onward = jnp.where(curved | (before == 0), 1, jnp.clip(2 * search.length, 1, 1024))
+        onward = jnp.minimum(onward, _reach(_searched(problem, point.model), unravel(direction)))
+        shorter = jnp.where(change > 2 * before, jnp.clip(-before / (change - 2 * before), 0.1, 0.5), 0.25)
+        kept = (state.model, state.objective, state.stationarity, search.gradient, search.direction)
+        found = (point.model, point.objective, point.stationarity, g, direction)
+        model, value, measure, g, direction = choose(better, found, kept)
+        length = jnp.where(better, onward, shorter * search.length)
+        return State(model, value, measure, _Search(g, direction, length, secants))
+
+
+def feasible(problem: Problem, model: Model) -> Model:
+    """Give a model that has only its loadings linear parameters that fit and meet any bound."""
+    model = regressed(problem, model)
+    if not problem.constraint.bounded:
+        return model
+    return model.replace(**{name: jnp.maximum(getattr(model, name), 0) for name in model.linear})
+
+
+def _searched(problem: Problem, model: Model) -> dict[str, Array]:
+    """Return the parameters that are not found by regression."""
+    return {k: x for k, x in model.parameters().items() if problem.constraint.bounded or k not in model.linear}
+
+
+def _reach(here: dict[str, Array], direction: dict[str, Array]) -> Array:
+    """Return the step length at which some parameter would change by its own size."""
+    ratios = [divide((direction[name] ** 2).sum(), (x * x).sum()) for name, x in here.items()]
+    return 1 / root(jnp.stack(ratios).max())
+
+
+def _direction(problem: Problem, point: Point, secants: _Secants, g: Array, unravel: Any) -> Array:
+    model, here = point.model, _searched(problem, point.model)
+    if not problem.constraint.bounded:
+        precondition = preconditioner(problem, point, tuple(here))
+        steps = unravel(-secants.solve(g, lambda q: ravel_pytree(precondition(unravel(q)))[0]))
+        # What `tidy` would undo is no part of the step.
+        for name in model.loadings:
+            A, d = here[name], steps[name]
+            if model.orthonormal(problem):
+                steps[name] = d - mm(A, mm(A.T, d))
+            elif model.sizeless:
+                steps[name] = d - A * (A * d).sum(0, keepdims=True)
+        return ravel_pytree(steps)[0]
+
+    # Two-metric projection (Bertsekas, 1982): an entry whose own Newton step crosses zero takes that step.
+    free = off_bound(point)
+    precondition = preconditioner(problem, point, tuple(here), free)
+    inside = ravel_pytree(free)[0]
+    steps = -secants.solve(jnp.where(inside, g, 0), lambda q: ravel_pytree(precondition(unravel(q)))[0])
+    return jnp.where(inside, steps, -ravel_pytree(here)[0])

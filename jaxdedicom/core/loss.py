@@ -1,0 +1,51 @@
+"""The one loss that every method and every check answers to."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.operators import on_diagonal
+from jaxdedicom.linalg.small import gram, mm, swap
+
+
+def fitted_squares(U: Array, M: Array, V: Array) -> Array:
+    """Return |U M V'|² without forming it."""
+    return (mm(gram(U), M) * mm(M, gram(V))).sum()
+
+
+def misfit(problem: Problem, U: Array, M: Array, V: Array) -> Array:
+    """Return Σ w (x - x̂)² for the reconstruction U M V'."""
+    UM = mm(U, M)
+    if problem.explicit:
+        squares = (problem.X - mm(UM, swap(V))) ** 2
+        if problem.weights is not None:
+            return (problem.weights * squares).sum()
+        return (jnp.where(on_diagonal(squares), 0, squares) if problem.hollow else squares).sum()
+    expanded = problem.total - 2 * (UM * problem.table.times(V)).sum() + fitted_squares(U, M, V)
+    return expanded - ((UM * V).sum(-1) ** 2).sum() if problem.hollow else expanded
+
+
+def penalty(problem: Problem, model: Model) -> Array:
+    """Return what the ridge multiplies."""
+    return fitted_squares(*model.factors()) + model.excess(problem)
+
+
+def objective(problem: Problem, model: Model) -> Array:
+    """Return what every method minimises: the weighted residual sum of squares plus the ridge's penalty.
+
+    Parameters
+    ----------
+    problem : Problem
+        From `make_problem`.
+    model
+        The `model` of a `Fit` or of a method's state.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jaxdedicom as jd
+    >>> model = jd.DedicomModel(A=jnp.array([[1.0], [0.0]]), R=jnp.array([[3.0]]))
+    >>> float(jd.objective(jd.make_problem([[3.0, 1.0], [0.0, 2.0]]), model))
+    5.0
+    """
+    return misfit(model.view(problem), *model.factors()) + problem.ridge * penalty(problem, model)

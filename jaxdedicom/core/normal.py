@@ -1,0 +1,230 @@
+"""The normal equations of the loss, in closed form: regression, gradient and curvature.
+
+Everything follows from the products X V and X' U and from the row Grams Σ_j w_ij v_j v_j'.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.loss import objective
+from jaxdedicom.core.model import Metric, Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.stationarity import metric_diagonal, stationarity
+from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lead, mm, rowwise, swap, total
+from jaxdedicom.linalg.solve import add, conjugate_gradients
+
+ROWWISE_LIMIT = 2**22
+"""Rows get a curvature each while all of them together have no more entries than this."""
+
+
+class RowGrams(NamedTuple):
+    """Σ_j (w_ij + ridge) v_j v_j' for every row i: `shared`, less v_i v_i' if `own`, plus `each`."""
+
+    shared: Array
+    own: Array | None
+    each: Array | None
+
+    @classmethod
+    def of(cls, problem: Problem, V: Array, G: Array, transposed: bool) -> "RowGrams":
+        """Build them from V and G = V'V."""
+        if problem.weights is None:
+            return cls((1 + problem.ridge) * G, V if problem.hollow else None, None)
+        W = swap(problem.weights) if transposed else problem.weights
+        each = mm(W, _outer(V).reshape(*V.shape[:-1], -1)).reshape(*W.shape[:-1], *G.shape[-2:])
+        return cls(G, None, each + problem.ridge * G[..., None, :, :])
+
+    def times(self, Y: Array) -> Array:
+        """Multiply each row of Y by its Gram."""
+        if self.each is not None:
+            return rowwise(Y, self.each)
+        product = mm(Y, self.shared)
+        return product if self.own is None else product - (Y * self.own).sum(-1, keepdims=True) * self.own
+
+    def between(self, M: Array) -> Array:
+        """Return M T M' summed over slices, for each row's Gram T or for the shared one."""
+        if self.each is not None:
+            if M.shape[-1] > 4:
+                return total(jnp.einsum("...ab,...ibc,...dc->...iad", M, self.each, M, precision="highest"), 3)
+            half = (self.each[..., None, :, :] * M[..., None, :, :, None]).sum(-2)
+            return total((half[..., None, :] * M[..., None, None, :, :]).sum(-1), 3)
+        shared = total(mm(M, self.shared, swap(M)))
+        # In a large table no single cell weighs enough to matter to a preconditioner.
+        if self.own is None or self.own.shape[-2] * M.size > ROWWISE_LIMIT // 256:
+            return shared
+        return shared[None] - total(_outer(mm(self.own, swap(M))), 3)
+
+
+def _outer(V: Array) -> Array:
+    return V[..., :, None] * V[..., None, :]
+
+
+class Point(NamedTuple):
+    """A model with what a method needs to know at it."""
+
+    model: Model
+    objective: Array
+    stationarity: Array
+    gradient: dict[str, Array]
+    """Half the objective's gradient, projected on any linear constraint."""
+    curvature: dict[str, Array]
+    metric: dict[str, Metric]
+    noise: Array
+    """How far rounding can move the objective."""
+
+
+def metric_inverse(metric: dict[str, Metric]) -> Any:
+    """Return the function that applies the inverse of each linear parameter's metric."""
+    inverses = {k: tuple(map(inverse, m)) if isinstance(m, tuple) else divide(1, m) for k, m in metric.items()}
+
+    def apply(x: dict[str, Array]) -> dict[str, Array]:
+        return {k: mm(m[0], x[k], m[1]) if isinstance(m, tuple) else m * x[k] for k, m in inverses.items()}
+
+    return apply
+
+
+def _regress(problem: Problem, seen: Problem, model: Model, C: Array, rows: RowGrams, solve: Any, U: Array) -> Model:
+    """Return the model with its best linear parameters, given C = U'(W∘X)V."""
+    if model.plain and problem.complete:
+        return model.replace(R=solve({"R": C})["R"] / (1 + problem.ridge))
+
+    def core(theta: dict[str, Array]) -> tuple[Array, Array]:
+        changed = model.replace(**theta)
+        return changed.factors()[1], jnp.asarray(changed.excess(problem), C.dtype)
+
+    def pull(theta: dict[str, Array], residual: Array) -> dict[str, Array]:
+        if model.plain:
+            return {"R": residual}
+        return jax.vjp(core, theta)[1]((residual, problem.ridge / 2))[0]
+
+    def normal(M: Array) -> Array:
+        return mm(swap(U), rows.times(mm(U, M)))
+
+    theta = {name: getattr(model, name) for name in model.linear}
+    M, change = jax.linearize(lambda theta: core(theta)[0], theta)
+    step = conjugate_gradients(
+        lambda d: pull(d, normal(change(d))),
+        pull(theta, normal(M) - C),
+        solve,
+        rtol=eps(C) ** 0.4,
+        atol=eps(C) * jnp.sqrt(seen.total),
+        limit=min(4 + 2 * sum(x.size for x in theta.values()), 100),
+    )
+    return model.replace(**add(theta, step, -1))
+
+
+def evaluate(
+    problem: Problem,
+    model: Model,
+    *,
+    regress: bool = False,
+    tidied: bool = False,
+    products: tuple[Array, Array] | None = None,
+) -> Point:
+    """Return the objective, gradient and curvature at a model.
+
+    Parameters
+    ----------
+    regress : bool
+        Replace the linear parameters by their least-squares values first.
+    tidied : bool
+        The model comes from `Model.tidy`.
+    products : pair of Array, optional
+        X V and X' U, where they are known.
+    """
+    seen = model.view(problem)
+    U, M, V = model.factors()
+    XV, XtU = seen.table.products(U, V) if products is None else products
+    # With orthonormal factors the Grams are known and the regression is a projection.
+    unit = tidied and model.orthonormal(problem) and model.plain and len(model.parameters()) <= 1 + len(model.loadings)
+    left = lead(jnp.eye(U.shape[-1], dtype=U.dtype), U.ndim) if unit else gram(U)
+    right = left if unit or V is U else gram(V)
+    rows, columns = RowGrams.of(seen, V, right, False), RowGrams.of(seen, U, left, True)
+    C = mm(swap(U), XV)
+    metric = model.metric(total(left), total(right))
+    if regress and model.linear:
+        model = _regress(problem, seen, model, C, rows, (lambda x: x) if unit else metric_inverse(metric), U)
+        M = model.factors()[1]
+    exact = regress and model.plain and problem.complete
+
+    UM = mm(U, M)
+    size = (M * M).sum() if unit else (mm(left, M) * mm(M, right)).sum()
+    if unit and exact:
+        over_rows, over_columns = mm(U, C) - XV, mm(V, swap(C)) - XtU
+    else:
+        over_rows, over_columns = rows.times(UM) - XV, columns.times(mm(V, swap(M))) - XtU
+    dM = jnp.zeros_like(M) if exact else mm(swap(U), over_rows)
+    excess = problem.ridge * model.excess(problem)
+    explained = ((C if exact else C - dM) * M).sum()
+    if problem.explicit and not exact:
+        value = objective(problem, model)
+        noise = jnp.sqrt(jnp.maximum(seen.total, size) * (value + eps(M) * seen.total))
+    else:
+        value, noise = seen.total - explained + excess, jnp.maximum(seen.total, size)
+
+    if seen is problem:
+        dU, dV = (total(x).reshape(U.shape) for x in (mm(over_rows, swap(M)), mm(over_columns, M)))
+        pull = jax.vjp(lambda m: (m.factors(), jnp.asarray(m.excess(problem), M.dtype)), model)[1]
+        slopes = pull(((dU, dM, dV), problem.ridge / 2))[0]
+    else:
+        slopes = jax.grad(lambda m: objective(problem, m) / 2)(model)
+    gradient = tangent(problem, model, slopes.parameters())
+    fitted = size if exact else ((C + dM) * M).sum()
+    measured = {k: g for k, g in gradient.items() if not (exact and k in model.linear)}
+    measure = stationarity(problem, model, measured, fitted, metric, unit)
+    curvature = model.curvature(problem, rows.between(M), columns.between(swap(M)))
+    return Point(model, jnp.maximum(value, 0), measure, gradient, curvature, metric, 16 * eps(M) * noise)
+
+
+def tangent(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
+    """Project changes of the parameters on the linear constraints."""
+    if problem.constraint.bounded:
+        return changes
+    return {name: model.constraint_on(problem, name).project(x) for name, x in changes.items()}
+
+
+def regressed(problem: Problem, model: Model) -> Model:
+    """Return the model with its least-squares linear parameters."""
+    return evaluate(problem, model, regress=True).model
+
+
+def off_bound(point: Point) -> dict[str, Array]:
+    """Return the entries that stay positive when each takes its own Newton step."""
+    free = {}
+    for name, x in point.model.parameters().items():
+        linear = name in point.metric
+        own = metric_diagonal(point.metric[name], x.ndim) if linear else lead(diagonal(point.curvature[name]), 2)
+        free[name] = x > divide(point.gradient[name], own)
+    return free
+
+
+def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free: Any = None) -> Any:
+    """Return the function that turns a gradient into the least-squares step of each row, with the sign reversed.
+
+    `free` maps names to the entries that may move; by default those are what the constraint leaves free.
+    """
+    model, inverses = point.model, {}
+    masks: dict[str, Any] = {}
+    for name in names:
+        masks[name] = mask = model.constraint_on(problem, name).mask() if free is None else free[name]
+        if name in model.linear:
+            continue
+        H = point.curvature[name]
+        eye = lead(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
+        H = H + 64 * eps(H) * diagonal(H).mean() * eye
+        if mask is not None and mask.ndim == 2 and mask.size * H.shape[-1] <= ROWWISE_LIMIT:
+            H = jnp.where(_outer(mask), lead(H, 3), 0)
+        inverses[name] = inverse(H)
+    solve = metric_inverse({k: m for k, m in point.metric.items() if k in names})
+
+    def masked(x: dict[str, Array]) -> dict[str, Array]:
+        return {k: v if masks[k] is None else jnp.where(masks[k], v, 0) for k, v in x.items()}
+
+    def apply(gradient: dict[str, Array]) -> dict[str, Array]:
+        x = masked(gradient)
+        steps = {k: rowwise(x[k].reshape(len(x[k]), -1), H).reshape(x[k].shape) for k, H in inverses.items()}
+        return tangent(problem, model, masked(steps | solve(x)))
+
+    return apply

@@ -1,0 +1,45 @@
+"""How a fit ended, and what to do about it."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a fit stopped. `Fit.status` is an integer array, so compare it: ``fit.status == Status.CONVERGED``."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    DEGENERATE = 3
+    INVALID_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do."""
+        return _MESSAGES[self]
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A fit stopped before it reached a stationary point."""
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The fit converged to a stationary point.",
+    Status.MAX_ITER: (
+        "The fit did not converge within the iteration limit. Raise max_iter, or continue with init=fit. "
+        "If the parameters keep growing, add a ridge or lower the rank."
+    ),
+    Status.STALLED: (
+        "The fit stalled and did not converge: the loss no longer changes, but stationarity is above tol. "
+        "Raise tol, use float64 (jax.config.update('jax_enable_x64', True)), or use method='auto'."
+    ),
+    Status.DEGENERATE: (
+        "The solution is degenerate and did not converge: the loss keeps falling as parameters or unobserved "
+        "cells grow without bound. Add a ridge (try ridge=1e-3) or lower the rank; with a bias, also try its "
+        "other form."
+    ),
+    Status.INVALID_INPUT: (
+        "The input is invalid: X has NaN or infinite cells, nothing is observed, a weight, ridge or tol is "
+        "negative, or init, balance or the constraint is unusable. Under jit or vmap, mark missing cells with "
+        "weights=~jnp.isnan(X). The same call outside jit names the cause."
+    ),
+}

@@ -1,0 +1,128 @@
+"""Tables as the fitters see them: something to multiply thin matrices with."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdedicom.linalg.small import lead, mm, swap
+
+SMALL = 128
+"""Up to this many objects, a copy of the table costs less than avoiding it."""
+
+
+class Operator:
+    """A table of shape (n, n) or (k, n, n).
+
+    The thin matrices have shape (n, p), or (1, n, p) for a stack; each product has one slice per table.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def times(self, V: Array) -> Array:
+        """Return X V."""
+        raise NotImplementedError
+
+    def transposed_times(self, U: Array) -> Array:
+        """Return X' U."""
+        raise NotImplementedError
+
+    def products(self, U: Array, V: Array) -> tuple[Array, Array]:
+        """Return X V and X' U."""
+        return self.times(V), self.transposed_times(U)
+
+    def dense(self, dtype: Any) -> Array:
+        """Return the table itself."""
+        return self.times(lead(jnp.eye(self.shape[-1], dtype=dtype), len(self.shape)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dense(Operator):
+    """`values` times `factor`. A large table is never copied just to scale it."""
+
+    values: Array
+    factor: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def _scaled(self, x: Array) -> Array:
+        return x if self.factor is None else self.factor * x
+
+    def times(self, V: Array) -> Array:
+        X = self.values
+        if X.ndim == 3 and V.shape[0] == 1:
+            return self._scaled(mm(X.reshape(-1, X.shape[-1]), V[0]).reshape(*X.shape[:-1], -1))
+        return self._scaled(mm(X, V))
+
+    def transposed_times(self, U: Array) -> Array:
+        X = self.values
+        if X.shape[-1] <= 32:
+            return self._scaled(mm(swap(X), U))
+        # Left to itself XLA rewrites (U'X)' as X'U, which reads X by columns and is several times slower.
+        wide = jnp.broadcast_to(swap(U), (*X.shape[:-2], U.shape[-1], U.shape[-2]))
+        return self._scaled(swap(lax.optimization_barrier(mm(lax.optimization_barrier(wide), X))))
+
+    def dense(self, dtype: Any) -> Array:
+        return self._scaled(self.values)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Filled(Operator):
+    """A table with a zero diagonal, plus the diagonal `cells` of shape (..., n, 1)."""
+
+    table: Operator
+    cells: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.table.shape
+
+    def times(self, V: Array) -> Array:
+        return self.table.times(V) + self.cells * V
+
+    def transposed_times(self, U: Array) -> Array:
+        return self.table.transposed_times(U) + self.cells * U
+
+
+def on_diagonal(X: Array) -> Array:
+    """Return where the diagonal is, as a comparison of indices that XLA never stores."""
+    rows, columns = (lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - axis) for axis in (2, 1))
+    return rows == columns
+
+
+def sum_of_squares(X: Array) -> Array:
+    """Return Σx², row by row so that float32 keeps its digits and no copy is made."""
+    return jnp.einsum("...j,...j->...", X, X, precision="highest").sum()
+
+
+def norm(X: Array, by_columns: bool = True) -> Array:
+    """Return the Frobenius norm, also where the squares overflow or underflow. It has no derivative."""
+    X = lax.stop_gradient(X)
+    info = jnp.finfo(X.dtype)
+    plain = sum_of_squares(X)
+    if by_columns and X.size > SMALL**2:
+        safe = (plain > info.tiny**0.75) & jnp.isfinite(plain)
+        rows = X.reshape(-1, X.shape[-1])
+        return lax.cond(safe, lambda: jnp.sqrt(plain), lambda: _norm_by_columns(rows))
+    return _careful_norm(X)
+
+
+def _careful_norm(x: Array) -> Array:
+    largest = jnp.abs(x).max()
+    return largest * jnp.sqrt(((x / jnp.where(largest > 0, largest, 1)) ** 2).sum())
+
+
+def _norm_by_columns(rows: Array) -> Array:
+    # Columns, because a table split over devices is split by rows.
+    def one(j: Array) -> Array:
+        return _careful_norm(lax.dynamic_index_in_dim(rows, j, axis=1))
+
+    return _careful_norm(lax.map(one, jnp.arange(rows.shape[1])))

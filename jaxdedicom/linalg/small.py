@@ -1,0 +1,144 @@
+"""Kernels for small matrices.
+
+A LAPACK or BLAS call costs microseconds whatever its size, which is more than a whole iteration on a small
+table needs. These kernels are plain array arithmetic, which XLA fuses. All take leading batch axes.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_FUSED_PRODUCT = 2048
+
+
+def eps(like: Any) -> float:
+    """Return the relative precision of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def swap(M: Array) -> Array:
+    """Transpose the last two axes."""
+    return lax.transpose(M, (*range(M.ndim - 2), M.ndim - 1, M.ndim - 2))
+
+
+def lead(x: Array, ndim: int) -> Array:
+    """Add leading axes of length one until `x` has `ndim` axes."""
+    return lax.expand_dims(x, tuple(range(ndim - x.ndim))) if x.ndim < ndim else x
+
+
+def total(stack: Array, ndim: int = 2) -> Array:
+    """Sum over all but the last `ndim` axes."""
+    return stack.sum(tuple(range(stack.ndim - ndim))) if stack.ndim > ndim else stack
+
+
+def mm(a: Array, b: Array, *more: Array) -> Array:
+    """Multiply matrices from left to right."""
+    ndim = max(a.ndim, b.ndim)
+    a, b = lead(a, ndim), lead(b, ndim)
+    if a.shape[-2] * a.shape[-1] * b.shape[-1] <= _FUSED_PRODUCT and ndim == 2:
+        product = (lax.expand_dims(a, (ndim,)) * lax.expand_dims(b, (ndim - 2,))).sum(-2)
+    else:
+        product = jnp.matmul(a, b, precision="highest")
+    return mm(product, *more) if more else product
+
+
+def gram(A: Array) -> Array:
+    """Return A'A."""
+    return mm(swap(A), A)
+
+
+def diagonal(M: Array) -> Array:
+    """Return the diagonal of the last two axes."""
+    return (M * lead(jnp.eye(M.shape[-1], dtype=M.dtype), M.ndim)).sum(-1)
+
+
+def divide(a: Any, b: Array) -> Array:
+    """Return a / b, and zero where b is zero."""
+    return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
+
+
+def root(x: Array) -> Array:
+    """Return the square root of the positive part, with a finite derivative at zero."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def lengths(A: Array) -> Array:
+    """Return the column lengths, shaped (..., 1, p), with one in place of zero."""
+    squares = (A * A).sum(-2, keepdims=True)
+    return jnp.sqrt(jnp.where(squares > 0, squares, 1))
+
+
+@jax.jit
+def whiten(G: Array) -> Array:
+    """Return the upper triangular T with T'GT = I, for a positive semidefinite G.
+
+    A column that depends on earlier ones becomes zero, so T T' is always a generalised inverse of G.
+    """
+    p = G.shape[-1]
+    floor = 4 * p * eps(G) * diagonal(G)
+    index = lead(jnp.arange(p), G.ndim)
+
+    def eliminate(j: Array, stack: Array) -> Array:
+        column = lax.dynamic_slice_in_dim(stack, j, 1, axis=-1)
+        pivot = lax.dynamic_slice_in_dim(column, j, 1, axis=-2)
+        usable = pivot > lax.dynamic_slice_in_dim(floor, j, 1, axis=-1)[..., None]
+        column = column * jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
+        rest = jnp.where(index > j, stack - column * swap(column[..., :p, :]), stack)
+        return jnp.where(index == j, column, rest)
+
+    stack = jnp.concatenate([G, jnp.broadcast_to(jnp.eye(p, dtype=G.dtype), G.shape)], axis=-2)
+    return lax.fori_loop(0, p, eliminate, stack)[..., p:, :]
+
+
+def inverse(G: Array) -> Array:
+    """Return a symmetric generalised inverse of a positive semidefinite matrix."""
+    T = whiten(G)
+    return (T[..., :, None, :] * T[..., None, :, :]).sum(-1) if G.shape[-1] <= 8 else mm(T, swap(T))
+
+
+def rowwise(Y: Array, H: Array) -> Array:
+    """Multiply each row of Y by one shared matrix, or by its own where H has an axis more than Y."""
+    return (Y[..., None] * H).sum(-2) if H.ndim > Y.ndim else mm(Y, H)
+
+
+def qr(A: Array) -> tuple[Array, Array]:
+    """Return the Gram-Schmidt factors of A; Q is completed to full rank where A has less."""
+    Q, T = jnp.linalg.qr(A)
+    signs = jnp.where(diagonal(T) < 0, -1, 1).astype(A.dtype)
+    return Q * signs[..., None, :], T * signs[..., :, None]
+
+
+def first_largest(sizes: Array) -> Array:
+    """Return the row of each column's largest entry; among near ties, the first."""
+    return jnp.argmax(sizes >= (1 - eps(sizes) ** (1 / 3)) * sizes.max(-2, keepdims=True), axis=-2)
+
+
+def signs(A: Array) -> Array:
+    """Return the signs, shaped (..., 1, p), that make each column's largest entry positive."""
+    largest = jnp.take_along_axis(A, first_largest(jnp.abs(A))[..., None, :], axis=-2)
+    return jnp.where(largest < 0, -1, 1).astype(A.dtype)
+
+
+def over_gaps(x: Array, gaps: Array, values: Array) -> Array:
+    """Divide by the gaps between eigenvalues, giving zero at ties."""
+    return divide(x, jnp.where(jnp.abs(gaps) > eps(values) ** 0.6 * jnp.abs(values).max(), gaps, 0))
+
+
+@jax.custom_jvp
+def eigh(S: Array) -> tuple[Array, Array]:
+    """Return a Hermitian matrix's eigenvalues, largest first, and its eigenvectors.
+
+    The derivative leaves tied eigenvectors unmixed, which is exact for all that does not depend on their choice.
+    """
+    values, vectors = jnp.linalg.eigh(S)
+    return values[::-1], vectors[:, ::-1]
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values, Q = eigh(*primals)
+    B = mm(Q.conj().T, (tangents[0] + tangents[0].conj().T) / 2, Q)
+    turn = over_gaps(B, (values[None, :] - values[:, None]).astype(B.dtype), values)
+    return (values, Q), (diagonal(B).real, mm(Q, turn))

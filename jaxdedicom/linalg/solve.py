@@ -1,0 +1,115 @@
+"""Iterative kernels: conjugate gradients, bisection and the secular equation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdedicom.linalg.small import divide, eps, mm, root
+
+
+def inner(a: Any, b: Any) -> Array:
+    """Return the inner product of two pytrees."""
+    first, *others = [(x * y).sum() for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)]
+    return sum(others, first)
+
+
+def add(a: Any, b: Any, times: Any = 1) -> Any:
+    """Return a + times * b for pytrees."""
+    return jax.tree.map(lambda x, y: x + times * y, a, b)
+
+
+def choose(condition: Array, a: Any, b: Any) -> Any:
+    """Return one of two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def conjugate_gradients(
+    operator: Callable[[Any], Any], b: Any, precondition: Callable[[Any], Any], rtol: Any, atol: Any, limit: int
+) -> Any:
+    """Solve a semidefinite system from zero; a direction without curvature ends the search.
+
+    `jax.scipy.sparse.linalg.cg` divides by that curvature, and the systems here are often singular.
+    """
+    z = precondition(b)
+    size = inner(b, z)
+    target = jnp.maximum(rtol**2 * size, atol**2)
+
+    def advance(carry: tuple) -> tuple:
+        count, x, residual, direction, size = carry
+        image = operator(direction)
+        curvature = inner(direction, image)
+        curved = curvature > 16 * eps(size) * size
+        length = jnp.where(curved, size / curvature, 0)
+        residual = add(residual, image, -length)
+        z = precondition(residual)
+        new = jnp.where(curved, inner(residual, z), 0)
+        return count + 1, add(x, direction, length), residual, add(z, direction, new / size), new
+
+    start = (0, jax.tree.map(jnp.zeros_like, b), b, z, size)
+    return lax.while_loop(lambda carry: (carry[0] < limit) & (carry[-1] > target), advance, start)[1]
+
+
+def nonnegative_least_squares(slope: Callable[[Array], Array], x: Array) -> Array:
+    """Minimise a convex quadratic with gradient `slope` over x >= 0, by accelerated projected steps from x."""
+    base = slope(jnp.zeros_like(x))
+
+    def power(_: Array, v: Array) -> Array:
+        return slope(divide(v, root(inner(v, v)))) - base
+
+    top = lax.fori_loop(0, 30, power, jnp.ones_like(x))
+    length = divide(0.9, root(inner(top, top)))
+
+    def advance(carry: tuple) -> tuple:
+        count, x, y, age, _ = carry
+        new = jnp.maximum(y - length * slope(y), 0)
+        age = jnp.where(inner(y - new, new - x) > 0, 0, age + 1)
+        return count + 1, new, new + age / (age + 3) * (new - x), age, jnp.abs(new - y).max() > 4 * eps(x) * new.max()
+
+    x = jnp.maximum(x, 0)
+    start = (0, x, x, jnp.zeros((), x.dtype), jnp.asarray(True))
+    return lax.while_loop(lambda carry: carry[-1] & (carry[0] < 20_000), advance, start)[1]
+
+
+def bisect(falling: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Find the root of a decreasing function between two positive numbers, to full precision."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(bracket[0]) * jnp.sqrt(bracket[1])
+        return choose(falling(middle) > 0, (middle, bracket[1]), (bracket[0], middle))
+
+    return lax.fori_loop(0, jnp.finfo(low.dtype).bits, halve, (low, high))[1]
+
+
+def backtrack(coefficients: tuple[Array, ...], first: float = 1.0) -> Array:
+    """Return the longest of first, first / 2, ... at which c₁t + c₂t² + ... has fallen enough, or zero."""
+    t = first * 0.5 ** jnp.arange(24, dtype=coefficients[0].dtype)
+    change = sum(c * t ** (power + 1) for power, c in enumerate(coefficients))
+    return jnp.where(change <= 0.01 * coefficients[0] * t, t, 0).max()
+
+
+def secular(S: Array, w: Array, weight: Any, level: Any, slope: float) -> Array:
+    """Solve (S + μI) b = w with weight * b'b = level + slope * μ and S + μI positive semidefinite.
+
+    With weight = level = 1 and slope = 0, b minimises b'Sb - 2w'b on the unit sphere (ten Berge & Nevels,
+    1977). With weight = 2v, level = 2vx and slope = 1, it minimises b'Sb - 2w'b + v(x - b'b)² (ten Berge, 1991).
+    """
+    values, K = jnp.linalg.eigh(S)
+    w = mm(K.T, w[:, None])[:, 0]
+    gaps = values - values[0]
+
+    def surplus(t: Array) -> Array:
+        return weight * ((w / (gaps + t)) ** 2).sum() - level - slope * (t - values[0])
+
+    size = root((w * w).sum())
+    scale = jnp.abs(values).max() + size + slope * (jnp.abs(level) + jnp.cbrt(weight * size**2))
+    scale = jnp.where(scale > 0, scale, 1)
+    low = eps(S) * scale
+    t = bisect(surplus, low, 2 * scale)
+    b = w / (gaps + t)
+    # The hard case: w has no part along the lowest eigenvector, which then makes up the missing length.
+    lowest = jnp.where(b[0] < 0, -1, 1) * root(b[0] ** 2 - divide(surplus(t), jnp.asarray(weight, S.dtype)))
+    b = b.at[0].set(jnp.where(surplus(low) < 0, lowest, b[0]))
+    return mm(K, b[:, None])[:, 0]

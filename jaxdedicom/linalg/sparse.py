@@ -1,0 +1,144 @@
+"""Sparse tables. A stack of k tables is held as one block-diagonal matrix with k n rows."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdedicom.linalg.operators import Operator, norm
+
+_ROWS, _WIDTH, _PIECE = 128, 4, 64
+
+
+def _take(V: Array, index: Array) -> Array:
+    return V.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Tiles(NamedTuple):
+    """A matrix cut into dense tiles that stay in the cache while they are multiplied.
+
+    Rows are cut into pieces of bounded length and sorted by length, so that even with heavy-tailed degrees
+    a tile is nearly full. Gathering for all entries at once would take memory for entries x rank numbers.
+    """
+
+    values: Any  # (tiles, width, rows)
+    columns: Any
+    offsets: Any  # The first piece of each tile.
+    first: Any  # The first piece of each row.
+    later: Any  # The other pieces ...
+    owners: Any  # ... and their rows.
+
+    @classmethod
+    def of(cls, csr: Any) -> "Tiles":
+        """Lay out a SciPy CSR matrix."""
+        degrees = np.diff(csr.indptr)
+        counts = np.maximum(-(-degrees // _PIECE), 1)
+        owners = np.repeat(np.arange(len(degrees), dtype=np.int32), counts)
+        within = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
+        sizes = np.minimum(degrees[owners] - within * _PIECE, _PIECE)
+        order = np.argsort((_PIECE - sizes).astype(np.uint8), kind="stable")
+        place = np.empty(len(order), np.int32)
+        place[order] = np.arange(len(order))
+
+        tiles = np.maximum(-(-sizes[order[::_ROWS]] // _WIDTH), 1)
+        begin = (np.cumsum(tiles) - tiles)[place // _ROWS] * (_WIDTH * _ROWS) + place % _ROWS
+        target = np.repeat(begin - _ROWS * (np.cumsum(sizes) - sizes), sizes)
+        target += np.arange(0, _ROWS * csr.nnz, _ROWS)
+        values, columns = (np.zeros((tiles.sum(), _WIDTH, _ROWS), dtype) for dtype in (csr.dtype, np.int32))
+        values.reshape(-1)[target], columns.reshape(-1)[target] = csr.data, csr.indices
+        offsets = np.repeat(np.arange(0, len(order), _ROWS, dtype=np.int32), tiles)
+        return cls(values, columns, offsets, place[within == 0], place[within > 0], owners[within > 0])
+
+    def times(self, V: Array) -> Array:
+        """Return the product with V."""
+
+        def accumulate(sums: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            values, columns, offset = tile
+            part = lax.dynamic_slice_in_dim(sums, offset, _ROWS, allow_negative_indices=False)
+            for j in range(_WIDTH):
+                part += values[j][:, None] * _take(V, columns[j])
+            return lax.dynamic_update_slice_in_dim(sums, part, offset, 0, allow_negative_indices=False), None
+
+        pieces = -(-(len(self.first) + len(self.later)) // _ROWS) * _ROWS
+        empty = jnp.zeros((pieces, V.shape[1]), V.dtype)
+        sums = lax.scan(accumulate, empty, (self.values, self.columns, self.offsets))[0]
+        return _take(sums, self.first).at[self.owners].add(_take(sums, self.later), indices_are_sorted=True)
+
+
+class Entries(NamedTuple):
+    """A list of entries, for matrices that are traced or split over devices and so cannot be rearranged."""
+
+    values: Any
+    rows: Any
+    columns: Any
+
+    def times(self, V: Array) -> Array:
+        """Return the product with V."""
+        terms = self.values[:, None] * V.at[self.columns].get(mode="fill", fill_value=0)
+        return jnp.zeros_like(V).at[self.rows].add(terms, mode="drop")
+
+
+def _product(matrix: Any, transpose: Any, V: Array) -> Array:
+    """Multiply; reverse-mode differentiation then uses the stored transpose and keeps no gathered copies."""
+    if isinstance(matrix, Entries):
+        return matrix.times(V)
+    return _tiled(matrix, transpose, V)
+
+
+@jax.custom_vjp
+def _tiled(matrix: Tiles, transpose: Tiles, V: Array) -> Array:
+    return matrix.times(V)
+
+
+_tiled.defvjp(
+    lambda matrix, transpose, V: (matrix.times(V), transpose),
+    lambda transpose, cotangent: (None, None, transpose.times(cotangent)),
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse(Operator):
+    """A matrix without repeated entries, stored with its transpose, times `factor`."""
+
+    matrix: Tiles | Entries
+    transpose: Tiles | Entries
+    factor: Any
+    size: tuple[int, ...] = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.size
+
+    @property
+    def ndim(self) -> int:
+        return len(self.size)
+
+    @property
+    def dtype(self) -> Any:
+        return self.matrix.values.dtype
+
+    def _apply(self, matrix: Any, transpose: Any, V: Array) -> Array:
+        stacked = jnp.broadcast_to(V, (*self.size[:-1], V.shape[-1]))
+        return self.factor * _product(matrix, transpose, stacked.reshape(-1, V.shape[-1])).reshape(stacked.shape)
+
+    def times(self, V: Array) -> Array:
+        return self._apply(self.matrix, self.transpose, V)
+
+    def transposed_times(self, U: Array) -> Array:
+        return self._apply(self.transpose, self.matrix, U)
+
+    def scaled(self, factor: Array) -> "Sparse":
+        """Return the matrix times a number."""
+        return replace(self, factor=self.factor * factor)
+
+    def norm(self) -> Array:
+        """Return the Frobenius norm."""
+        return self.factor * norm(self.matrix.values.reshape(-1, 1), by_columns=False)
+
+    def sum_of_squares(self) -> Array:
+        """Return Σx²."""
+        return ((self.factor * self.matrix.values) ** 2).sum()
