@@ -1,0 +1,117 @@
+"""One subspace for all columns of A (Kiers & Takane, 1993), and the handling of bases."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.labels import distinct, positions
+from jaxdedicom.core.table import Labels
+from jaxdedicom.core.tables import numbers, traced
+from jaxdedicom.linalg.small import eps, lengths, mm
+
+
+def labelled(G: Any) -> tuple[Any, Labels | None]:
+    """Split a DataFrame or Series into values and row labels. Other leaves of a pytree pass unchanged."""
+    if hasattr(G, "to_numpy") and hasattr(G, "index"):
+        named = type(G.index).__name__ != "RangeIndex" or G.index.start != 0
+        return numbers(G, "constraint"), distinct(G.index.tolist(), "constraint") if named else None
+    return (numbers(G, "constraint") if isinstance(G, (list, tuple)) else G), None
+
+
+def aligned(rows: Any, own: Labels | None, labels: Labels | None, n: int, what: str, partial: bool = False) -> Any:
+    """Put a constraint's rows in the table's order; if `partial`, objects that it omits get zeros."""
+    if own is None or own == labels:
+        return rows
+    at = positions(own, labels or range(n), what)
+    if not partial:
+        positions(labels or range(n), own, "The table", "the constraint")
+    order = np.full(n, len(own))
+    order[at] = np.arange(len(own))
+    return (jnp if traced(rows) else np).pad(rows, ((0, 1), (0, 0)))[order]
+
+
+def checked_basis(G: Any, own: Labels | None, labels: Labels | None, n: int, what: str) -> Any:
+    """Return a basis in the table's order, or raise."""
+    G = numbers(G, "constraint")
+    G = G[:, None] if G.ndim == 1 else G
+    G = aligned(G, own, labels, n, "constraint") if G.ndim == 2 else G
+    if G.ndim != 2 or len(G) != n or not G.size:
+        raise ValueError(f"{what} must have one row per object, shape ({n}, m), but has shape {G.shape}.")
+    if not traced(G) and not (np.isfinite(np.asarray(G)).all() and np.asarray(G).any()):
+        raise ValueError(f"{what} must be finite and not all zero. Give it a direction, or lower the rank.")
+    return G
+
+
+def orthonormal(G: Array) -> Array:
+    """Return an orthonormal basis of G's columns, followed by zero columns where G has no full rank."""
+    Q, sizes, _ = jnp.linalg.svd(G / lengths(G), full_matrices=False)
+    return jnp.where(sizes[None, :] > _negligible(G) * sizes[0], Q, 0)
+
+
+def _negligible(G: Any) -> float:
+    return 8 * max(G.shape) ** 0.5 * eps(G)
+
+
+def basis_valid(G: Array, rank: int) -> Array:
+    """Tell whether a basis from `orthonormal` has at least `rank` columns."""
+    return jnp.isfinite(G).all() & ((G != 0).any(0).sum() >= rank)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Subspace(Constraint):
+    """Every column of A lies in the column space of G.
+
+    Parameters
+    ----------
+    G : array or DataFrame, shape (n, m)
+        It need not be orthonormal or of full rank. A DataFrame is matched by label.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxdedicom as jd
+    >>> groups = np.repeat(np.eye(2), 2, axis=0)
+    >>> fit = jd.dedicom(np.arange(16.0).reshape(4, 4), 1, constraint=jd.Subspace(groups))
+    >>> bool(np.isclose(fit.A[0, 0], fit.A[1, 0]))
+    True
+    """
+
+    G: Any
+    labels: Labels | None = field(default=None, metadata={"static": True})
+    separable: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        G, labels = labelled(self.G)
+        object.__setattr__(self, "G", G)
+        object.__setattr__(self, "labels", self.labels if labels is None else labels)
+
+    def bind(self, labels: Labels | None, n: int, rank: int | None) -> "Subspace":
+        G = checked_basis(self.G, self.labels, labels, n, "constraint")
+        found = G.shape[1]
+        if not traced(G):
+            G = np.asarray(G, G.dtype if G.dtype.kind == "f" else float)
+            Q, sizes, _ = np.linalg.svd(G / np.maximum(np.abs(G).max(0), np.finfo(G.dtype).tiny), full_matrices=False)
+            found = int((sizes > _negligible(G) * sizes[0]).sum())
+            G = Q[:, :found]
+        if rank is not None and found < rank:
+            raise ValueError(
+                f"constraint spans {found} dimensions, fewer than rank {rank}. Lower the rank, or widen G."
+            )
+        return Subspace(G)
+
+    def prepare(self, dtype: Any) -> "Subspace":
+        return Subspace(orthonormal(self.G.astype(dtype)))
+
+    def valid(self, rank: int) -> Array:
+        return basis_valid(self.G, rank)
+
+    def project(self, A: Array) -> Array:
+        return mm(self.G, mm(self.G.T, A))
+
+    def basis(self) -> Array:
+        return self.G

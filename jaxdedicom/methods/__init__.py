@@ -1,0 +1,28 @@
+"""The fitting methods. Each is a pair of pure functions, `init` and `step`, and carries its own settings.
+
+Pass one to a fitter as `method`, or run it yourself on a problem from `make_problem`.
+"""
+
+from jaxdedicom.core.gradient import Gradient
+from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.subspace import Auto
+from jaxdedicom.methods.columnwise import Columnwise
+from jaxdedicom.methods.harshman import Harshman, Implicit
+from jaxdedicom.methods.rowwise import Rowwise
+from jaxdedicom.methods.takane import Damped, Modified, Takane
+from jaxdedicom.methods.update import Update
+
+__all__ = [
+    "Auto",
+    "Columnwise",
+    "Damped",
+    "Gradient",
+    "Harshman",
+    "Implicit",
+    "Method",
+    "Modified",
+    "Rowwise",
+    "State",
+    "Takane",
+    "Update",
+]

@@ -1,0 +1,132 @@
+"""Takane's algorithm and its monotone versions (Kiers, ten Berge, Takane & de Leeuw, 1990)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.inputs import choice
+from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.small import eps, gram, lead, mm, qr, root, swap, total
+from jaxdedicom.linalg.spectral import extreme_eigenvalues, scatter, spectral_norm
+from jaxdedicom.methods.update import filled, finished
+
+_MARGIN = 0.05
+
+
+def _target(work: Problem, A: Array) -> tuple[Array, Array]:
+    """Return R = A'XA and G = XAR' + X'AR."""
+    U = lead(A, len(work.table.shape))
+    XA, XtA = work.table.products(U, U)
+    R = mm(A.T, XA)
+    return R, work.constraint.project(total(mm(XA, swap(R)) + mm(XtA, R)))
+
+
+def _basis(work: Problem, G: Array) -> Array:
+    Q = qr(G)[0]
+    # Where G has no full rank, QR completes it from outside any subspace.
+    return Q if work.constraint.basis() is None else qr(work.constraint.project(Q))[0]
+
+
+@dataclass(frozen=True)
+class Takane(Method):
+    """Replace A by an orthonormal basis of XAR' + X'AR: `method="takane"`. Fast, but the loss can rise."""
+
+    def takes(self, constraint: Constraint) -> bool:
+        return constraint.rotatable
+
+    def step(self, problem: Problem, state: State) -> State:
+        work = filled(problem, state.model)
+        return finished(problem, work, state.model.replace(A=self._loadings(work, state)), state.cache)
+
+    def _loadings(self, work: Problem, state: State) -> Array:
+        return _basis(work, _target(work, state.model.A)[1])
+
+
+@dataclass(frozen=True)
+class Damped(Takane):
+    """Replace A by an orthonormal basis of XAR' + X'AR + 2αA: `method="damped"`. Monotone.
+
+    Parameters
+    ----------
+    alpha : {"singular", "singular_table", "eigen", "eigen_table"}
+        The paper's four choices: the largest singular value of X ⊗ R or of X ⊗ X, or the largest eigenvalue of
+        the symmetric part of -X ⊗ R or of -X ⊗ X (zero if that is negative). "eigen" damps least and costs most.
+    """
+
+    alpha: str = "singular"
+    monotone: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        choice(self.alpha, "alpha", ("singular", "singular_table", "eigen", "eigen_table"))
+
+    @property
+    def dense(self) -> bool:  # type: ignore[override]
+        return self.alpha == "eigen_table"
+
+    def init(self, problem: Problem, start: Model | Array) -> State:
+        # Holes are filled anew at each step, so only a complete table's part of α can be kept.
+        return super().init(problem, start)._replace(cache=self._of_table(problem) if problem.complete else None)
+
+    def _of_table(self, work: Problem) -> Any:
+        if self.alpha == "eigen":
+            return None
+        return (
+            self._eigenvalue(work, work.X)
+            if self.alpha == "eigen_table"
+            else spectral_norm(work.table, work.total.dtype)
+        )
+
+    @staticmethod
+    def _eigenvalue(work: Problem, R: Array) -> Array:
+        def kronecker(E: Array) -> Array:
+            XE, XtE = work.table.products(E, E)
+            return -(mm(XE, R.T) + mm(XtE, R)) / 2
+
+        return jnp.maximum(extreme_eigenvalues(kronecker, scatter((work.table.shape[-1], len(R)), R.dtype))[1], 0)
+
+    def _damped(self, work: Problem, state: State, R: Array, G: Array) -> Array:
+        known = self._of_table(work) if state.cache is None else state.cache
+        if self.alpha == "eigen":
+            alpha = self._eigenvalue(work, R)
+        elif self.alpha == "singular":
+            alpha = known * root(jnp.linalg.eigvalsh(gram(R))[-1])
+        else:
+            alpha = known if self.alpha == "eigen_table" else known**2
+        # The last term keeps the columns of A that G and α both leave undetermined.
+        return _basis(work, G + (2 * alpha + eps(R) * (R * R).sum()) * state.model.A)
+
+    def _loadings(self, work: Problem, state: State) -> Array:
+        return self._damped(work, state, *_target(work, state.model.A))
+
+
+@dataclass(frozen=True)
+class Modified(Damped):
+    """Take Takane's step where it helps and the damped one elsewhere: `method="modified"`. Monotone.
+
+    The paper accepts any gain. Here the gain must be a twentieth of what the slope promises, because
+    otherwise the iterates can creep along a near-cycle for ever.
+
+    Parameters
+    ----------
+    alpha : str
+        As for `Damped`.
+    """
+
+    def _loadings(self, work: Problem, state: State) -> Array:
+        A = state.model.A
+        R, G = _target(work, A)
+        B = _basis(work, G)
+        R_next, G_next = _target(work, B)
+        turn = mm(B.T, A)
+        move = mm(B - mm(A, turn.T), turn)
+        slope = ((G - mm(A, mm(A.T, G))) * move).sum()
+        gain = (R_next**2).sum() - (R**2).sum()
+        # Within rounding, the slopes at both ends give the gain more precisely than its own difference.
+        by_slopes = 2 * (slope + (mm(G_next - mm(B, mm(B.T, G_next)), turn) * move).sum())
+        gain = jnp.where(jnp.abs(gain) < 16 * eps(R) * (R**2).sum(), by_slopes, gain)
+        return lax.cond(gain > _MARGIN * jnp.abs(slope), lambda: B, lambda: self._damped(work, state, R, G))

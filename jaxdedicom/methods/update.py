@@ -1,0 +1,60 @@
+"""The frame of the papers' methods: fill the holes, update A, regress the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jax import Array
+
+from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.normal import regressed
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.small import qr
+
+
+def filled(problem: Problem, model: Model) -> Problem:
+    """Return the complete problem whose holes hold the model's values; lowering its loss lowers the real one."""
+    return problem.imputed(*model.reconstruction_factors())
+
+
+def finished(problem: Problem, work: Problem, model: Model, cache: object = None) -> State:
+    """Return the state after new loadings: the linear parameters regressed on `work`, then any others."""
+    return State.at(problem, regressed(work, model).refined(problem), cache)
+
+
+def check_relaxation(relaxation: float) -> None:
+    """Raise unless the factor lies where over-relaxation can converge."""
+    if not isinstance(relaxation, (int, float)) or not 0 < relaxation < 2:
+        raise ValueError(f"relaxation must be a number between 0 and 2, but is {relaxation!r}. Use 1 for none.")
+
+
+@dataclass(frozen=True)
+class Update(Method):
+    """Make a method from a function ``update(X, A) -> A`` for X = A R A'.
+
+    The function gets the table with its holes filled from the model, and orthonormal loadings. What it
+    returns is orthonormalised, and R is the regression A'XA.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> def takane(X, A):
+    ...     R = A.T @ X @ A
+    ...     return X @ A @ R.T + X.T @ A @ R
+    >>> bool(jd.dedicom([[3.0, 1, 0], [0, 2, 1], [1, 0, 1]], 2, method=jd.methods.Update(takane)).converged)
+    True
+    """
+
+    update: Callable[[Array, Array], Array]
+    dense: ClassVar[bool] = True
+    general: ClassVar[bool] = True
+
+    def step(self, problem: Problem, state: State) -> State:
+        if not (state.model.plain and state.model.loadings == ("A",) and state.model.view(problem) is problem):
+            raise ValueError("An update(X, A) function suits X = A R A' only. For other models, subclass Method.")
+        work = filled(problem, state.model)
+        A = self.update(work.X, state.model.A)
+        if getattr(A, "shape", None) != state.model.A.shape:
+            raise ValueError(f"update(X, A) must return loadings of shape {state.model.A.shape}.")
+        return finished(problem, work, state.model.replace(A=qr(A.astype(work.total.dtype))[0]))
