@@ -1,0 +1,1 @@
+"""What to do with a fit: read it, compare it, choose its rank and measure its uncertainty."""

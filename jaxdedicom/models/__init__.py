@@ -1,0 +1,1 @@
+"""One module per model: its parameters, its starts and its fitter."""

@@ -1,0 +1,297 @@
+"""DEDICOM with multiplicative row and column biases (Harshman, 1981)."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.family import EVERYWHERE, Family
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.fitting import fit_family
+from jaxdedicom.core.inputs import Data, choice, refuse_sparse
+from jaxdedicom.core.model import Factors, Model, standard_axes
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
+from jaxdedicom.linalg.solve import bisect
+from jaxdedicom.methods import Harshman, Implicit, Method
+
+_FORMS = ("row", "column", "both")
+_DATA_RUNAWAY = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class _Biased(Model):
+    A: Array
+    R: Array
+    row_bias: Array
+    column_bias: Array
+    bias: str = field(default="row", metadata={"static": True})
+    plain: ClassVar[bool] = True
+    spans: ClassVar[bool] = True
+
+    def _free(self) -> list[str]:
+        return [f"{side}_bias" for side in ("row", "column") if self.bias in (side, "both")]
+
+    def _biases(self) -> tuple[Array, Array]:
+        """Return the row and column biases, with constant ones on a side that has none."""
+        r, c = (
+            getattr(self, k) if k in self._free() else jnp.ones_like(self.row_bias) for k in ("row_bias", "column_bias")
+        )
+        return r, c
+
+    def _along(self, name: str, cells: Array) -> Array:
+        return cells.sum(1 if name == "row_bias" else 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class BiasedModel(_Biased):
+    """X = diag(row_bias) A R A' diag(column_bias).
+
+    Attributes
+    ----------
+    A : Array, shape (n, p)
+    R : Array, shape (p, p)
+    row_bias, column_bias : Array, shape (n,)
+        Each has geometric mean one, and is all ones on a side without a bias.
+    bias : {"row", "column", "both"}
+    """
+
+    def factors(self) -> Factors:
+        r, c = self._biases()
+        return r[..., None] * self.A, self.R, c[..., None] * self.A
+
+    def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
+        r, c = (b[:, None, None] for b in self._biases())
+        own = [(rowwise(self.A, H) * self.A).sum(1)[:, None, None] for H in (rows, columns)]
+        rows, columns = (H if H.ndim == 3 else H[None] for H in (rows, columns))
+        return {"A": r * r * rows + c * c * columns, "row_bias": own[0], "column_bias": own[1]}
+
+    def opened(self, problem: Problem) -> Self:
+        # With both sides free, a bias of infinity on one side is a harmless zero on the other.
+        return self.replace(bias="both") if problem.constraint.separable else self
+
+    def drift(self, problem: Problem) -> Array:
+        ratio = jnp.maximum(jnp.abs(self.row_bias), jnp.abs(self.column_bias)).max()
+        return (ratio**2 if self.bias == "both" else ratio) * 20 * eps(self.A) ** 0.5
+
+    def refined(self, problem: Problem) -> Self:
+        model = self
+        for name in self._free():
+            fitted = model.replace(**{name: jnp.ones_like(self.row_bias)}).reconstruct()
+            size = self._along(name, (problem.W + problem.ridge) * fitted**2)
+            b = divide(self._along(name, problem.W * problem.X * fitted), size)
+            model = model.replace(**{name: jnp.where(size > eps(size) ** 2 * size.max(), b, 1)})
+        return model
+
+    def converted(self, bias: str, constraint: Constraint) -> Self:
+        """Return the form with the same reconstruction that has its bias on the given side."""
+        (r, c), A, R = self._biases(), self.A, self.R
+        size = jnp.maximum(jnp.abs(r), jnp.abs(c))
+        presence = size * root((A * A).sum(1))
+        present = presence > eps(A) ** 0.5 * presence.max()
+        if constraint.separable:
+            # An object that only sends or only receives would need an infinite bias.
+            least = eps(A) ** 0.5 * size + (size == 0)
+            r_safe, c_safe = (jnp.where(jnp.abs(b) < least, least, b) for b in (r, c))
+            middle = jnp.sign(c_safe) * jnp.sqrt(jnp.abs(r_safe * c_safe))
+            moved = {"row": c_safe, "column": r_safe, "both": middle}[bias]
+            A, r, c = moved[:, None] * A, r / moved, c / moved
+        biases = {}
+        for name, b in (("row_bias", r), ("column_bias", c)):
+            biases[name] = jnp.ones_like(b)
+            if bias in (name.split("_")[0], "both"):
+                # Zeros and runaways stay out of the geometric mean.
+                limit = eps(A) ** (0.125 if bias == "both" else 0.25)
+                middling = jnp.nanmedian(jnp.where(present, jnp.abs(jax.lax.stop_gradient(b)), jnp.nan))
+                counted = present & (jnp.abs(b) > limit * middling) & (limit * jnp.abs(b) < middling)
+                mean = jnp.exp(jnp.log(jnp.where(counted, jnp.abs(b), 1)).sum() / jnp.maximum(counted.sum(), 1))
+                mean = jnp.where(jnp.where(counted, jnp.sign(b), 0).sum() < 0, -mean, mean)
+                biases[name], R = jnp.where(present, b / mean, 1), R * mean
+        A, R = standard_axes(A, R, constraint)
+        return self.replace(A=A, R=R, bias=bias, **biases)
+
+    def canonical(self, problem: Problem) -> Self:
+        return self.converted(self.bias, problem.constraint)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class DataBiasedModel(_Biased):
+    """diag(row_bias) X diag(column_bias) = A R A'. `reconstruct` undoes the biases.
+
+    Attributes
+    ----------
+    A : Array, shape (n, p)
+    R : Array, shape (p, p)
+    row_bias, column_bias : Array, shape (n,)
+        Positive with product one, and all ones on a side without a bias.
+    bias : {"row", "column", "both"}
+    """
+
+    def factors(self) -> Factors:
+        return self.A, self.R, self.A
+
+    def reconstruction_factors(self) -> Factors:
+        return self.A / self.row_bias[..., None], self.R, self.A / self.column_bias[..., None]
+
+    def _active(self, problem: Problem, name: str) -> Array:
+        # A row of zeros would take up any bias at no cost, and so undo the fixed product.
+        return self._along(name, problem.X**2) > 0
+
+    def _logs(self, problem: Problem) -> dict[str, Array]:
+        logs = {}
+        for name, b in zip(("row_bias", "column_bias"), self._biases(), strict=True):
+            active = self._active(problem, name)
+            own = jnp.where(active, jnp.log(jnp.abs(b)), 0)
+            logs[name] = jnp.where(active, own - own.sum() / jnp.maximum(active.sum(), 1), 0)
+        return logs
+
+    def _normalised(self, problem: Problem) -> Self:
+        return self.replace(**{name: jnp.exp(x) for name, x in self._logs(problem).items()})
+
+    def view(self, problem: Problem) -> Problem:
+        model = self._normalised(problem)
+        return problem.rescaled(model.row_bias, model.column_bias)
+
+    def excess(self, problem: Problem) -> Array:
+        return problem.energy * sum((x * x).mean() for x in self._logs(problem).values())
+
+    def drift(self, problem: Problem) -> Array:
+        largest = jnp.stack([jnp.abs(x).max() for x in self._logs(problem).values()]).max()
+        return jnp.where(problem.ridge > 0, 0, jnp.exp(largest) / _DATA_RUNAWAY)
+
+    def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
+        seen = self.view(problem)
+        cells, n = seen.W * seen.X**2, len(self.A)
+        floor = (0.1 * seen.total + problem.ridge * problem.energy) / n
+        own = {k: (self._along(k, cells) + floor) / getattr(self, k) ** 2 for k in ("row_bias", "column_bias")}
+        return {"A": rows + columns} | {name: h[:, None, None] for name, h in own.items()}
+
+    def tidy(self, problem: Problem) -> Self:
+        return Model.tidy(self._normalised(problem), problem)
+
+    def refined(self, problem: Problem) -> Self:
+        model, fitted = self, mm(self.A, self.R, self.A.T)
+        for name in self._free():
+            b, active = getattr(model, name), self._active(problem, name)
+            X = model.row_bias[:, None] * problem.X * model.column_bias[None, :]
+            # In the ratio of each new bias to the old, with the ridge's log² linearised.
+            pull = problem.ridge * problem.energy / len(b)
+            q = self._along(name, problem.W * X * X) + pull
+            l = self._along(name, problem.W * X * fitted) + pull * (1 - jnp.log(b))  # noqa: E741
+            model = model.replace(**{name: b * _unit_product(q, l, active)})
+        return model._normalised(problem)
+
+    def canonical(self, problem: Problem) -> Self:
+        A, R = standard_axes(self.A, self.R, problem.constraint)
+        return self._normalised(problem).replace(A=A, R=R)
+
+
+def _unit_product(q: Array, l: Array, active: Array) -> Array:  # noqa: E741
+    """Minimise Σ q b² - 2 l b over positive b with product one, whose conditions are q b² - l b = μ."""
+    q, l = jnp.where(active, q, 1), jnp.where(active, l, 1)  # noqa: E741
+    lowest = -jnp.where(active, jnp.maximum(l, 0) ** 2 / (4 * q), jnp.inf).min()
+    lowest = jnp.where(active.any(), lowest, 0)
+
+    def at(t: Array) -> Array:
+        mu = lowest + t
+        radical = root(l * l + 4 * q * mu)
+        return jnp.where(active, jnp.where(l > 0, (l + radical) / (2 * q), divide(2 * mu, radical - l)), 1)
+
+    high = 2 * (jnp.abs(q - l).max() - lowest) + q.max()
+    return at(bisect(lambda t: -jnp.log(at(t)).sum(), eps(q) ** 2 * high, high))
+
+
+@dataclass(frozen=True)
+class BiasedFamily(Family):
+    """Biased DEDICOM."""
+
+    bias: str
+    side: str
+    name: ClassVar[str] = "biased_dedicom"
+    reducible: ClassVar[bool] = False
+    rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric", "positive", "sent")
+    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"harshman": Harshman(), "implicit": Implicit()}
+
+    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
+        refuse_sparse(data.X, "biased_dedicom")
+
+    def blank(self, problem: Problem, A: Array) -> Model:
+        ones, R = jnp.ones(len(A), A.dtype), jnp.zeros((A.shape[1],) * 2, A.dtype)
+        return (BiasedModel if self.side == "model" else DataBiasedModel)(A, R, ones, ones, self.bias)
+
+    def finish(self, problem: Problem, model: Model) -> Model:
+        return (
+            model.converted(self.bias, problem.constraint)
+            if isinstance(model, BiasedModel)
+            else model.canonical(problem)
+        )
+
+
+def biased_dedicom(
+    X: Any,
+    rank: int,
+    *,
+    bias: str = "row",
+    side: str = "model",
+    weights: Any = None,
+    diagonal: bool = True,
+    constraint: Any = None,
+    ridge: Any = 0.0,
+    method: str | Method = "auto",
+    init: Any = "auto",
+    n_starts: int | None = None,
+    key: Any = None,
+    tol: Any = None,
+    max_iter: int | None = None,
+) -> Fit:
+    """Fit DEDICOM with a multiplicative bias for each row, each column or both (Harshman, 1981).
+
+    Parameters
+    ----------
+    bias : {"row", "column", "both"}
+    side : {"model", "data"}
+        "model" fits X = B A R A'; its three forms fit equally well, and `convert_bias` moves between them.
+        "data" fits B X = A R A' with the product of the biases held at one. Its `history` is the loss on B X,
+        while `loss` and `reconstruct()` refer to X. It is often degenerate, which a ridge cures.
+    method : str or Method
+        "auto", "harshman", "implicit" or "gradient".
+
+    The other options are those of `dedicom`.
+
+    Returns
+    -------
+    Fit
+        With `fit.model.row_bias` and `fit.model.column_bias`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> b = jd.biased_dedicom([[1.0, 1], [4, 4]], 1).model.row_bias
+    >>> [round(float(x), 2) for x in b]
+    [0.5, 2.0]
+    """
+    return fit_family(BiasedFamily(choice(bias, "bias", _FORMS), choice(side, "side", ("model", "data"))), locals())
+
+
+def convert_bias(fit: Fit, bias: str) -> Fit:
+    """Return a model-side biased fit with its bias on the rows, the columns or both; the reconstruction stays.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.convert_bias(jd.biased_dedicom([[1.0, 1], [4, 4]], 1), "column")
+    >>> [round(float(x), 2) for x in fit.model.column_bias]
+    [2.0, 0.5]
+    """
+    constraint = fit.constraint or FREE
+    if not isinstance(fit.model, BiasedModel):
+        raise ValueError("fit must come from biased_dedicom with side='model'; data-side forms are not equivalent.")
+    if not constraint.separable:
+        raise ValueError("Moving the bias rescales the rows of A, which would break the constraint. Refit instead.")
+    choice(bias, "bias", _FORMS)
+    return fit.map(lambda one: replace(one, model=one.model.converted(bias, one.constraint or FREE)))

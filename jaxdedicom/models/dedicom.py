@@ -1,0 +1,168 @@
+"""DEDICOM: X = A R A'."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.family import EVERYWHERE, Family
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.fitting import fit_family
+from jaxdedicom.core.inputs import Data, make_problem, refuse_sparse
+from jaxdedicom.core.tables import as_table, traced
+from jaxdedicom.linalg.operators import norm
+from jaxdedicom.linalg.small import divide, eps
+from jaxdedicom.methods import Columnwise, Damped, Harshman, Implicit, Method, Modified, Rowwise, Takane
+
+
+@dataclass(frozen=True)
+class DedicomFamily(Family):
+    """Plain DEDICOM, with the symmetric and skew parts reweighted if `balance` is "equal" or "given"."""
+
+    balance: str | None = None
+    name: ClassVar[str] = "dedicom"
+    nonnegative: ClassVar[bool] = True
+    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {
+        "takane": Takane(),
+        "damped": Damped(),
+        "modified": Modified(),
+        "harshman": Harshman(),
+        "implicit": Implicit(),
+        "columnwise": Columnwise(),
+        "rowwise": Rowwise(),
+    }
+
+    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
+        if self.balance is None:
+            return
+        refuse_sparse(data.X, "balance")
+        if constraints[0].bounded:
+            raise ValueError("balance does not work with Nonnegative, since it rescales R. Use one or the other.")
+        if not traced(data.weights) and data.weights is not None and not np.allclose(data.weights, data.weights.T):
+            raise ValueError(
+                "balance needs cells (i, j) and (j, i) to have equal weights and to be missing together. "
+                "Pass weights=np.minimum(W, W.T), with W zero at missing cells, or leave out balance."
+            )
+
+    def accepts(self, X: Any, weights: Array | None) -> Any:
+        return self.balance is None or weights is None or jnp.allclose(weights, weights.T)
+
+    def transform(self, X: Any, weights: Array | None, settings: Any) -> Any:
+        if self.balance is None:
+            return None
+        size = norm(X)
+        parts = jnp.stack([X + X.T, X - X.T]) * divide(0.5, size)
+        squares = (parts**2 if weights is None else weights[None] * parts**2).sum((1, 2))
+        if self.balance == "equal":
+            # A part that is only rounding has no influence to equalise.
+            present = squares > (16 * eps(X)) ** 2 * squares.sum()
+            w = jnp.where(present, jax.lax.rsqrt(jnp.where(present, squares, 1)), 0)
+        else:
+            w = settings.astype(X.dtype)
+            w = jnp.where((w >= 0).all() & (w.max() > 0), w / w.max(), jnp.nan)
+        # Harshman's scaling, which keeps the total sum of squares.
+        kept = (w * w * squares).sum()
+        w = w * jnp.sqrt(jnp.where(kept == 0, 1, squares.sum() / jnp.where(kept == 0, 1, kept)))
+        return size * (w[:, None, None] * parts).sum(0)
+
+
+def _balance(balance: Any) -> tuple[str | None, Any]:
+    if balance is None or (isinstance(balance, str) and balance == "equal"):
+        return balance, None
+    if traced(balance) and jnp.asarray(balance).shape == (2,):
+        return "given", jnp.asarray(balance)
+    if not traced(balance):
+        w = np.asarray(balance)
+        if w.shape == (2,) and w.dtype.kind in "fiu" and np.isfinite(w).all() and w.min() >= 0 and w.max() > 0:
+            return "given", w.astype(float)
+    raise ValueError(f"balance must be 'equal' or two non-negative weights, not both zero, but is {balance!r}.")
+
+
+def dedicom(
+    X: Any,
+    rank: int,
+    *,
+    weights: Any = None,
+    diagonal: bool = True,
+    constraint: Any = None,
+    ridge: Any = 0.0,
+    method: str | Method = "auto",
+    init: Any = "auto",
+    n_starts: int | None = None,
+    key: Any = None,
+    tol: Any = None,
+    max_iter: int | None = None,
+    balance: Any = None,
+) -> Fit:
+    """Fit X = A R A' by least squares (Harshman, 1978; Kiers, ten Berge, Takane & de Leeuw, 1990).
+
+    Parameters
+    ----------
+    X : array, masked array, DataFrame, Table or sparse matrix, shape (n, n)
+        Rows send and columns receive. NaN is a missing cell; an unlisted cell of a sparse matrix is zero.
+    rank : int
+        The number of dimensions, from 1 to n.
+    weights : array or DataFrame, shape (n, n), optional
+        Non-negative. A cell of weight 0 is ignored whatever it holds.
+    diagonal : bool
+        False leaves the diagonal out.
+    constraint : Subspace, ColumnSubspaces, Pattern or Nonnegative, optional
+    ridge : float
+        Adds `ridge` times the sum of squares of the whole reconstruction to the loss.
+    method : str or Method
+        "auto", "takane", "damped", "modified", "harshman", "implicit", "columnwise", "rowwise", "gradient",
+        or an object from `jaxdedicom.methods`.
+    init : str, array of shape (n, rank), or Fit
+        "auto", "symmetric" (eigenvectors of X + X'), "squares" (of X'X + XX') or "random". An array or a
+        `Fit` is the only start.
+    n_starts : int, optional
+        By default many for a small table, few for a large one, and one for "symmetric" and "squares".
+    key : jax.random.key or int, optional
+        For the random starts. The result is repeatable without one.
+    tol : float, optional
+        The bound on `Fit.stationarity`: by default 1e-8 in float64 and 1e-5 in float32.
+    max_iter : int, optional
+        Per start: by default 1,000 for "auto" and 10,000 for the other methods.
+    balance : (w_s, w_k) or "equal", optional
+        Weights of the symmetric and skew parts in choosing A (Harshman, 1981). R and `loss` refer to X itself.
+
+    Returns
+    -------
+    Fit
+        Unconstrained, A is orthonormal with its strongest dimension first and each largest loading positive.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.dedicom([[1.0, 0, 0], [0, 2, 0], [1, 1, -2]], 2)
+    >>> print(f"{fit.loss:.3f}", bool(fit.converged))
+    1.530 True
+    """
+    kind, settings = _balance(balance)
+    return fit_family(DedicomFamily(kind), locals(), settings)
+
+
+def takane_is_monotone(X: Any) -> Array:
+    """Tell whether X meets the sufficient condition for Takane's algorithm never to raise the loss.
+
+    The condition (Kiers et al., 1990) is that X ⊗ X + X' ⊗ X' is positive semidefinite. That holds exactly when
+    the Hermitian matrix S + iK of the symmetric and skew parts is semidefinite, which is what is tested.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> bool(jd.takane_is_monotone([[2.0, 1], [0, 2]])), bool(jd.takane_is_monotone([[1.0, 0], [0, -1]]))
+    (True, False)
+    """
+    refuse_sparse(as_table(X).values, "takane_is_monotone")
+    problem = make_problem(X)
+    if not problem.complete or problem.X.ndim != 2:
+        raise ValueError("X must be one complete table: the condition says nothing about missing cells or stacks.")
+    X = problem.X
+    values = jnp.linalg.eigvalsh(jax.lax.complex(X + X.T, X - X.T))
+    slack = 8 * len(X) * eps(X) * jnp.abs(values).max()
+    return (values[0] >= -slack) | (values[-1] <= slack)

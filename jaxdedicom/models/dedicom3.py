@@ -1,0 +1,174 @@
+"""Three-way DEDICOM: X_k = A D_k R D_k A' (Harshman, 1978; Kiers, 1993)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.family import EVERYWHERE, Family
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.fitting import fit_family
+from jaxdedicom.core.model import Factors, Metric, Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.small import diagonal, divide, first_largest, gram, inverse, lengths, mm, root, signs, swap
+from jaxdedicom.linalg.solve import backtrack
+from jaxdedicom.linalg.spectral import scatter
+from jaxdedicom.methods import Columnwise, Method
+
+_RUNAWAY = 1e4
+"""The terms of a degenerate fit cancel: together their squares are this many times the table's."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Dedicom3Model(Model):
+    """X_k = A D_k R D_k A'.
+
+    Attributes
+    ----------
+    A : Array, shape (n, p)
+        Columns of length one.
+    R : Array, shape (p, p)
+    D : Array, shape (k, p)
+        Row k is the diagonal of D_k. Each column has mean square one.
+    """
+
+    A: Array
+    R: Array
+    D: Array
+
+    def factors(self) -> Factors:
+        A = self.A[..., None, :, :]
+        return A, self.D[..., :, :, None] * self.R[..., None, :, :] * self.D[..., :, None, :], A
+
+    def _terms(self) -> Array:
+        """Return R² for unit columns of A and D, summed over the slices."""
+        sizes = (self.A**2).sum(0) * (self.D**2).sum(0)
+        return self.R**2 * jnp.outer(sizes, sizes) / len(self.D)
+
+    def excess(self, problem: Problem) -> Array:
+        return self._terms().sum()
+
+    def drift(self, problem: Problem) -> Array:
+        return jnp.where(problem.ridge > 0, 0, divide(self._terms().sum(), _RUNAWAY * problem.energy))
+
+    def metric(self, left: Array, right: Array) -> dict[str, Metric]:
+        G = left * gram(self.D) / np.sqrt(len(self.D)).item()
+        return {"R": (G, G)}
+
+    def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
+        G = gram(self.A)
+        inner = self.D[:, :, None] * G[None] * self.D[:, None, :]
+        H = G[None] * (mm(self.R, inner, self.R.T) + mm(self.R.T, inner, self.R))
+        share = 1 if problem.weights is None else problem.weights.mean((1, 2), keepdims=True)
+        # The mean term stands for the curvature that the linearised model lacks where a slice's D is near zero.
+        H = (share + problem.ridge) * (H + 0.03 * H.mean(0, keepdims=True))
+        return {"A": rows + columns, "D": H}
+
+    def refined(self, problem: Problem) -> Self:
+        work = problem.imputed(*self.factors())
+        A, R, (k, p) = self.A, self.R, self.D.shape
+        C, G = mm(A.T, work.table.times(A[None])), gram(A)
+        cost = work.ridge * R**2 * jnp.outer(diagonal(G), diagonal(G)) / k
+
+        def form(M: Array, N: Array) -> Array:
+            return (1 + work.ridge) * (mm(G, M, G) * N).sum()
+
+        def update(index: Array, D: Array) -> Array:
+            # The objective is a quartic in one entry of D.
+            s, l = index // p, index % p  # noqa: E741
+            d, e, sizes = D[s], (jnp.arange(p) == l).astype(D.dtype), (D * D).sum(0)
+            M, first, second = (R * x for x in (jnp.outer(d, d), jnp.outer(e, d) + jnp.outer(d, e), jnp.outer(e, e)))
+            linear, square = ((cost[l] + cost[:, l]) * sizes).sum(), cost[l, l]
+            c1 = 2 * (form(M, first) - (C[s] * first).sum() + linear * d[l])
+            convex = form(first, first) + linear + 4 * square * d[l] ** 2
+            c2 = convex + 2 * (form(M, second) - (C[s] * second).sum())
+            c3, c4 = 2 * form(first, second) + 4 * square * d[l], form(second, second) + square
+            t = -divide(c1, 2 * jnp.maximum(c2, convex / 2))
+            return D.at[s, l].add(t * backtrack((c1 * t, c2 * t**2, c3 * t**3, c4 * t**4)))
+
+        return self.replace(D=lax.fori_loop(0, k * p, update, self.D))
+
+    def canonical(self, problem: Problem) -> Self:
+        a, d = lengths(self.A) * signs(self.A), lengths(self.D) / np.sqrt(len(self.D)).item()
+        # The slice whose smallest weight is largest fixes the signs of D's columns.
+        clearest = first_largest(jnp.abs(self.D / d).min(1, keepdims=True))[0]
+        d = jnp.where(self.D[clearest][None, :] < 0, -d, d)
+        A, R, D = self.A / a, self.R * (a * d).T * (a * d), self.D / d
+        D = jnp.where(D.sum(1, keepdims=True) < 0, -D, D)
+        if problem.constraint.rotatable or problem.constraint.bounded:
+            order = jnp.argsort(-((R * R).sum(0) + (R * R).sum(1)))
+            A, R, D = A[:, order], R[order][:, order], D[:, order]
+        return self.replace(A=A, R=R, D=D)
+
+
+@dataclass(frozen=True)
+class Dedicom3Family(Family):
+    """Three-way DEDICOM."""
+
+    name: ClassVar[str] = "dedicom3"
+    ndim: ClassVar[int] = 3
+    nonnegative: ClassVar[bool] = True
+    rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric")
+    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"columnwise": Columnwise()}
+
+    def effort(self, complete: bool, constraint: Constraint) -> int:
+        return 96
+
+    def blank(self, problem: Problem, A: Array) -> Model:
+        p = A.shape[1]
+        return Dedicom3Model(A, jnp.zeros((p, p), A.dtype), jnp.ones((problem.table.shape[0], p), A.dtype))
+
+    def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
+        model = self.blank(problem, A).tidy(problem)
+        back = inverse(gram(model.A))
+        R = mm(back, mm(model.A.T, problem.table.times(model.A[None])), back)
+        # Each dimension starts with the weight that its relations have in the slice.
+        D = root(root((R**2 + swap(R) ** 2).sum(-1)))
+        D = jnp.where(D.max(0, keepdims=True) > 0, D / lengths(D) * np.sqrt(len(D)).item(), 1)
+        if seed is not None:
+            draws = scatter((len(D) + 1, D.shape[1]), D.dtype, seed + np.uint32(2))
+            signed = (draws[0, 0] > 0) & (not problem.constraint.bounded)
+            D = jnp.where(seed < len(self.rational), D, D * (jnp.where(signed, 0.3, 1) + 0.9 * draws[1:]))
+        return model.replace(D=D)
+
+
+def dedicom3(
+    X: Any,
+    rank: int,
+    *,
+    weights: Any = None,
+    diagonal: bool = True,
+    constraint: Any = None,
+    ridge: Any = 0.0,
+    method: str | Method = "auto",
+    init: Any = "auto",
+    n_starts: int | None = None,
+    key: Any = None,
+    tol: Any = None,
+    max_iter: int | None = None,
+) -> Fit:
+    """Fit X_k = A D_k R D_k A': one A and one R, with a weight for each dimension in each slice.
+
+    With enough slices the axes are unique, so no rotation is needed. On real tables the loss often has no
+    minimum; the status is then `DEGENERATE`, and a ridge cures it. The methods are "auto", "columnwise" and
+    "gradient". X and `weights` are as for `rescal`, and the other options as for `dedicom`.
+
+    Returns
+    -------
+    Fit
+        `fit.model.D` has one row per slice. A's columns have length one and D's have mean square one.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxdedicom as jd
+    >>> table = np.outer([1.0, 2, 2], [1.0, 2, 2])
+    >>> D = jd.dedicom3([table, 4 * table], 1).model.D
+    >>> round(float(D[1, 0] / D[0, 0]), 3)
+    2.0
+    """
+    return fit_family(Dedicom3Family(), locals())

@@ -1,0 +1,110 @@
+"""Dual-domain DEDICOM: X = A R B' (Harshman, Green, Wind & Lundy, 1982)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.family import EVERYWHERE, Family
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.fitting import fit_family
+from jaxdedicom.core.model import Factors, Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.starts import independent
+from jaxdedicom.linalg.small import eigh, gram, lengths, mm, qr, signs
+from jaxdedicom.methods import Method, Rowwise
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class DualModel(Model):
+    """X = A R B'.
+
+    Attributes
+    ----------
+    A, B : Array, shape (n, p)
+        The objects as senders and as receivers.
+    R : Array, shape (p, p)
+        Without a constraint, diagonal: the singular values.
+    """
+
+    A: Array
+    R: Array
+    B: Array
+    loadings: ClassVar[tuple[str, ...]] = ("A", "B")
+    plain: ClassVar[bool] = True
+    spans: ClassVar[bool] = True
+
+    def factors(self) -> Factors:
+        return self.A, self.R, self.B
+
+    def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
+        return {"A": rows, "B": columns}
+
+    def canonical(self, problem: Problem) -> Self:
+        if not self.orthonormal(problem):
+            a, b = (lengths(X) * signs(X) for X in (self.A, self.B))
+            return self.replace(A=self.A / a, R=a.T * self.R * b, B=self.B / b)
+        (A, S), (B, T) = qr(self.A), qr(self.B)
+        R = mm(S, self.R, T.T)
+        left = eigh(gram(R.T))[1]
+        left = left * signs(mm(A, left))
+        right = qr(mm(R.T, left))[0]
+        return self.replace(A=mm(A, left), R=mm(left.T, R, right), B=mm(B, right))
+
+
+@dataclass(frozen=True)
+class DualFamily(Family):
+    """Dual-domain DEDICOM."""
+
+    name: ClassVar[str] = "dual_domain"
+    domains: ClassVar[int] = 2
+    rational: ClassVar[tuple[str, ...]] = ("sent", "squares")
+    reducible: ClassVar[bool] = False
+    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"rowwise": Rowwise()}
+
+    def effort(self, complete: bool, constraint: Constraint) -> int:
+        return 1 if complete and type(constraint) is Constraint else 32
+
+    def blank(self, problem: Problem, A: Array) -> Model:
+        return DualModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype), A)
+
+    def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
+        constraint = problem.constraints[-1]
+        B = independent(constraint.adapt(problem.table.transposed_times(qr(A)[0])), constraint)
+        model = self.blank(problem, A).replace(B=B)
+        return model.replace(A=qr(A)[0], B=qr(B)[0]) if model.orthonormal(problem) else model.tidy(problem)
+
+
+def dual_domain(
+    X: Any,
+    rank: int,
+    *,
+    weights: Any = None,
+    diagonal: bool = True,
+    constraint: Any = None,
+    ridge: Any = 0.0,
+    method: str | Method = "auto",
+    init: Any = "auto",
+    n_starts: int | None = None,
+    key: Any = None,
+    tol: Any = None,
+    max_iter: int | None = None,
+) -> Fit:
+    """Fit X = A R B', in which senders and receivers have loadings of their own.
+
+    On a complete table this is the truncated singular value decomposition. No DEDICOM fit of the same rank can
+    explain more, so the difference is what a single A costs. `constraint` is one constraint for both A and B,
+    or a tuple of two. The methods are "auto", "rowwise" and "gradient"; the other options are those of `dedicom`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> X = [[0.0, 3], [0, 0]]
+    >>> print(f"{jd.dual_domain(X, 1).explained:.2f} {jd.dedicom(X, 1).explained:.2f}")
+    1.00 0.25
+    """
+    return fit_family(DualFamily(), locals())

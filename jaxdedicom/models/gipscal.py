@@ -1,0 +1,304 @@
+"""The GIPSCAL family: X = A (I + Δ) A' + c (Chino, 1990; Escoufier & Grorud, 1980; Kiers & Takane, 1994)."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.family import EVERYWHERE, Family
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.fitting import fit_family
+from jaxdedicom.core.inputs import Data, choice, even_rank, flag
+from jaxdedicom.core.model import Factors, Metric, Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
+from jaxdedicom.linalg.small import divide, eigh, eps, gram, lead, lengths, mm, qr, root
+from jaxdedicom.linalg.spectral import EXACT
+from jaxdedicom.methods import Method, Rowwise
+
+_STATIC = {"static": True}
+_RUNAWAY = 1e3
+"""A δ this large is an angle within 0.06 degrees of a right one: the bimension has lost its symmetric part."""
+
+
+def chino_matrix(rank: int) -> np.ndarray:
+    """Return Chino's fixed skew matrix R_I, whose entries alternate between 1 and -1."""
+    i, j = np.indices((rank, rank))
+    return np.sign(i - j) * (-1.0) ** (i + j)
+
+
+class _Inner(Model):
+    """What the forms of X = A (I + K) A' + c share."""
+
+    constant: Array
+    has_constant: bool
+    sizeless: ClassVar[bool] = False
+
+    def skew(self) -> Array:
+        """Return K."""
+        raise NotImplementedError
+
+    @property
+    def R(self) -> Array:
+        """I + Δ."""
+        K = self.skew()
+        return K + lead(jnp.eye(K.shape[-1], dtype=K.dtype), K.ndim)
+
+    def factors(self) -> Factors:
+        if not self.has_constant:
+            return self.A, self.R, self.A
+        U = jnp.concatenate([self.A, jnp.ones_like(self.A[..., :1])], axis=-1)
+        M = jnp.pad(self.R, [(0, 0)] * (self.A.ndim - 2) + [(0, 1), (0, 1)])
+        return U, M.at[..., -1, -1].set(self.constant), U
+
+    def scaled(self, unit: Array) -> Self:
+        return self.replace(A=jnp.sqrt(unit) * self.A, constant=unit * self.constant)
+
+    def _offset(self) -> Any:
+        return (len(self.A) * self.constant) ** 2 if self.has_constant else 0
+
+    def excess(self, problem: Problem) -> Array:
+        return problem.energy * (self.skew() ** 2).sum() / 2 + self._offset()
+
+    def drift(self, problem: Problem) -> Array:
+        # The constant runs off against a column of A that turns constant.
+        offset = divide(self._offset(), problem.energy)
+        return jnp.where(problem.ridge > 0, 0, jnp.maximum((self.skew() ** 2).sum() / 2, 100 * offset) / _RUNAWAY**2)
+
+
+def _standard(A: Array, K: Array) -> tuple[Array, Array]:
+    """Return A and δ of the bimensions of A (I + K) A'. Principal axes decide between equal δ."""
+    p = A.shape[1]
+    axes = jax.lax.stop_gradient(eigh(gram(A))[1])
+    nudge = mm(axes, blocks(jnp.linspace(2, 1, p // 2, dtype=A.dtype), p), axes.T)
+    Q = gower(K + eps(A) ** 0.75 * nudge)[0]
+    return orient(mm(A, Q), block_weights(mm(Q.T, K, Q)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class GipscalModel(_Inner):
+    """X = A (I + Δ) A' + c, where Δ has the blocks [[0, δ], [-δ, 0]].
+
+    Attributes
+    ----------
+    A : Array, shape (n, p)
+    delta : Array, shape (p // 2,)
+        Non-negative, and largest first unless a constraint fixes the order.
+    constant : scalar
+        c, zero unless `has_constant`.
+    variant : {"generalized", "chino", "escoufier_grorud"}
+        Whether δ is free, proportional to the singular values of R_I, or all ones.
+    has_constant : bool
+    """
+
+    A: Array
+    delta: Array
+    constant: Array
+    variant: str = field(default="generalized", metadata=_STATIC)
+    has_constant: bool = field(default=True, metadata=_STATIC)
+    linear: ClassVar[tuple[str, ...]] = ("delta", "constant")
+
+    def _delta(self) -> Array:
+        """Return the nearest δ that the variant allows."""
+        if self.variant == "generalized" or not self.delta.shape[-1]:
+            return self.delta
+        if self.variant == "escoufier_grorud":
+            return jnp.ones_like(self.delta)
+        fixed = np.linalg.svd(chino_matrix(self.A.shape[-1]), compute_uv=False)[1::2]
+        sizes = lead(jnp.asarray(fixed / np.linalg.norm(fixed), self.delta.dtype), self.delta.ndim)
+        return sizes * (sizes * self.delta).sum(-1, keepdims=True)
+
+    def skew(self) -> Array:
+        return blocks(self._delta(), self.A.shape[-1])
+
+    def excess(self, problem: Problem) -> Any:
+        return 0 if self.variant == "escoufier_grorud" else super().excess(problem)
+
+    def metric(self, left: Array, right: Array) -> dict[str, Metric]:
+        p = self.A.shape[1]
+        own = block_curvatures(left[:p, :p])
+        own = own if self.variant == "generalized" or p < 2 else jnp.full_like(own, own.mean())
+        return {"delta": own, "constant": jnp.asarray(float(len(self.A)) ** 2, left.dtype)}
+
+    def opened(self, problem: Problem) -> Model:
+        if self.variant != "generalized" or not problem.constraint.rotatable:
+            return self
+        return _Open(self.A, self.skew(), self.constant, self.has_constant)
+
+    def canonical(self, problem: Problem) -> Self:
+        A, delta = orient(self.A, self._delta())
+        if problem.constraint.rotatable and self.variant == "generalized":
+            A, delta = _standard(self.A, self.skew())
+        elif problem.constraint.rotatable and self.variant == "escoufier_grorud":
+            Z = to_complex(self.A)
+            A = orient(to_real(mm(Z, eigh(mm(Z.conj().T, Z))[1])), delta)[0]
+        return self.replace(A=A, delta=delta)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Open(_Inner):
+    """The generalized model with any skew K in place of Δ, so that regression also finds the bimensions."""
+
+    A: Array
+    K: Array
+    constant: Array
+    has_constant: bool = field(metadata=_STATIC)
+    linear: ClassVar[tuple[str, ...]] = ("K", "constant")
+
+    def skew(self) -> Array:
+        return (self.K - self.K.T) / 2
+
+    def metric(self, left: Array, right: Array) -> dict[str, Metric]:
+        G = left[: len(self.K), : len(self.K)]
+        return {"K": (G, G), "constant": jnp.asarray(float(len(self.A)) ** 2, G.dtype)}
+
+    def canonical(self, problem: Problem) -> GipscalModel:
+        return GipscalModel(*_standard(self.A, self.skew()), self.constant, has_constant=self.has_constant)
+
+
+def gipscal_form(A: Array, R: Array, floor: Any = 0) -> tuple[Array, Array]:
+    """Return the A and δ of the equivalence theorem, after lifting R's symmetric eigenvalues to `floor`."""
+    values, V = eigh((R + R.T) / 2)
+    sizes = jnp.sqrt(jnp.maximum(values, floor))
+    K = divide(mm(V.T, R - R.T, V) / 2, jnp.outer(sizes, sizes))
+    return _standard(mm(A, V) * sizes[None, :], K)
+
+
+@dataclass(frozen=True)
+class GipscalFamily(Family):
+    """Generalized GIPSCAL and Chino's model."""
+
+    variant: str
+    constant: bool
+    name: ClassVar[str] = "gipscal"
+    paired: ClassVar[bool] = True
+    reducible: ClassVar[bool] = False
+    rational: ClassVar[tuple[str, ...]] = ("squares", "positive", "hermitian")
+    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"rowwise": Rowwise()}
+
+    def effort(self, complete: bool, constraint: Constraint) -> int:
+        return 16
+
+    def blank(self, problem: Problem, A: Array) -> Model:
+        delta = jnp.zeros(A.shape[1] // 2, A.dtype)
+        return GipscalModel(A, delta, jnp.zeros((), A.dtype), self.variant, self.constant)
+
+    def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
+        if seed is None:
+            return self.blank(problem, A)
+        A = qr(A)[0] if problem.constraint.rotatable else A / lengths(A)
+        R = mm(A.T, problem.table.times(A)) / (1 if problem.weights is None else problem.weights.mean())
+        # A column of zeros is a saddle point, so every dimension starts with some length.
+        floor = 0.02 * root((R * R).sum()) + 1e-3 * root(problem.total)
+        if problem.constraint.rotatable:
+            return self.blank(problem, self._loadings(problem, A, R, floor, seed))
+        return self.blank(problem, A * jnp.sqrt(jnp.maximum(jnp.diag(R), floor))[None, :])
+
+    def _loadings(self, problem: Problem, A: Array, R: Array, floor: Array, seed: Array) -> Array:
+        return gipscal_form(A, R, floor)[0]
+
+
+@dataclass(frozen=True)
+class EscoufierFamily(GipscalFamily):
+    """The model of Escoufier and Grorud."""
+
+    name: ClassVar[str] = "escoufier_grorud"
+    rational: ClassVar[tuple[str, ...]] = ("hermitian",)
+
+    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
+        even_rank(rank, self.name)
+
+    def effort(self, complete: bool, constraint: Constraint) -> int:
+        return 1 if complete and constraint.rotatable else 8
+
+    def _loadings(self, problem: Problem, A: Array, R: Array, floor: Array, seed: Array) -> Array:
+        values, V = (x[..., : len(R) // 2] for x in eigh(jax.lax.complex(R + R.T, R - R.T) / 2))
+        # The rational start on a whole, complete table is the closed form, in which only positive eigenvalues count.
+        closed = (seed == 0) & (problem.complete and len(A) <= EXACT)
+        sizes = root(jnp.where(closed, values / (1 + problem.ridge), jnp.maximum(values, floor)))
+        return mm(A, to_real(V.conj() * sizes[None, :].astype(V.dtype)))
+
+
+def gipscal(
+    X: Any,
+    rank: int,
+    *,
+    variant: str = "generalized",
+    constant: bool = True,
+    weights: Any = None,
+    diagonal: bool = True,
+    constraint: Any = None,
+    ridge: Any = 0.0,
+    method: str | Method = "auto",
+    init: Any = "auto",
+    n_starts: int | None = None,
+    key: Any = None,
+    tol: Any = None,
+    max_iter: int | None = None,
+) -> Fit:
+    """Fit X = A (I + Δ) A' + c, the DEDICOM model that can be drawn (Kiers & Takane, 1994).
+
+    Parameters
+    ----------
+    variant : {"generalized", "chino"}
+        Whether each bimension has its own weight δ, or the weights have the fixed proportions of Chino (1990).
+    constant : bool
+        Whether c is fitted.
+    ridge : float
+        Also penalises δ and c, which cures a δ that runs off.
+    method : str or Method
+        "auto", "rowwise" (the paper's algorithm) or "gradient".
+
+    The other options are those of `dedicom`. A constraint must treat both columns of a bimension alike.
+
+    Returns
+    -------
+    Fit
+        With `fit.model.delta` and `fit.model.constant`; `fit.R` is I + Δ.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.gipscal([[2.0, 1], [-1, 2]], 2, constant=False)
+    >>> round(float(fit.model.delta[0]), 3)
+    0.5
+    """
+    variant = choice(variant, "variant", ("generalized", "chino"))
+    return fit_family(GipscalFamily(variant, flag(constant, "constant")), locals())
+
+
+def escoufier_grorud(
+    X: Any,
+    rank: int,
+    *,
+    weights: Any = None,
+    diagonal: bool = True,
+    constraint: Any = None,
+    ridge: Any = 0.0,
+    method: str | Method = "auto",
+    init: Any = "auto",
+    n_starts: int | None = None,
+    key: Any = None,
+    tol: Any = None,
+    max_iter: int | None = None,
+) -> Fit:
+    """Fit X = A (I + K) A', which is GIPSCAL with every δ equal to one (Escoufier & Grorud, 1980).
+
+    A complete table has a closed form, from the positive eigenvalues of the Hermitian matrix S + iK; holes
+    and constraints are iterated. `rank` is even. The result can be the `init` of any other fitter. The
+    options are those of `gipscal`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.escoufier_grorud([[1.0, 1], [-1, 1]], 2)
+    >>> print(f"{fit.explained:.2f}", int(fit.n_iter))
+    1.00 0
+    """
+    return fit_family(EscoufierFamily("escoufier_grorud", False), locals())

@@ -1,0 +1,1 @@
+"""Checks that a fit or an update step is right."""
