@@ -32,7 +32,9 @@ class Fit:
     loss : scalar
         Σ w (x - x̂)² over the observed cells, without the ridge's penalty.
     explained : scalar
-        1 - loss / Σ w x²; one for a zero table.
+        1 - loss / total; one for a zero table.
+    total : scalar
+        Σ w x² over the observed cells.
     n_iter : scalar
     status : scalar
         An integer that equals a member of `Status`.
@@ -57,6 +59,7 @@ class Fit:
     model: Any
     loss: Array
     explained: Array
+    total: Array
     n_iter: Array
     status: Array
     stationarity: Array

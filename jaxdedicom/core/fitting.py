@@ -234,6 +234,7 @@ def _fit(
         model=jax.tree.map(blanked, model.scaled(unit)),
         loss=blanked(loss * (unit * weight * unit)),
         explained=blanked(1 - divide(loss, original.total)),
+        total=blanked(original.total * (unit * weight * unit)),
         n_iter=blanked(best.n_iter),
         status=coded(status),
         stationarity=blanked(best.stationarity),
