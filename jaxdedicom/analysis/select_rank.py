@@ -28,7 +28,7 @@ class RankSelection:
     Attributes
     ----------
     rank : int
-        The lowest rank that predicts as well as the best one, within a standard error of their difference.
+        The rank with the least held-out error; between exact fits, the lowest.
     ranks : ndarray
         In rising order.
     explained : ndarray
@@ -127,10 +127,6 @@ def _shares(runs: dict[str, np.ndarray]) -> np.ndarray:
     return held * held.shape[1] / (total @ counted or 1)
 
 
-def _standard_error(shares: np.ndarray) -> np.ndarray:
-    return shares.std(1, ddof=1) / np.sqrt(shares.shape[1])
-
-
 def select_rank(
     fitter: Callable[..., Fit],
     X: Any,
@@ -207,15 +203,14 @@ def select_rank(
 
     shares, status = _shares(runs), runs["status"]
     error = shares.mean(1)
-    excess = shares - shares[error.argmin()]
-    # The last term keeps rounding from deciding between exact fits.
-    enough = excess.mean(1) <= _standard_error(excess) + 100 * np.finfo(cells.dtype).eps
+    # The margin keeps rounding from deciding between exact fits.
+    enough = error <= error.min() + 100 * np.finfo(cells.dtype).eps
     return RankSelection(
         rank=tried[enough.argmax()],
         ranks=np.array(tried),
         explained=runs["explained"][:, -1],
         error=error,
-        standard_error=_standard_error(shares),
+        standard_error=shares.std(1, ddof=1) / np.sqrt(n_folds),
         status=status[:, -1],
         n_degenerate=(status[:, :-1] == Status.DEGENERATE).sum(1),
         n_unconverged=(status[:, :-1] != Status.CONVERGED).sum(1),
