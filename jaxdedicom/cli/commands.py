@@ -1,0 +1,133 @@
+"""What ``fit`` and ``rank`` do."""
+
+import importlib.util
+import math
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import jaxdedicom as jd
+from jaxdedicom.cli import report
+from jaxdedicom.cli.cache import cached
+from jaxdedicom.cli.console import Console, Exit, on_terminal
+from jaxdedicom.cli.folder import Folder
+from jaxdedicom.cli.inputs import fitter_options, input_files, read
+from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.table import Table
+from jaxdedicom.core.tables import is_sparse, shape_of
+
+_LARGE = 10**6
+"""Cells from which a fit runs in stages. An entry of a sparse table costs about as much as ten cells."""
+_HIGHEST_RANK = 6
+_EVEN_RANKS = ("skew_dedicom", "escoufier_grorud")
+
+
+def run(arguments: Namespace, console: Console) -> Exit:
+    """Run the command that the arguments name."""
+    jax.config.update("jax_enable_x64", True)
+    with cached():
+        table, notes = read(arguments, console)
+        options = fitter_options(arguments, table)
+        folder = None if arguments.out is None else Folder(arguments.out, input_files(arguments), console)
+        return (_fit if arguments.command == "fit" else _rank)(arguments, table, notes, options, folder, console)
+
+
+def _is_large(table: Table) -> bool:
+    if is_sparse(table.values):
+        parts = table.values if isinstance(table.values, list) else [table.values]
+        return 10 * sum(part.nnz + part.shape[0] for part in parts) >= _LARGE
+    return math.prod(table.values.shape) >= _LARGE
+
+
+def _search(arguments: Namespace, table: Table, options: dict[str, Any], console: Console) -> Fit:
+    fitter = getattr(jd, arguments.model)
+    if not _is_large(table):
+        with console.working("Fitting", arguments.progress):
+            return fitter(table, arguments.rank, **options)
+    limit = (jd.methods.Auto if options.get("method", "auto") == "auto" else jd.methods.Method).max_iter
+    options = {"max_iter": limit} | options
+    return jd.fit_in_stages(fitter, table, arguments.rank, progress=arguments.progress is not False, **options)
+
+
+def _steps(arguments: Namespace) -> dict[str, Callable[[Fit], Fit]]:
+    """Return the changes of form that were asked for, each under the sentence that reports it."""
+    steps: dict[str, Callable[[Fit], Fit]] = {}
+    if arguments.rotate:
+        steps[f"Rotated by {arguments.rotate}."] = lambda fit: jd.rotate(fit, arguments.rotate)
+    if arguments.normalize:
+        steps[f"Normalized to {arguments.normalize}."] = lambda fit: jd.normalize(fit, arguments.normalize)
+    if arguments.to_gipscal:
+        steps["Written in GIPSCAL's form."] = jd.to_gipscal
+    return steps
+
+
+def _fit(
+    arguments: Namespace,
+    table: Table,
+    notes: list[str],
+    options: dict[str, Any],
+    folder: Folder | None,
+    console: Console,
+) -> Exit:
+    fit = found = _search(arguments, table, options, console)
+    if int(fit.status) == jd.Status.INVALID_INPUT:
+        raise ValueError("The table, --weights, --init or the constraint has values that cannot be fitted.")
+    interrupted = any("was interrupted" in warning for warning in console.said)
+    check = None
+    # From here on there is a result, and it is delivered whatever else fails.
+    try:
+        for sentence, step in _steps(arguments).items():
+            fit = step(fit)
+            notes.append(sentence)
+        if arguments.cross_check and not interrupted:
+            with console.working("Cross-checking", arguments.progress):
+                check = jd.cross_check(getattr(jd, arguments.model), table, arguments.rank, fit=found, **options)
+    except ValueError as error:
+        console.error(f"{error} The fit is given without this step.")
+    except KeyboardInterrupt:
+        interrupted = True
+    text = report.fit_text(fit, notes, check)
+    if folder is not None:
+        folder.write_fit(fit, text)
+    console.result(report.fit_json(fit, notes, console.said, check) if arguments.json else text)
+    if folder is not None:
+        if not interrupted:
+            with console.working("Drawing", arguments.progress):
+                folder.draw_fit(fit, table, arguments.diagonal)
+        folder.close()
+    if interrupted:
+        return Exit.INTERRUPTED
+    if int(fit.status) != jd.Status.CONVERGED:
+        return Exit.NOT_CONVERGED
+    return Exit.OK if check is None or check.passed else Exit.CHECK_FAILED
+
+
+def _rank(
+    arguments: Namespace,
+    table: Table,
+    notes: list[str],
+    options: dict[str, Any],
+    folder: Folder | None,
+    console: Console,
+) -> Exit:
+    step = 2 if arguments.model in _EVEN_RANKS else 1
+    highest = max(min(_HIGHEST_RANK, shape_of(table.values)[-1] - 1), step)
+    ranks = arguments.ranks or range(step, highest + 1, step)
+    if arguments.n_folds is not None:
+        options["n_folds"] = arguments.n_folds
+    shown = (on_terminal() or _is_large(table)) if arguments.progress is None else arguments.progress
+    bars = shown and importlib.util.find_spec("tqdm") is not None
+    with console.working("Cross-validating", shown and not bars):
+        selection = jd.select_rank(getattr(jd, arguments.model), table, ranks, progress=bars, **options)
+    text = "\n".join([*notes, "", with_flags(str(selection))])
+    if folder is not None:
+        folder.write_selection(selection)
+    console.result(report.rank_json(selection, arguments.model, notes, console.said) if arguments.json else text)
+    if folder is not None:
+        folder.draw_selection(selection)
+        folder.close()
+    converged = selection.status[list(selection.ranks).index(selection.rank)] == jd.Status.CONVERGED
+    return Exit.OK if converged else Exit.NOT_CONVERGED

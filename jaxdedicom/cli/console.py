@@ -1,0 +1,129 @@
+"""What the command says, on streams that may be closed or unable to encode it."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from enum import IntEnum
+from typing import TextIO
+
+from jaxdedicom.cli.wording import with_flags
+
+_PATIENCE = 2.0
+"""Seconds of silence before a terminal shows what is going on."""
+
+
+class Exit(IntEnum):
+    """The exit codes. The last two are those that shells give to the signals."""
+
+    OK = 0
+    ERROR = 1
+    USAGE = 2
+    NOT_CONVERGED = 3
+    CHECK_FAILED = 4
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141
+
+
+def explain(error: BaseException) -> str:
+    """Return an error as a sentence for someone at the command line."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, (MemoryError, RuntimeError)):
+        return "There is not enough memory. Lower --rank or --max-iter, or read an edge list with --sparse."
+    return str(error)
+
+
+def _write(stream: TextIO | None, text: str) -> OSError | None:
+    """Write text, spelling out what the stream cannot encode; return the error if that fails."""
+    if stream is None:
+        return None
+    encoding = stream.encoding or "utf-8"
+    try:
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
+    except OSError as error:
+        # Python flushes the stream again on exit, and would report the same error with a traceback.
+        with suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return error
+    return None
+
+
+class Console:
+    """Results go to standard output, and all else to standard error. A lost stream stops no work.
+
+    Attributes
+    ----------
+    failure : Exit or None
+        Set once an error has been reported or the result could not be delivered.
+    said : list of str
+        The warnings so far.
+    """
+
+    def __init__(self) -> None:
+        self.failure: Exit | None = None
+        self.said: list[str] = []
+        self._ticked = 0
+        self._lock = threading.Lock()
+
+    def result(self, text: str, end: str = "\n") -> None:
+        """Print to standard output."""
+        error = _write(sys.stdout, text + end)
+        if isinstance(error, BrokenPipeError):
+            self.failure = self.failure or Exit.BROKEN_PIPE
+        elif error is not None:
+            self.error(f"The result could not be printed: {explain(error)}")
+
+    def note(self, text: str) -> None:
+        """Print one line to standard error."""
+        self._tick("")
+        line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(text.splitlines()))
+        _write(sys.stderr, line + "\n")
+
+    def warn(self, text: str) -> None:
+        """Print a warning, once."""
+        if (text := with_flags(text)) not in self.said:
+            self.said.append(text)
+            self.note(f"warning: {text}")
+
+    def error(self, text: str) -> None:
+        """Print an error and remember that there was one."""
+        self.failure = Exit.ERROR
+        self.note(f"jaxdedicom: error: {with_flags(text)}")
+
+    def _tick(self, text: str) -> None:
+        with self._lock:
+            if text or self._ticked:
+                _write(sys.stderr, f"\r{' ' * self._ticked}\r{text}")
+            self._ticked = len(text)
+
+    @contextmanager
+    def working(self, what: str, shown: bool | None) -> Iterator[None]:
+        """Count the seconds of a slow step on a terminal. Elsewhere, name the step if `shown` is true."""
+        if shown is False or not on_terminal():
+            if shown:
+                self.note(f"{what} ...")
+            yield
+            return
+        finished, begun = threading.Event(), time.monotonic()
+
+        def count() -> None:
+            while not finished.wait(1 if self._ticked else _PATIENCE):
+                self._tick(f"{what} ... {time.monotonic() - begun:.0f} s")
+
+        clock = threading.Thread(target=count, daemon=True)
+        clock.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            clock.join()
+            self._tick("")
+
+
+def on_terminal() -> bool:
+    """Tell whether someone is watching standard error."""
+    return sys.stderr is not None and sys.stderr.isatty()

@@ -1,0 +1,82 @@
+"""Reading the file of a constraint: one row for each object, with its label and then numbers."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxdedicom.io.delimited import check_widths, split_rows
+from jaxdedicom.io.excel import XLS_MAGIC, XLSX_MAGIC, read_sheet
+from jaxdedicom.io.numerals import is_missing, is_number, parse_numbers
+from jaxdedicom.io.reading import Reading, Row, fault, listing, quote
+from jaxdedicom.io.text import read_lines
+
+_MARKS = {"": "0", "x": "1", "yes": "1", "no": "0"}
+
+
+def read_constraint(path: str, labels: Sequence[str], reading: Reading, *, pattern: bool = False) -> np.ndarray:
+    """Return the file's numbers, with the rows in the order of `labels`.
+
+    Every object must have a row. That is what makes it safe to skip titles, a header and footnotes.
+    """
+    data = Path(path).read_bytes()
+    try:
+        if data.startswith((XLSX_MAGIC, XLS_MAGIC)):
+            rows = read_sheet(data, reading)[1]
+            # Its warning offers --sheet, which chooses in the table's workbook only.
+            reading.warnings = [sentence.partition(" Pass ")[0] for sentence in reading.warnings]
+        else:
+            rows = split_rows(read_lines(data, reading), reading)[0]
+        values = _values(_object_rows(rows, labels), reading, pattern)
+    except ValueError as error:
+        raise ValueError(f"{path}: {str(error).partition(', or pass delimiter=')[0].rstrip('.')}.") from None
+    for sentence in reading.warnings:
+        warnings.warn(f"{path}: {sentence}", stacklevel=2)
+    return values
+
+
+def _object_rows(rows: list[Row], labels: Sequence[str]) -> list[Row]:
+    """Return each object's row, without the columns that are empty throughout."""
+    known = set(labels)
+    margin = min((next(j for j, cell in enumerate(row.cells) if cell) for row in rows), default=0)
+    rows = [Row(row.line, row.cells[margin:]) for row in rows]
+    for row in rows:
+        # The apostrophe that protects a label in the CSV files of --out.
+        if row.cells[0] not in known and row.cells[0].removeprefix("'") in known:
+            row.cells[0] = row.cells[0][1:]
+    found: dict[str, Row] = {}
+    for row in rows:
+        name = row.cells[0]
+        if name in found and not _is_header(found[name], rows[0], row):
+            raise fault(row.line, f"{quote(name)} already has a row, on line {found[name].line}. Keep one of them.")
+        if name in known:
+            found[name] = row
+        elif found and any(map(is_number, row.cells[1:])):
+            raise fault(row.line, f"{quote(name)} is not an object of the table, which has {listing(labels)}.")
+    if absent := [name for name in labels if name not in found]:
+        raise ValueError(f"there is no row for {listing(absent)}. Begin one row with each of the table's labels.")
+    width = max(j for row in rows for j, cell in enumerate(row.cells) if cell) + 1
+    return [Row(found[name].line, found[name].cells[:width]) for name in labels]
+
+
+def _is_header(row: Row, first: Row, later: Row) -> bool:
+    """Tell a header that happens to begin with a label from a repeated row."""
+    return row is first and (len(row.cells) < len(later.cells) or not any(map(is_number, row.cells[1:])))
+
+
+def _values(rows: list[Row], reading: Reading, pattern: bool) -> np.ndarray:
+    check_widths(rows, reading)
+    width = len(rows[0].cells) - 1
+    if not width:
+        raise fault(rows[0].line, "the label has no numbers after it.")
+    cells = [_MARKS.get(cell.lower(), cell) if pattern else cell for row in rows for cell in row.cells[1:]]
+    for i, cell in enumerate(cells):
+        if is_missing(cell, reading) or not is_number(cell):
+            what = f"{quote(cell)} is not a number" if cell else "a cell is empty"
+            advice = "1 for a free loading and 0 for a zero" if pattern else "a column of 0 and 1 for each group"
+            raise fault(rows[i // width].line, f"{what}. Write {'' if pattern else 'numbers, such as '}{advice}.")
+    values = parse_numbers(cells, lambda i: rows[i // width].line, reading)
+    for i in np.flatnonzero(pattern & (values != 0) & (values != 1)):
+        raise fault(rows[i // width].line, f"{quote(cells[i])} is neither 1 (a free loading) nor 0 (a zero).")
+    return values.reshape(len(rows), width)

@@ -1,0 +1,103 @@
+"""From the flags to a table and a fitter's options."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import jaxdedicom as jd
+from jaxdedicom.cli.arguments import OWN_OPTIONS
+from jaxdedicom.cli.console import Console
+from jaxdedicom.cli.constraint_file import read_constraint
+from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.core.table import Table
+from jaxdedicom.core.tables import shape_of
+from jaxdedicom.io.columns import ROLES
+from jaxdedicom.io.reading import Reading, count
+
+_READING = ("layout", "header", "match", "totals", "missing", "decimal", "delimiter", "encoding", "sheet", "sparse")
+_FITTING = ("diagonal", "ridge", "method", "init", "n_starts", "key", "tol", "max_iter", *OWN_OPTIONS)
+_NAMED_STARTS = ("auto", "symmetric", "squares", "random")
+_THREE_WAY = ("dedicom3", "rescal")
+
+
+def input_files(arguments: Namespace) -> list[str]:
+    """Return the user's own files, which nothing may overwrite."""
+    named = (arguments.file, arguments.weights, arguments.subspace, arguments.pattern)
+    return [path for path in (*named, *(arguments.column_subspace or ())) if path is not None]
+
+
+def _reading_options(arguments: Namespace) -> dict[str, Any]:
+    columns = {role: getattr(arguments, role) or None for role in ROLES if getattr(arguments, role) is not None}
+    return {name: getattr(arguments, name) for name in _READING} | {"columns": columns or None}
+
+
+def read(arguments: Namespace, console: Console) -> tuple[Table, list[str]]:
+    """Return the transformed table, and sentences on how it came about."""
+    with console.working("Reading", arguments.progress), warnings.catch_warnings(record=True) as raised:
+        table = jd.read_table(arguments.file, **_reading_options(arguments))
+    for warning in raised:
+        console.warn(str(warning.message))
+    notes = [with_flags(note) for note in table.notes]
+    shape = shape_of(table.values)
+    if len(shape) == 3 and arguments.model not in _THREE_WAY:
+        raise ValueError(
+            f"{arguments.file} holds {count(shape[0], 'slice')}, but {arguments.model} fits one table. "
+            "Use --model rescal or --model dedicom3, or add up the slices of an edge list with --no-slice."
+        )
+    if len(shape) == 2 and arguments.model in _THREE_WAY:
+        raise ValueError(
+            f"{arguments.file} holds one table, but {arguments.model} fits a stack of them. "
+            "Use --model dedicom, or name an edge list's column of slices with --slice."
+        )
+    for name in arguments.transform:
+        table = _transformed(table, name, arguments)
+        notes.append(f"Applied the transform {name}.")
+    return table, notes
+
+
+def _transformed(table: Table, name: str, arguments: Namespace) -> Table:
+    diagonal = arguments.diagonal is None
+    if name in ("log", "log1p"):
+        return jd.log_transform(table, float(name == "log1p"), diagonal=diagonal)
+    transforms = {"sqrt": jd.sqrt_transform, "normalize_rows": jd.normalize_rows, "double_center": jd.double_center}
+    return transforms[name](table, diagonal=diagonal)
+
+
+def _constraint(arguments: Namespace, table: Table) -> Any:
+    def numbers(path: str, pattern: bool = False) -> Any:
+        reading = Reading(decimal=arguments.decimal, encoding=arguments.encoding)
+        return read_constraint(path, [str(label) for label in table.labels or ()], reading, pattern=pattern)
+
+    if arguments.pattern is not None:
+        free = numbers(arguments.pattern, pattern=True)
+        if free.shape[1] != arguments.rank:
+            raise ValueError(
+                f"{arguments.pattern} has {count(free.shape[1], 'column')} after the labels, but --rank is "
+                f"{arguments.rank}. A pattern has one for each dimension."
+            )
+        return jd.Pattern(free)
+    if arguments.column_subspace is not None:
+        if len(arguments.column_subspace) != arguments.rank:
+            raise ValueError(f"Give --column-subspace once for each dimension, {count(arguments.rank, 'time')} in all.")
+        return jd.ColumnSubspaces([numbers(path) for path in arguments.column_subspace])
+    if arguments.subspace is not None:
+        return jd.Subspace(numbers(arguments.subspace))
+    return jd.Nonnegative() if arguments.nonnegative else None
+
+
+def fitter_options(arguments: Namespace, table: Table) -> dict[str, Any]:
+    """Return the options that the flags set; the fitter's own defaults hold for the rest."""
+    options = {name: getattr(arguments, name) for name in _FITTING} | {"constraint": _constraint(arguments, table)}
+    if arguments.model == "minres":
+        del options["diagonal"]  # It never fits the diagonal.
+    if arguments.weights is not None:
+        reading = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
+        options["weights"] = jd.read_table(arguments.weights, **reading)
+    if arguments.init not in (None, *_NAMED_STARTS):
+        try:
+            options["init"] = jd.load(arguments.init)
+        except FileNotFoundError:
+            raise ValueError(
+                f"--init {arguments.init} is neither a file nor one of {', '.join(_NAMED_STARTS)}."
+            ) from None
+    return {name: value for name, value in options.items() if value is not None}

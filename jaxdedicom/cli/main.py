@@ -1,0 +1,43 @@
+"""The entry point: run a command, and turn whatever goes wrong into one line and an exit code."""
+
+import gc
+import warnings
+from collections.abc import Sequence
+
+from jaxdedicom.cli.arguments import parse
+from jaxdedicom.cli.console import Console, Exit, explain
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the ``jaxdedicom`` command and return its exit code.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments; by default those of the process.
+    """
+    console = Console()
+    if argv is None:
+        # Importing JAX and tracing make millions of objects that live to the end, and searching them is futile.
+        gc.set_threshold(100_000)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: console.warn(str(message))
+            arguments = parse(argv)
+            from jaxdedicom.cli.commands import run
+
+            code = run(arguments, console)
+    except SystemExit as stop:
+        console.result("", end="")  # Flushes the help, where a closed pipe can still be handled.
+        code = int(stop.code or 0)
+    except KeyboardInterrupt:
+        console.note("Interrupted.")
+        code = Exit.INTERRUPTED
+    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        console.error(explain(error))
+        code = Exit.ERROR
+    if argv is None:
+        gc.freeze()
+    return int(console.failure or code)

@@ -1,0 +1,65 @@
+"""Results as text and as JSON."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.status import Status
+
+
+def fit_text(fit: Fit, notes: list[str], check: Any) -> str:
+    """Return how the file was understood, the summary, and the cross-check if there is one."""
+    # Only the advice is rewritten, since a label may look like anything.
+    summary = str(fit).replace(fit.message, with_flags(fit.message), 1)
+    return "\n".join([*notes, "", summary, *([] if check is None else ["", with_flags(str(check))])])
+
+
+def _plain(values: Any) -> Any:
+    """Return an array as nested lists, with None for the numbers that JSON lacks."""
+    values = np.asarray(values)
+    return np.where(np.isfinite(values), values.astype(object), None).tolist()
+
+
+def _attributes(result: Any, *names: str) -> dict[str, Any]:
+    return {name: _plain(getattr(result, name)) for name in names}
+
+
+def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str:
+    """Return a fit as one JSON object."""
+    parameters = {"A": fit.A, "R": fit.R, **fit.model.parameters()}
+    checked = None
+    if check is not None:
+        figures = ("passed", "better_optimum", "gradient", "loss_error", "improvement", "rise", "difference")
+        checked = _attributes(check, *figures)
+    result = {
+        "model": fit.fitter,
+        "method": fit.method,
+        "rank": fit.A.shape[-1],
+        "status": Status(int(fit.status)).name,
+        "converged": int(fit.status) == Status.CONVERGED,
+        "message": with_flags(fit.message),
+        **_attributes(fit, "explained", "loss", "n_iter", "stationarity"),
+        "labels": fit.labels,
+        "slices": fit.slices,
+        **{name: _plain(x) for name, x in parameters.items()},
+        "details": {name: _plain(x) for name, x in fit.details.items()},
+        "cross_check": checked,
+        "notes": notes,
+        "warnings": warnings,
+    }
+    return json.dumps(result, allow_nan=False)
+
+
+def selection_columns(selection: Any) -> dict[str, list[Any]]:
+    """Return what a rank selection found for each rank."""
+    columns = _attributes(selection, "explained", "error", "standard_error", "n_unconverged", "n_degenerate")
+    return columns | {"status": [Status(int(code)).name for code in selection.status]}
+
+
+def rank_json(selection: Any, model: str, notes: list[str], warnings: list[str]) -> str:
+    """Return a rank selection as one JSON object."""
+    result = {"model": model} | _attributes(selection, "rank", "n_folds", "ranks") | selection_columns(selection)
+    return json.dumps(result | {"notes": notes, "warnings": warnings}, allow_nan=False)
