@@ -1,0 +1,250 @@
+"""DEDICOM and GIPSCAL as forms of one another (Kiers & Takane, 1994, sections 2 and 6)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.inputs import number
+from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.core.status import Status
+from jaxdedicom.core.tables import traced
+from jaxdedicom.linalg.gower import gower, orient
+from jaxdedicom.linalg.small import eigh, eps, lead, mm, qr
+from jaxdedicom.models.dedicom import dedicom
+from jaxdedicom.models.gipscal import GipscalModel, chino_matrix, gipscal, gipscal_form
+from jaxdedicom.models.minres import MinresModel
+
+
+def require_fit(fit: Any, what: str) -> None:
+    """Raise unless `fit` is a `Fit`."""
+    if not isinstance(fit, Fit):
+        raise ValueError(f"{what} takes a Fit, not a {type(fit).__name__}. Fit the table first, as in gipscal(X, 2).")
+
+
+def _rotatable(fit: Fit) -> bool:
+    return fit.constraint is None or fit.constraint.rotatable
+
+
+def _require_rotatable(fit: Fit, what: str, remedy: str) -> None:
+    if not _rotatable(fit):
+        name = type(fit.constraint).__name__
+        raise ValueError(f"{what} mixes the columns of A, which would break the constraint {name}. {remedy}")
+
+
+@jax.jit
+def _spectrum(A: Array, R: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of the fitted symmetric part, and whether all are positive beyond rounding."""
+    T = qr(A)[1]
+    R = mm(T, R, T.T)
+    values = eigh((R + R.T) / 2)[0]
+    return values, values[-1] > 8 * len(R) * eps(R) * jnp.abs(R).max()
+
+
+@jax.jit
+def _theorem(A: Array, R: Array, definite: Array) -> GipscalModel:
+    # On an orthonormal basis, the lengths of A's columns cost no digits.
+    A, T = qr(A)
+    A, delta = gipscal_form(A, mm(T, R, T.T))
+    model = GipscalModel(A, delta, jnp.zeros((), A.dtype), has_constant=False)
+    return jax.tree.map(lambda x: jnp.where(definite, x, jnp.nan), model)
+
+
+def _converted(fit: Fit) -> Fit:
+    values, definite = _spectrum(fit.A, fit.R)
+    if not traced(definite) and not definite:
+        if fit.status == Status.INVALID_INPUT:
+            raise ValueError(f"fit holds no solution. {Status.INVALID_INPUT.message}")
+        raise ValueError(
+            f"The symmetric part of R is not positive definite (its eigenvalues run from {values[-1]:.3g} to "
+            f"{values[0]:.3g}), so this fit has no GIPSCAL form. near_equivalence(X, {len(values)}) fits GIPSCAL "
+            "itself and tells how much less it explains."
+        )
+    loss, explained = (jnp.where(definite, x, jnp.nan) for x in (fit.loss, fit.explained))
+    status = jnp.where(definite, fit.status, Status.INVALID_INPUT).astype(jnp.int32)
+    model = _theorem(fit.A, fit.R, definite)
+    return replace(fit, model=model, loss=loss, explained=explained, status=status, fitter="gipscal")
+
+
+def to_gipscal(fit: Fit) -> Fit:
+    """Write a DEDICOM fit as A (I + Δ) A', with the same reconstruction (Kiers & Takane, 1994).
+
+    Parameters
+    ----------
+    fit : Fit
+        From `dedicom` or `minres`, without a constraint or with `Subspace`. A GIPSCAL fit is returned as it is.
+
+    Returns
+    -------
+    Fit
+        Like one from `gipscal` with `constant=False`.
+
+    Raises
+    ------
+    ValueError
+        Where the symmetric part of R is not positive definite, since no such form exists; see `near_equivalence`.
+        Under a trace and in a batch, that fit's parameters are NaN and its status is `INVALID_INPUT` instead.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.to_gipscal(jd.dedicom([[1.0, 2], [-1, 4]], 2))
+    >>> print(f"{fit.model.delta[0]:.3f} {fit.reconstruct()[0, 1]:.3f}")
+    0.775 2.000
+    """
+    require_fit(fit, "to_gipscal")
+    if isinstance(fit.model, GipscalModel):
+        return fit
+    if type(fit.model) not in (DedicomModel, MinresModel):
+        remedy = "Fit one table by dedicom or gipscal."
+        if fit.fitter == "skew_dedicom":
+            remedy = "Its symmetric part is zero, not positive definite; bimensions(fit) gives its planes."
+        raise ValueError(f"A fit by {fit.fitter} has no GIPSCAL form. {remedy}")
+    _require_rotatable(fit, "The GIPSCAL form", "Fit without it, or fit gipscal with a constraint on bimensions.")
+    return fit.map(_converted)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Equivalence:
+    """DEDICOM and generalized GIPSCAL on one table.
+
+    Attributes
+    ----------
+    dedicom, gipscal : Fit
+    eigenvalues : Array, shape (rank,)
+        Of the symmetric part of DEDICOM's R for an orthonormal A, largest first.
+    gap : scalar
+        The share that DEDICOM explains, less GIPSCAL's.
+    equivalent : bool scalar
+        Whether `to_gipscal` accepts the DEDICOM fit.
+    nearly_equivalent : bool scalar
+        Whether they are equivalent or the gap is at most `margin`.
+    margin : scalar
+    """
+
+    dedicom: Fit
+    gipscal: Fit
+    eigenvalues: Array
+    gap: Array
+    equivalent: Array
+    nearly_equivalent: Array
+    margin: Array
+
+    def _verdict(self) -> str:
+        if self.equivalent:
+            return "Equivalent: to_gipscal(report.dedicom) is the DEDICOM fit in a form that can be drawn."
+        if self.nearly_equivalent:
+            return f"Nearly equivalent (margin {self.margin:.2%}): report.gipscal can stand in for the DEDICOM fit."
+        return f"Not equivalent (margin {self.margin:.2%}): a GIPSCAL plot would miss part of what DEDICOM finds."
+
+    def __repr__(self) -> str:
+        if traced(self) or not hasattr(self.gap, "shape"):
+            return "Equivalence(values not available)"
+        if self.gap.ndim:
+            exact, near = np.sum(self.equivalent), np.sum(self.nearly_equivalent)
+            return f"Equivalence of {self.gap.size} tables: {exact} equivalent, {near - exact} more nearly so"
+        fits = (self.dedicom, self.gipscal)
+        lines = [f"{fit.fitter} explains {fit.explained:.2%} ({Status(int(fit.status)).name})" for fit in fits]
+        lines.append(f"gap {self.gap:z.2%} at rank {len(self.eigenvalues)}")
+        lines.append("eigenvalues of the symmetric part of R: " + "  ".join(f"{x:.4g}" for x in self.eigenvalues))
+        lines.append(self._verdict() if np.isfinite(self.gap) else Status.INVALID_INPUT.message)
+        if self.gap < -(eps(self.gap) ** 0.5):
+            lines.append("GIPSCAL is a special case of DEDICOM, so the DEDICOM fit is not the best. Raise n_starts.")
+        return "\n".join(lines)
+
+
+def near_equivalence(X: Any, rank: int, *, margin: Any = 0.01, **options: Any) -> Equivalence:
+    """Fit DEDICOM and GIPSCAL without a constant, and compare what they explain (Kiers & Takane, 1994).
+
+    Parameters
+    ----------
+    X, rank
+        As for `dedicom`.
+    margin : float
+        The largest gap in the explained share that counts as slight. The paper sets no figure.
+    **options
+        Passed to both fitters, such as `weights` or `diagonal`.
+
+    Returns
+    -------
+    Equivalence
+        A printable pytree with both fits, their `gap`, `equivalent` and `nearly_equivalent`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> report = jd.near_equivalence([[4.0, 0], [0, -0.2]], 2)
+    >>> print(f"{report.gap:.2%}", bool(report.equivalent), bool(report.nearly_equivalent))
+    0.25% False True
+    """
+    for name in sorted({"balance", "constant", "variant"} & set(options)):
+        raise ValueError(f"near_equivalence passes its options to both fitters, and only one takes {name}. Drop it.")
+    margin = number(margin, "margin", float)
+    drawn = gipscal(X, rank, constant=False, **options)
+    free = dedicom(X, rank, **options)
+    values, definite = _spectrum(free.A, free.R)
+    gap, equivalent = free.explained - drawn.explained, definite & _rotatable(free)
+    margin = jnp.asarray(margin, gap.dtype)
+    return Equivalence(free, drawn, values, gap, equivalent, equivalent | (gap <= margin), margin)
+
+
+class ChinoForm(NamedTuple):
+    """X = A A' + b A R_I A' + c.
+
+    Attributes
+    ----------
+    A : Array, shape (n, p)
+    b : scalar
+    R_I : Array, shape (p, p)
+        Chino's fixed skew matrix, whose entries alternate between 1 and -1.
+    constant : scalar
+    """
+
+    A: Array
+    b: Array
+    R_I: Array
+    constant: Array
+
+
+@jax.jit
+def _chino(model: GipscalModel) -> ChinoForm:
+    R_I = jnp.asarray(chino_matrix(model.A.shape[-1]), model.A.dtype)
+    U, sizes = orient(*gower(R_I))
+    b = (model.delta / lead(sizes, model.delta.ndim)).sum(-1) / max(len(sizes), 1)
+    return ChinoForm(mm(model.A, U.T), b, jnp.broadcast_to(R_I, b.shape + R_I.shape), model.constant)
+
+
+def chino_form(fit: Fit) -> ChinoForm:
+    """Write a fit of Chino's model as he did: X = A A' + b A R_I A' + c (Kiers & Takane, 1994, equation 2).
+
+    Parameters
+    ----------
+    fit : Fit
+        From `gipscal` with `variant="chino"`. Up to rank 3 every GIPSCAL fit has this form.
+
+    Returns
+    -------
+    ChinoForm
+        The named tuple `A`, `b`, `R_I`, `constant`. Chino's factor a is absorbed in A.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> form = jd.chino_form(jd.gipscal([[2.0, 1], [-1, 2]], 2, constant=False))
+    >>> print(f"{form.b:.2f}", form.R_I.astype(int).tolist())
+    0.50 [[0, 1], [-1, 0]]
+    """
+    require_fit(fit, "chino_form")
+    if not isinstance(fit.model, GipscalModel) or (fit.model.variant != "chino" and fit.A.shape[-1] > 3):
+        raise ValueError(
+            f"This fit by {fit.fitter} does not have Chino's proportions between bimensions. "
+            "Fit gipscal with variant='chino'."
+        )
+    if fit.A.shape[-1] > 2:
+        _require_rotatable(fit, "Chino's form", "Keep the bimension form, or fit without it.")
+    return _chino(fit.model)
