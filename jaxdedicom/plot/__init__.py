@@ -1,0 +1,11 @@
+"""Figures of fits. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+matplotlib loads with the first figure; it comes with ``pip install 'jaxdedicom[plot]'``.
+"""
+
+from jaxdedicom.plot.curves import histories, rank_selection, slice_weights
+from jaxdedicom.plot.diagram import relations
+from jaxdedicom.plot.heatmaps import loadings, residuals
+from jaxdedicom.plot.planes import bimension, biplot
+
+__all__ = ["bimension", "biplot", "histories", "loadings", "rank_selection", "relations", "residuals", "slice_weights"]

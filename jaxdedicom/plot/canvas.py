@@ -1,0 +1,80 @@
+"""The look that all figures share. Nothing here changes matplotlib's settings."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxdedicom.core.summary import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+# Okabe and Ito's palette, without its yellow, which is faint on white.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED = COLORS[:2]
+INK, GREY, FAINT = "#222222", "#777777", "#CCCCCC"
+SMALL = 8
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text properties under which a label such as $5-$10 is not read as mathematics."""
+
+
+def axes(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
+    """Return `ax`, or the axes of a new figure of the given size in inches."""
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib. Install it with: pip install 'jaxdedicom[plot]'") from error
+        ax = pyplot.subplots(figsize=(width, height), layout="compressed")[1]
+    elif not hasattr(ax, "transData"):
+        raise ValueError(f"ax must be one matplotlib Axes, but is of type {type(ax).__name__}.")
+    ax.tick_params(labelsize=SMALL)
+    return ax
+
+
+def text(label: Any) -> str:
+    """Return a label on one line."""
+    return printable(label, 40)
+
+
+def figure(value: float) -> str:
+    """Return a number to three digits, without an exponent where it is short enough."""
+    return (f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:z.3g}").replace("-", "−")
+
+
+def caption(ax: Axes, title: str, x: str = "", y: str = "") -> None:
+    """Set the title and the names of the axes."""
+    ax.set_title(title, fontsize=10, **AS_TYPED)
+    ax.set_xlabel(x, fontsize=9, **AS_TYPED)
+    ax.set_ylabel(y, fontsize=9, **AS_TYPED)
+
+
+def series(index: int) -> dict[str, Any]:
+    """Return the style of one curve among several, which differ in more than colour."""
+    return {
+        "color": COLORS[index % len(COLORS)],
+        "linestyle": ("-", "--", "-.", ":")[index % 4],
+        "marker": "os^Dv"[index % 5],
+        "markersize": 4.5,
+        "linewidth": 1.4,
+    }
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
+    """Add a legend whose entries are drawn as typed."""
+    # Naming the entries afterwards keeps those that begin with an underscore.
+    box = ax.legend(handles, ["entry"] * len(handles), fontsize=SMALL, frameon=False, **options)
+    for entry, name in zip(box.get_texts(), names, strict=True):
+        entry.set(text=name, **AS_TYPED)
+
+
+def name_ticks(ax: Axes, side: str, names: Sequence[Any]) -> None:
+    """Name the positions 0, 1, ... along "x" or "y"; where they cannot all fit, every second or third."""
+    shown, box = [text(name) for name in names], ax.get_window_extent()
+    room = (box.width if side == "x" else box.height) * 72 / ax.figure.dpi / len(shown)
+    step = int(5.5 // room) + 1
+    size = min(SMALL, 0.9 * room * step)
+    upright = side == "x" and 0.65 * size * max(map(len, shown)) > room * step
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    axis.set_ticks(range(0, len(shown), step), shown[::step], fontsize=size, rotation=90 * upright, **AS_TYPED)

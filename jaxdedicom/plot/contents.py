@@ -1,0 +1,86 @@
+"""What the figures read from a fit, as NumPy arrays, and their refusals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdedicom.analysis.equivalence import require_fit
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.labels import find, listing
+from jaxdedicom.core.status import Status
+from jaxdedicom.core.table import Labels
+from jaxdedicom.core.tables import traced
+from jaxdedicom.plot.canvas import text
+
+MOST = 40
+"""The objects that a figure names where it cannot name all."""
+ALL = 60
+"""Up to this many objects, a figure names them all."""
+
+
+def check(fit: Any, plot: str) -> None:
+    """Raise unless `fit` is one fit whose values can be seen."""
+    require_fit(fit, f"plot.{plot}")
+    if traced(fit):
+        raise ValueError(f"plot.{plot} cannot draw under jit, vmap or grad. Return the fit and draw it outside.")
+    if np.ndim(fit.loss):
+        raise ValueError(
+            f"plot.{plot} draws one fit, not a batch of shape {np.shape(fit.loss)}. "
+            "Pick one with jax.tree.map(lambda x: x[0], fit)."
+        )
+    if fit.status == Status.INVALID_INPUT:
+        raise ValueError(f"plot.{plot} has nothing to draw. {Status.INVALID_INPUT.message}")
+
+
+def names(fit: Fit) -> Sequence[Any]:
+    """Return the objects' labels, or their positions."""
+    return fit.labels or range(len(fit.A))
+
+
+def dimensions(rank: int) -> list[str]:
+    """Return the names that a printed fit gives its dimensions."""
+    return [f"dim{i + 1}" for i in range(rank)]
+
+
+def locate(wanted: Any, labels: Labels | None, size: int, what: str) -> list[int]:
+    """Return the positions of labels. A number is a position unless the labels are numbers themselves."""
+    wanted = wanted.tolist() if hasattr(wanted, "tolist") else wanted
+    wanted = list(wanted) if isinstance(wanted, (list, tuple, range, set)) else [wanted]
+    found = find(wanted, labels or range(size))
+    if None in found and labels and not any(str(label).isdigit() for label in labels):
+        found = [i if i is not None else find([name], range(size))[0] for name, i in zip(wanted, found, strict=True)]
+    absent = [name for name, i in zip(wanted, found, strict=True) if i is None]
+    if absent:
+        raise ValueError(f"{what} names {listing(absent)}, but the fit has {listing(labels or range(size))}.")
+    return [i for i in found if i is not None]
+
+
+def chosen(fit: Fit, objects: Any, sizes: np.ndarray) -> np.ndarray:
+    """Return the objects asked for; by default all, or of many those that lead in some column of `sizes`."""
+    if objects is not None:
+        return np.array(list(dict.fromkeys(locate(objects, fit.labels, len(fit.A), "objects"))), int)
+    places = np.argsort(np.argsort(-sizes, axis=0, kind="stable"), axis=0).min(1)
+    return np.argsort(places, kind="stable")[: len(sizes) if len(sizes) <= ALL else MOST]
+
+
+def factors(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return U, M and V of the reconstruction U M V'; for a stack, only M has a slice axis."""
+    U, M, V = (np.asarray(x, float) for x in fit.model.reconstruction_factors())
+    return U.reshape(U.shape[-2:]), M, V.reshape(V.shape[-2:])
+
+
+def slice_index(fit: Fit, M: np.ndarray, slice: Any) -> int:
+    """Return the position of a slice."""
+    if M.ndim == 2:
+        raise ValueError(f"slice needs a three-way fit, but this is a fit by {fit.fitter}. Leave it out.")
+    return locate([slice], fit.slices, len(M), "slice")[0]
+
+
+def of_slice(fit: Fit, slice: Any) -> tuple[np.ndarray, str]:
+    """Return the relations in one table, or their mean over a stack, and the words that say which."""
+    M = factors(fit)[1]
+    if slice is not None:
+        k = slice_index(fit, M, slice)
+        return M[k], f", slice {text((fit.slices or range(len(M)))[k])}"
+    return (M.mean(0), ", mean of the slices") if M.ndim == 3 else (np.asarray(fit.R, float), "")

@@ -1,0 +1,142 @@
+"""Figures of curves: over iterations, over slices and over ranks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.plot.canvas import FAINT, GREY, Axes, axes, caption, legend, name_ticks, series, text
+from jaxdedicom.plot.contents import check, dimensions
+
+_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+
+
+def _chart(ax: Axes | None, width: float = 6.0, height: float = 3.6) -> Axes:
+    ax = axes(ax, width, height)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _named(fits: Any) -> list[tuple[str, Fit]]:
+    """Check the fits and name each by its key, or by what sets it apart from the others."""
+    group = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, (list, tuple)) else [fits])
+    if not group:
+        raise ValueError("fits is empty. Pass a fit, a list of fits, or a dict from names to fits.")
+    for fit in group:
+        check(fit, "histories")
+    if isinstance(fits, Mapping):
+        return list(zip(map(text, fits), group, strict=True))
+    traits = [(fit.fitter, fit.method, f"rank {fit.A.shape[1]}") for fit in group]
+    telling = [k for k in range(3) if len({own[k] for own in traits}) > 1] or [1]
+    names = [", ".join(own[k] for k in telling) for own in traits]
+    names = [name if names.count(name) == 1 else f"{name} ({i + 1})" for i, name in enumerate(names)]
+    return list(zip(names, group, strict=True))
+
+
+def histories(fits: Any, ax: Axes | None = None) -> Axes:
+    """Draw how far each fit's objective lies above the lowest of all, iteration by iteration.
+
+    The scale is logarithmic, so linear convergence is a straight line and a worse optimum is a plateau.
+    Differences within rounding are drawn at the level of rounding.
+
+    Parameters
+    ----------
+    fits : Fit, list of Fit, or dict from names to Fit
+        Fits of one table. A list is named by method, and by fitter and rank where those differ.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> ax = jd.plot.histories({"mine": jd.dedicom([[1.0, 2], [-1, 4]], 2)})
+    >>> ax.get_legend().get_texts()[0].get_text()
+    'mine'
+    """
+    named = _named(fits)
+    curves = [np.asarray(fit.history, float)[: int(fit.n_iter) + 1] for _, fit in named]
+    lowest = min(np.nanmin(curve) for curve in curves)
+    floor = max(np.finfo(fit.history.dtype).eps * abs(float(fit.history[0])) for _, fit in named) or 1e-16
+    ax = _chart(ax)
+    lines = [
+        ax.plot(np.maximum(curve - lowest, floor), markevery=[len(curve) - 1], **series(i))[0]
+        for i, curve in enumerate(curves)
+    ]
+    ax.set_yscale("log")
+    longest = max(map(len, curves))
+    if longest > 200 and longest > 20 * min(map(len, curves)):
+        ax.set_xscale("symlog", linthresh=1, linscale=0.4)
+        ax.set_xlim(0, 1.3 * longest)
+    else:
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    caption(ax, "Convergence", "iteration", f"objective above the lowest, {lowest:.6g}")
+    legend(ax, lines, [name for name, _ in named], **_BESIDE)
+    return ax
+
+
+def slice_weights(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Draw the weight of each dimension across the slices of a `dedicom3` fit.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import numpy as np, jaxdedicom as jd
+    >>> table = np.outer([1.0, 2, 2], [1.0, 2, 2])
+    >>> low, high = jd.plot.slice_weights(jd.dedicom3([table, 4 * table], 1)).lines[0].get_ydata()
+    >>> print(f"{high / low:.2f}")
+    2.00
+    """
+    check(fit, "slice_weights")
+    if not hasattr(fit.model, "D"):
+        remedy = "Use plot.relations(fit, slice)." if fit.R.ndim == 3 else "Fit a stack of tables by dedicom3."
+        raise ValueError(f"plot.slice_weights draws the D of dedicom3, which a fit by {fit.fitter} lacks. {remedy}")
+    D = np.asarray(fit.model.D, float)
+    ax = _chart(ax, float(np.clip(0.14 * len(D) + 1.8, 6, 10)), 3.8)
+    lines = [ax.plot(weights, **series(i))[0] for i, weights in enumerate(D.T)]
+    ax.axhline(0, color=FAINT, linewidth=0.6, zorder=0)
+    name_ticks(ax, "x", fit.slices or range(len(D)))
+    caption(ax, "Weights of the dimensions", "slice", "weight in D")
+    legend(ax, lines, dimensions(D.shape[1]), ncols=1 + D.shape[1] // 16, **_BESIDE)
+    return ax
+
+
+def rank_selection(report: Any, ax: Axes | None = None) -> Axes:
+    """Draw the held-out error of each rank with its standard error, beside the share that its fit leaves unexplained.
+
+    Parameters
+    ----------
+    report
+        From `select_rank`.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import types, jaxdedicom as jd
+    >>> report = types.SimpleNamespace(
+    ...     ranks=[1, 2, 3], explained=[0.6, 0.9, 0.92], error=[0.5, 0.2, 0.3], standard_error=[0.02] * 3, rank=2
+    ... )
+    >>> jd.plot.rank_selection(report).get_title()
+    'Rank 2 is chosen'
+    """
+    fields = ("ranks", "explained", "error", "standard_error")
+    if not all(hasattr(report, name) for name in (*fields, "rank")):
+        raise ValueError(f"plot.rank_selection takes the report of select_rank, not a {type(report).__name__}.")
+    figures = np.array([getattr(report, name) for name in fields], float)
+    ranks, explained, error, spread = np.where(np.isfinite(figures), figures, np.nan)[:, np.argsort(figures[0])]
+    ax = _chart(ax)
+    held_out = ax.errorbar(ranks, error, spread, capsize=2.5, elinewidth=0.8, **series(0))
+    (fitted,) = ax.plot(ranks, 1 - explained, gid="fitted", **series(1))
+    ax.axvline(int(report.rank), color=GREY, linewidth=0.8, linestyle=":", zorder=0, gid="chosen")
+    # A rank that overfits can miss held-out cells by orders of magnitude.
+    if np.isfinite(error).any() and np.nanmax(error) > 30 * np.nanmin(error) > 0 and np.nanmax(explained) < 1:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(bottom=0)
+    ax.set_xticks(ranks[:: len(ranks) // 21 + 1].astype(int))
+    caption(ax, f"Rank {int(report.rank)} is chosen", "rank", "share of the sum of squares missed")
+    legend(ax, [held_out, fitted], ["held-out cells, ± 1 standard error", "fitted cells"], loc="best")
+    return ax

@@ -1,0 +1,179 @@
+"""Loadings and residuals as coloured tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.inputs import flag
+from jaxdedicom.core.labels import positions
+from jaxdedicom.core.sparse_input import to_csr
+from jaxdedicom.core.table import Table
+from jaxdedicom.core.tables import align, as_table, is_sparse, shape_of
+from jaxdedicom.plot.canvas import INK, SMALL, Axes, axes, caption, name_ticks, text
+from jaxdedicom.plot.contents import check, chosen, dimensions, factors, names, slice_index
+
+_MISSING = "#999999"
+
+
+def _heatmap(
+    ax: Axes, values: np.ndarray, rows: Sequence[Any], columns: Sequence[Any], what: str, signed: bool = True
+) -> float:
+    """Draw a table with zero in white and missing cells in grey; return the size that has the deepest colour."""
+    from matplotlib import colormaps
+
+    top = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
+    colors = colormaps["RdBu" if signed else "Blues"].with_extremes(bad=_MISSING)
+    image = ax.imshow(values, cmap=colors, vmin=-top * signed, vmax=top, aspect="auto", interpolation="nearest")
+    bar = ax.figure.colorbar(image, ax=ax, aspect=30, shrink=0.8, pad=0.03)
+    bar.set_label(what, fontsize=9)
+    bar.ax.tick_params(labelsize=SMALL)
+    ax.grid(False)
+    ax.tick_params(length=0)
+    name_ticks(ax, "x", columns)
+    name_ticks(ax, "y", rows)
+    return top
+
+
+def _margin(labels: Sequence[Any]) -> float:
+    """Return the inches that the longest label takes."""
+    return 0.07 * max(len(text(label)) for label in labels)
+
+
+def _shown(fit: Fit, objects: Any, sizes: np.ndarray) -> np.ndarray:
+    shown = chosen(fit, objects, sizes)
+    if not len(shown):
+        raise ValueError("objects is empty. Name at least one object, or leave it out.")
+    return shown
+
+
+def loadings(fit: Fit, ax: Axes | None = None, *, objects: Any = None) -> Axes:
+    """Draw A as a coloured table, with the objects grouped by the dimension of their largest loading.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any model. A dual-domain fit shows B beside A.
+    ax : matplotlib Axes, optional
+    objects : list of labels, optional
+        The rows to show, in this order. By default all, or of more than 60 the 40 that lead on some dimension.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> jd.plot.loadings(jd.dedicom([[1.0, 2], [-1, 4]], 2)).get_title()
+    'Loadings'
+    """
+    check(fit, "loadings")
+    sides, (n, rank) = fit.model.loadings, fit.A.shape
+    A = np.hstack([np.asarray(getattr(fit.model, side), float) for side in sides])
+    columns = [f"{side} {name}" if len(sides) > 1 else name for side in sides for name in dimensions(rank)]
+    shown = _shown(fit, objects, np.abs(A))
+    if objects is None:
+        main = np.abs(A[shown, :rank]).argmax(1)
+        shown = shown[np.lexsort((-A[shown, main], main))]
+    values, rows = A[shown], [names(fit)[i] for i in shown]
+    ax = axes(ax, min(0.65 * len(columns), 8) + _margin(rows) + 1.5, max(0.16 * len(rows) + 0.9, 2.6))
+    top = _heatmap(ax, values, rows, columns, "loading")
+    if len(sides) > 1:
+        ax.axvline(rank - 0.5, color=INK, linewidth=1)
+    width, height = ax.get_window_extent().size * 72 / ax.figure.dpi / values.shape[::-1]
+    if width > 22 and height > 7.5 and 1e-2 <= top < 1e5:
+        digits = int(np.clip(2 - np.floor(np.log10(top)), 0, 4)) - (top < 1)
+        for (i, j), value in np.ndenumerate(values):
+            written, color = f"{value:z.{digits}f}".replace("-", "−"), "white" if abs(value) > 0.6 * top else INK
+            ax.text(j, i, written if value else "", ha="center", va="center", fontsize=7, color=color, in_layout=False)
+    caption(ax, "Loadings" if len(shown) == n else f"Loadings of {len(shown)} of {n:,} objects")
+    return ax
+
+
+def _tables(fit: Fit, X: Any, shape: tuple[int, ...]) -> list[Any]:
+    """Return the slices of what was fitted, in the fit's order, each a NumPy array or a CSR matrix."""
+    table = as_table(X)
+    if shape_of(table.values) != shape:
+        raise ValueError(f"X must be the table that was fitted, of shape {shape}, not {shape_of(table.values)}.")
+    values, n = table.values, shape[-1]
+    if is_sparse(values):
+        whole = to_csr(values)
+        parts = [whole[start : start + n, start : start + n] for start in range(0, whole.shape[0], n)]
+    else:
+        parts = list(np.asarray(values).reshape(-1, n, n))
+    if fit.slices and table.slices:
+        parts = [parts[k] for k in positions(fit.slices, table.slices, "The fit", "X")]
+    parts = [align(Table(part.astype(float), table.labels), fit.labels, None, "X") for part in parts]
+    return [(part - part.T) / 2 for part in parts] if fit.fitter == "skew_dedicom" else parts
+
+
+def _squares(X: Any, L: np.ndarray, V: np.ndarray) -> np.ndarray:
+    """Return the squared residuals of X - L V' for each object: in its row, its column, and its diagonal cell."""
+    own = np.nan_to_num(X.diagonal() - (L * V).sum(1), posinf=0, neginf=0) ** 2
+    if not is_sparse(X):
+        cells = np.nan_to_num(X - L @ V.T, copy=False, posinf=0, neginf=0) ** 2
+        return np.stack([cells.sum(1) - own, cells.sum(0) - own, own], axis=1)
+    X = X.copy()
+    X.data[~np.isfinite(X.data)] = 0
+    inside = (X.diagonal() - (L * V).sum(1)) ** 2
+    sides = [
+        Y.multiply(Y).sum(1) - 2 * (P * (Y @ Q)).sum(1) + (P @ (Q.T @ Q) * P).sum(1) - inside
+        for Y, P, Q in ((X, L, V), (X.T, V, L))
+    ]
+    return np.stack([*sides, own], axis=1)
+
+
+def residuals(
+    fit: Fit, X: Any, ax: Axes | None = None, *, slice: Any = None, objects: Any = None, diagonal: bool | None = None
+) -> Axes:
+    """Draw X minus the fit as a coloured table, with missing cells in grey.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any model. A skew fit is compared with the skew part of X.
+    X : table
+        In any form that the fitters take. A sparse one is never made dense.
+    ax : matplotlib Axes, optional
+    slice : slice name, optional
+        For a three-way fit. By default each cell shows the root mean square over the slices.
+    objects : list of labels, optional
+        The rows and columns to show, in this order. By default all, or of more than 60 the 40 fitted worst.
+    diagonal : bool, optional
+        False greys the diagonal. By default it is grey where the loss of an unweighted fit shows it was left out.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> X = [[1.0, 2], [-1, 4]]
+    >>> jd.plot.residuals(jd.dedicom(X, 2), X).get_title()
+    'Residuals'
+    """
+    check(fit, "residuals")
+    U, M, V = factors(fit)
+    n, stack = len(U), M.reshape(-1, *M.shape[-2:])
+    parts = _tables(fit, X, (*M.shape[:-2], n, n))
+    drawn = list(range(len(stack))) if slice is None else [slice_index(fit, M, slice)]
+    squares = np.stack([_squares(part, U @ R, V) for part, R in zip(parts, stack, strict=True)])
+    if diagonal is None:
+        off, on = squares[..., 0].sum() - float(fit.loss), squares[..., 2].sum()
+        diagonal = fit.fitter != "minres" and not abs(off) < 0.01 * on - 1e-5 * float(fit.loss)
+        diagonal |= bool(on <= np.finfo(fit.A.dtype).eps * (V**2).sum() * ((U @ stack) ** 2).sum())
+    diagonal = flag(diagonal, "diagonal")
+    shown = _shown(fit, objects, squares[drawn][..., : 2 + diagonal].sum((0, 2))[:, None])
+    shown = np.sort(shown) if objects is None else shown
+    blocks = [parts[k][shown][:, shown] for k in drawn]
+    cells = np.ma.masked_invalid([b.toarray() if is_sparse(b) else b for b in blocks])
+    cells = cells - U[shown] @ stack[drawn] @ V[shown].T
+    pooled = M.ndim == 3 and slice is None
+    values = np.ma.filled(np.ma.sqrt((cells**2).mean(0)) if pooled else cells[0], np.nan)
+    if not diagonal:
+        np.fill_diagonal(values, np.nan)
+    labels = [names(fit)[i] for i in shown]
+    side = max(0.14 * len(shown), 3.4) + _margin(labels)
+    ax = axes(ax, side + 1.6, side + 0.8)
+    ax.set_box_aspect(1)
+    _heatmap(ax, values, labels, labels, "root mean square over slices" if pooled else "observed − fitted", not pooled)
+    title = "Residuals" + (" of the skew part" if fit.fitter == "skew_dedicom" else "")
+    title += "" if slice is None else f", slice {text((fit.slices or range(len(M)))[drawn[0]])}"
+    title += "" if len(shown) == n else f", {len(shown)} of {n:,} objects"
+    caption(ax, title, "receiver (column)", "sender (row)")
+    return ax
