@@ -70,7 +70,7 @@ def fit_in_stages(
     done: tuple[Fit, list[warnings.WarningMessage]] | None = None
     interrupted = False
     try:
-        with _reporter(progress, max_iter) as report:
+        with _reporter(progress) as report:
             # Every later stage then has the same length, and so the same compiled code.
             first, raised = _stage(fitter, X, rank, max_iter=min(max_iter, every + max_iter % every), **options)
             done = _opened(first, max_iter), raised
@@ -134,28 +134,23 @@ def _joined(fit: Fit, stage: Fit, winner: int) -> Fit:
     return replace(stage, history=history, n_iter=total, starts=starts)
 
 
+def progress_line(fit: Fit) -> str:
+    """Say how far a fit has come."""
+    state = f"explained {float(fit.explained):.4%}, stationarity {float(fit.stationarity):.1e}"
+    return f"iteration {int(fit.n_iter)}: {state}"
+
+
 @contextmanager
-def _reporter(progress: bool, max_iter: int) -> Iterator[Callable[[Fit], None]]:
+def _reporter(progress: bool) -> Iterator[Callable[[Fit], None]]:
     """Give a function that shows how far a fit has come."""
-
-    def state(fit: Fit) -> str:
-        return f"explained {float(fit.explained):.4%}, stationarity {float(fit.stationarity):.1e}"
-
     if not progress:
         yield lambda fit: None
         return
     try:
         from tqdm import tqdm
     except ImportError:
-        yield lambda fit: print(f"iteration {int(fit.n_iter)}: {state(fit)}", file=sys.stderr, flush=True)
+        yield lambda fit: print(progress_line(fit), file=sys.stderr, flush=True)
         return
     # Most fits converge long before the limit, so a bar or an estimate of the time left would mislead.
-    with tqdm(
-        total=max_iter, file=sys.stderr, bar_format="iteration {n} of at most {total} [{elapsed}{postfix}]"
-    ) as bar:
-
-        def report(fit: Fit) -> None:
-            bar.n = int(fit.n_iter)
-            bar.set_postfix_str(state(fit))
-
-        yield report
+    with tqdm(desc="first stage", file=sys.stderr, bar_format="[{elapsed}] {desc}") as bar:
+        yield lambda fit: bar.set_description_str(progress_line(fit))

@@ -180,7 +180,7 @@ def build() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxdedicom",
         description="DEDICOM and GIPSCAL models for asymmetric tables.",
-        epilog="examples:\n  jaxdedicom rank flows.csv\n  jaxdedicom fit flows.csv --rank 3 --rotate varimax --out results",
+        epilog="examples:\n  jaxdedicom rank flows.csv\n  jaxdedicom fit flows.csv --rank 3 --out results",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,rank}")

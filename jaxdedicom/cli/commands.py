@@ -9,9 +9,10 @@ from typing import Any
 import jax
 
 import jaxdedicom as jd
+from jaxdedicom.analysis.stages import progress_line
 from jaxdedicom.cli import report
 from jaxdedicom.cli.cache import cached
-from jaxdedicom.cli.console import Console, Exit, on_terminal
+from jaxdedicom.cli.console import Console, Exit, explain, on_terminal
 from jaxdedicom.cli.folder import Folder
 from jaxdedicom.cli.inputs import fitter_options, input_files, read
 from jaxdedicom.cli.wording import with_flags
@@ -42,14 +43,18 @@ def _is_large(table: Table) -> bool:
     return math.prod(table.values.shape) >= _LARGE
 
 
-def _search(arguments: Namespace, table: Table, options: dict[str, Any], console: Console) -> Fit:
+def _search(arguments: Namespace, table: Table, options: dict[str, Any], console: Console) -> tuple[Fit, bool]:
+    """Return the fit, and whether Ctrl-C cut it short."""
     fitter = getattr(jd, arguments.model)
-    if not _is_large(table):
-        with console.working("Fitting", arguments.progress):
-            return fitter(table, arguments.rank, **options)
-    limit = (jd.methods.Auto if options.get("method", "auto") == "auto" else jd.methods.Method).max_iter
-    options = {"max_iter": limit} | options
-    return jd.fit_in_stages(fitter, table, arguments.rank, progress=arguments.progress is not False, **options)
+    options = dict(options)
+    with console.working("Fitting", arguments.progress):
+        if not _is_large(table):
+            return fitter(table, arguments.rank, **options), False
+        method = jd.methods.Auto if options.get("method", "auto") == "auto" else jd.methods.Method
+        limit = options.setdefault("max_iter", method.max_iter)
+        show = None if arguments.progress is False else lambda fit: console.note(progress_line(fit))
+        fit = jd.fit_in_stages(fitter, table, arguments.rank, callback=show, **options)
+    return fit, int(fit.status) == jd.Status.MAX_ITER and int(fit.n_iter) < limit
 
 
 def _steps(arguments: Namespace) -> dict[str, Callable[[Fit], Fit]]:
@@ -72,10 +77,10 @@ def _fit(
     folder: Folder | None,
     console: Console,
 ) -> Exit:
-    fit = found = _search(arguments, table, options, console)
+    found, interrupted = _search(arguments, table, options, console)
+    fit = found
     if int(fit.status) == jd.Status.INVALID_INPUT:
         raise ValueError("The table, --weights, --init or the constraint has values that cannot be fitted.")
-    interrupted = any("was interrupted" in warning for warning in console.said)
     check = None
     # From here on there is a result, and it is delivered whatever else fails.
     try:
@@ -85,8 +90,8 @@ def _fit(
         if arguments.cross_check and not interrupted:
             with console.working("Cross-checking", arguments.progress):
                 check = jd.cross_check(getattr(jd, arguments.model), table, arguments.rank, fit=found, **options)
-    except ValueError as error:
-        console.error(f"{error} The fit is given without this step.")
+    except Exception as error:
+        console.error(f"{explain(error)} The fit is given without this step.")
     except KeyboardInterrupt:
         interrupted = True
     text = report.fit_text(fit, notes, check)

@@ -27,11 +27,16 @@ class Exit(IntEnum):
     BROKEN_PIPE = 141
 
 
+def out_of_memory(error: BaseException) -> bool:
+    """Tell whether Python or XLA ran out of memory."""
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" in str(error))
+
+
 def explain(error: BaseException) -> str:
     """Return an error as a sentence for someone at the command line."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
-    if isinstance(error, (MemoryError, RuntimeError)):
+    if out_of_memory(error):
         return "There is not enough memory. Lower --rank or --max-iter, or read an edge list with --sparse."
     return str(error)
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxdedicom.cli.arguments import parse
-from jaxdedicom.cli.console import Console, Exit, explain
+from jaxdedicom.cli.console import Console, Exit, explain, out_of_memory
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,8 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         console.note("Interrupted.")
         code = Exit.INTERRUPTED
-    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+    except Exception as error:
+        # Anything else is a bug, whose report needs the traceback.
+        if not isinstance(error, (ValueError, OSError, ImportError)) and not out_of_memory(error):
             raise
         console.error(explain(error))
         code = Exit.ERROR

@@ -19,21 +19,33 @@ _PHRASES = {
     "Pass weights=np.minimum(W, W.T), with W zero at missing cells, or leave out balance": (
         "Pass symmetric --weights that are zero at missing cells, or leave out --balance"
     ),
-    ", or a method object": "",
     "Read a table with read_table.": "Give the fit.npz that --out writes.",
     "constraint must hold only True (free) and False (zero). Threshold with Pattern.from_fit": (
         "A pattern holds only 1 (free) and 0 (zero)"
     ),
+    "Pass an offset above 0, such as offset=1 for log(x + offset)": "Use --transform log1p",
+    "Pass a dense table": "Pass --no-sparse",
+    "select_rank needs": "Choosing a rank needs",
+    "rank must": "--rank must",
+    "Each of ranks": "Each of --ranks",
+    "init must": "--init must",
+    "weights must": "--weights must",
+    "weights has": "--weights has",
     "widen G": "add columns to the file",
+    "the option columns=": "choosing columns",
     "columns=.": "--source and --target.",
-    "columns= ": "--source, --target, --value or --slice ",
+    "columns= asks": "A column's flag asks",
+    "columns= gives": "The flags give",
+    "columns chooses the columns of an edge list, so layout cannot be 'table'": (
+        "Columns are chosen in an edge list only, so leave out --layout table"
+    ),
     "n_starts": "--n-starts",
     "max_iter": "--max-iter",
     "n_folds": "--n-folds",
 }
 _PATTERN = re.compile(
     rf"(?<![\w/\\-])columns=\{{(?P<roles>(?:{_QUOTED}|[^}}])*)\}}"
-    rf"|(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})(?![\w=])|(?P<spaced>columns= )"
+    rf"|(?<![\w/\\-])(?:{'|'.join(map(re.escape, _PHRASES))})(?![\w=])"
     rf"|(?<![\w/\\-])(?P<name>{_OPTIONS})=(?P<value>\[[^\]]*\]|{_VALUE})?(?!\w)"
     r"|(?P<table>(?:^|(?<=\. ))X\b)(?! =)"
     # A label or a cell that a message quotes stays as it is.
@@ -71,4 +83,4 @@ def with_flags(message: str) -> str:
     >>> with_flags("Pass header=False, or columns={'source': 'from', 'value': None}.")
     'Pass --no-header, or --source from --no-value.'
     """
-    return _PATTERN.sub(_rewritten, message)
+    return _PATTERN.sub(_rewritten, message.replace(", or a method object", ""))
