@@ -1,0 +1,147 @@
+"""Rescaling the loadings of a fit, with R making up for it."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.inputs import choice
+from jaxdedicom.core.problem import pose
+from jaxdedicom.core.status import Status
+from jaxdedicom.core.tables import traced
+from jaxdedicom.linalg.small import divide, eps, gram, lengths, mm, qr
+from jaxdedicom.models.dedicom3 import Dedicom3Model
+from jaxdedicom.models.gipscal import GipscalModel
+from jaxdedicom.models.skew import SkewModel
+
+_FAILURES = {
+    "unit_sum": "the loadings of {} sum to zero. Rotate first, or use 'unit_length'.",
+    "unit_length": "the loadings of {} are all zero. Lower the rank.",
+    "orthonormal": "the loadings of {} are not orthogonal to the others, and mixing them would break the constraint. "
+    "Use 'unit_length'.",
+}
+
+
+def constraints_of(fit: Fit) -> dict[str, Constraint]:
+    """Return the constraint on each matrix of loadings, by name."""
+    if not isinstance(fit, Fit):
+        raise ValueError(f"fit must be the Fit that a fitter returns, but is of type {type(fit).__name__}.")
+    names = fit.model.loadings
+    given = fit.constraint if isinstance(fit.constraint, tuple) else (fit.constraint,) * len(names)
+    return {name: constraint or FREE for name, constraint in zip(names, given, strict=True)}
+
+
+def principal(model: Any) -> Any:
+    """Return a skew or MINRES model on the axes that its fitter gives it without a constraint."""
+    nothing = jnp.zeros((1, 1), model.A.dtype)
+    return model.canonical(pose(nothing, None, False, nothing[0, 0], (FREE,))[0])
+
+
+def rebased(model: Any, changes: dict[str, tuple[Array, Array]]) -> Any:
+    """Put in new loadings, each given with the T for which old = new T, and move T into R."""
+    left, right = changes["A"][1], changes[model.loadings[-1]][1]
+    # An object without loadings keeps exact zeros, which a QR decomposition blurs.
+    new = {k: jnp.where((getattr(model, k) != 0).any(1, keepdims=True), A, 0) for k, (A, _) in changes.items()}
+    return model.replace(R=mm(left, model.R, right.T), **new)
+
+
+def _nearest_orthonormal(A: Array) -> tuple[Array, Array]:
+    """Return the polar factor Q of A's unit columns, and T with A = Q T."""
+    Q, T = qr(A / lengths(A))
+    U, sizes, Vt = jnp.linalg.svd(lax.stop_gradient(T))
+    # Zero in value, this term has the polar factor's derivative, which is finite at the ties where the SVD's is not.
+    change = mm(U.T, T - lax.stop_gradient(T), Vt.T)
+    W = mm(U + mm(U, divide(change - change.T, sizes[:, None] + sizes[None, :])), Vt)
+    return mm(Q, W), mm(W.T, T) * lengths(A)
+
+
+def _rescaled(A: Array, scaling: str, constraint: Constraint) -> tuple[tuple[Array, Array], Array]:
+    """Return the new loadings with their T, and which columns cannot be scaled."""
+    if scaling == "orthonormal" and constraint.rotatable:
+        return _nearest_orthonormal(A), jnp.zeros(A.shape[1], bool)
+    size, failed = lengths(A)[0], (A == 0).all(0)
+    if scaling == "unit_sum":
+        size = A.sum(0)
+        failed = jnp.abs(size) <= eps(A) ** 0.4 * jnp.abs(A).sum(0)
+    elif scaling == "orthonormal":
+        failed = jnp.abs(gram(A / size[None, :]) - jnp.eye(len(size), dtype=A.dtype)).max(0) > eps(A) ** 0.6
+    size = jnp.where(failed, 1, size)
+    return (A / size[None, :], jnp.diag(size)), failed
+
+
+@partial(jax.jit, static_argnums=2)
+def _normalized(model: Any, constraints: dict[str, Constraint], scaling: str) -> tuple[Any, dict[str, Array]]:
+    changes, failed = {}, {}
+    for name, constraint in constraints.items():
+        changes[name], failed[name] = _rescaled(getattr(model, name), scaling, constraint)
+    if not isinstance(model, SkewModel):
+        return rebased(model, changes), failed
+    # Each plane is orthonormal already; only the angles between planes can change.
+    return principal(model) if scaling == "orthonormal" and constraints["A"].rotatable else model, failed
+
+
+def _refuse(fit: Fit, scaling: str) -> None:
+    if isinstance(fit.model, GipscalModel):
+        raise ValueError(
+            f"A fit by {fit.fitter} cannot be normalized: its R is I + Δ, which cannot take up the lengths of A. "
+            "Use dedicom for loadings that can be rescaled."
+        )
+    if isinstance(fit.model, SkewModel) and scaling == "unit_sum":
+        raise ValueError(
+            "scaling 'unit_sum' has no meaning for skew_dedicom, whose column sums change as a plane turns. "
+            "Use 'unit_length' or 'orthonormal'."
+        )
+    if isinstance(fit.model, Dedicom3Model) and scaling == "orthonormal":
+        raise ValueError(
+            "scaling 'orthonormal' would mix the dimensions of dedicom3, whose D fixes them. "
+            "Use 'unit_length' or 'unit_sum'."
+        )
+
+
+def normalize(fit: Fit, scaling: str) -> Fit:
+    """Rescale the loadings of a fit, or of each fit in a batch. R makes up for it, so the reconstruction stays.
+
+    Parameters
+    ----------
+    fit : Fit
+        From any fitter but `gipscal` and `escoufier_grorud`. A dual-domain fit has both A and B rescaled.
+    scaling : {"unit_sum", "unit_length", "orthonormal"}
+        With "unit_sum", R holds the fitted totals between the dimensions (Kiers & Takane, 1993). "orthonormal"
+        gives the orthonormal columns nearest to the present ones; where a constraint fixes the axes, they must
+        be orthogonal already, as those of clusters without overlap are.
+
+    Returns
+    -------
+    Fit
+        Zeros of a pattern stay exact. A column that cannot be scaled, such as one that sums to zero, raises a
+        `ValueError`. In a batch or under a trace it stays as it is and that fit's status becomes `INVALID_INPUT`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.normalize(jd.dedicom([[1.0, 3], [3, 9]], 1), "unit_sum")
+    >>> [round(float(a), 2) for a in fit.A[:, 0]], round(float(fit.R[0, 0]), 2)
+    ([0.25, 0.75], 16.0)
+    """
+    constraints_of(fit)
+    _refuse(fit, choice(scaling, "scaling", _FAILURES))
+    model, failed = fit.map(lambda one: _normalized(one.model, constraints_of(one), scaling))
+    spoilt = jnp.concatenate(list(failed.values()), axis=-1).any(-1)
+    if not traced(spoilt) and np.any(spoilt):
+        names = [
+            f"dim{i + 1}" + (f" of {name}" if len(failed) > 1 else "")
+            for name, columns in failed.items()
+            for i in np.unique(np.nonzero(np.asarray(columns))[-1])
+        ]
+        cause = _FAILURES[scaling].format(", ".join(names))
+        if not spoilt.ndim:
+            raise ValueError(f"scaling {scaling!r} is impossible: {cause}")
+        warnings.warn(f"{np.sum(spoilt)} of {spoilt.size} fits are marked INVALID_INPUT: {cause}", stacklevel=2)
+    return replace(fit, model=model, status=jnp.where(spoilt, int(Status.INVALID_INPUT), fit.status))

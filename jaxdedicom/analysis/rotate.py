@@ -1,0 +1,135 @@
+"""Rotating a fit to simple structure."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.analysis.normalize import constraints_of, principal, rebased
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.inputs import choice, flag
+from jaxdedicom.linalg.gower import orient, to_complex, to_real
+from jaxdedicom.linalg.small import divide, eps, lengths, mm, qr, root, signs, total
+from jaxdedicom.linalg.varimax import promax, varimax
+from jaxdedicom.models.dedicom3 import Dedicom3Model
+from jaxdedicom.models.gipscal import GipscalModel
+from jaxdedicom.models.minres import MinresModel
+from jaxdedicom.models.skew import SkewModel
+
+
+def _simple(L: Array, method: str, kaiser: bool) -> tuple[Array, Array]:
+    """Return the rotated loadings, and T with L = rotated T."""
+    T = varimax(L, kaiser)
+    L, back = mm(L, T), T.T
+    if method == "promax":
+        T = promax(L)
+        L, back = mm(L, T), jnp.linalg.solve(T, back)
+    sign = signs(L)
+    return L * sign, back * sign.T
+
+
+def _ordered(change: tuple[Array, Array], strength: Array) -> tuple[Array, Array]:
+    order = jnp.argsort(-strength)
+    return change[0][:, order], change[1][order]
+
+
+def _dimensions(model: Any, method: str, kaiser: bool) -> Any:
+    changes = {}
+    for name in model.loadings:
+        Q, T = qr(getattr(model, name))
+        # Q has orthonormal columns and each transformation unit ones, so the result has unit columns.
+        L, back = _simple(Q, method, kaiser)
+        changes[name] = L, mm(back, T)
+    R = rebased(model, changes).R
+    squares = total(divide(R, jnp.abs(R).max()) ** 2)
+    sent, received = squares.sum(1), squares.sum(0)
+    strengths = (sent, received) if len(changes) == 2 else (sent + received,)
+    return rebased(model, {k: _ordered(changes[k], s) for k, s in zip(model.loadings, strengths, strict=True)})
+
+
+def _factors(model: Any, method: str, kaiser: bool) -> Any:
+    """Rotate the loadings of uncorrelated factors, as factor analysis does, and keep the factors' variances at one."""
+    model = principal(model)
+    L, back = _simple(model.A, method, kaiser)
+    size = lengths(back.T)
+    L, back = L * size, back / size.T
+    return rebased(model, {"A": _ordered((L, back), (L * L).sum(0))})
+
+
+def _bimensions(model: SkewModel, kaiser: bool) -> SkewModel:
+    """Rotate by equation 7 of Kiers and Takane (1993), combined with turns within the planes."""
+    # The table is the imaginary part of Z Z* for Z = (P + iQ) Δ^½, so those combinations are the unitary matrices.
+    # Equation 7 alone, a real one, would give a result that depends on how each plane happens to be turned.
+    model = principal(model)
+    # An empty plane has an arbitrary position, which must not leak into the others.
+    delta = jnp.where(model.delta > 16 * eps(model.A) * model.delta.max(), model.delta, 0)
+    Z = to_complex(model.A)
+    T = varimax(Z * root(delta)[None, :], kaiser)
+    # An empty plane that stays empty keeps its axes.
+    weights = root(delta)[:, None] * T
+    rotated = (weights * weights.conj()).real.sum(0)
+    Z = mm(Z, jnp.where(rotated[None, :] > 0, divide(weights, root(rotated)[None, :]), T))
+    order = jnp.argsort(-rotated)
+    return SkewModel(*orient(to_real(Z[:, order]), rotated[order]))
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _rotated(model: Any, method: str, kaiser: bool) -> Any:
+    if isinstance(model, SkewModel):
+        new = _bimensions(model, kaiser)
+        return new.replace(A=jnp.where((model.A != 0).any(1, keepdims=True), new.A, 0))
+    return (_factors if isinstance(model, MinresModel) else _dimensions)(model, method, kaiser)
+
+
+def _refuse(fit: Fit, method: str) -> None:
+    for constraint in constraints_of(fit).values():
+        if not constraint.rotatable:
+            raise ValueError(
+                f"A rotation would break the fit's constraint {type(constraint).__name__}. "
+                "Rotate a fit without it, or rescale this one with normalize."
+            )
+    if isinstance(fit.model, Dedicom3Model):
+        raise ValueError("A fit by dedicom3 cannot be rotated: D fixes its axes. Use rescal for axes that can turn.")
+    if isinstance(fit.model, GipscalModel):
+        raise ValueError(
+            f"A fit by {fit.fitter} cannot be rotated: GIPSCAL is read plane by plane, on the axes that make R equal "
+            "to I + Δ. Use dedicom for axes that can turn."
+        )
+    if isinstance(fit.model, SkewModel) and method != "varimax":
+        raise ValueError(f"method {method!r} would break the bimensions of skew_dedicom. Use 'varimax'.")
+
+
+def rotate(fit: Fit, method: str = "varimax", *, kaiser: bool = True) -> Fit:
+    """Rotate a fit, or each fit of a batch, to simple structure. R turns along, so the reconstruction stays.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `dedicom`, `rescal`, `biased_dedicom`, `dual_domain`, `minres` or `skew_dedicom`, without a
+        constraint or under `Subspace`.
+    method : {"varimax", "promax"}
+        Varimax (Kaiser, 1958) turns the orthonormal A, as in Kiers and Takane (1993), and keeps the best of
+        several starts. Promax (Hendrickson & White, 1964) goes on from there to oblique columns of length one.
+        For `minres` they turn the factor loadings, and R is the factors' correlations. For `skew_dedicom`,
+        varimax turns whole bimensions.
+    kaiser : bool
+        Whether varimax scales each object's loadings to length one, so that small objects count like large ones.
+
+    Returns
+    -------
+    Fit
+        The strongest dimension comes first, and each column's largest loading is positive.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.rotate(jd.dedicom([[9.0, 12, 3], [12, 16, 4], [6, 8, 5]], 2))
+    >>> [[round(abs(float(a)), 2) for a in row] for row in fit.A]
+    [[0.6, 0.0], [0.8, 0.0], [0.0, 1.0]]
+    """
+    _refuse(fit, choice(method, "method", ("varimax", "promax")))
+    kaiser = flag(kaiser, "kaiser")
+    return replace(fit, model=fit.map(lambda one: _rotated(one.model, method, kaiser)))
