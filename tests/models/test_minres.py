@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxdedicom as jd
+
+LOADINGS = np.array([[0.9, 0], [0.8, 0], [0.6, 0], [0, 0.7], [0, 0.6], [0, 0.5]])
+PHI = np.array([[1, 0.4], [0.4, 1]])
+
+
+def correlations(loadings, variances=1.0):
+    X = loadings @ PHI @ loadings.T
+    np.fill_diagonal(X, variances)
+    return jd.Table(X, labels=list("abcdef"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("variances", [1.0, 50.0, 0.0])
+def test_planted_factors_are_recovered_on_principal_axes_whatever_the_diagonal(variances):
+    fit, common = jd.minres(correlations(LOADINGS, variances), 2), LOADINGS @ PHI @ LOADINGS.T
+    A = np.asarray(fit.A)
+    assert_allclose(A @ A.T, common, atol=1e-6)
+    assert_allclose(A.T @ A, np.diag(np.linalg.eigvalsh(common)[:-3:-1]), atol=1e-6)
+    assert_array_equal(fit.R, np.eye(2))
+    assert_allclose(fit.details["communality"], np.diag(common), atol=1e-6)
+    assert not np.any(fit.details["heywood"])
+
+
+def test_a_pattern_started_from_a_rotated_fit_gives_the_factor_correlations():
+    rotated = jd.rotate(jd.minres(correlations(LOADINGS), 2))
+    fit = jd.minres(correlations(LOADINGS), 2, constraint=jd.Pattern.from_fit(rotated, 0.3), init=rotated)
+    assert_array_equal(fit.A != 0, LOADINGS != 0)
+    assert_allclose(fit.A, LOADINGS, atol=1e-6)
+    assert_allclose(fit.R, PHI, atol=1e-6)
+
+
+def test_a_heywood_case_is_reported_by_name():
+    loadings = np.vstack([[1.1, 0], LOADINGS[1:]])
+    with pytest.warns(UserWarning, match="communality of 'a' exceeds its variance"):
+        fit = jd.minres(correlations(loadings), 2)
+    assert_array_equal(np.flatnonzero(fit.details["heywood"]), [0])
+    assert_allclose(fit.details["communality"][0], 1.21, atol=1e-5)
+
+
+def test_an_asymmetric_table_is_refused():
+    with pytest.raises(ValueError, match="must be symmetric"):
+        jd.minres(np.triu(np.ones((6, 6))), 2)
