@@ -16,6 +16,7 @@ from jaxdedicom.core.inputs import choice
 from jaxdedicom.core.problem import pose
 from jaxdedicom.core.status import Status
 from jaxdedicom.core.tables import traced
+from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import divide, eps, gram, lengths, mm, qr
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.gipscal import GipscalModel
@@ -55,7 +56,7 @@ def rebased(model: Any, changes: dict[str, tuple[Array, Array]]) -> Any:
 def _nearest_orthonormal(A: Array) -> tuple[Array, Array]:
     """Return the polar factor Q of A's unit columns, and T with A = Q T."""
     Q, T = qr(A / lengths(A))
-    U, sizes, Vt = jnp.linalg.svd(lax.stop_gradient(T))
+    U, sizes, Vt = one_by_one(lambda M: tuple(jnp.linalg.svd(M)))(lax.stop_gradient(T))
     # Zero in value, this term has the polar factor's derivative, which is finite at the ties where the SVD's is not.
     change = mm(U.T, T - lax.stop_gradient(T), Vt.T)
     W = mm(U + mm(U, divide(change - change.T, sizes[:, None] + sizes[None, :])), Vt)

@@ -12,7 +12,7 @@ from jaxdedicom.analysis.normalize import constraints_of, principal, rebased
 from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.inputs import choice, flag
 from jaxdedicom.linalg.gower import orient, to_complex, to_real
-from jaxdedicom.linalg.small import divide, eps, lengths, mm, qr, root, signs, total
+from jaxdedicom.linalg.small import divide, eps, gram, inverse, lengths, mm, qr, root, signs, total
 from jaxdedicom.linalg.varimax import promax, varimax
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.gipscal import GipscalModel
@@ -26,7 +26,9 @@ def _simple(L: Array, method: str, kaiser: bool) -> tuple[Array, Array]:
     L, back = mm(L, T), T.T
     if method == "promax":
         T = promax(L)
-        L, back = mm(L, T), jnp.linalg.solve(T, back)
+        undo = mm(inverse(gram(T)), T.T)
+        # A Newton step regains the digits that the normal equations lose.
+        L, back = mm(L, T), mm(2 * undo - mm(undo, T, undo), back)
     sign = signs(L)
     return L * sign, back * sign.T
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.linalg.small import diagonal, divide, eps, first_largest, gram, inverse, lengths, mm, root
+from jaxdedicom.linalg.small import diagonal, divide, eigh, eps, gram, inverse, lengths, mm, over_gaps, root
 
 _MAX_SWEEPS = 500
 _START_BUDGET = 2**20
@@ -33,8 +33,8 @@ def _best_turn(x: Array, y: Array, share: Array) -> tuple[Array, Array, Array]:
     parts = parts - (parts * share[None]).sum(1, keepdims=True)
     C = mm(parts * share[None], parts.T)
     if jnp.iscomplexobj(x):
-        values, vectors = jnp.linalg.eigh(C)
-        axis, gain = vectors[:, -1] * jnp.where(vectors[0, -1] < 0, -1, 1), values[-1] - C[0, 0]
+        values, vectors = eigh(C)
+        axis, gain = vectors[:, 0] * jnp.where(vectors[0, 0] < 0, -1, 1), values[0] - C[0, 0]
         cosine = jnp.sqrt((1 + axis[0]) / 2)
         sine = lax.complex(axis[1], axis[2]) / (2 * cosine)
     else:
@@ -100,8 +100,8 @@ def _search_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     # The implicit function theorem; a direction in which the criterion is flat stays unturned.
     zero = jnp.zeros(p * (p - 1) // (1 if jnp.iscomplexobj(L) else 2), share.dtype)
     push = jax.jvp(lambda M: jax.grad(value)(zero, mm(M, T)), (L,), (tangents[0],))[1]
-    H = jax.hessian(value)(zero, mm(L, T))
-    return T, -mm(T, generator(mm(jnp.linalg.pinv(H, rtol=eps(H) ** 0.6, hermitian=True), push[:, None])[:, 0]))
+    values, V = eigh(jax.hessian(value)(zero, mm(L, T)))
+    return T, -mm(T, generator(mm(over_gaps(V, values[None, :], values), mm(V.T, push[:, None]))[:, 0]))
 
 
 @partial(jax.jit, static_argnums=1)
@@ -126,9 +126,9 @@ def promax(L: Array) -> Array:
     Its columns have length one. Where it would merge two dimensions, it is the identity.
     """
     identity = jnp.eye(L.shape[1], dtype=L.dtype)
-    peaks = jnp.abs(jnp.take_along_axis(L, first_largest(jnp.abs(L))[None, :], axis=0))
+    peaks = jnp.abs(L).max(0, keepdims=True)
     unit = divide(L, peaks)
     T = divide(mm(inverse(gram(unit)), mm(unit.T, unit**3 * jnp.abs(unit))), divide(peaks.T, peaks.max()))
     T = jnp.where(diagonal(T)[None, :] == 0, identity, T / lengths(T))
-    smallest = jnp.linalg.svd(lax.stop_gradient(T), compute_uv=False)[-1]
-    return jnp.where(smallest > eps(L) ** 0.25, T, identity)
+    smallest = eigh(gram(lax.stop_gradient(T)))[0][-1]
+    return jnp.where(smallest > eps(L) ** 0.5, T, identity)
