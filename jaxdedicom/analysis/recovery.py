@@ -1,0 +1,307 @@
+"""Comparing fits with each other or with a planted model, up to what each model leaves undetermined."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import permutations
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.constraints.columns import ByColumn, ColumnSubspaces, Pattern
+from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.fit import Fit
+from jaxdedicom.core.inputs import flag
+from jaxdedicom.core.labels import positions
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.tables import float_type, numbers
+from jaxdedicom.linalg.batching import one_by_one
+from jaxdedicom.linalg.gower import to_complex, to_real
+from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lengths, mm, qr, root
+from jaxdedicom.models.minres import MinresModel
+
+_ENUMERATED = 6
+
+
+def _assignment(score: Array) -> Array:
+    """Return the row for each column that makes the total score largest."""
+    p = len(score)
+    if p <= _ENUMERATED:
+        orders = np.array(list(permutations(range(p))))
+        return jnp.asarray(orders)[score[orders, np.arange(p)[None, :]].sum(1).argmax()]
+    from optax.assignment import hungarian_algorithm
+
+    rows, columns = hungarian_algorithm(-jnp.nan_to_num(jax.lax.stop_gradient(score)))
+    return rows[jnp.argsort(columns)]
+
+
+def _sign(x: Array) -> Array:
+    return jnp.where(x < 0, -1, 1).astype(x.dtype)
+
+
+def _polar(M: Array) -> Array:
+    U, _, Vt = one_by_one(jnp.linalg.svd)(M)
+    return mm(U, Vt)
+
+
+def _mixing(A: Array, constraint: Constraint) -> Array:
+    """Tell, in entry (l, m), whether column l still meets its constraint after taking in some of column m."""
+    p = A.shape[1]
+    if not isinstance(constraint, ByColumn):
+        return jnp.eye(p, dtype=bool)
+    outside = jax.vmap(lambda column: ((constraint.within(column, A) - A) ** 2).sum(0))(jnp.arange(p))
+    return (outside <= (100 * eps(A)) ** 2) | jnp.eye(p, dtype=bool)
+
+
+def _axes(
+    A: Array, target: Array, constraint: Constraint, rigid: bool, fixed: bool, permute: bool
+) -> tuple[Array, Array, Array]:
+    """Return the T that takes A nearest to the target, its inverse, and the order of the columns' constraints.
+
+    `rigid` allows no stretching, and `fixed` says that the model itself determines the axes.
+    """
+    p = A.shape[1]
+    order, eye = jnp.arange(p), jnp.eye(p, dtype=A.dtype)
+    free = constraint.rotatable and not fixed
+    if free and rigid:
+        Q = _polar(mm(A.T, target))
+        return Q, Q.T, order
+    own, wanted = lengths(A), lengths(target)
+    G, C = gram(A / own), mm((A / own).T, target / wanted)
+    if free:
+        T = mm(inverse(G), C)
+    else:
+        mixing = eye > 0 if fixed or rigid else _mixing(A / own, constraint)
+        # Entry (l, m, t) is the weight of column m where column l is turned to column t of the target.
+        options = mm(inverse(G[None] * mixing[:, :, None] * mixing[:, None, :]), C)
+        order = _assignment(root((options * C[None]).sum(1))) if permute else order
+        T = options[order, :, jnp.arange(p)].T
+        T = jnp.abs(T) if constraint.bounded else T
+    T = divide(T, root((T * mm(G, T)).sum(0, keepdims=True)))
+    back = one_by_one(jnp.linalg.inv)(T)
+    # A target at right angles to a dimension would lose that dimension, and the reconstruction with it.
+    sound = jnp.abs(back).max() * jnp.abs(T).max() < eps(A) ** (-1 / 3)
+    T, back = jnp.where(sound, T, eye[:, order]), jnp.where(sound, back, eye[order])
+    wanted = own[:, order] if rigid else wanted
+    return T * wanted / own.T, back * own / wanted.T, order
+
+
+def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) -> tuple[Any, Array]:
+    """Match the bimensions and turn each in its plane. A reflection would reverse the asymmetry."""
+    (Z, goal), (p, even) = map(to_complex, (model.A, target)), (target.shape[1], 2 * len(model.delta))
+    variant, order = getattr(model, "variant", None), jnp.arange(even // 2)
+    C = mm(Z.conj().T, goal)
+    if variant == "escoufier_grorud" and constraint.rotatable:
+        Z = mm(Z, _polar(C))
+    else:
+        if permute and variant != "chino" and even > 2:
+            order = _assignment(jnp.abs(C) / (lengths(jnp.abs(Z)).T * lengths(jnp.abs(goal))))
+        turn = C[order, jnp.arange(even // 2)]
+        Z = Z[:, order] * jnp.where(turn == 0, 1, jnp.sign(turn))[None, :]
+    odd = model.A[:, even:] * _sign((model.A * target)[:, even:].sum(0, keepdims=True))
+    columns = jnp.concatenate([(2 * order[:, None] + jnp.arange(2)[None, :]).ravel(), jnp.arange(even, p)])
+    return model.replace(A=jnp.concatenate([to_real(Z), odd], axis=1), delta=model.delta[order]), columns
+
+
+def _slice_weights(model: Any, target: Array, rigid: bool) -> Any:
+    """Match the signs of D, of which one is free in each dimension and one in each slice."""
+    agreement = model.D * target
+    G = gram(agreement)
+    columns = _sign(mm(_sign(G[diagonal(G).argmax()])[None, :], G))
+    rows = _sign((agreement * columns).sum(1, keepdims=True))
+    factor = columns if rigid else columns * lengths(target) / lengths(model.D)
+    return model.replace(D=rows * model.D * factor, R=model.R / (factor.T * factor))
+
+
+def _reordered(constraint: Any, order: Array) -> Any:
+    if isinstance(constraint, Pattern):
+        return Pattern(jnp.asarray(constraint.free)[:, order])
+    if isinstance(constraint, ColumnSubspaces):
+        widest = max(G.shape[1] for G in constraint.bases)
+        return ColumnSubspaces(
+            jnp.stack([jnp.pad(G, ((0, 0), (0, widest - G.shape[1]))) for G in constraint.bases])[order]
+        )
+    return constraint
+
+
+def aligned(model: Any, constraint: Any, target: dict[str, Array], rigid: bool, permute: bool) -> tuple[Any, Any]:
+    """Return one model nearest to the target's A, B and D, and its constraint in the new order of dimensions."""
+    both = constraint if isinstance(constraint, tuple) else (constraint, constraint)
+    first, second = (FREE if c is None else c for c in both)
+    if hasattr(model, "delta"):
+        model, order = _planes(model, target["A"], first, permute)
+        return model, _reordered(constraint, order)
+    factors = isinstance(model, MinresModel)
+    T, back, order = _axes(
+        model.A, target["A"], first, rigid or (factors and first.rotatable), hasattr(model, "D"), permute
+    )
+    if hasattr(model, "B"):
+        S, forth, other = _axes(model.B, target.get("B", model.B), second, rigid, False, permute)
+        model = model.replace(A=mm(model.A, T), R=mm(back, model.R, forth.T), B=mm(model.B, S))
+        if isinstance(first, ByColumn) or isinstance(second, ByColumn):
+            constraint = _reordered(both[0], order), _reordered(both[1], other)
+        return model, constraint
+    model = model.replace(A=mm(model.A, T), R=mm(back, model.R, back.T))
+    if factors and not first.rotatable:
+        size = jnp.where(diagonal(model.R) == 0, 1, root(jnp.abs(diagonal(model.R))))[None, :]
+        model = model.replace(A=model.A * size, R=model.R / (size.T * size))
+    if hasattr(model, "D"):
+        model = model.replace(D=model.D[:, order])
+        model = _slice_weights(model, target["D"], rigid) if "D" in target else model
+    return model, _reordered(constraint, order)
+
+
+def _parts(x: Any, name: str) -> dict[str, Any]:
+    """Return the matrices that take part in an alignment."""
+    model = x.model if isinstance(x, Fit) else x
+    if isinstance(model, Model):
+        return {k: getattr(model, k) for k in "ABD" if hasattr(model, k)}
+    A = numbers(x, name)
+    if A.ndim < 2:
+        raise ValueError(f"{name} must be a Fit, a model or n x rank loadings, but has shape {A.shape}.")
+    return {"A": A.astype(float_type(A.dtype, name))}
+
+
+def _pair(fit: Any, target: Any, same_rank: bool = True) -> tuple[Array, dict[str, Array]]:
+    """Return the fit's loadings, and the target's matrices in the fit's order and dtype."""
+    own, goal = _parts(fit, "fit"), _parts(target, "target")
+    A, shape = own["A"], goal["A"].shape
+    if shape[-2] != A.shape[-2] or (same_rank and shape[-1] != A.shape[-1]) or shape[:-2] not in ((), A.shape[:-2]):
+        raise ValueError(
+            f"target must have the fit's objects{' and rank' * same_rank}, and be one or a batch like the fit, but "
+            f"its loadings have shape {shape} against {A.shape}."
+        )
+    goal = {k: jnp.asarray(x, A.dtype) for k, x in goal.items() if k in own}
+    if "D" in goal and goal["D"].shape[-2] != own["D"].shape[-2]:
+        del goal["D"]
+    for kind, matrices in (("labels", "AB"), ("slices", "D")):
+        names, theirs = getattr(fit, kind, None), getattr(target, kind, None)
+        if kind == "labels" and hasattr(target, "columns") and type(target.index).__name__ != "RangeIndex":
+            theirs = tuple(target.index.tolist())
+        if names and theirs and names != theirs:
+            goal |= {
+                k: goal[k][..., np.array(positions(names, theirs, "fit", "target")), :] for k in matrices if k in goal
+            }
+    forms = [getattr(getattr(x, "model", x), "bias", None) for x in (fit, target)]
+    if None not in forms and forms[0] != forms[1]:
+        raise ValueError(f"fit has bias {forms[0]!r} and target {forms[1]!r}, so their A's differ. Use convert_bias.")
+    return A, goal
+
+
+def _each(function: Callable[..., Any], A: Array, goal: dict[str, Array]) -> Callable[..., Any]:
+    """Map a function of (fit, target) over the batch axes of A."""
+    for _ in range(A.ndim - 2):
+        function = jax.vmap(function, (0, 0 if goal["A"].ndim > 2 else None))
+    return function
+
+
+@partial(jax.jit, static_argnums=3)
+def _align(model: Any, constraint: Any, goal: dict[str, Array], rigid: bool) -> tuple[Any, Any]:
+    return _each(lambda own, goal: aligned(own[0], own[1], goal, rigid, True), model.A, goal)((model, constraint), goal)
+
+
+def align(fit: Any, target: Any, *, orthogonal: bool = False) -> Any:
+    """Return the form of a fit whose loadings are nearest to a target's. The reconstruction stays.
+
+    Only what the model and its constraint leave open changes:
+
+    - free loadings: any invertible transformation; for `minres`, a rotation;
+    - columns with constraints of their own, and `dedicom3`: the order and signs of the dimensions, their lengths,
+      the signs of D, and any mixing of columns that the constraint permits;
+    - bimensions: their order and a turn of each plane; for `escoufier_grorud`, any unitary transformation.
+
+    Where lengths are open, each column takes that of the target's. If the target is at right angles to a
+    dimension, no transformation exists and the axes stay.
+
+    Parameters
+    ----------
+    fit : Fit or model
+        One or a batch.
+    target : Fit, model or array of shape (n, rank)
+        One, or a batch like `fit`. Labelled objects are matched by label.
+    orthogonal : bool
+        Allow only rotations and reflections, which keep orthonormal loadings so.
+
+    Returns
+    -------
+    Fit or model
+
+    Examples
+    --------
+    >>> import numpy as np, jaxdedicom as jd
+    >>> model = jd.DedicomModel(np.eye(3, 2), np.array([[1.0, 2], [3, 4]]))
+    >>> jd.align(model, [[0, 1], [-1, 0], [0, 0]]).R.tolist()
+    [[4.0, -3.0], [-2.0, 1.0]]
+    """
+    if not isinstance(fit, (Fit, Model)):
+        raise ValueError(f"fit must be a Fit or a model, which says what may change, but is {type(fit).__name__}.")
+    goal, rigid = _pair(fit, target)[1], flag(orthogonal, "orthogonal")
+    if isinstance(fit, Model):
+        return _align(fit, None, goal, rigid)[0]
+    model, constraint = _align(fit.model, fit.constraint, goal, rigid)
+    return replace(fit, model=model, constraint=constraint)
+
+
+@partial(jax.jit, static_argnums=2)
+def _congruence(A: Array, goal: dict[str, Array], match: bool) -> Array:
+    def one(A: Array, goal: dict[str, Array]) -> Array:
+        C = mm((A / lengths(A)).T, goal["A"] / lengths(goal["A"]))
+        return diagonal(jnp.abs(C)[_assignment(jnp.abs(C))] if match else C)
+
+    return _each(one, A, goal)(A, goal)
+
+
+def congruence(fit: Any, target: Any, *, orthogonal: bool = False) -> Array:
+    """Return Tucker's congruence, the cosine, of each column of the target's A with its match in the fit.
+
+    A `Fit` or a model is first brought to the target by `align`, whose arguments these are. Bare loadings, such
+    as `fit.A` after a rotation, are matched by order and sign only.
+
+    Returns
+    -------
+    Array, shape (rank,)
+        In the order of the target's columns; one is perfect.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> [round(float(x), 2) for x in jd.congruence([[0, -2], [3, 0], [4, 0]], [[1, 0], [0, 1], [0, 0]])]
+    [1.0, 0.6]
+    """
+    bare = not isinstance(fit, (Fit, Model))
+    if bare and flag(orthogonal, "orthogonal"):
+        raise ValueError("orthogonal needs a Fit or a model: bare loadings are never rotated. Leave it out.")
+    return _congruence(*_pair(fit if bare else align(fit, target, orthogonal=orthogonal), target), bare)
+
+
+@jax.jit
+def _angles(A: Array, goal: dict[str, Array]) -> Array:
+    def one(A: Array, goal: dict[str, Array]) -> Array:
+        narrow, wide = sorted((qr(A)[0], qr(goal["A"])[0]), key=lambda Q: Q.shape[1])
+        C = mm(wide.T, narrow)
+        # The cosines alone lose half the digits of a small angle.
+        sines, cosines = (one_by_one(jnp.linalg.svdvals)(M) for M in (narrow - mm(wide, C), C))
+        return jnp.arctan2(sines, cosines[::-1])
+
+    return _each(one, A, goal)(A, goal)
+
+
+def subspace_angles(fit: Any, target: Any) -> Array:
+    """Return the principal angles between the spans of two sets of loadings, in radians, largest first.
+
+    Parameters
+    ----------
+    fit, target : Fit, model or array of shape (n, rank)
+        Each with independent columns. The ranks may differ; there are as many angles as the lower one.
+        Batches and labels are as for `align`.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxdedicom as jd
+    >>> np.degrees(jd.subspace_angles([[1, 0], [0, 1], [0, 1]], np.eye(3, 2))).round().tolist()
+    [45.0, 0.0]
+    """
+    return _angles(*_pair(fit, target, same_rank=False))
