@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.patheffects import withStroke
 
 from jaxdedicom.plot.canvas import AS_TYPED, GREY, SMALL
 
@@ -68,7 +67,7 @@ class Labels(Artist):
         super().__init__()
         self.ax, self.points, self.markers = ax, points, markers
         common = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": SMALL, "zorder": 5}
-        common |= {"path_effects": [withStroke(linewidth=1.5, foreground="white")], "in_layout": False, **AS_TYPED}
+        common |= {"in_layout": False, **AS_TYPED}
         self.texts = [
             ax.annotate(name, tuple(point), (0, 0), **(common | style))
             for name, point, style in zip(names, points, styles, strict=True)
