@@ -130,8 +130,8 @@ def _joined(fit: Fit, stage: Fit, winner: int) -> Fit:
     objective, status, n_iter = (np.array(x) for x in fit.starts)
     objective[winner], status[winner] = np.asarray(stage.starts.objective)[0], int(stage.status)
     n_iter[winner] = before + steps
-    history, total, starts = jax.device_put((history, n_iter[winner], Starts(objective, status, n_iter)))
-    return replace(stage, history=history, n_iter=total, starts=starts)
+    history, total, *starts = jax.device_put((history, n_iter[winner], objective, status, n_iter))
+    return replace(stage, history=history, n_iter=total, starts=Starts(*starts))
 
 
 def progress_line(fit: Fit) -> str:

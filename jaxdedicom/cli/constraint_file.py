@@ -77,6 +77,6 @@ def _values(rows: list[Row], reading: Reading, pattern: bool) -> np.ndarray:
             advice = "1 for a free loading and 0 for a zero" if pattern else "a column of 0 and 1 for each group"
             raise fault(rows[i // width].line, f"{what}. Write {'' if pattern else 'numbers, such as '}{advice}.")
     values = parse_numbers(cells, lambda i: rows[i // width].line, reading)
-    for i in np.flatnonzero(pattern & (values != 0) & (values != 1)):
+    for i in np.flatnonzero(pattern & (values != 0) & (values != 1)).tolist():
         raise fault(rows[i // width].line, f"{quote(cells[i])} is neither 1 (a free loading) nor 0 (a zero).")
     return values.reshape(len(rows), width)

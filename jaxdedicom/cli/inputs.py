@@ -91,7 +91,7 @@ def fitter_options(arguments: Namespace, table: Table) -> dict[str, Any]:
     if arguments.model == "minres":
         del options["diagonal"]  # It never fits the diagonal.
     if arguments.weights is not None:
-        reading = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
+        reading: dict[str, Any] = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
         options["weights"] = jd.read_table(arguments.weights, **reading)
     if arguments.init not in (None, *_NAMED_STARTS):
         try:

@@ -17,6 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         The arguments; by default those of the process.
     """
     console = Console()
+    code: int
     if argv is None:
         # Importing JAX and tracing make millions of objects that live to the end, and searching them is futile.
         gc.set_threshold(100_000)

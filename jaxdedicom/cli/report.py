@@ -19,8 +19,9 @@ def fit_text(fit: Fit, notes: list[str], check: Any) -> str:
 
 def _plain(values: Any) -> Any:
     """Return an array as nested lists, with None for the numbers that JSON lacks."""
-    values = np.asarray(values)
-    return np.where(np.isfinite(values), values.astype(object), None).tolist()
+    cells = np.asarray(values).astype(object)
+    cells[~np.isfinite(np.asarray(values))] = None
+    return cells.tolist()
 
 
 def _attributes(result: Any, *names: str) -> dict[str, Any]:

@@ -212,7 +212,7 @@ def _read_constraint(entry: Any, archive: Mapping[str, Any]) -> Any:
     return kind(arrays) if kind is ColumnSubspaces else kind(*arrays)
 
 
-def _array(archive: Mapping[str, Any], name: str) -> np.ndarray:
+def _array(archive: Mapping[str, Any], name: str) -> Any:
     x = archive[name]
     if x.dtype.kind not in "biufc":
         raise ValueError(f"{name} does not hold numbers")
