@@ -14,7 +14,7 @@ from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.labels import listing, positions
 from jaxdedicom.core.table import Labels
 from jaxdedicom.core.tables import traced
-from jaxdedicom.linalg.small import eps, mm, qr, total
+from jaxdedicom.linalg.small import eigh, eps, mm, qr, total
 from jaxdedicom.linalg.spectral import sketch
 
 _STATIC = {"static": True}
@@ -42,9 +42,12 @@ class ByColumn(Constraint):
         n, p = A.shape
         A = qr(A)[0]
         prefer = jnp.diag(jnp.linspace(1e-3, 0, p, dtype=A.dtype))
-        overlaps = lax.map(lambda column: mm(A.T, self.within(column, A)) + prefer, jnp.arange(p))
-        nearest = jnp.linalg.eigh(overlaps)[1][jnp.arange(p), :, p - 1 - self._repeats(p, n, A.dtype)]
-        return self.project(mm(A, nearest.T))
+        repeats = self._repeats(p, n, A.dtype)
+
+        def nearest(column: Array) -> Array:
+            return eigh(mm(A.T, self.within(column, A)) + prefer)[1][:, repeats[column]]
+
+        return self.project(mm(A, lax.map(nearest, jnp.arange(p)).T))
 
     def leading(self, table: Any, rank: int, dtype: Any) -> Array:
         # The paper's start: the leading eigenvector of P_l (X + X') P_l, or the next one for a repeated subspace.

@@ -12,6 +12,7 @@ from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.labels import distinct, positions
 from jaxdedicom.core.table import Labels
 from jaxdedicom.core.tables import numbers, traced
+from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import eps, lengths, mm
 
 
@@ -49,7 +50,8 @@ def checked_basis(G: Any, own: Labels | None, labels: Labels | None, n: int, wha
 
 def orthonormal(G: Array) -> Array:
     """Return an orthonormal basis of G's columns, followed by zero columns where G has no full rank."""
-    Q, sizes, _ = jnp.linalg.svd(G / lengths(G), full_matrices=False)
+    G = jax.lax.stop_gradient(G)
+    Q, sizes = one_by_one(lambda G: tuple(jnp.linalg.svd(G, full_matrices=False)[:2]))(G / lengths(G))
     return jnp.where(sizes[None, :] > _negligible(G) * sizes[0], Q, 0)
 
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import replace
-from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdedicom.core.compiling import call_compiled
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.family import Family
 from jaxdedicom.core.fit import Fit
@@ -20,7 +20,7 @@ from jaxdedicom.core.labels import listing, positions
 from jaxdedicom.core.loop import Method, drift
 from jaxdedicom.core.loss import misfit, penalty
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import regressed
+from jaxdedicom.core.normal import regressed_exactly
 from jaxdedicom.core.problem import Problem, pose
 from jaxdedicom.core.search import Plan
 from jaxdedicom.core.status import ConvergenceWarning, Status
@@ -28,6 +28,7 @@ from jaxdedicom.core.subspace import Auto
 from jaxdedicom.core.table import Table
 from jaxdedicom.core.tables import as_table, shape_of, traced
 from jaxdedicom.core.transforms import solve
+from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.small import divide
 from jaxdedicom.linalg.sparse import Sparse
 
@@ -175,8 +176,11 @@ def _in_units(plan: Plan, problem: Problem, given: Any, unit: Array) -> Any:
     return A if blank.sizeless else A / jnp.sqrt(unit)
 
 
-@partial(jax.jit, static_argnums=0)
-def _fit(
+def _fit(plan: Plan, data: Data, *arguments: Any) -> Fit:
+    return call_compiled(_traceable, plan, data, *arguments, small=data.X.shape[-1] <= SMALL)
+
+
+def _traceable(
     plan: Plan,
     data: Data,
     constraints: tuple[Constraint, ...],
@@ -214,7 +218,7 @@ def _fit(
     given = lax.stop_gradient(_in_units(plan, problem, given, scale))
     best, starts = solve(plan, problem, given, (seed + np.uint32(0x68E31DA4)).astype(np.uint32), tol)
 
-    model = best.model if changed is None else regressed(original, best.model)
+    model = best.model if changed is None else regressed_exactly(original, best.model)
     loss = best.objective - problem.ridge * penalty(problem, model)
     model = _unseen_zeroed(original, plan.family.finish(original, _unseen_zeroed(original, model)))
     if changed is not None or model.view(problem) is not problem:

@@ -11,7 +11,7 @@ from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.normal import evaluate, regressed
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
-from jaxdedicom.linalg.small import divide, eps, qr
+from jaxdedicom.linalg.small import divide, eps, lengths, qr, swap
 from jaxdedicom.linalg.solve import choose
 
 RUNAWAY = 1e4
@@ -115,6 +115,11 @@ def drift(problem: Problem, model: Model) -> Array:
             expected = expected / (seen.weights > 0).mean(dtype=expected.dtype)
         holes = divide(fitted_squares(*model.factors()), RUNAWAY * expected)
         measure = jnp.maximum(measure, jnp.where(problem.ridge > 0, 0, holes))
+    if not problem.constraint.rotatable and not problem.constraint.bounded:
+        # Columns whose subspaces overlap can merge, while the terms that they make grow and cancel.
+        U, M, V = model.factors()
+        terms = ((swap(lengths(U)) * M * lengths(V)) ** 2).sum()
+        measure = jnp.maximum(measure, divide(terms, RUNAWAY * jnp.maximum(fitted_squares(U, M, V), problem.energy)))
     return jnp.asarray(measure)
 
 

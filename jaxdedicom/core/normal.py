@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import Metric, Model
@@ -187,7 +187,26 @@ def tangent(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[s
 
 def regressed(problem: Problem, model: Model) -> Model:
     """Return the model with its least-squares linear parameters."""
-    return evaluate(problem, model, regress=True).model
+    seen = model.view(problem)
+    U, _, V = model.factors()
+    left, right = gram(U), gram(V)
+    solve = metric_inverse(model.metric(total(left), total(right)))
+    C = mm(swap(U), seen.table.times(V))
+    return _regress(problem, seen, model, C, RowGrams.of(seen, V, right, False), solve, U)
+
+
+def regressed_exactly(problem: Problem, model: Model) -> Model:
+    """Return a plain model with its least-squares R to full precision, in a way that can be differentiated."""
+    U, _, V = model.factors()
+    rows = RowGrams.of(problem, V, gram(V), False)
+    solve = metric_inverse(model.metric(total(gram(U)), total(gram(V))))
+
+    def invert(normal: Any, b: dict[str, Array]) -> dict[str, Array]:
+        return conjugate_gradients(normal, b, solve, 8 * eps(U), 0, 500)
+
+    C = {"R": mm(swap(U), problem.table.times(V))}
+    found = lax.custom_linear_solve(lambda x: {"R": mm(swap(U), rows.times(mm(U, x["R"])))}, C, invert, symmetric=True)
+    return model.replace(**found)
 
 
 def off_bound(point: Point) -> dict[str, Array]:

@@ -55,7 +55,7 @@ def _seen(problem: Problem, A: Array) -> Array:
 def _suggested(plan: Plan, problem: Problem, A: Array, seed: Array, adapt: Any = True) -> Model:
     constraint = problem.constraint
     if not constraint.rotatable:
-        A = independent(jnp.where(adapt, constraint.adapt(A), constraint.project(A)), constraint)
+        A = independent(jnp.where(adapt | constraint.bounded, constraint.adapt(A), constraint.project(A)), constraint)
     return plan.family.start(problem, _seen(problem, constraint.project(A)), seed)
 
 

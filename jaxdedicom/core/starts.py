@@ -10,6 +10,7 @@ from jax import Array
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.gower import to_real
+from jaxdedicom.linalg.operators import Dense, Operator
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, lengths, mm, qr, swap, total, whiten
 from jaxdedicom.linalg.spectral import Sketch, scatter, sketch
 
@@ -44,6 +45,16 @@ def independent(A: Array, constraint: Constraint, seed: Array | int = 1) -> Arra
     return jnp.where(diagonal(whiten(gram(A)))[None, :] == 0, spare, A)
 
 
+def _guessed(problem: Problem) -> Operator:
+    """Return the table with its holes filled from the row and column means, which zeros would distort."""
+    if problem.complete or not problem.explicit:
+        return problem.table
+    W, X = problem.W, problem.X
+    rows, columns, grand = (divide((W * X).sum(a, keepdims=True), W.sum(a, keepdims=True)) for a in (-1, -2, (-2, -1)))
+    guess = rows + columns - grand
+    return Dense(guess + jnp.minimum(W / W.mean(), 1) * (X - guess))
+
+
 class Pool(NamedTuple):
     """What the starts of one fit are made from."""
 
@@ -54,8 +65,8 @@ class Pool(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, rank: int, kinds: tuple[str, ...]) -> "Pool":
-        """Decompose the table, with zeros in its holes."""
-        view = sketch(problem.table, rank, problem.total.dtype, problem.constraint.basis())
+        """Decompose the table, with a first guess in its holes."""
+        view = sketch(_guessed(problem), rank, problem.total.dtype, problem.constraint.basis())
         rational = jnp.stack([eigenvectors(view, kind, rank)[1][:, :rank] for kind in kinds])
         values, directions = eigenvectors(view, "squares", rank)
         return cls(view, rational, directions, jnp.maximum(divide(values, values[0]), 1e-6))

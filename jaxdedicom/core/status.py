@@ -34,8 +34,8 @@ _MESSAGES = {
     ),
     Status.DEGENERATE: (
         "The solution is degenerate and did not converge: the loss keeps falling as parameters or unobserved "
-        "cells grow without bound. Add a ridge (try ridge=1e-3) or lower the rank; with a bias, also try its "
-        "other form."
+        "cells grow without bound. Add a ridge (try ridge=1e-3) or lower the rank. A model-side bias may need its "
+        "other form, and overlapping constraints less overlap."
     ),
     Status.INVALID_INPUT: (
         "The input is invalid: X has NaN or infinite cells, nothing is observed, a weight, ridge or tol is "

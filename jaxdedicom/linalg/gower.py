@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.linalg.small import divide, first_largest, lead, mm, over_gaps, qr, root, signs
+from jaxdedicom.linalg.small import divide, eigh, first_largest, lead, mm, over_gaps, qr, root, signs
 
 
 def blocks(delta: Array, rank: int) -> Array:
@@ -46,7 +46,7 @@ def gower(K: Array) -> tuple[Array, Array]:
     """Return an orthogonal Q and δ, largest first, with K = Q blocks(δ) Q'."""
     p = K.shape[0]
     # The eigenvectors of iK give orthonormal planes even at tied δ; QR completes them where δ is zero.
-    vectors = jnp.linalg.eigh(1j * K)[1][:, ::-1][:, : p // 2]
+    vectors = eigh(1j * K)[1][:, : p // 2]
     Q = qr(jnp.pad(to_real(vectors.conj()), ((0, 0), (0, p % 2))))[0]
     return Q, jnp.maximum(block_weights(mm(Q.T, K, Q)), 0)
 

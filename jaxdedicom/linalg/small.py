@@ -1,7 +1,7 @@
 """Kernels for small matrices.
 
 A LAPACK or BLAS call costs microseconds whatever its size, which is more than a whole iteration on a small
-table needs. These kernels are plain array arithmetic, which XLA fuses. All take leading batch axes.
+table needs. These kernels are plain array arithmetic, which XLA fuses. All but the factorisations take leading batch axes.
 """
 
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxdedicom.linalg.batching import one_by_one
 
 _FUSED_PRODUCT = 2048
 
@@ -103,11 +105,21 @@ def rowwise(Y: Array, H: Array) -> Array:
     return (Y[..., None] * H).sum(-2) if H.ndim > Y.ndim else mm(Y, H)
 
 
+@jax.custom_jvp
 def qr(A: Array) -> tuple[Array, Array]:
-    """Return the Gram-Schmidt factors of A; Q is completed to full rank where A has less."""
-    Q, T = jnp.linalg.qr(A)
+    """Return the Gram-Schmidt factors of one matrix; Q is completed to full rank where A has less."""
+    Q, T = one_by_one(lambda A: tuple(jnp.linalg.qr(A)))(A)
     signs = jnp.where(diagonal(T) < 0, -1, 1).astype(A.dtype)
-    return Q * signs[..., None, :], T * signs[..., :, None]
+    return Q * signs[None, :], T * signs[:, None]
+
+
+@qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    Q, T = qr(*primals)
+    moved = mm(tangents[0], whiten(gram(T)))
+    inside = mm(Q.T, moved)
+    turn = jnp.tril(inside, -1) - jnp.tril(inside, -1).T
+    return (Q, T), (moved - mm(Q, inside - turn), mm(Q.T, tangents[0]) - mm(turn, T))
 
 
 def first_largest(sizes: Array) -> Array:
@@ -132,7 +144,7 @@ def eigh(S: Array) -> tuple[Array, Array]:
 
     The derivative leaves tied eigenvectors unmixed, which is exact for all that does not depend on their choice.
     """
-    values, vectors = jnp.linalg.eigh(S)
+    values, vectors = one_by_one(lambda S: tuple(jnp.linalg.eigh(S)))(S)
     return values[::-1], vectors[:, ::-1]
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.linalg.small import divide, eps, mm, root
+from jaxdedicom.linalg.small import divide, eigh, eps, mm, root
 
 
 def inner(a: Any, b: Any) -> Array:
@@ -96,7 +96,7 @@ def secular(S: Array, w: Array, weight: Any, level: Any, slope: float) -> Array:
     With weight = level = 1 and slope = 0, b minimises b'Sb - 2w'b on the unit sphere (ten Berge & Nevels,
     1977). With weight = 2v, level = 2vx and slope = 1, it minimises b'Sb - 2w'b + v(x - b'b)² (ten Berge, 1991).
     """
-    values, K = jnp.linalg.eigh(S)
+    values, K = (x[..., ::-1] for x in eigh(S))
     w = mm(K.T, w[:, None])[:, 0]
     gaps = values - values[0]
 

@@ -15,7 +15,7 @@ from jaxdedicom.core.fitting import fit_family
 from jaxdedicom.core.inputs import Data, make_problem, refuse_sparse
 from jaxdedicom.core.tables import as_table, traced
 from jaxdedicom.linalg.operators import norm
-from jaxdedicom.linalg.small import divide, eps
+from jaxdedicom.linalg.small import divide, eigh, eps
 from jaxdedicom.methods import Columnwise, Damped, Harshman, Implicit, Method, Modified, Rowwise, Takane
 
 
@@ -163,6 +163,6 @@ def takane_is_monotone(X: Any) -> Array:
     if not problem.complete or problem.X.ndim != 2:
         raise ValueError("X must be one complete table: the condition says nothing about missing cells or stacks.")
     X = problem.X
-    values = jnp.linalg.eigvalsh(jax.lax.complex(X + X.T, X - X.T))
+    values = eigh(jax.lax.complex(X + X.T, X - X.T))[0]
     slack = 8 * len(X) * eps(X) * jnp.abs(values).max()
-    return (values[0] >= -slack) | (values[-1] <= slack)
+    return (values[-1] >= -slack) | (values[0] <= slack)

@@ -15,7 +15,7 @@ from jaxdedicom.core.fitting import fit_family
 from jaxdedicom.core.inputs import Data, number, read_data
 from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import DedicomModel, Factors, Model
-from jaxdedicom.core.normal import regressed
+from jaxdedicom.core.normal import regressed_exactly
 from jaxdedicom.core.problem import Problem, pose
 from jaxdedicom.core.table import Table
 from jaxdedicom.core.tables import align, as_table, shape_of
@@ -123,8 +123,7 @@ def _relations(A: Array, data: Data, ridge: Array, bounded: bool) -> Array:
     problem, unit, _ = pose(*data.cells(), data.hollow, ridge, (FREE,), normalise=True)
     shape = (*problem.table.shape[:-2], A.shape[1], A.shape[1])
     model = (RescalModel if len(shape) == 3 else DedicomModel)(A, jnp.zeros(shape, A.dtype))
-    # A regression with holes is iterative; a second one makes it exact to rounding.
-    R = jax.lax.fori_loop(0, 2, lambda _, m: regressed(problem, m), model).R
+    R = regressed_exactly(problem, model).factors()[1]
     if bounded:
         slope = jax.grad(lambda R: objective(problem, model.replace(R=R)))
         R = nonnegative_least_squares(slope, R)
