@@ -43,7 +43,7 @@ def _sign(x: Array) -> Array:
 
 
 def _polar(M: Array) -> Array:
-    U, _, Vt = one_by_one(jnp.linalg.svd)(M)
+    U, _, Vt = one_by_one(lambda M: tuple(jnp.linalg.svd(M)))(M)
     return mm(U, Vt)
 
 
