@@ -132,7 +132,7 @@ def _close(X: Any, cells: Cells) -> Any:
 
         matrix = BCOO((jnp.asarray(values), jnp.asarray(cells.index, X.indices.dtype)), shape=cells.shape)
         if X.n_batch:
-            matrix = matrix.update_layout(n_batch=X.n_batch, on_inefficient=None)
+            matrix = matrix.update_layout(n_batch=X.n_batch, on_inefficient=None)  # type: ignore[arg-type]
         return BCSR.from_bcoo(matrix) if isinstance(X, BCSR) else matrix
     if is_sparse(X):
         from scipy.sparse import coo_array

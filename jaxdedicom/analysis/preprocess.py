@@ -15,6 +15,7 @@ import numpy as np
 from jaxdedicom.analysis.kinds import Cells, transformed
 from jaxdedicom.core.inputs import flag
 from jaxdedicom.core.tables import traced
+from jaxdedicom.linalg.batching import one_by_one
 
 
 class Parts(NamedTuple):
@@ -127,7 +128,7 @@ def log_transform(X: Any, offset: Any = 0.0, *, diagonal: bool = True) -> Any:
     hidden = traced(offset)
     if np.ndim(offset) or not (hidden or (np.asarray(offset).dtype.kind in "fiu" and np.isfinite(offset))):
         raise ValueError(f"offset must be one finite number, but is {offset!r}.")
-    shift = offset if hidden else float(offset)
+    shift: Any = offset if hidden else float(offset)
     keeps_zeros = not hidden and shift == 1
 
     def logarithm(cells: Cells, values: Any) -> Any:
@@ -171,6 +172,14 @@ def _centered(X: Any) -> Any:
     return X - X.mean(-2, keepdims=True)
 
 
+def _solve(S: Any, b: Any) -> Any:
+    """Solve symmetric systems under a trace, one at a time and differentiably."""
+    if S.ndim > 2:
+        return jax.vmap(_solve)(S, b)
+    solve = one_by_one(jax.numpy.linalg.solve)
+    return jax.lax.custom_linear_solve(lambda x: S @ x, b, lambda _, y: solve(S, y), symmetric=True)
+
+
 def _centered_with_holes(X: Any, W: Any, xp: Any) -> Any:
     """Return the residuals of the least-squares row and column effects on the cells where W is one."""
     per_row, per_column = (xp.maximum(W.sum(axis, keepdims=True), 1) for axis in (-1, -2))
@@ -182,9 +191,9 @@ def _centered_with_holes(X: Any, W: Any, xp: Any) -> Any:
     # A slight ridge makes them solvable, and each further pass removes what it left.
     own = per_column * (1 + 128 * float(np.finfo(X.dtype).eps)) * xp.broadcast_to(xp.eye(X.shape[-1]) > 0, X.shape)
     normal = own - xp.matmul(W.swapaxes(-1, -2), W / per_row)
-    X = within_rows(X)
+    X, solve = within_rows(X), np.linalg.solve if xp is np else _solve
     for _ in range(3):
-        X = within_rows(X - xp.linalg.solve(normal, X.sum(-2)[..., None]).swapaxes(-1, -2))
+        X = within_rows(X - solve(normal, X.sum(-2)[..., None]).swapaxes(-1, -2))
     return X
 
 

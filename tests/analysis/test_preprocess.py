@@ -117,6 +117,12 @@ def test_centring_a_band_with_an_unobserved_object():
     close(jd.double_center(band), regression_residuals(band))
 
 
+def test_centring_a_traced_stack_is_a_projection():
+    stack = np.stack([HOLES, HOLES.T])
+    slope = jax.jit(jax.grad(lambda X: jnp.nansum(jnp.nan_to_num(jd.double_center(X)) ** 2) / 2))(stack)
+    close(slope, np.nan_to_num([regression_residuals(part) for part in stack]))
+
+
 def test_logarithm_and_its_derivative_beside_missing_cells():
     close(jd.log_transform(1e-300 * HOLES), np.log(1e-300 * HOLES))
     slope = jax.jit(jax.grad(lambda offset: jnp.nansum(jd.log_transform(HOLES, offset))))(0.5)
