@@ -66,7 +66,8 @@ def _members(fit: Fit, column: np.ndarray, most: int) -> str:
 
 
 def _write(ax: Axes, at: complex, words: str, **style: Any) -> None:
-    ax.text(at.real, at.imag, words, **({"ha": "center", "va": "center", "fontsize": SMALL} | AS_TYPED | style))
+    style = {"ha": "center", "va": "center", "fontsize": SMALL, **AS_TYPED, **style}
+    ax.text(at.real, at.imag, words, **style)
 
 
 def relations(fit: Fit, slice: Any = None, ax: Axes | None = None) -> Axes:

@@ -78,7 +78,7 @@ def loadings(fit: Fit, ax: Axes | None = None, *, objects: Any = None) -> Axes:
     top = _heatmap(ax, values, rows, columns, "loading")
     if len(sides) > 1:
         ax.axvline(rank - 0.5, color=INK, linewidth=1)
-    width, height = ax.get_window_extent().size * 72 / ax.figure.dpi / values.shape[::-1]
+    width, height = np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / values.shape[::-1]
     if width > 22 and height > 7.5 and 1e-2 <= top < 1e5:
         digits = int(np.clip(2 - np.floor(np.log10(top)), 0, 4)) - (top < 1)
         for (i, j), value in np.ndenumerate(values):

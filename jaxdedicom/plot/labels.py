@@ -66,7 +66,13 @@ class Labels(Artist):
     ) -> None:
         super().__init__()
         self.ax, self.points, self.markers = ax, points, markers
-        common = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": SMALL, "zorder": 5}
+        common: dict[str, Any] = {
+            "textcoords": "offset points",
+            "ha": "center",
+            "va": "center",
+            "fontsize": SMALL,
+            "zorder": 5,
+        }
         common |= {"in_layout": False, **AS_TYPED}
         self.texts = [
             ax.annotate(name, tuple(point), (0, 0), **(common | style))

@@ -197,5 +197,7 @@ def bimension(
     x, y = (f"{'dim' if own else 'skew axis '}{2 * index + i}" for i in (1, 2))
     caption(ax, f"{title}: {size}", x, y)
     styles = [{"color": INK, "fontweight": "bold" if i in ends else "normal"} for i in named]
-    _label(ax, points[named], [text(names(fit)[i]) for i in named], styles, points)
+    corners = np.vstack([[0, 0], points[ends]])
+    outline = np.linspace(corners, np.roll(corners, 1, axis=0), 60 if ends else 0).reshape(-1, 2)
+    _label(ax, points[named], [text(names(fit)[i]) for i in named], styles, np.vstack([points, outline]))
     return ax
