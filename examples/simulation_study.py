@@ -42,22 +42,22 @@ def trial(inputs, asymmetry):
 
 def draw(found, title):
     """Return the figure; `found` has the noise level on the first axis of each array."""
-    figure, axes = plt.subplots(1, 4, figsize=(14, 3.8), layout="constrained")
+    figure, axes = plt.subplots(1, 4, figsize=(14, 4.4), layout="constrained")
     low, middle, high = np.quantile(found["angle"], [0.1, 0.5, 0.9], axis=1)
     axes[0].fill_between(NOISE, low, high, color="0.85", label="middle 80%")
     axes[0].plot(NOISE, middle, "o-", color="0.2", label="median")
     axes[0].set(title="Recovery by the best fit", ylabel="largest angle to the truth (degrees)")
     axes[0].legend(frameon=False)
     panels = {
-        "Takane ends in a local optimum": found["local"],
-        "Takane raises the loss at least once": found["rose"],
-        "Takane is unconverged after 300 steps": ~found["converged"],
+        "Ends in a local optimum": found["local"],
+        "Raises the loss at least once": found["rose"],
+        "Unconverged after 300 steps": ~found["converged"],
     }
     for ax, (name, events) in zip(axes[1:], panels.items(), strict=True):
         for shares, label, marker in zip(100 * events.mean(1).T, STARTS.values(), "os^", strict=True):
             ax.plot(NOISE, shares, marker=marker, label=label)
         ax.set(title=name, ylabel="% of tables")
-    axes[1].legend(title="start", frameon=False)
+    figure.legend(handles=axes[1].lines, title="Takane's start", loc="outside lower center", ncols=3, frameon=False)
     for ax in axes:
         ax.set(xlabel="noise / signal", ylim=(0, None))
         ax.spines[["top", "right"]].set_visible(False)

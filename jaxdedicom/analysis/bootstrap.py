@@ -199,7 +199,7 @@ def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: float, l
     low, middle, high = np.quantile(x, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     # The replicates stand off from the estimate as the estimate does from the truth, so that bias is in them twice.
     limits = np.maximum(2 * estimate - middle + stretch * (np.stack([low, high]) - middle), least)
-    return np.stack([*limits, x.std(0, ddof=1)])
+    return np.stack([*limits, x.std(0, ddof=1)]).astype(estimate.dtype)
 
 
 def bootstrap(
