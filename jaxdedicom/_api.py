@@ -1,6 +1,19 @@
 """The public names."""
 
 import jaxdedicom.methods as methods
+import jaxdedicom.plot as plot
+from jaxdedicom.analysis import simulate
+from jaxdedicom.analysis.bimensions import bimensions
+from jaxdedicom.analysis.bootstrap import bootstrap
+from jaxdedicom.analysis.chunks import map_in_chunks
+from jaxdedicom.analysis.equivalence import chino_form, near_equivalence, to_gipscal
+from jaxdedicom.analysis.normalize import normalize
+from jaxdedicom.analysis.preprocess import double_center, log_transform, normalize_rows, split_parts, sqrt_transform
+from jaxdedicom.analysis.recovery import align, congruence, subspace_angles
+from jaxdedicom.analysis.rotate import rotate
+from jaxdedicom.analysis.select_rank import select_rank
+from jaxdedicom.analysis.stages import fit_in_stages
+from jaxdedicom.analysis.uniqueness import uniqueness
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
 from jaxdedicom.constraints.subspace import Subspace
@@ -9,8 +22,10 @@ from jaxdedicom.core.inputs import make_problem
 from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.sharding import shard_rows
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.core.table import Table
+from jaxdedicom.io.archive import load, save
 from jaxdedicom.io.read import read_table
 from jaxdedicom.models.biased import biased_dedicom, convert_bias
 from jaxdedicom.models.dedicom import dedicom, takane_is_monotone
@@ -20,6 +35,8 @@ from jaxdedicom.models.gipscal import escoufier_grorud, gipscal
 from jaxdedicom.models.minres import minres
 from jaxdedicom.models.rescal import fit_slice, rescal
 from jaxdedicom.models.skew import skew_dedicom
+from jaxdedicom.verify.cross import cross_check
+from jaxdedicom.verify.step import check_step
 
 __all__ = [
     "ColumnSubspaces",
@@ -32,20 +49,46 @@ __all__ = [
     "Status",
     "Subspace",
     "Table",
+    "align",
     "biased_dedicom",
+    "bimensions",
+    "bootstrap",
+    "check_step",
+    "chino_form",
+    "congruence",
     "convert_bias",
+    "cross_check",
     "dedicom",
     "dedicom3",
+    "double_center",
     "dual_domain",
     "escoufier_grorud",
+    "fit_in_stages",
     "fit_slice",
     "gipscal",
+    "load",
+    "log_transform",
     "make_problem",
+    "map_in_chunks",
     "methods",
     "minres",
+    "near_equivalence",
+    "normalize",
+    "normalize_rows",
     "objective",
+    "plot",
     "read_table",
     "rescal",
+    "rotate",
+    "save",
+    "select_rank",
+    "shard_rows",
+    "simulate",
     "skew_dedicom",
+    "split_parts",
+    "sqrt_transform",
+    "subspace_angles",
     "takane_is_monotone",
+    "to_gipscal",
+    "uniqueness",
 ]

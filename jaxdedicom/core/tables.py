@@ -122,7 +122,7 @@ def as_table(X: Any, name: str = "X") -> Table:
         return Table(inner.values, X.labels or inner.labels, X.slices or inner.slices)
     if is_frame(X):
         return _from_frame(X, name)
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not is_sparse(X):
         return _stack(list(X.values()), tuple(X), name)
     if isinstance(X, (list, tuple)) and X and _is_table(X[0]):
         return _stack(list(X), None, name)
