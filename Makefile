@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+WORKERS ?= 2
+
+.PHONY: demo test lint bench clean
+
+demo: $(VENV)/.has-all
+	$(BIN)/python examples/demo.py --out build
+
+test: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# DATA names the folder of real tables; the cases that need one are skipped without it.
+bench: $(VENV)/.has-bench
+	$(BIN)/python examples/benchmarks/run.py $(CASES) $(if $(DATA),--data $(DATA))
+
+clean:
+	rm -rf .venv .venv-* build dist
+
+$(VENV)/.has-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@
