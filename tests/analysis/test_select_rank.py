@@ -47,7 +47,7 @@ def test_degenerate_folds_are_counted_and_their_error_is_bounded():
     X[3:, 1:3] += 1
     X[1:3, 1:3] = np.nan
     report = jd.select_rank(jd.dedicom, X, [2, 3], n_starts=1)
-    assert report.n_unconverged.sum() > 0
+    assert report.n_degenerate.sum() > 0
     assert (report.n_degenerate <= report.n_unconverged).all()
     assert (report.error < 10).all()
 
