@@ -32,7 +32,9 @@ def main():
     # A few holes, so that no model has a closed form.
     weights = 1 - np.eye(12, k=3) - np.eye(12, k=-3)
 
-    print(f"{'model':<18}{'method':<12}{'status':<11}{'steps':>6}{'explained':>12}{'less gradient':>15}{'worst rise':>12}")
+    print(
+        f"{'model':<18}{'method':<12}{'status':<11}{'steps':>6}{'explained':>12}{'less gradient':>15}{'worst rise':>12}"
+    )
     for model in models:
         fitter, X = getattr(jd, model), tables.get(model, stack[2])
         fits = [fitter(X, 2, weights=weights, method=m, n_starts=1) for m in ("gradient", "auto", *METHODS[model])]

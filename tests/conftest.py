@@ -1,10 +1,14 @@
 import os
+from importlib.metadata import version
 
 # Compiling is most of the suite's time, and the tables are too small for optimised code to repay it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# XLA ends the process on a flag that it does not know, and later releases dropped the second.
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLD_EMITTERS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -31,3 +35,32 @@ def shared():
 def real(shared):
     """Read a real table by name."""
     return lambda name: jd.read_table(shared / "data" / f"{name}.csv")
+
+
+@pytest.fixture
+def compilations():
+    """A context that lists what XLA compiles inside it."""
+
+    @contextmanager
+    def watch():
+        seen = []
+
+        def listen(event, duration, **names):
+            if event.endswith("backend_compile_duration"):
+                seen.append(names)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep each file on one worker, where its tests share their compilations."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))

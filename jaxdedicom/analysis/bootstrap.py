@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from scipy.special import ndtri, stdtrit
 
 from jaxdedicom.analysis.chunks import Refit, map_in_chunks, read_call, tables_per_chunk
 from jaxdedicom.analysis.recovery import align, aligned
@@ -280,6 +279,8 @@ def bootstrap(
         noise = max(1 - float(fit.explained), 0) ** 0.5
         # The variance of an object's loadings is estimated from its own few pairs of cells, hence Student's t.
         pairs = ((W > 0) | (W.swapaxes(-1, -2) > 0)).sum() / W.shape[-1]
+        from scipy.special import ndtri, stdtrit  # A fifth of a second that no other call should wait for.
+
         stretch = float(stdtrit(max(pairs, 1), (1 + level) / 2) / ndtri((1 + level) / 2))
 
     each = {k: x for k, x in options.items() if k not in ("weights", "n_starts", "key") and x is not None}

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.loop import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.normal import Point, evaluate, off_bound, preconditioner, regressed
@@ -31,17 +32,15 @@ class _Secants(NamedTuple):
         return cls(rows, rows, square[0], square, jnp.zeros((), jnp.int32))
 
     def remember(self, s: Array, y: Array, sy: Array, use: Array, keep: Array) -> "_Secants":
-        """Put a pair in place of the oldest if `use`; forget the others unless `keep`."""
-        slot = use & (jnp.arange(len(self.S)) == self.stored % len(self.S))
+        """Drop the oldest pair, add this one if `use`, and forget the others unless `keep`."""
+        at = self.stored % len(self.S)
+        slot = jnp.arange(len(self.S)) == at
+        s, y, reciprocal = jnp.where(use, s, 0), jnp.where(use, y, 0), jnp.where(use, 1 / sy, 0)
+        S, Y = (lax.dynamic_update_index_in_dim(old, new, at, 0) for old, new in ((self.S, s), (self.Y, y)))
         others = jnp.where(slot[:, None] | slot[None, :] | ~keep, 0, self.inverse)
-        column = divide(slot.astype(s.dtype) - _times(others, _times(self.S, y)), sy)
-        return _Secants(
-            jnp.where(slot[:, None], s[None, :], self.S),
-            jnp.where(slot[:, None], y[None, :], self.Y),
-            jnp.where(slot, sy, self.curvatures),
-            jnp.where(slot[None, :], column[:, None], others),
-            self.stored + use,
-        )
+        column = reciprocal * (slot - _times(others, _times(S, y)))
+        curvatures = jnp.where(slot, jnp.where(use, sy, 0), self.curvatures)
+        return _Secants(S, Y, curvatures, jnp.where(slot[None, :], column[:, None], others), self.stored + use)
 
     def solve(self, g: Array, precondition: Any) -> Array:
         """Apply the model's inverse Hessian, which is `precondition` where nothing is remembered."""
@@ -51,11 +50,11 @@ class _Secants(NamedTuple):
 
 
 def _times(M: Array, x: Array) -> Array:
-    return mm(M, x[:, None])[:, 0]
+    return jnp.dot(M, x, precision="highest") if len(x) > 32 else (M * x[None, :]).sum(1)
 
 
 def _combine(weights: Array, rows: Array) -> Array:
-    return mm(weights[None, :], rows)[0]
+    return jnp.dot(weights, rows, precision="highest") if rows.shape[1] > 256 else (weights[:, None] * rows).sum(0)
 
 
 class _Search(NamedTuple):
@@ -66,16 +65,19 @@ class _Search(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Accelerated(Method):
-    """Alternating least squares with a safeguarded quasi-Newton extrapolation, for every model.
+class Auto(Method):
+    """Alternating least squares with a safeguarded quasi-Newton extrapolation: `method="auto"`. Monotone.
 
     The linear parameters are regressed at each trial (variable projection), and the row-wise least-squares
-    step preconditions L-BFGS on the rest. A step makes one trial: it is kept if the objective falls, and
+    step preconditions L-BFGS on the rest. A step makes one trial, with one pair of products: it is kept if the objective falls, and
     otherwise the next step tries a shorter one.
     """
 
     monotone: ClassVar[bool] = True
     max_iter: ClassVar[int] = 1000
+
+    def takes(self, constraint: Constraint) -> bool:
+        return True
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         fresh = not isinstance(start, Model)
@@ -101,7 +103,7 @@ class Accelerated(Method):
             point = evaluate(problem, state.model.replace(**moved).tidy(problem), regress=True, tidied=True)
         g = ravel_pytree({name: point.gradient[name] for name in here})[0]
 
-        before, after = (search.gradient * s).sum(), (g * s).sum()
+        before, after = _times(jnp.stack([search.gradient, g]), s)
         change = point.objective - state.objective
         # Within rounding the objective cannot tell better from worse, but the slopes at both ends still can.
         better = jnp.where(jnp.abs(change) <= point.noise, before + after <= 0, change < 1e-4 * jnp.minimum(before, 0))

@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdedicom.core.accelerate import Auto
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.gradient import Gradient
 from jaxdedicom.core.inputs import Data
 from jaxdedicom.core.loop import Method
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.subspace import Auto
 from jaxdedicom.linalg.small import qr
 
 EVERYWHERE: dict[str, Method] = {"auto": Auto(), "gradient": Gradient()}

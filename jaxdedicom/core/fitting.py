@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdedicom.core.accelerate import Auto
 from jaxdedicom.core.compiling import call_compiled
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.family import Family
@@ -24,7 +25,6 @@ from jaxdedicom.core.normal import regressed_exactly
 from jaxdedicom.core.problem import Problem, pose
 from jaxdedicom.core.search import Plan
 from jaxdedicom.core.status import ConvergenceWarning, Status
-from jaxdedicom.core.subspace import Auto
 from jaxdedicom.core.table import Table
 from jaxdedicom.core.tables import as_table, shape_of, traced
 from jaxdedicom.core.transforms import solve

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.loss import objective
-from jaxdedicom.core.model import Metric, Model
+from jaxdedicom.core.model import Factors, Metric, Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.stationarity import metric_diagonal, stationarity
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lead, mm, rowwise, swap, total
+from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lead, mm, rowwise, summed, swap, total
 from jaxdedicom.linalg.solve import add, conjugate_gradients
 
 ROWWISE_LIMIT = 2**22
@@ -115,13 +115,28 @@ def _regress(problem: Problem, seen: Problem, model: Model, C: Array, rows: RowG
     return model.replace(**add(theta, step, -1))
 
 
+def _slopes(
+    problem: Problem, U: Array, M: Array, V: Array, XV: Array, XtU: Array, rows: RowGrams, columns: RowGrams
+) -> Factors:
+    """Return half the objective's gradient in U, M and V."""
+    if problem.weights is not None:
+        over_rows, over_columns = rows.times(mm(U, M)) - XV, columns.times(mm(V, swap(M))) - XtU
+        dU, dM, dV = summed(over_rows, swap(M)), mm(swap(U), over_rows), summed(over_columns, M)
+        return dU.reshape(U.shape), dM, dV.reshape(V.shape)
+    if problem.hollow:
+        own = (mm(U, M) * V).sum(-1, keepdims=True)
+        XV, XtU = XV + own * V, XtU + own * U
+    dU = mm(U, total(mm(M, rows.shared, swap(M)))) - lead(summed(XV, swap(M)), U.ndim)
+    dV = mm(V, total(mm(swap(M), columns.shared, M))) - lead(summed(XtU, M), V.ndim)
+    return dU, mm(gram(U), M, rows.shared) - mm(swap(U), XV), dV
+
+
 def evaluate(
     problem: Problem,
     model: Model,
     *,
     regress: bool = False,
     tidied: bool = False,
-    products: tuple[Array, Array] | None = None,
 ) -> Point:
     """Return the objective, gradient and curvature at a model.
 
@@ -131,12 +146,10 @@ def evaluate(
         Replace the linear parameters by their least-squares values first.
     tidied : bool
         The model comes from `Model.tidy`.
-    products : pair of Array, optional
-        X V and X' U, where they are known.
     """
     seen = model.view(problem)
     U, M, V = model.factors()
-    XV, XtU = seen.table.products(U, V) if products is None else products
+    XV, XtU = seen.table.products(U, V)
     # With orthonormal factors the Grams are known and the regression is a projection.
     unit = tidied and model.orthonormal(problem) and model.plain and len(model.parameters()) <= 1 + len(model.loadings)
     left = lead(jnp.eye(U.shape[-1], dtype=U.dtype), U.ndim) if unit else gram(U)
@@ -149,13 +162,9 @@ def evaluate(
         M = model.factors()[1]
     exact = regress and model.plain and problem.complete
 
-    UM = mm(U, M)
     size = (M * M).sum() if unit else (mm(left, M) * mm(M, right)).sum()
-    if unit and exact:
-        over_rows, over_columns = mm(U, C) - XV, mm(V, swap(C)) - XtU
-    else:
-        over_rows, over_columns = rows.times(UM) - XV, columns.times(mm(V, swap(M))) - XtU
-    dM = jnp.zeros_like(M) if exact else mm(swap(U), over_rows)
+    dU, dM, dV = _slopes(seen, U, M, V, XV, XtU, rows, columns)
+    dM = jnp.zeros_like(M) if exact else dM
     excess = problem.ridge * model.excess(problem)
     explained = ((C if exact else C - dM) * M).sum()
     if problem.explicit and not exact:
@@ -165,7 +174,6 @@ def evaluate(
         value, noise = seen.total - explained + excess, jnp.maximum(seen.total, size)
 
     if seen is problem:
-        dU, dV = (total(x).reshape(U.shape) for x in (mm(over_rows, swap(M)), mm(over_columns, M)))
         pull = jax.vjp(lambda m: (m.factors(), jnp.asarray(m.excess(problem), M.dtype)), model)[1]
         slopes = pull(((dU, dM, dV), problem.ridge / 2))[0]
     else:

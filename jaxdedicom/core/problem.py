@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.linalg.operators import SMALL, Dense, Filled, Operator, norm, on_diagonal, sum_of_squares
+from jaxdedicom.linalg.operators import SMALL, Dense, Filled, Operator, norm, on_diagonal, small_table, sum_of_squares
 from jaxdedicom.linalg.small import lead, mm, swap, total
 from jaxdedicom.linalg.sparse import Sparse
 
@@ -138,9 +138,9 @@ def pose(
         squares = X.sum_of_squares()
     elif weights is not None:
         values, hollow = X / unit, False
-        table, squares = Dense(weights * values), (weights * values * values).sum()
+        table, squares = small_table(weights * values), (weights * values * values).sum()
     elif X.shape[-1] <= SMALL:
-        table, squares = Dense(X / unit), ((X / unit) ** 2).sum()
+        table, squares = small_table(X / unit), ((X / unit) ** 2).sum()
     else:
         table, squares = Dense(X, 1 / unit), _unit_squares(X, unit) if normalise else sum_of_squares(X)
     return Problem(table, values, weights, squares, ridge, constraints, hollow), unit, weight

@@ -11,8 +11,8 @@ from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.gower import to_real
 from jaxdedicom.linalg.operators import Dense, Operator
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, lengths, mm, qr, swap, total, whiten
-from jaxdedicom.linalg.spectral import Sketch, scatter, sketch
+from jaxdedicom.linalg.small import diagonal, divide, eps, gram, lengths, mm, qr, scatter, swap, total, whiten
+from jaxdedicom.linalg.spectral import Sketch, leading_directions, sketch
 
 
 def eigenvectors(view: Sketch, kind: str, rank: int) -> tuple[Array, Array]:
@@ -36,6 +36,18 @@ def eigenvectors(view: Sketch, kind: str, rank: int) -> tuple[Array, Array]:
         return values[::-1], vectors[:, ::-1]
     order = jax.lax.top_k(jnp.abs(values), rank)[1]
     return values[order], vectors[:, order]
+
+
+def _rational(view: Sketch, kind: str, rank: int, quick: bool) -> Array:
+    def exact() -> Array:
+        return eigenvectors(view, kind, rank)[1][:, :rank]
+
+    X = view.table
+    if not (quick and kind == "closed" and 1 < rank <= 4 and 4 * rank <= len(X) <= 24):
+        return exact()
+    # The eigendecomposition is a third of such a small fit. Only a symmetric or skew table needs it exactly.
+    mirrored = jnp.abs(jnp.abs((X * X.T).sum()) - (X * X).sum()) <= 64 * eps(X) * (X * X).sum()
+    return jax.lax.cond(mirrored, exact, lambda: leading_directions(view.sent + view.received, rank))
 
 
 def independent(A: Array, constraint: Constraint, seed: Array | int = 1) -> Array:
@@ -64,10 +76,10 @@ class Pool(NamedTuple):
     strengths: Array
 
     @classmethod
-    def of(cls, problem: Problem, rank: int, kinds: tuple[str, ...]) -> "Pool":
-        """Decompose the table, with a first guess in its holes."""
+    def of(cls, problem: Problem, rank: int, kinds: tuple[str, ...], quick: bool) -> "Pool":
+        """Decompose the table, with a first guess in its holes. `quick` allows an approximate default start."""
         view = sketch(_guessed(problem), rank, problem.total.dtype, problem.constraint.basis())
-        rational = jnp.stack([eigenvectors(view, kind, rank)[1][:, :rank] for kind in kinds])
+        rational = jnp.stack([_rational(view, kind, rank, quick) for kind in kinds])
         values, directions = eigenvectors(view, "squares", rank)
         return cls(view, rational, directions, jnp.maximum(divide(values, values[0]), 1e-6))
 

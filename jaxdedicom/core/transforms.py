@@ -23,7 +23,7 @@ from jaxdedicom.linalg.solve import conjugate_gradients, inner
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
     """Search for the best fit. Its derivatives come from the implicit function theorem, not from the loop."""
-    return one_by_one(partial(search, plan), lanes=2)(problem, given, seed, tol)
+    return one_by_one(partial(search, plan))(problem, given, seed, tol)
 
 
 def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
@@ -41,17 +41,18 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
         return ravel_pytree(kept)[0]
 
     def slope(problem: Problem, x: Array) -> Array:
-        return jax.grad(lambda x: objective(problem, model.replace(**unravel(x))) / 2)(x)
+        return ravel_pytree(evaluate(problem, model.replace(**unravel(x))).gradient)[0]
 
     curve = jax.linearize(partial(slope, problem), flat)[1]
     rowwise = preconditioner(fixed, point, tuple(theta), free)
 
+    # Solving more precisely than the fit is stationary gains nothing.
+    rtol = jnp.maximum(jnp.minimum(point.stationarity, 1e-6), eps(flat) ** 0.62)
+
     def invert(hessian: Any, b: Array) -> Array:
         # H is singular along changes that leave the reconstruction alone. The right-hand side has no such
         # part, and the canonical form removes any from the solution.
-        return conjugate_gradients(
-            hessian, allowed(b), lambda x: ravel_pytree(rowwise(unravel(x)))[0], eps(flat) ** 0.62, 0, 2000
-        )
+        return conjugate_gradients(hessian, allowed(b), lambda x: ravel_pytree(rowwise(unravel(x)))[0], rtol, 0, 2000)
 
     push = jax.jvp(lambda problem: slope(problem, flat), (problem,), (change,))[1]
     step = lax.custom_linear_solve(lambda d: allowed(curve(allowed(d))), allowed(push), invert, symmetric=True)

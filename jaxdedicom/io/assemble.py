@@ -63,9 +63,7 @@ def check_labels(labels: Sequence[str], lines: Sequence[int], side: str) -> None
             )
 
 
-def match_columns(
-    rows: list[str], columns: list[str], line: int, reading: Reading
-) -> tuple[list[int], list[int]]:
+def match_columns(rows: list[str], columns: list[str], line: int, reading: Reading) -> tuple[list[int], list[int]]:
     """Pair rows with columns as the `match` option says, and give the indices of both in the rows' order."""
     if reading.match != "position":
         columns = _respell(columns, rows, reading)
@@ -101,9 +99,7 @@ def _respell(columns: list[str], rows: list[str], reading: Reading) -> list[str]
         for spelling in {label.casefold(), as_in_r.casefold()}:
             spellings.setdefault(spelling, []).append(label)
     changes = {
-        label: found[0]
-        for label in set(columns) - set(rows)
-        if len(found := spellings.get(label.casefold(), [])) == 1
+        label: found[0] for label in set(columns) - set(rows) if len(found := spellings.get(label.casefold(), [])) == 1
     }
     if not changes or len(set(changes.values())) < len(changes):
         return columns
@@ -112,9 +108,7 @@ def _respell(columns: list[str], rows: list[str], reading: Reading) -> list[str]
     return [changes.get(label, label) for label in columns]
 
 
-def from_dense(
-    values: np.ndarray, labels: Sequence[str], slices: Sequence[str] | None, reading: Reading
-) -> Table:
+def from_dense(values: np.ndarray, labels: Sequence[str], slices: Sequence[str] | None, reading: Reading) -> Table:
     """Make a Table of an array of shape (n, n), or (k, n, n) with the names of its slices."""
     _warn_of_codes(values, reading)
     if not reading.sparse:
@@ -122,9 +116,7 @@ def from_dense(
     return _table(csr_array(values) if slices is None else list(map(csr_array, values)), labels, slices)
 
 
-def from_entries(
-    entries: Entries, labels: Sequence[str], slices: Sequence[str] | None, reading: Reading
-) -> Table:
+def from_entries(entries: Entries, labels: Sequence[str], slices: Sequence[str] | None, reading: Reading) -> Table:
     """Make a Table of listed cells. Repeated ones add up, and the others are 0."""
     n, k = len(labels), 1 if slices is None else len(slices)
     sparse = reading.sparse

@@ -55,9 +55,7 @@ def assign_roles(header: list[str] | None, columns: list[list[str]], line: int, 
         if header and role not in roles:
             found = [j for j in _named(header, role) if j in free()]
             if len(found) > 1:
-                raise unsure(
-                    f"{listing(header[j] for j in found)} could each be the {role}", **{role: found[0]}
-                )
+                raise unsure(f"{listing(header[j] for j in found)} could each be the {role}", **{role: found[0]})
             if found:
                 roles[role] = found[0]
 
@@ -68,14 +66,10 @@ def assign_roles(header: list[str] | None, columns: list[list[str]], line: int, 
         ends = _guess_ends(columns, numeric, candidates, bool(header))
         if ends is None or not set(known) <= set(ends):
             raise unsure("it is not clear which columns hold the source and the target", source=0, target=1)
-        for role, j in zip(
-            [r for r in ROLES[:2] if r not in roles], [j for j in ends if j not in known], strict=True
-        ):
+        for role, j in zip([r for r in ROLES[:2] if r not in roles], [j for j in ends if j not in known], strict=True):
             roles[role] = j
         if not reading.layout and set(columns[ends[0]]).isdisjoint(columns[ends[1]]):
-            reading.warn(
-                "No source is also a target. Pass layout='edges' to confirm, or choose with columns=."
-            )
+            reading.warn("No source is also a target. Pass layout='edges' to confirm, or choose with columns=.")
 
     if "value" not in roles:
         found = [j for j in free() if not (header and _NOT_AN_AMOUNT.fullmatch(_words(header[j])))]

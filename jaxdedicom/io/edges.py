@@ -60,13 +60,9 @@ def _warn_of_twins(labels: list[str], reading: Reading) -> None:
     """Point out labels that may be two spellings of one object, such as Oslo and OSLO, or 7 and 7.0."""
     seen: dict[str, str] = {}
     for label in labels:
-        key = (
-            re.sub(r"^(\d+)\.0$", r"\1", label) if label[0].isdigit() else " ".join(label.casefold().split())
-        )
+        key = re.sub(r"^(\d+)\.0$", r"\1", label) if label[0].isdigit() else " ".join(label.casefold().split())
         if (twin := seen.setdefault(key, label)) != label and len(label) > 1:
-            reading.warn(
-                f"{quote(twin)} and {quote(label)} are two objects. Spell them alike if they are one."
-            )
+            reading.warn(f"{quote(twin)} and {quote(label)} are two objects. Spell them alike if they are one.")
             return
 
 

@@ -26,9 +26,7 @@ def find_data(rows: list[Row], commented: Row | None, reading: Reading) -> list[
     for kind, skipped in (("title", rows[:top]), ("footnote", rows[bottom:])):
         if skipped:
             text = quote(" ".join(_filled(skipped[0])))
-            reading.note(
-                f"Skipped {count(len(skipped), f'{kind} line')} from line {skipped[0].line}: {text}."
-            )
+            reading.note(f"Skipped {count(len(skipped), f'{kind} line')} from line {skipped[0].line}: {text}.")
     rows = _drop_right_margin(_drop_left_margin(rows[top:bottom], reading), reading)
     rows = _put_labels_first(rows)
     if commented and not top and reading.header is not False and _is_header_of(commented, rows, reading):
@@ -156,11 +154,7 @@ def _put_labels_first(rows: list[Row]) -> list[Row]:
     if header.count("") != 1 or len(rows) < 3 or any(len(row.cells) != len(header) for row in rows):
         return rows
     j = header.index("")
-    if (
-        not j
-        or sorted(row.cells[j] for row in rows) != sorted(header)
-        or all(map(is_number, _filled(rows[0])))
-    ):
+    if not j or sorted(row.cells[j] for row in rows) != sorted(header) or all(map(is_number, _filled(rows[0]))):
         return rows
     return [Row(line, [cells[j], *cells[:j], *cells[j + 1 :]]) for line, cells in rows]
 
@@ -193,9 +187,7 @@ def _count_titles(rows: list[Row], reading: Reading) -> int:
             header_follows = names_both_ends(below[0].cells) and below[0].cells != row.cells
             if not header_follows and not repeats_row_labels(below[0].cells, below[1:], reading):
                 return top
-        if _is_like(row, rows[-1], width) and not (
-            names_both_ends(below[0].cells) and _is_foreign(row, below)
-        ):
+        if _is_like(row, rows[-1], width) and not (names_both_ends(below[0].cells) and _is_foreign(row, below)):
             break
     return next((top for top in candidates if not _is_title(rows, top, width, reading)), len(candidates))
 

@@ -20,9 +20,7 @@ def read_npy(data: bytes, reading: Reading) -> Table:
     file = io.BytesIO(data)
     try:
         old = npy_format.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (
-            npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
-        )(file)
+        shape, fortran, dtype = (npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0)(file)
     except (ValueError, SyntaxError, TypeError, TokenError):
         raise ValueError("the header of the .npy file is damaged. Save the array again.") from None
     if dtype.kind not in "biuf":

@@ -65,9 +65,7 @@ def read_pajek(lines: list[str], reading: Reading) -> Table:
     if first_mode >= n:
         raise fault(head.line, f"the first mode has {first_mode} of only {n} vertices. Correct the header.")
     if not sections:
-        raise fault(
-            head.line, "no *Arcs, *Edges or *Matrix follow the vertices. Check that the file is whole."
-        )
+        raise fault(head.line, "no *Arcs, *Edges or *Matrix follow the vertices. Check that the file is whole.")
 
     links = _Links(n, first_mode)
     for section in sections:
@@ -111,9 +109,7 @@ def _split_sections(lines: list[str], reading: Reading) -> list[_Section]:
         elif keyword == "*vertices" or keyword in _LINKS:
             sections.append(_Section(keyword, Row(number, words[1:]), body))
         elif keyword != "*network":
-            raise fault(
-                number, f"{quote(words[0])} is not a section of a Pajek network. Correct or remove it."
-            )
+            raise fault(number, f"{quote(words[0])} is not a section of a Pajek network. Correct or remove it.")
     if not sections:
         raise ValueError("the Pajek file has no *Vertices line.")
     return sections
@@ -128,9 +124,7 @@ def _read_labels(vertices: _Section, n: int) -> tuple[list[str], list[int]]:
         if len(cells) > 1 and cells[1].count('"') % 2:
             raise fault(line, "a quotation mark opens a label and is not closed. Close or remove it.")
         if len(cells) > 2 and not (is_number(cells[2]) or _VERTEX_STYLE.fullmatch(cells[2])):
-            raise fault(
-                line, f"{quote(cells[2])} follows the label. Put labels with spaces in double quotes."
-            )
+            raise fault(line, f"{quote(cells[2])} follows the label. Put labels with spaces in double quotes.")
         labels[i], lines[i] = cells[1] if len(cells) > 1 and cells[1] else labels[i], line
     return labels, lines
 

@@ -154,9 +154,7 @@ def _check_options(reading: Reading) -> None:
         if value is not None and not (isinstance(value, type(allowed[0])) and value in allowed):
             raise ValueError(f"{name} must be {allowed[0]!r}, {allowed[1]!r} or None, not {value!r}.")
     delimiter = reading.delimiter
-    if delimiter is not None and (
-        not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
-    ):
+    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"delimiter must be one character such as ';', not {delimiter!r}.")
     if (columns := reading.columns) is not None:
         if not isinstance(columns, Mapping) or not set(columns) <= set(ROLES):

@@ -71,9 +71,7 @@ def read_ucinet(lines: list[str], reading: Reading) -> Table:
     header, body = _read_header(lines)
     sizes = {header.sizes[key] for key in ("n", "nr", "nc") if key in header.sizes}
     if len(sizes) != 1:
-        raise fault(
-            header.line, "the header must give one number of objects, as in N=12, for a square table."
-        )
+        raise fault(header.line, "the header must give one number of objects, as in N=12, for a square table.")
     n, k = sizes.pop(), header.sizes.get("nm", 1)
     listed = header.format in ("edges", "nodes")
     check_size(n, k, dense=not listed or reading.sparse is False, line=header.line)
@@ -87,9 +85,7 @@ def read_ucinet(lines: list[str], reading: Reading) -> Table:
     labels = rows or columns or numbered(n)
     kept, order = match_columns(labels, columns or labels, header.line, reading)
     values = values[:, kept][:, :, order]
-    return from_dense(
-        values if k > 1 else values[0], [labels[i] for i in kept], slices if k > 1 else None, reading
-    )
+    return from_dense(values if k > 1 else values[0], [labels[i] for i in kept], slices if k > 1 else None, reading)
 
 
 def _tokens(text: str) -> list[str]:
@@ -98,9 +94,7 @@ def _tokens(text: str) -> list[str]:
 
 def _read_header(lines: list[str]) -> tuple[_Header, list[Row]]:
     header = _Header()
-    texts = [
-        (number, line) for number, line in enumerate(lines, 1) if not line.lstrip().startswith(("%", "# "))
-    ]
+    texts = [(number, line) for number, line in enumerate(lines, 1) if not line.lstrip().startswith(("%", "# "))]
     open_sides: tuple[str, ...] = ()
     for i, (number, text) in enumerate(texts):
         # In a list of labels, only what is unmistakably a keyword ends the list.
@@ -112,9 +106,7 @@ def _read_header(lines: list[str]) -> tuple[_Header, list[Row]]:
             open_sides = _apply(found, number, header)
         words = _tokens(text)
         if words and not open_sides:
-            raise fault(
-                number, f"{quote(words[0])} is not a known DL keyword. Correct it, or put DATA: above."
-            )
+            raise fault(number, f"{quote(words[0])} is not a known DL keyword. Correct it, or put DATA: above.")
         for side in open_sides:
             header.labels.setdefault(side, []).extend((word, number) for word in words)
     raise fault(header.line, "no DATA: line follows the DL header. Check that the file is whole.")
@@ -168,9 +160,7 @@ def _take_embedded(
     for length in lengths:
         kinds += ["row"] * ("row" in header.embedded) + ["value"] * int(length)
     for side in header.embedded - {"matrix"}:
-        found = [
-            (cell, line) for cell, line, kind in zip(cells, lines, kinds * k, strict=True) if kind == side
-        ]
+        found = [(cell, line) for cell, line, kind in zip(cells, lines, kinds * k, strict=True) if kind == side]
         header.labels[side] = found[: len(lengths)]
         for (label, line), (first, _) in zip(found, header.labels[side] * k, strict=True):
             if label != first:
@@ -179,9 +169,7 @@ def _take_embedded(
     return [cells[i] for i in kept], [lines[i] for i in kept]
 
 
-def _read_lists(
-    header: _Header, body: list[Row], n: int, k: int, reading: Reading
-) -> tuple[EntryList, list[str]]:
+def _read_lists(header: _Header, body: list[Row], n: int, k: int, reading: Reading) -> tuple[EntryList, list[str]]:
     declared, columns = header.names("row", n), header.names("column", n)
     if declared and columns and declared != columns:
         raise fault(header.line, "the labels of rows and columns differ. Give one list under LABELS:.")
@@ -202,9 +190,7 @@ def _read_lists(
         if cells == ["!"]:
             layer += 1
         elif layer >= k:
-            raise fault(
-                line, f"matrix {layer + 1} begins here, but the header has NM={k}. Correct the header."
-            )
+            raise fault(line, f"matrix {layer + 1} begins here, but the header has NM={k}. Correct the header.")
         elif header.format == "nodes":
             source = index(cells[0], line)
             for cell in cells[1:]:
@@ -214,9 +200,7 @@ def _read_lists(
         else:
             raise fault(line, "an edge is a source, a target and perhaps a value. Quote labels with spaces.")
     if layer < k - 1:
-        raise fault(
-            header.line, f"the header has NM={k} but the data has {layer + 1}. End each list with '!'."
-        )
+        raise fault(header.line, f"the header has NM={k} but the data has {layer + 1}. End each list with '!'.")
     if not position:
         return entries, numbered(n)
     if len(position) < n:

@@ -4,22 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-_TWO_LANES = 512
 
-
-def one_by_one(function: Callable[..., Any], lanes: int = 1) -> Callable[..., Any]:
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap` call a function of arrays for each member of the batch in turn, on a CPU.
 
     A batched `while_loop` runs every member as long as the slowest. A batched LAPACK call waits for XLA's
     threads, so two at once can wait for each other for ever. The result has no reverse-mode derivative: use it
     inside a `custom_jvp`, or behind `stop_gradient`.
-
-    XLA runs independent loops on different cores, so a long batch is split over `lanes` of them.
     """
     if jax.default_backend() != "cpu":
         return function
@@ -30,15 +24,13 @@ def one_by_one(function: Callable[..., Any], lanes: int = 1) -> Callable[..., An
         leaves, tree = jax.tree.flatten(args)
         varying = jax.tree.leaves(batched)
 
-        def member(index: Array) -> Any:
-            own = [
-                lax.dynamic_index_in_dim(x, index, keepdims=False) if flag else x
-                for x, flag in zip(leaves, varying, strict=True)
-            ]
-            return mapped(*jax.tree.unflatten(tree, own))
+        def member(parts: list[Array]) -> Any:
+            own = iter(parts)
+            return mapped(
+                *jax.tree.unflatten(tree, [next(own) if v else x for x, v in zip(leaves, varying, strict=True)])
+            )
 
-        parts = np.array_split(np.arange(size, dtype=np.uint32), lanes if size >= _TWO_LANES else 1)
-        results = jax.tree.map(lambda *x: jnp.concatenate(x), *(lax.map(member, part) for part in parts))
+        results = lax.map(member, [x for x, v in zip(leaves, varying, strict=True) if v])
         return results, jax.tree.map(lambda _: True, results)
 
     return mapped

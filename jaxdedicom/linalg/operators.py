@@ -47,6 +47,7 @@ class Dense(Operator):
 
     values: Array
     factor: Array | None = None
+    transposed: Array | None = None  # Kept for a stack of small tables, whose products then need no loop.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,13 +57,18 @@ class Dense(Operator):
         return x if self.factor is None else self.factor * x
 
     def times(self, V: Array) -> Array:
-        X = self.values
+        X, p = self.values, V.shape[-1]
+        if X.shape[-1] > SMALL and p > 8:
+            # XLA's kernels are faster on whole vector registers than on a ragged remainder.
+            V = jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % (64 // V.dtype.itemsize))])
         if X.ndim == 3 and V.shape[0] == 1:
-            return self._scaled(mm(X.reshape(-1, X.shape[-1]), V[0]).reshape(*X.shape[:-1], -1))
-        return self._scaled(mm(X, V))
+            return self._scaled(mm(X.reshape(-1, X.shape[-1]), V[0]).reshape(*X.shape[:-1], -1)[..., :p])
+        return self._scaled(mm(X, V)[..., :p])
 
     def transposed_times(self, U: Array) -> Array:
         X = self.values
+        if self.transposed is not None:
+            return Dense(self.transposed, self.factor).times(U)
         if X.shape[-1] <= 32:
             return self._scaled(mm(swap(X), U))
         # Left to itself XLA rewrites (U'X)' as X'U, which reads X by columns and is several times slower.
@@ -90,6 +96,11 @@ class Filled(Operator):
 
     def transposed_times(self, U: Array) -> Array:
         return self.table.transposed_times(U) + self.cells * U
+
+
+def small_table(X: Array) -> Dense:
+    """Return a table that is small enough to copy."""
+    return Dense(X, None, swap(X) if X.ndim == 3 and X.shape[-1] <= SMALL else None)
 
 
 def on_diagonal(X: Array) -> Array:

@@ -8,11 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.linalg.batching import one_by_one
 
 _FUSED_PRODUCT = 2048
+_TALL = 256
 
 
 def eps(like: Any) -> float:
@@ -44,6 +46,11 @@ def mm(a: Array, b: Array, *more: Array) -> Array:
     else:
         product = jnp.matmul(a, b, precision="highest")
     return mm(product, *more) if more else product
+
+
+def summed(a: Array, b: Array) -> Array:
+    """Return a b, summed over the slices of a stack."""
+    return mm(a, b) if a.ndim == 2 else jnp.einsum("kij,kjl->il", a, b, precision="highest")
 
 
 def gram(A: Array) -> Array:
@@ -79,19 +86,25 @@ def whiten(G: Array) -> Array:
     A column that depends on earlier ones becomes zero, so T T' is always a generalised inverse of G.
     """
     p = G.shape[-1]
-    floor = 4 * p * eps(G) * diagonal(G)
-    index = lead(jnp.arange(p), G.ndim)
 
     def eliminate(j: Array, stack: Array) -> Array:
-        column = lax.dynamic_slice_in_dim(stack, j, 1, axis=-1)
-        pivot = lax.dynamic_slice_in_dim(column, j, 1, axis=-2)
-        usable = pivot > lax.dynamic_slice_in_dim(floor, j, 1, axis=-1)[..., None]
-        column = column * jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
-        rest = jnp.where(index > j, stack - column * swap(column[..., :p, :]), stack)
-        return jnp.where(index == j, column, rest)
+        column = lax.dynamic_slice_in_dim(stack, j, 1, -1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(column, j, 1, -2, allow_negative_indices=False)
+        usable = pivot > 4 * p * eps(G) * column[..., -1:, :]
+        scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
+        column = jnp.where(_index(column, -2) < 2 * p, column * scale, 0)
+        column = lax.optimization_barrier(column) if p > 4 else column
+        rest = jnp.where(_index(stack, -1) > j, stack - column * swap(column[..., :p, :]), stack)
+        return jnp.where(_index(stack, -1) == j, column, rest)
 
-    stack = jnp.concatenate([G, jnp.broadcast_to(jnp.eye(p, dtype=G.dtype), G.shape)], axis=-2)
-    return lax.fori_loop(0, p, eliminate, stack)[..., p:, :]
+    # Below G and the growing T, a last row remembers G's diagonal as the scale of each pivot.
+    eye = jnp.broadcast_to(jnp.eye(p, dtype=G.dtype), G.shape)
+    stack = jnp.concatenate([G, eye, diagonal(G)[..., None, :]], axis=-2)
+    return lax.fori_loop(0, p, eliminate, stack)[..., p:-1, :]
+
+
+def _index(x: Array, axis: int) -> Array:
+    return lax.broadcasted_iota(jnp.int32, x.shape, x.ndim + axis)
 
 
 def inverse(G: Array) -> Array:
@@ -105,9 +118,29 @@ def rowwise(Y: Array, H: Array) -> Array:
     return (Y[..., None] * H).sum(-2) if H.ndim > Y.ndim else mm(Y, H)
 
 
+def scatter(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
+    """Return repeatable numbers, uniform on (-1, 1), from a hash of their position and `seed`.
+
+    A start needs no more than this, and `jax.random` would take longer to compile than the fit.
+    """
+    x = lax.iota(np.uint32, int(np.prod(shape))) * np.uint32(0x9E3779B9) + jnp.asarray(seed).astype(np.uint32)
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F)):
+        x = (x ^ (x >> np.uint32(shift))) * np.uint32(multiplier)
+    return ((x >> np.uint32(8)).astype(dtype) / 2**23 - (1 - 2.0**-24)).reshape(shape)
+
+
+def _cholesky_qr(_: Array, A: Array) -> Array:
+    T = whiten(gram(A))
+    return jnp.where(diagonal(T)[None, :] == 0, scatter(A.shape, A.dtype, 7), mm(A, T))
+
+
 @jax.custom_jvp
 def qr(A: Array) -> tuple[Array, Array]:
     """Return the Gram-Schmidt factors of one matrix; Q is completed to full rank where A has less."""
+    if len(A) > max(_TALL, 8 * A.shape[1]):
+        # Several times faster than LAPACK on a tall matrix, and its rows may lie on different devices.
+        Q = lax.fori_loop(0, 2, _cholesky_qr, divide(A, jnp.abs(A).max()))
+        return Q, mm(Q.T, A)
     Q, T = one_by_one(lambda A: tuple(jnp.linalg.qr(A)))(A)
     signs = jnp.where(diagonal(T) < 0, -1, 1).astype(A.dtype)
     return Q * signs[None, :], T * signs[:, None]

@@ -8,21 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.linalg.operators import Operator
-from jaxdedicom.linalg.small import divide, gram, lead, mm, qr, root, swap, total
+from jaxdedicom.linalg.small import divide, gram, lead, mm, qr, root, scatter, swap, total
 
 EXACT = 256
 """Up to this many objects the eigenvectors come from the whole table."""
-
-
-def scatter(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
-    """Return repeatable numbers, uniform on (-1, 1), from a hash of their position and `seed`.
-
-    A start needs no more than this, and `jax.random` would take longer to compile than the fit.
-    """
-    x = lax.iota(np.uint32, int(np.prod(shape))) * np.uint32(0x9E3779B9) + jnp.asarray(seed).astype(np.uint32)
-    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F)):
-        x = (x ^ (x >> np.uint32(shift))) * np.uint32(multiplier)
-    return ((x >> np.uint32(8)).astype(dtype) / 2**23 - (1 - 2.0**-24)).reshape(shape)
 
 
 class Sketch(NamedTuple):
@@ -43,17 +32,35 @@ def sketch(table: Operator, rank: int, dtype: Any, basis: Array | None = None) -
     n, ndim = table.shape[-1], len(table.shape)
     if basis is None and (n <= EXACT or n <= 4 * rank):
         X = table.dense(dtype)
-        return Sketch(None, X, total(mm(X, swap(X))), total(gram(X)))
-
-    def power(_: Array, Q: Array) -> Array:
-        XQ, XtQ = table.products(lead(Q, ndim), lead(Q, ndim))
-        sent, received = table.products(XQ, XtQ)
-        return qr(total(sent + received))[0]
+        sent, received = (gram(Y.reshape(-1, n)) for Y in (lax.optimization_barrier(swap(X)), X))
+        return Sketch(None, X, sent, received)
 
     if basis is None:
-        basis = lax.fori_loop(0, 2, power, scatter((n, rank + max(6, rank // 2)), dtype))
+        probes = scatter((2, *table.shape[:-1], rank + max(6, rank // 2)), dtype)
+        basis = qr(total(sum(table.products(probes[0], probes[1]))))[0]
+        basis = qr(total(sum(table.products(*table.products(lead(basis, ndim), lead(basis, ndim))))))[0]
     XQ, XtQ = table.products(lead(basis, ndim), lead(basis, ndim))
     return Sketch(basis, mm(basis.T, XQ), total(gram(XtQ)), total(gram(XQ)))
+
+
+def leading_directions(C: Array, count: int) -> Array:
+    """Approximate the leading eigenvectors of a tiny positive semidefinite matrix, faster than LAPACK finds all.
+
+    Each comes from the 64th power of what the earlier ones leave. They lie in the range of C, so they span it
+    exactly if its rank is at most `count`.
+    """
+    probe = scatter((1, len(C)), C.dtype)
+
+    def deflate(C: Array, _: None) -> tuple[Array, Array]:
+        M = C
+        for squaring in range(6):
+            M = M * divide(1, root((M * M).sum())) if squaring % 3 == 0 else M
+            M = sum((M[:, k : k + 1] * M[k : k + 1] for k in range(1, len(M))), M[:, :1] * M[:1])
+        v = (M * probe).sum(1)
+        w = (C * v[None, :]).sum(1)
+        return C - jnp.outer(w, w) * divide(1, (w * v).sum()), w
+
+    return lax.scan(deflate, C, length=count)[1].T
 
 
 def extreme_eigenvalues(operator: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:

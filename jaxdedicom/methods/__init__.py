@@ -3,9 +3,9 @@
 Pass one to a fitter as `method`, or run it yourself on a problem from `make_problem`.
 """
 
+from jaxdedicom.core.accelerate import Auto
 from jaxdedicom.core.gradient import Gradient
 from jaxdedicom.core.loop import Method, State
-from jaxdedicom.core.subspace import Auto
 from jaxdedicom.methods.columnwise import Columnwise
 from jaxdedicom.methods.harshman import Harshman, Implicit
 from jaxdedicom.methods.rowwise import Rowwise

@@ -11,8 +11,8 @@ from jaxdedicom.core.inputs import choice
 from jaxdedicom.core.loop import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.linalg.small import eps, gram, lead, mm, qr, root, swap, total
-from jaxdedicom.linalg.spectral import extreme_eigenvalues, scatter, spectral_norm
+from jaxdedicom.linalg.small import eps, gram, lead, mm, qr, root, scatter, swap, total
+from jaxdedicom.linalg.spectral import extreme_eigenvalues, spectral_norm
 from jaxdedicom.methods.update import filled, finished
 
 _MARGIN = 0.05

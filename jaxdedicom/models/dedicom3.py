@@ -14,9 +14,20 @@ from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.fitting import fit_family
 from jaxdedicom.core.model import Factors, Metric, Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.linalg.small import diagonal, divide, first_largest, gram, inverse, lengths, mm, root, signs, swap
+from jaxdedicom.linalg.small import (
+    diagonal,
+    divide,
+    first_largest,
+    gram,
+    inverse,
+    lengths,
+    mm,
+    root,
+    scatter,
+    signs,
+    swap,
+)
 from jaxdedicom.linalg.solve import backtrack
-from jaxdedicom.linalg.spectral import scatter
 from jaxdedicom.methods import Columnwise, Method
 
 _RUNAWAY = 1e4

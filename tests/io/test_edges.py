@@ -41,9 +41,7 @@ def test_saved_forms_read_alike(read, form):
     assert_array_equal(table.values, VALUES)
 
 
-@pytest.mark.parametrize(
-    "totals", ["Total,,10.5", "Total,10.5", "Total,Total,10.5", "a,All,5.5\nb,All,2\nc,All,3"]
-)
+@pytest.mark.parametrize("totals", ["Total,,10.5", "Total,10.5", "Total,Total,10.5", "a,All,5.5\nb,All,2\nc,All,3"])
 def test_totals_are_dropped_with_a_warning(read, totals):
     assert_array_equal(read(CLEAN + totals, warns="totals on line 6").values, VALUES)
 

@@ -36,8 +36,7 @@ def write(rows, dialect):
     mark = "," if delimiter == ";" else "."
     file = io.StringIO()
     csv.writer(file, delimiter=delimiter, lineterminator=line_end).writerows(
-        [c if isinstance(c, str) else f"{c:g}".replace("nan", "").replace(".", mark) for c in row]
-        for row in rows
+        [c if isinstance(c, str) else f"{c:g}".replace("nan", "").replace(".", mark) for c in row] for row in rows
     )
     return (preamble + file.getvalue()).encode(encoding)
 
@@ -58,9 +57,7 @@ def test_square_table_round_trip(read, table, dialect, data):
 def test_edge_list_round_trip(read, table, dialect, order):
     labels, values = table
     rows = [["source", "target", "value"]]
-    rows += [
-        [labels[i], labels[j], part] for (i, j), value in np.ndenumerate(values) for part in (value - 1, 1)
-    ]
+    rows += [[labels[i], labels[j], part] for (i, j), value in np.ndenumerate(values) for part in (value - 1, 1)]
     result = read(write([[row[j] for j in order] for row in rows], dialect))
     back = [result.labels.index(label) for label in labels]
     assert_array_equal(result.values[np.ix_(back, back)], values)
@@ -129,7 +126,5 @@ def test_damaged_files_give_a_sound_table_or_name_the_file(tmp_path):
         assert table.values.shape == ((len(table.slices), n, n) if table.slices else (n, n)), text
         assert not np.isinf(table.values).any(), text
     # The reader's own messages are sentences; one that leaks from NumPy or Python has no full stop.
-    assert [
-        message for message in refusals if not (message.startswith(str(path)) and message[-1] == ".")
-    ] == []
+    assert [message for message in refusals if not (message.startswith(str(path)) and message[-1] == ".")] == []
     assert 100 < len(refusals) < 1400

@@ -84,11 +84,7 @@ def clean_cells(name):
 @pytest.mark.parametrize(
     ("name", "clean"),
     [
-        *(
-            (path.name, path.name)
-            for path in sorted(DATA.glob("*.csv"))
-            if not path.name.startswith("nodes_")
-        ),
+        *((path.name, path.name) for path in sorted(DATA.glob("*.csv")) if not path.name.startswith("nodes_")),
         ("raw/wiki-Vote.txt", "edges_wiki_vote.csv"),
         ("raw/email-Eu-core.txt", "edges_email_eu_core.csv"),
         ("raw/ErasmusFlows.net", "erasmus_since2014.csv"),

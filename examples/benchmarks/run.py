@@ -1,0 +1,285 @@
+"""Time jaxdedicom beside its peers, in one run, and compare the answers.
+
+Fits are float64 with tol=1e-6 and one start, and take a NumPy or SciPy table as a user would pass it. A time is
+the best of a few calls; "cold" is the first call, which compiles. Cases on real tables need --data.
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+import scipy.sparse as sp
+from peers import planted
+
+import jaxdedicom as jd
+
+TOL = 1e-6
+OPTIONS = {"tol": TOL, "n_starts": 1}
+CASES = {}
+DATA = None
+
+
+def case(function):
+    CASES[function.__name__] = function
+    return function
+
+
+def timed(run, budget=3.0, repeats=7):
+    """Return the result, the first time and the best time of up to `repeats` calls."""
+    time.sleep(0.3)  # BLAS threads spin for a while after their last call.
+    times = []
+    while len(times) < repeats and sum(times[1:]) + min(times, default=0) < budget:
+        began = time.perf_counter()
+        result = jax.block_until_ready(run())
+        times.append(time.perf_counter() - began)
+    return result, times[0], min(times)
+
+
+def compare(name, ours, rivals, score=np.mean):
+    """Print one row: `ours` returns explained shares, and `score` makes a peer's result into one."""
+    _, cold, _ = timed(ours, repeats=1)
+    share, _, warm = timed(ours)
+    results = {peer: timed(run) for peer, run in rivals.items()}
+    fastest = min(best for *_, best in results.values())
+    theirs = "; ".join(f"{peer} {best:.3g} s ({score(result):.6f})" for peer, (result, _, best) in results.items())
+    print(
+        f"| {name} | {cold:.1f} s | {warm:.3g} s ({np.mean(share):.6f}) | {theirs} | {fastest / warm:.1f}x |",
+        flush=True,
+    )
+
+
+def real(name, **options):
+    if DATA is None or not (DATA / name).exists():
+        raise FileNotFoundError(f"needs {name} in the folder given by --data")
+    return jd.read_table(DATA / name, **options).values
+
+
+def complete(name, X, rank):
+    rivals = {"Takane": lambda: peers.numpy_takane(X, rank, TOL), "pymanopt": lambda: peers.pymanopt_cg(X, rank, TOL)}
+    compare(name, lambda: jd.dedicom(X, rank, **OPTIONS).explained, rivals, lambda A: peers.explained(X, A))
+
+
+@case
+def batch():
+    X = planted(2, 16, 3, 0.5, (10_000,))
+    fits = jax.jit(jax.vmap(lambda X: jd.dedicom(X, 3, **OPTIONS)))
+    rivals = {"Takane": lambda: [peers.numpy_takane(table, 3, TOL) for table in X]}
+    compare(
+        "10,000 tables of 16 x 16",
+        lambda: fits(X).explained,
+        rivals,
+        lambda As: np.mean([*map(peers.explained, X, As)]),
+    )
+
+
+@case
+def hard():
+    complete("n = 2000, rank 8 for a true 5", planted(1, 2000, 5, 1), 8)
+
+
+@case
+def easy():
+    complete("n = 2000, rank 8 for a true 8", planted(1, 2000, 8, 1), 8)
+
+
+@case
+def email():
+    complete("e-mail network, dense, rank 10", real("edges_email_eu_core.csv", sparse=False), 10)
+
+
+@case
+def wiki():
+    complete("Wikipedia votes, sparse, rank 10", real("edges_wiki_vote.csv", sparse=True), 10)
+
+
+@case
+def off_diagonal():
+    X = planted(1, 1000, 5, 1)
+    A = peers.rational_start(X, 5)
+    rivals = {
+        "imputation": lambda: peers.numpy_imputation(X, None, A, TOL),
+        "L-BFGS": lambda: peers.scipy_dedicom(X, A, TOL, diagonal=False),
+    }
+    compare("no diagonal, n = 1000", lambda: jd.dedicom(X, 5, diagonal=False, init=A, tol=TOL).explained, rivals)
+
+
+@case
+def missing():
+    X = planted(2, 16, 3, 0.5, (1000,))
+    W = np.random.default_rng(3).uniform(size=X.shape) > 0.2
+    A = np.stack([peers.rational_start(table, 3) for table in X * W])
+    fits = jax.jit(jax.vmap(lambda X, W, A: jd.dedicom(X, 3, weights=W, init=A, tol=TOL)))
+    rivals = {
+        "imputation": lambda: [peers.numpy_imputation(*args, TOL) for args in zip(X, W, A, strict=True)],
+        "L-BFGS": lambda: [peers.scipy_dedicom(x, a, TOL, observed=w) for x, w, a in zip(X, W, A, strict=True)],
+    }
+    compare("1,000 tables of 16 x 16, 20% missing", lambda: fits(X, W, A).explained, rivals)
+
+
+@case
+def pattern():
+    X = planted(1, 1000, 5, 1)
+    # The route of Kiers and Takane (1993): rotate, and free each object's large loadings.
+    rotated = jd.rotate(jd.dedicom(X, 5, **OPTIONS))
+    free = np.asarray(jd.Pattern.from_fit(rotated, 0.02).free)
+    A = np.asarray(rotated.A) * free
+    A /= np.linalg.norm(A, axis=0)
+    compare(
+        "overlapping pattern, n = 1000",
+        lambda: jd.dedicom(X, 5, constraint=jd.Pattern(free), init=A, tol=TOL).explained,
+        {"L-BFGS": lambda: peers.scipy_dedicom(X, A, TOL, free=free)},
+    )
+
+
+@case
+def gipscal():
+    X = planted(1, 1000, 4, 1)
+    A = np.asarray(jd.gipscal(X, 4, n_starts=1, max_iter=0).A)
+    rivals = {"L-BFGS": lambda: peers.scipy_gipscal(X, A, TOL)}
+    compare("GIPSCAL, n = 1000", lambda: jd.gipscal(X, 4, init=A, tol=TOL).explained, rivals)
+
+
+@case
+def kinship():
+    X = real("threeway_kinship.csv")
+
+    def share(fitted):
+        return 1 - peers.squares(X - fitted) / peers.squares(X)
+
+    for rank in (10, 25):
+        history = np.asarray(jd.rescal(X, rank, **OPTIONS).history)
+        for name, peer in (("rescal 0.4", peers.package_rescal), ("NumPy ALS", peers.numpy_rescal)):
+            reached = np.flatnonzero(1 - history / peers.squares(X) >= max(share(peer(X, rank)) for _ in range(5)))
+            steps = int(reached[0]) if reached.size else len(history) - 1
+            compare(
+                f"kinship, rank {rank}, to the peer's loss" + ("" if reached.size else " (not reached)"),
+                lambda rank=rank, steps=steps: jd.rescal(X, rank, **OPTIONS, max_iter=steps).explained,
+                {name: lambda rank=rank, peer=peer: peer(X, rank)},
+                share,
+            )
+
+
+@case
+def links():
+    X = real("threeway_kinship.csv")
+    folds = np.random.default_rng(0).integers(10, size=X.shape)
+    models = {
+        "held-out cells missing": lambda W, p: jd.rescal(
+            X, p, weights=W, ridge=0.01, n_starts=1, tol=1e-4
+        ).reconstruct(),
+        "held-out cells zero": lambda W, p: jd.rescal(X * W, p, **OPTIONS).reconstruct(),
+        "rescal 0.4": lambda W, p: peers.package_rescal(X * W, p),
+        "NumPy ALS": lambda W, p: peers.numpy_rescal(X * W, p),
+    }
+
+    def area(scores, truth):
+        hits = truth[np.argsort(-scores)]
+        return (np.cumsum(hits) / np.arange(1, len(hits) + 1)) @ hits / hits.sum()
+
+    for rank in (10, 25):
+        areas = {
+            name: np.mean([area(np.asarray(fit(folds != k, rank))[folds == k], X[folds == k]) for k in range(3)])
+            for name, fit in models.items()
+        }
+        print(f"link prediction, rank {rank}: " + "; ".join(f"{name} {x:.3f}" for name, x in areas.items()), flush=True)
+
+
+@case
+def derivative():
+    for n in (36, 1000):
+        X = jnp.asarray(planted(1, n, 5, 1))
+
+        def asymmetry(X):
+            R = jd.dedicom(X, 5, **OPTIONS).R
+            return ((R - R.T) ** 2).sum()
+
+        fit, gradient = (timed(lambda f=jax.jit(f), X=X: f(X), 20, 30)[2] for f in (asymmetry, jax.grad(asymmetry)))  # noqa: B008
+        print(
+            f"gradient through a fit, n = {n}: {gradient * 1e3:.3g} ms, {gradient / fit:.1f} times the fit", flush=True
+        )
+
+
+@case
+def bootstrap():
+    X = planted(1, 36, 3, 0.5)
+    fitted = np.asarray(jd.dedicom(X, 3).reconstruct())
+
+    def loop():
+        rng = np.random.default_rng(0)
+        return [peers.numpy_takane(fitted + rng.choice((X - fitted).ravel(), X.shape), 3, TOL) for _ in range(1000)]
+
+    def ours():
+        return jd.bootstrap(jd.dedicom, X, 3, n_replicates=1000, **OPTIONS).fit.explained
+
+    compare("1,000 bootstrap replicates of 36 x 36", ours, {"Takane": loop}, lambda As: peers.explained(X, As[0]))
+
+
+@case
+def iteration():
+    for dtype in (np.float64, np.float32):
+        X = jnp.asarray(planted(1, 4096, 5, 1), dtype)
+        reads = (jax.jit(jnp.sum), jax.jit(lambda X: X @ X[0]))
+        read = min(timed(lambda f=f, X=X: f(X), 9, 20)[2] for f in reads)
+        runs = [timed(lambda k=k, X=X: jd.dedicom(X, 10, n_starts=1, tol=0, max_iter=k).n_iter, 9) for k in (2, 27)]
+        step = (runs[1][2] - runs[0][2]) / int(runs[1][0] - runs[0][0])
+        print(f"one iteration, n = 4096, {X.dtype}: {step * 1e3:.1f} ms, {step / read:.1f} times a read", flush=True)
+
+
+def network(n):
+    """Fit a network with 10 n entries and power-law degrees, and print this process's time and peak memory."""
+    rng = np.random.default_rng(0)
+    ends = [rng.permutation(n).astype(np.int32)[(n * rng.uniform(size=10 * n) ** 3).astype(np.int32)] for _ in "ij"]
+    X = sp.coo_array((np.ones(10 * n), ends), shape=(n, n)).tocsr()
+    del ends
+    few, more = (
+        timed(lambda k=k: jd.dedicom(X, 10, diagonal=False, n_starts=1, tol=0, max_iter=k), 99, 2)[2] for k in (1, 7)
+    )
+    status = Path("/proc/self/status")  # Linux only; getrusage would count the parent process too.
+    peak = int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**20 if status.exists() else np.nan
+    print(f"sparse, n = {n:,}: start {few:.1f} s, {(more - few) / 6:.2f} s per iteration, peak {peak:.2f} GiB")
+
+
+def first_call():
+    X, fitter = planted(1, 36, 3, 0.5), jd.dedicom
+    _, cold, warm = timed(lambda: fitter(X, 3), 99)
+    print(f"first call, 36 x 36, default options: {cold:.1f} s, then {warm * 1e3:.0f} ms")
+
+
+@case
+def fresh_processes():
+    for argument in ("first_call", "100000", "1000000"):
+        subprocess.run([sys.executable, __file__, "--alone", argument], check=True)
+
+
+def main():
+    global DATA
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("--data", type=Path, help="folder with the real tables")
+    parser.add_argument("--alone", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if set(args.cases) - set(CASES):
+        parser.error(f"the cases are {', '.join(CASES)}")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jd.ConvergenceWarning)
+    if args.alone:
+        return first_call() if args.alone == "first_call" else network(int(args.alone))
+    DATA = args.data
+    print("| work | cold | warm (explained) | peers (explained) | speed-up |\n| --- | --- | --- | --- | --- |")
+    for name in args.cases or CASES:
+        try:
+            CASES[name]()
+        except (FileNotFoundError, ImportError) as error:
+            print(f"{name} skipped: {error}")
+
+
+if __name__ == "__main__":
+    main()

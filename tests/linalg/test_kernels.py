@@ -1,0 +1,73 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.optimize import minimize
+
+from jaxdedicom.linalg.gower import blocks, gower
+from jaxdedicom.linalg.small import inverse, scatter, whiten
+from jaxdedicom.linalg.solve import secular
+from jaxdedicom.linalg.sparse import Tiles
+from jaxdedicom.linalg.spectral import extreme_eigenvalues
+
+solve = jax.jit(secular)
+
+
+def quadratic(seed, hard):
+    rng = np.random.default_rng(seed)
+    Q = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    w = rng.normal(size=3) * ([0, 0.1, 0.1] if hard else 1)
+    return Q @ np.diag(np.cumsum(rng.uniform(0.5, 1, 3))) @ Q.T, Q @ w, rng.normal(size=(8, 3))
+
+
+@pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_secular_equation_gives_the_global_minimum(seed, hard):
+    S, w, starts = quadratic(seed, hard)
+
+    def on_sphere(b):
+        b = b / np.linalg.norm(b)
+        return b @ S @ b - 2 * w @ b
+
+    def quartic(b):
+        return b @ S @ b - 2 * w @ b + 0.7 * (4 - b @ b) ** 2
+
+    b = np.asarray(solve(S, w, 1.0, 1.0, 0.0))
+    assert b @ b == pytest.approx(1)
+    for loss, found in ((on_sphere, b), (quartic, np.asarray(solve(S, w, 1.4, 5.6, 1.0)))):
+        assert loss(found) == pytest.approx(min(minimize(loss, start).fun for start in starts), abs=1e-8)
+
+
+def test_whiten_drops_dependent_columns_and_inverse_is_generalised():
+    A = np.random.default_rng(0).normal(size=(7, 4))
+    A[:, 2] = A[:, 0] - 3 * A[:, 1]
+    G = A.T @ A
+    np.testing.assert_allclose(whiten(G).T @ G @ whiten(G), np.diag([1, 1, 0, 1]), atol=1e-12)
+    np.testing.assert_allclose(G @ inverse(G) @ G, G, atol=1e-11)
+
+
+@pytest.mark.parametrize("delta", [[3.0, 1.0], [2.0, 2.0], [1.0, 0.0], [0.0, 0.0]])
+def test_gower_with_tied_and_zero_values(delta):
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=(5, 5)))[0]
+    K = turn @ blocks(np.array(delta), 5) @ turn.T
+    Q, found = gower(K)
+    np.testing.assert_allclose(found, delta, atol=1e-12)
+    np.testing.assert_allclose(Q.T @ Q, np.eye(5), atol=1e-12)
+    np.testing.assert_allclose(Q @ blocks(found, 5) @ Q.T, K, atol=1e-12)
+
+
+def test_lanczos_bounds_hold_beyond_the_exact_size():
+    S = np.random.default_rng(2).normal(size=(200, 200))
+    S += S.T
+    values = np.linalg.eigvalsh(S)
+    low, high = extreme_eigenvalues(lambda v: S @ v, scatter((200,), float))
+    assert 1.01 * values[0] <= low <= values[0] + 1e-10
+    assert values[-1] - 1e-10 <= high <= 1.01 * values[-1]
+
+
+def test_tiles_multiply_empty_and_very_long_rows():
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(300, 300)) * (rng.uniform(size=(300, 300)) < rng.uniform(size=(300, 1)) ** 6)
+    X[7], V = 1, rng.normal(size=(300, 3))
+    assert not X.any(1).all()
+    np.testing.assert_allclose(jax.jit(Tiles.times)(Tiles.of(sp.csr_array(X)), V), X @ V, atol=1e-11)

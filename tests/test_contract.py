@@ -1,0 +1,239 @@
+"""The contract that every fitter keeps. A new fitter or option joins by adding a line to CASES."""
+
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdedicom as jd
+
+N = 8
+FREE = np.array([[1, 0]] * 3 + [[1, 1]] * 2 + [[0, 1]] * 3, bool)
+BASIS = np.random.default_rng(5).uniform(size=(N, 5))
+
+
+@dataclass
+class Case:
+    fitter: object
+    options: dict = field(default_factory=dict)
+    slices: tuple = ()
+    symmetric: bool = False
+    paired: bool = False
+
+    def table(self, seed, n=N):
+        """A noisy positive table with two clear dimensions."""
+        rng = np.random.default_rng(seed)
+        A = rng.uniform(0.6, 1.4, (n, 2)) * (np.resize(FREE, (n, 2)) + 0.1)
+        D = np.array([[[1.0, 0.4]], [[0.5, 1.2]], [[1.0, 1.0]]]) if self.slices else 1
+        X = (A * D) @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ np.swapaxes(A * D, -1, -2)
+        X = X + rng.uniform(0, 0.15, X.shape)
+        return X + X.T + np.eye(n) if self.symmetric else X
+
+    def weights(self, seed):
+        W = np.random.default_rng(seed).uniform(0.5, 2, (N, N))
+        W[1, 6] = W[6, 1] = 0
+        return np.broadcast_to(np.minimum(W, W.T), (*self.slices, N, N)).copy()
+
+    def fit(self, X, rank=2, **options):
+        return self.fitter(X, rank, **{"n_starts": 1, **self.options, **options})
+
+    def target(self, X):
+        return (X - X.T) / 2 if self.fitter is jd.skew_dedicom else X
+
+    def counted(self, W):
+        hollow = self.fitter is jd.minres or not self.options.get("diagonal", True)
+        return W * (1 - np.eye(N)) if hollow else W
+
+
+FITTERS = {
+    "dedicom": Case(jd.dedicom, {"n_starts": 6}),
+    "skew": Case(jd.skew_dedicom, paired=True),
+    "gipscal": Case(jd.gipscal),
+    "escoufier": Case(jd.escoufier_grorud, paired=True),
+    "biased": Case(jd.biased_dedicom),
+    "dual": Case(jd.dual_domain),
+    "minres": Case(jd.minres, symmetric=True),
+    "dedicom3": Case(jd.dedicom3, slices=(3,)),
+    "rescal": Case(jd.rescal, slices=(3,)),
+}
+CASES = FITTERS | {
+    "balance": Case(jd.dedicom, {"balance": "equal", "diagonal": False}),
+    "subspace": Case(jd.dedicom, {"constraint": jd.Subspace(BASIS)}),
+    "pattern": Case(jd.dedicom, {"constraint": jd.Pattern(FREE)}),
+    "columns": Case(
+        jd.rescal, {"constraint": jd.ColumnSubspaces([np.c_[FREE[:, 0], BASIS[:, :3]], np.eye(N)[:, 3:]])}, slices=(3,)
+    ),
+    "nonnegative": Case(jd.dedicom3, {"constraint": jd.Nonnegative()}, slices=(3,)),
+    "data_bias": Case(jd.biased_dedicom, {"side": "data", "bias": "both"}),
+    "chino": Case(jd.gipscal, {"variant": "chino", "constant": False}),
+}
+
+
+def each(cases):
+    # The tests of one case share their compilations, so they stay on one worker.
+    marked = [pytest.param(case, id=name, marks=pytest.mark.xdist_group(name)) for name, case in cases.items()]
+    return pytest.mark.parametrize("case", marked)
+
+
+def rise(fit):
+    history = np.asarray(fit.history)
+    return np.diff(history[: int(fit.n_iter) + 1]).max(initial=0) / float(fit.total)
+
+
+@each(CASES)
+def test_the_fit_reports_its_own_loss_and_never_rises(case):
+    X, W = case.table(0), case.weights(0)
+    fit = case.fit(X, weights=W, ridge=1e-3)
+    W = case.counted(W)
+    loss = (W * (case.target(X) - np.asarray(fit.reconstruct())) ** 2).sum()
+    assert fit.converged
+    assert fit.loss == pytest.approx(loss, rel=1e-9)
+    assert fit.explained == pytest.approx(1 - loss / (W * case.target(X) ** 2).sum(), abs=1e-12)
+    assert fit.n_iter > 0
+    assert np.isfinite(fit.history).sum() == fit.n_iter + 1
+    assert rise(fit) < 1e-14
+
+
+@each(CASES)
+def test_jit_and_nested_vmap_give_single_calls_and_isolate_bad_tables(case):
+    X, W = np.stack([case.table(i) for i in range(3)]), np.stack([case.weights(i) for i in range(3)])
+    X[1, ..., 0, 1] = np.nan
+    keys, tols, ridges = jax.random.split(jax.random.key(1), 3), np.array([1e-9, 1e-9, 1e-4]), np.array([1e-3, 0.1])
+
+    def one(X, W, key, tol, ridge):
+        return case.fit(X, weights=W, key=key, tol=tol, ridge=ridge)
+
+    batch = jax.jit(jax.vmap(jax.vmap(one, (0, 0, 0, 0, None)), (None, None, None, None, 0)))(X, W, keys, tols, ridges)
+    assert (batch.status[:, 1] == jd.Status.INVALID_INPUT).all()
+    assert not batch.converged[:, 1].any()
+    assert "weights=~jnp.isnan(X)" in batch.message
+    for r, i in [(0, 0), (1, 0), (1, 2)]:
+        single = one(X[i], W[i], keys[i], tols[i], ridges[r])
+        assert batch.status[r, i] == single.status == jd.Status.CONVERGED
+        np.testing.assert_allclose(batch.A[r, i], single.A, atol=1e-7)
+        np.testing.assert_allclose(batch.reconstruct()[r, i], single.reconstruct(), atol=1e-7)
+
+
+@each(CASES)
+def test_new_values_compile_nothing(case, compilations):
+    case.fit(case.table(0), weights=case.weights(0), ridge=1e-3)
+    key, X = jax.random.key(3), jnp.asarray(case.table(1))
+    jax.random.key_data(key)
+    with compilations() as compiled:
+        case.fit(X, weights=case.weights(1), ridge=1, tol=1e-5, key=key)
+        case.fit(case.table(2), weights=case.weights(2) > 0, ridge=0.01, key=7)
+    assert compiled == []
+
+
+@each(CASES)
+def test_the_gradient_fitter_agrees(case):
+    options = {"n_starts": 1, **case.options, "weights": case.weights(0), "ridge": 1e-3}
+    check = jd.cross_check(case.fitter, case.table(0), 2, **options)
+    assert check.passed, check
+    assert abs(check.difference) < 1e-8, check
+
+
+@each(CASES)
+def test_derivatives_match_finite_differences(case):
+    X, W, ridge = case.table(0), case.weights(0), 0.01
+    rng = np.random.default_rng(9)
+    dX, dW = case.table(7), rng.normal(size=W.shape) * (W > 0)
+    dW = dW + np.swapaxes(dW, -1, -2)
+
+    def outcome(t):
+        fit = case.fit(X + t * dX, weights=W + t * dW, ridge=ridge * (1 + t), tol=1e-12)
+        fitted = fit.reconstruct()
+        return jnp.stack([fit.loss, (fitted * jnp.cos(dX)).sum(), jnp.sin(fit.A + 1).sum() + jnp.sin(fit.R).sum()])
+
+    h = 1e-5
+    np.testing.assert_allclose(jax.jit(jax.jacrev(outcome))(0.0), (outcome(h) - outcome(-h)) / (2 * h), rtol=1e-5)
+
+
+@each(FITTERS)
+def test_float32_stays_and_scale_does_not_matter(case):
+    X = case.table(0)
+    reference = case.fit(X)
+    assert case.fit(1e-12 * X).explained == pytest.approx(float(reference.explained), abs=1e-10)
+    for scale in (1e-12, 1, 1e12):
+        fit = case.fit((scale * X).astype(np.float32))
+        assert {x.dtype for x in jax.tree.leaves(fit)} <= {np.dtype(t) for t in ("float32", "int32", "bool")}
+        assert fit.converged
+        assert fit.explained == pytest.approx(float(reference.explained), abs=1e-5)
+    assert case.fit(np.rint(10 * X).astype(int)).A.dtype == np.float64
+
+
+@each(FITTERS)
+@pytest.mark.filterwarnings("ignore")
+def test_awkward_tables_give_finite_results(case):
+    lonely = case.table(0)
+    lonely[..., 2, :] = lonely[..., :, 2] = 0
+    ones = np.ones_like(lonely)
+    fits = [
+        case.fit(X) for X in (0 * ones, ones, ones * np.eye(N), ones * np.arange(N) * np.arange(N)[:, None], lonely)
+    ]
+    assert fits[0].converged
+    assert fits[0].loss == 0
+    fits.append(case.fit(case.table(0, 2)))
+    if not case.paired and case.fitter is not jd.minres:
+        fits.append(case.fit(case.table(0, 1), 1))
+        assert fits[-1].explained == pytest.approx(1)
+    for fit in fits:
+        assert all(np.isfinite(x).all() for x in jax.tree.leaves((fit.model, fit.loss, fit.explained)))
+        assert rise(fit) < 1e-14 if fit.total else fit.explained == 1
+
+
+@each(FITTERS)
+def test_a_fit_that_stops_early_says_so(case):
+    with pytest.warns(jd.ConvergenceWarning, match="Raise tol"):
+        fit = case.fit(case.table(0), weights=case.weights(0), tol=0.0)
+    assert fit.status == jd.Status.STALLED
+    assert not fit.converged
+    assert "STALLED" in repr(fit)
+
+
+@each(FITTERS)
+def test_bad_input_names_the_argument(case):
+    X = case.table(0)
+    fit = partial(case.fit, X)
+    spoilt = X.copy()
+    spoilt[..., 0, 1] = spoilt[..., 1, 0] = np.inf
+    for message, call in [
+        ("X must be square", lambda: case.fit(X[..., :-1])),
+        ("X is empty", lambda: case.fit(X[..., :0, :0])),
+        ("X must have shape", lambda: case.fit(X[None])),
+        ("X has complex", lambda: case.fit(X + 1j)),
+        ("X has an infinite cell.*row 0, column 1", lambda: case.fit(spoilt)),
+        ("no observed cell", lambda: case.fit(X * np.nan)),
+        ("no observed cell", lambda: fit(weights=0 * X)),
+        ("rank must be", lambda: fit(0)),
+        ("rank must be", lambda: fit(N + 2)),
+        ("rank must be", lambda: fit(2.0)),
+        ("weights must be finite and non-negative", lambda: fit(weights=-X)),
+        ("weights must have the shape", lambda: fit(weights=np.ones((3, 3)))),
+        ("constraint must have one row per object", lambda: fit(constraint=jd.Subspace(BASIS[1:]))),
+        ("constraint must be", lambda: fit(constraint=FREE)),
+        ("ridge must be", lambda: fit(ridge=-1)),
+        ("tol must be", lambda: fit(tol=np.nan)),
+        ("max_iter must be", lambda: fit(max_iter=-1)),
+        ("has no method 'newton'. Use 'auto'", lambda: fit(method="newton")),
+        ("init must be", lambda: fit(init="best")),
+        ("init must have", lambda: fit(init=np.ones((N, 3)))),
+        ("is the only start", lambda: fit(init=np.eye(N, 2), n_starts=2)),
+        ("key must be", lambda: fit(key="a")),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import jaxdedicom as jd; jd.dedicom, jd.read_table;"
+        "assert all(jax.config.values[k] == v for k, v in before.items());"
+        "assert not {'pandas', 'matplotlib', 'openpyxl', 'xlrd', 'tqdm'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

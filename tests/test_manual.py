@@ -1,0 +1,84 @@
+"""The code in the manual and the scripts in examples/ run, and do what they say."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxdedicom as jd
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    "als_against_gradient": (["dual_domain"], r"dual_domain +rowwise +CONVERGED"),
+    "bootstrap_coverage": (["--tables", "2", "--replicates", "50", "--designs", "1"], r"\d"),
+    "constrain_after_rotation": ([], r"[Uu]nique"),
+    "demo": ([], r"(?s)explained 7[789]\.\d\d%.*cross-check: PASSED"),
+    "draw_plots": (["--out", "."], r""),
+    "missing_cells": ([], r"dual_domain ridge 0.05"),
+    "simulation_study": (["--tables", "16"], r"all +\d"),
+    "three_way": ([], r"R \(row sends to column\) in slice last"),
+    "what_drives_asymmetry": ([], r"derivative ([+-])0\.\d+ +refit \1"),
+}
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["jd"] is jd
+
+
+def test_every_link_leads_somewhere_and_every_page_is_listed():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    assert all(f"(docs/{page.name})" in PAGES[0].read_text(encoding="utf-8") for page in PAGES[1:])
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [*jd.__all__, *jd.methods.__all__, *jd.plot.__all__]
+    assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []
+
+
+def test_no_example_goes_untested():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "two_processes"}
+
+
+@pytest.mark.xdist_group("examples")
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
+    arguments, expected = EXAMPLES[name]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out) if expected else list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.xdist_group("examples")
+def test_the_demo_parts_vowels_from_consonants(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    table = runpy.run_path(str(ROOT / "examples" / "demo.py"))["letter_pairs"]()
+    fit = jd.rotate(jd.dedicom(jd.sqrt_transform(table), 2))
+    side = dict(zip(fit.labels, fit.A.argmax(1).tolist(), strict=True))
+    assert {side[letter] for letter in "aeiou"} == {side["a"]}
+    assert {side[letter] for letter in "cdlmnrst"} == {1 - side["a"]}
+
+
+def test_two_processes_get_the_answer_of_one(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    script = ROOT / "examples" / "two_processes.py"
+    result = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=400, check=False)
+    assert result.stdout.count("the same R") == 4, result.stderr
