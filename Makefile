@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test optima lint bench clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima'
+
+optima: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n $(WORKERS) -m optima
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ def main():
 
     import matplotlib.pyplot as plt
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8), width_ratios=(3, 2), layout="constrained")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4.4), width_ratios=(1, 1), layout="constrained")
     jd.plot.loadings(fit, ax=left)
     jd.plot.relations(fit, ax=right)
     out.mkdir(parents=True, exist_ok=True)

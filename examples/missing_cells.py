@@ -20,9 +20,7 @@ def main():
     for name, fitter in (("dedicom", jd.dedicom), ("dual_domain", jd.dual_domain)):
         for ridge in (0.0, 0.05):
             fit = fitter(np.where(hidden, np.nan, X), 2, diagonal=False, ridge=ridge)
-            print(
-                f"  {name:<11} ridge {ridge:<5} {error(fit.reconstruct()):.2f}   explains {fit.explained:.1%} of the rest"
-            )
+            print(f"  {name:<11} ridge {ridge:<5} {error(fit.reconstruct()):.2f}   explains {fit.explained:.1%}")
 
 
 if __name__ == "__main__":

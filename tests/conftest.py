@@ -62,5 +62,5 @@ def compilations():
 def pytest_collection_modifyitems(items):
     """Keep each file on one worker, where its tests share their compilations."""
     for item in items:
-        if not item.get_closest_marker("xdist_group"):
+        if not item.get_closest_marker("xdist_group") and not item.get_closest_marker("optima"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

@@ -150,8 +150,9 @@ def test_derivatives_match_finite_differences(case):
         fitted = fit.reconstruct()
         return jnp.stack([fit.loss, (fitted * jnp.cos(dX)).sum(), jnp.sin(fit.A + 1).sum() + jnp.sin(fit.R).sum()])
 
-    h = 1e-5
-    np.testing.assert_allclose(jax.jit(jax.jacrev(outcome))(0.0), (outcome(h) - outcome(-h)) / (2 * h), rtol=1e-5)
+    h = 2e-4
+    expected = (8 * (outcome(h) - outcome(-h)) - (outcome(2 * h) - outcome(-2 * h))) / (12 * h)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(outcome))(0.0), expected, rtol=1e-5)
 
 
 @each(FITTERS)

@@ -17,7 +17,7 @@ EXAMPLES = {
     "bootstrap_coverage": (["--tables", "2", "--replicates", "50", "--designs", "1"], r"\d"),
     "constrain_after_rotation": ([], r"[Uu]nique"),
     "demo": ([], r"(?s)explained 7[789]\.\d\d%.*cross-check: PASSED"),
-    "draw_plots": (["--out", "."], r""),
+    "draw_plots": ([], r""),
     "missing_cells": ([], r"dual_domain ridge 0.05"),
     "simulation_study": (["--tables", "16"], r"all +\d"),
     "three_way": ([], r"R \(row sends to column\) in slice last"),

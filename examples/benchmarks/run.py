@@ -207,19 +207,25 @@ def derivative():
         )
 
 
-@case
-def bootstrap():
-    X = planted(1, 36, 3, 0.5)
+def replicates(name, X):
     fitted = np.asarray(jd.dedicom(X, 3).reconstruct())
 
     def loop():
         rng = np.random.default_rng(0)
-        return [peers.numpy_takane(fitted + rng.choice((X - fitted).ravel(), X.shape), 3, TOL) for _ in range(1000)]
+        for _ in range(1000):
+            peers.numpy_takane(fitted + rng.choice((X - fitted).ravel(), X.shape), 3, TOL)
+        return peers.explained(X, peers.numpy_takane(X, 3, TOL))
 
     def ours():
         return jd.bootstrap(jd.dedicom, X, 3, n_replicates=1000, **OPTIONS).fit.explained
 
-    compare("1,000 bootstrap replicates of 36 x 36", ours, {"Takane": loop}, lambda As: peers.explained(X, As[0]))
+    compare(f"1,000 bootstrap replicates, {name}", ours, {"Takane": loop})
+
+
+@case
+def bootstrap():
+    replicates("planted 36 x 36", planted(1, 36, 3, 0.5))
+    replicates("Morse confusions", real("morse_rothkopf.csv"))
 
 
 @case

@@ -143,9 +143,8 @@ def cached() -> Iterator[None]:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    plain = fitting._fit
-    fitting._fit = _remembering(plain, folder)  # type: ignore[assignment]
+    token = fitting.around_fit.set(_remembering(fitting.compiled_fit, folder))
     try:
         yield
     finally:
-        fitting._fit = plain
+        fitting.around_fit.reset(token)

@@ -66,11 +66,11 @@ class _Search(NamedTuple):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Alternating least squares with a safeguarded quasi-Newton extrapolation: `method="auto"`. Monotone.
+    """Least-squares steps with a safeguarded quasi-Newton extrapolation: `method="auto"`. Monotone.
 
     The linear parameters are regressed at each trial (variable projection), and the row-wise least-squares
-    step preconditions L-BFGS on the rest. A step makes one trial, with one pair of products: it is kept if the objective falls, and
-    otherwise the next step tries a shorter one.
+    step preconditions L-BFGS on the rest. A step makes one trial, with one pair of products: it is kept if
+    the objective falls, and otherwise the next step tries a shorter one.
     """
 
     monotone: ClassVar[bool] = True

@@ -1,8 +1,8 @@
-"""Compiler settings for small tables, whose users wait for the compiler far longer than for the fit."""
+"""How a fit is compiled: quickly for a small table, whose user waits for little else, and across a mesh."""
 
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -34,8 +34,19 @@ def _thorough(function: Callable[..., Any]) -> Any:
     return jax.jit(function, static_argnums=0)
 
 
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _on_mesh(function: Callable[..., Any], static: Any, mesh: Any, args: tuple) -> Any:
+    """Let the compiler place the intermediate arrays, which a mesh with explicit axes would ask about one by one."""
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(partial(function, static), out_sharding=jax.P())(*args)
+
+
 def call_compiled(function: Callable[..., Any], static: Any, *args: Any, small: bool) -> Any:
     """Call a function under `jit`, with its first argument static; a `small` call compiles in half the time."""
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(args) if isinstance(x, jax.Array)]
+    explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
+    if explicit:
+        return _on_mesh(function, static, explicit[0], args)
     # Only the outermost jit may set options. Inside any jit, even a constant becomes a tracer.
     outermost = small and jax.default_backend() == "cpu" and not traced((args, jax.device_put(np.float32(0))))
     return (_quick if outermost else _thorough)(function)(static, *args)

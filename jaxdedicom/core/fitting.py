@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -32,6 +34,8 @@ from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.small import divide
 from jaxdedicom.linalg.sparse import Sparse
 
+around_fit: ContextVar[Callable[..., Fit]] = ContextVar("around_fit")
+"""Where set, this is called in place of `compiled_fit`. The command line keeps its cache there."""
 _START_BUDGET = 2**24
 """Starts x cells x rank that a fit spends by default."""
 
@@ -151,7 +155,7 @@ def fit_family(family: Family, arguments: dict[str, Any], settings: Any = None) 
     plan = replace(plan, n_starts=_n_starts(n_starts, plan, data, constraints))
     ridge, tol = number(ridge, "ridge", dtype), number(default_tol(dtype) if tol is None else tol, "tol", dtype)
 
-    fit = _fit(plan, data, constraints, ridge, given, _seed(key), tol, settings)
+    fit = around_fit.get(compiled_fit)(plan, data, constraints, ridge, given, _seed(key), tol, settings)
     fit = replace(
         fit, labels=table.labels, slices=table.slices, fitter=family.name, method=name, monotone=method.monotone
     )
@@ -176,7 +180,8 @@ def _in_units(plan: Plan, problem: Problem, given: Any, unit: Array) -> Any:
     return A if blank.sizeless else A / jnp.sqrt(unit)
 
 
-def _fit(plan: Plan, data: Data, *arguments: Any) -> Fit:
+def compiled_fit(plan: Plan, data: Data, *arguments: Any) -> Fit:
+    """Run the compiled part of a fit, whose arguments are a static plan and pytrees of arrays."""
     return call_compiled(_traceable, plan, data, *arguments, small=data.X.shape[-1] <= SMALL)
 
 

@@ -16,7 +16,7 @@ from jaxdedicom.core.model import refuse_dense
 from jaxdedicom.core.problem import Problem, clean, pose
 from jaxdedicom.core.sparse_input import as_sparse
 from jaxdedicom.core.table import Labels, Table
-from jaxdedicom.core.tables import align, as_table, float_type, is_sparse, numbers, shape_of, traced
+from jaxdedicom.core.tables import align, as_table, float_type, is_sparse, numbers, shape_of, spread, traced
 from jaxdedicom.linalg.operators import SMALL, on_diagonal
 from jaxdedicom.linalg.small import divide, swap
 from jaxdedicom.linalg.sparse import Sparse
@@ -104,11 +104,11 @@ def _weights(weights: Any, table: Table, dtype: Any) -> Any:
         W = W[np.array(positions(table.slices, given.slices, "X", "weights"))]
     if W.shape not in (shape, shape[-2:]):
         raise ValueError(f"weights must have the shape of X, {shape}, but has shape {W.shape}.")
-    if traced(W):
+    if traced(W) or spread(W):
         return W.astype(dtype)
     W = np.asarray(W, dtype)
     # A weight may be missing where its cell is, as in weights=1 / X or slices with different objects.
-    if np.isnan(W).any() and not traced(table.values):
+    if np.isnan(W).any() and not traced(table.values) and not spread(table.values):
         W = np.where(np.isnan(np.asarray(table.values, dtype)), dtype.type(0), W)
     return W
 
@@ -127,7 +127,7 @@ def _finite(X: Array, hollow: bool) -> Array:
 
 def _missing(X: Any, W: Any, table: Table, hollow: bool) -> tuple[Any, bool]:
     """Return the weights and `hollow` that leave out the NaN cells of a concrete table."""
-    if isinstance(X, jax.Array) and len(X.sharding.device_set) > 1 and not X.is_fully_replicated:
+    if spread(X):
         with jax.ensure_compile_time_eval():
             if W is not None or _finite(X, hollow):
                 return W, hollow
@@ -156,7 +156,7 @@ def _missing(X: Any, W: Any, table: Table, hollow: bool) -> tuple[Any, bool]:
 
 def _check_observed(W: Any, table: Table, hollow: bool, skew: bool, warn: bool = True) -> None:
     n = shape_of(table.values)[-1]
-    if traced(W) or (W is None and (n > 1 or not hollow)):
+    if traced(W) or spread(W) or (W is None and (n > 1 or not hollow)):
         return
     counted = ~np.eye(n, dtype=bool) if hollow else np.ones((n, n), bool)
     if W is not None:
@@ -206,7 +206,7 @@ def read_data(table: Table, weights: Any, diagonal: bool, skew: bool = False, wa
     large = isinstance(X, np.ndarray) and X.shape[-1] > SMALL
     if X.dtype != dtype and not (large and X.dtype.kind != "f"):
         with np.errstate(over="ignore"):
-            X = X.astype(dtype) if traced(X) or len(getattr(X, "devices", tuple)()) > 1 else np.asarray(X, dtype)
+            X = X.astype(dtype) if traced(X) or spread(X) else np.asarray(X, dtype)
     if not traced(X):
         W, hollow = _missing(X, W, table, hollow)
     _check_observed(W, table, hollow, skew, warn)

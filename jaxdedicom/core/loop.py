@@ -7,15 +7,13 @@ from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.loss import fitted_squares
-from jaxdedicom.core.model import DedicomModel, Model
+from jaxdedicom.core.model import DedicomModel, Model, runaway
 from jaxdedicom.core.normal import evaluate, regressed
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
 from jaxdedicom.linalg.small import divide, eps, lengths, qr, swap
 from jaxdedicom.linalg.solve import choose
 
-RUNAWAY = 1e4
-"""A fit has run off when its table's sum of squares is this many times what the observed cells suggest."""
 _RUNNING = -1
 _PATIENCE = 30
 _ADRIFT = 10
@@ -113,13 +111,15 @@ def drift(problem: Problem, model: Model) -> Array:
         expected = seen.energy
         if seen.weights is not None:
             expected = expected / (seen.weights > 0).mean(dtype=expected.dtype)
-        holes = divide(fitted_squares(*model.factors()), RUNAWAY * expected)
+        holes = divide(fitted_squares(*model.factors()), runaway(problem.total) * expected)
         measure = jnp.maximum(measure, jnp.where(problem.ridge > 0, 0, holes))
     if not problem.constraint.rotatable and not problem.constraint.bounded:
         # Columns whose subspaces overlap can merge, while the terms that they make grow and cancel.
         U, M, V = model.factors()
         terms = ((swap(lengths(U)) * M * lengths(V)) ** 2).sum()
-        measure = jnp.maximum(measure, divide(terms, RUNAWAY * jnp.maximum(fitted_squares(U, M, V), problem.energy)))
+        measure = jnp.maximum(
+            measure, divide(terms, runaway(problem.total) * jnp.maximum(fitted_squares(U, M, V), problem.energy))
+        )
     return jnp.asarray(measure)
 
 

@@ -29,6 +29,14 @@ def refuse_dense(shape: tuple[int, ...], dtype: Any, what: str, remedy: str, lim
         )
 
 
+def runaway(like: Array) -> float:
+    """Return the factor by which a sum of squares must outgrow its natural size to count as running off.
+
+    float32 loses sight of the slope sooner, and would take a runaway for a minimum before reaching the larger.
+    """
+    return 1e4 if like.dtype.itemsize == 8 else 300.0
+
+
 class Model:
     """A pytree of parameters whose reconstruction is U M V'.
 

@@ -17,6 +17,11 @@ def traced(x: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
 
 
+def spread(x: Any) -> bool:
+    """Tell whether `x` is a concrete array whose parts lie on different devices."""
+    return isinstance(x, jax.Array) and not traced(x) and not x.is_fully_replicated
+
+
 def is_frame(x: Any) -> bool:
     """Tell whether `x` is a DataFrame, without importing pandas."""
     return all(hasattr(x, name) for name in ("index", "columns", "to_numpy"))

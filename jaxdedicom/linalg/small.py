@@ -1,7 +1,8 @@
 """Kernels for small matrices.
 
 A LAPACK or BLAS call costs microseconds whatever its size, which is more than a whole iteration on a small
-table needs. These kernels are plain array arithmetic, which XLA fuses. All but the factorisations take leading batch axes.
+table needs. These kernels are plain array arithmetic, which XLA fuses.
+All but the factorisations take leading batch axes.
 """
 
 from typing import Any

@@ -37,8 +37,8 @@ def sketch(table: Operator, rank: int, dtype: Any, basis: Array | None = None) -
 
     if basis is None:
         probes = scatter((2, *table.shape[:-1], rank + max(6, rank // 2)), dtype)
-        basis = qr(total(sum(table.products(probes[0], probes[1]))))[0]
-        basis = qr(total(sum(table.products(*table.products(lead(basis, ndim), lead(basis, ndim))))))[0]
+        basis = qr(total(jnp.add(*table.products(probes[0], probes[1]))))[0]
+        basis = qr(total(jnp.add(*table.products(*table.products(lead(basis, ndim), lead(basis, ndim))))))[0]
     XQ, XtQ = table.products(lead(basis, ndim), lead(basis, ndim))
     return Sketch(basis, mm(basis.T, XQ), total(gram(XtQ)), total(gram(XQ)))
 

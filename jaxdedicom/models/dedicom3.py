@@ -12,7 +12,7 @@ from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.family import EVERYWHERE, Family
 from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.model import Factors, Metric, Model
+from jaxdedicom.core.model import Factors, Metric, Model, runaway
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.small import (
     diagonal,
@@ -29,9 +29,6 @@ from jaxdedicom.linalg.small import (
 )
 from jaxdedicom.linalg.solve import backtrack
 from jaxdedicom.methods import Columnwise, Method
-
-_RUNAWAY = 1e4
-"""The terms of a degenerate fit cancel: together their squares are this many times the table's."""
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +62,7 @@ class Dedicom3Model(Model):
         return self._terms().sum()
 
     def drift(self, problem: Problem) -> Array:
-        return jnp.where(problem.ridge > 0, 0, divide(self._terms().sum(), _RUNAWAY * problem.energy))
+        return jnp.where(problem.ridge > 0, 0, divide(self._terms().sum(), runaway(self.A) * problem.energy))
 
     def metric(self, left: Array, right: Array) -> dict[str, Metric]:
         G = left * gram(self.D) / np.sqrt(len(self.D)).item()

@@ -13,7 +13,7 @@ from jaxdedicom.core.family import EVERYWHERE, Family
 from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.fitting import fit_family
 from jaxdedicom.core.inputs import Data, choice, even_rank, flag
-from jaxdedicom.core.model import Factors, Metric, Model
+from jaxdedicom.core.model import Factors, Metric, Model, runaway
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
 from jaxdedicom.linalg.small import divide, eigh, eps, gram, lead, lengths, mm, qr, root
@@ -21,8 +21,6 @@ from jaxdedicom.linalg.spectral import EXACT
 from jaxdedicom.methods import Method, Rowwise
 
 _STATIC = {"static": True}
-_RUNAWAY = 1e3
-"""A δ this large is an angle within 0.06 degrees of a right one: the bimension has lost its symmetric part."""
 
 
 def chino_matrix(rank: int) -> np.ndarray:
@@ -65,9 +63,10 @@ class _Inner(Model):
         return problem.energy * (self.skew() ** 2).sum() / 2 + self._offset()
 
     def drift(self, problem: Problem) -> Array:
-        # The constant runs off against a column of A that turns constant.
-        offset = divide(self._offset(), problem.energy)
-        return jnp.where(problem.ridge > 0, 0, jnp.maximum((self.skew() ** 2).sum() / 2, 100 * offset) / _RUNAWAY**2)
+        # A δ of 1,000 is an angle within 0.06 degrees of a right one. The constant runs off against a column of A.
+        limit = runaway(self.A)
+        size = jnp.maximum((self.skew() ** 2).sum() / (2 * limit**1.5), divide(self._offset(), limit * problem.energy))
+        return jnp.where(problem.ridge > 0, 0, size)
 
 
 def _standard(A: Array, K: Array) -> tuple[Array, Array]:

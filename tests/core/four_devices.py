@@ -25,6 +25,9 @@ def main():
             compiled = fit.lower(table).compile()
             assert not re.search(rf"\[{n},{n}\]|\[{n * n}\]", compiled.as_text())
             np.testing.assert_allclose(compiled(table).A, expected.A, atol=1e-7)
+    # jax.make_mesh gives explicit axes, under which the table's sharding is part of its type.
+    explicit = jax.device_put(X, jax.NamedSharding(jax.make_mesh((4,), ("rows",)), jax.P("rows")))
+    np.testing.assert_allclose(jd.dedicom(explicit, 2, n_starts=1, diagonal=False).A, expected.A, atol=1e-7)
 
 
 if __name__ == "__main__":

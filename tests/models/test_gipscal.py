@@ -113,3 +113,9 @@ def test_rowwise_is_monotone_and_agrees_with_auto(options, W):
     assert_allclose(rowwise.loss, (W * (X - np.asarray(rowwise.reconstruct())) ** 2).sum())
     assert_allclose(rowwise.loss, auto.loss, rtol=1e-8)
     assert_allclose(rowwise.model.delta, auto.model.delta, rtol=1e-4)
+
+
+def test_float32_does_not_take_a_runaway_for_a_minimum(real):
+    with pytest.warns(jd.ConvergenceWarning, match="degenerate"):
+        fit = jd.gipscal(real("erasmus_2012").values.astype(np.float32), 2, constant=False)
+    assert fit.status == jd.Status.DEGENERATE

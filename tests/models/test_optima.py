@@ -12,6 +12,7 @@ OPTIMA = Path(__file__).resolve().parents[3] / "shared" / "reference" / "optima.
 KNOWN = json.loads(OPTIMA.read_text()) if OPTIMA.exists() else []
 
 
+@pytest.mark.optima
 @pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
 @pytest.mark.parametrize("known", KNOWN or [None], ids=lambda k: k and f"{k['model']}-{k['table']}-{k['rank']}")
 def test_best_known_optimum(known, real):
