@@ -81,15 +81,18 @@ def pymanopt_cg(X, rank, tol):
     return solver.run(pymanopt.Problem(manifold, cost, euclidean_gradient=gradient), initial_point=start).point
 
 
-def numpy_imputation(X, observed, A, tol):
-    """Takane's step on a table whose holes are refilled from the model; `observed` None is all but the diagonal."""
+def numpy_imputation(X, observed, A, tol, tuned=True):
+    """Takane's step on a table whose holes are refilled from the model; `observed` None is all but the diagonal.
+
+    The plain version forms the fitted table at each step, and the tuned one only its holes.
+    """
     X = X.copy()
     holes = np.diag_indices(len(X)) if observed is None else np.nonzero(~observed)
     X[holes] = 0
     total = squares(X)
     R = A.T @ X @ A
     for _ in range(2000):
-        X[holes] = filled = ((A @ R)[holes[0]] * A[holes[1]]).sum(1)
+        X[holes] = filled = ((A @ R)[holes[0]] * A[holes[1]]).sum(1) if tuned else (A @ R @ A.T)[holes]
         Y = X @ A
         new = A.T @ Y
         G = Y @ new.T + (A.T @ X).T @ new

@@ -105,7 +105,8 @@ def off_diagonal():
     X = planted(1, 1000, 5, 1)
     A = peers.rational_start(X, 5)
     rivals = {
-        "imputation": lambda: peers.numpy_imputation(X, None, A, TOL),
+        "plain imputation": lambda: peers.numpy_imputation(X, None, A, TOL, tuned=False),
+        "tuned imputation": lambda: peers.numpy_imputation(X, None, A, TOL),
         "L-BFGS": lambda: peers.scipy_dedicom(X, A, TOL, diagonal=False),
     }
     compare("no diagonal, n = 1000", lambda: jd.dedicom(X, 5, diagonal=False, init=A, tol=TOL).explained, rivals)

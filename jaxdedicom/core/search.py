@@ -111,9 +111,10 @@ def _multistart(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Arra
     margin = eps(tol) ** 0.75 * problem.total
 
     def score(found: Run) -> Array:
-        # Between equal fits a converged one wins, then a closed form, then the earlier.
+        # Between equal fits a closed form wins, then a converged run, then one known to run off, then the earlier.
         converged = found.status == Status.CONVERGED
         bonus = converged * (4 * margin + 2 * margin * (found.n_iter == 0))
+        bonus += 2 * margin * (found.status == Status.DEGENERATE)
         return jnp.where(jnp.isfinite(found.objective), found.objective - bonus, jnp.inf)
 
     def improve(best: Run, i: Array) -> tuple[Run, Starts]:
