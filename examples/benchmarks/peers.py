@@ -5,7 +5,7 @@ Every solver stops on the same measure of stationarity as the library, so all ar
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from threadpoolctl import ThreadpoolController
 
 # NumPy and SciPy each bring a BLAS, and their idle threads would fight for the cores at every L-BFGS step.
@@ -190,12 +190,18 @@ def numpy_rescal(X, rank, change=1e-6):
     return A @ R @ A.T
 
 
-def package_rescal(X, rank, ridge=0.0):
+def package_rescal(X, rank, tries=5):
     """The `rescal` package from PyPI, at its default accuracy."""
     from scipy.sparse import csr_matrix
 
     np.float = float  # Version 0.4 predates NumPy's removal of this alias.
     from rescal import rescal_als
 
-    A, R = rescal_als([csr_matrix(part) for part in X], rank, lambda_A=ridge, lambda_R=ridge)[:2]
+    try:
+        A, R = rescal_als([csr_matrix(part) for part in X], rank, lambda_A=0, lambda_R=0)[:2]
+    except ArpackError:
+        # Its eigenvector start begins at random, and sometimes fails on tied eigenvalues.
+        if tries == 1:
+            raise
+        return package_rescal(X, rank, tries - 1)
     return A @ np.array(R) @ A.T

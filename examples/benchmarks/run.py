@@ -32,7 +32,7 @@ def case(function):
     return function
 
 
-def timed(run, budget=3.0, repeats=7):
+def timed(run, budget=5.0, repeats=25):
     """Return the result, the first time and the best time of up to `repeats` calls."""
     time.sleep(0.3)  # BLAS threads spin for a while after their last call.
     times = []
@@ -45,6 +45,7 @@ def timed(run, budget=3.0, repeats=7):
 
 def compare(name, ours, rivals, score=np.mean):
     """Print one row: `ours` returns explained shares, and `score` makes a peer's result into one."""
+    jax.clear_caches()
     _, cold, _ = timed(ours, repeats=1)
     share, _, warm = timed(ours)
     results = {peer: timed(run) for peer, run in rivals.items()}
