@@ -17,8 +17,8 @@ from jaxdedicom.analysis.chunks import Refit, map_in_chunks, read_call, tables_p
 from jaxdedicom.analysis.recovery import align, aligned
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import _seed, default_tol
-from jaxdedicom.core.inputs import Data, choice, count
+from jaxdedicom.core.fitting import default_tol
+from jaxdedicom.core.inputs import Data, choice, count, key_bits
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.core.summary import printable
 from jaxdedicom.linalg.operators import on_diagonal
@@ -266,7 +266,7 @@ def bootstrap(
     fit = fitter(table, rank, **options)
     start, fit = fit.model, fit if target is None else align(fit, target)
 
-    seed, below = np.asarray(_seed(options.get("key"))), np.tri(W.shape[-1], k=-1, dtype=bool)
+    seed, below = np.asarray(key_bits(options.get("key"))), np.tri(W.shape[-1], k=-1, dtype=bool)
     both = (W > 0) & (W.swapaxes(-1, -2) > 0) & below
     symmetric = isinstance(start, MinresModel) or bool(both.any() and (cells == cells.swapaxes(-1, -2))[both].all())
     mirrored = both & symmetric if counts else np.broadcast_to(below, W.shape)

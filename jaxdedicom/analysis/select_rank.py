@@ -10,8 +10,7 @@ from jax import Array
 
 from jaxdedicom.analysis.chunks import Refit, map_in_chunks, read_call, tables_per_chunk
 from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import _seed
-from jaxdedicom.core.inputs import Data, count
+from jaxdedicom.core.inputs import Data, count, key_bits
 from jaxdedicom.core.status import Status
 from jaxdedicom.linalg.operators import on_diagonal
 from jaxdedicom.models.skew import SkewModel
@@ -179,7 +178,7 @@ def select_rank(
     init = options.get("init", "auto")
     if not isinstance(init, str):
         raise ValueError("init must name a start, such as 'auto': an array or a Fit may have seen the held-out cells.")
-    seed = np.asarray(_seed(options.get("key") if key is None else key))
+    seed = np.asarray(key_bits(options.get("key") if key is None else key))
     folds = _folds(W > 0, n_folds, np.random.default_rng(seed))
     each = {name: value for name, value in options.items() if name != "weights"} | {"key": seed[:2]}
     if init in ("auto", "random") and each.get("n_starts") is None and W.size <= _FEW_CELLS:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.fitting import _seed
-from jaxdedicom.core.inputs import choice, count, even_rank, number
+from jaxdedicom.core.inputs import choice, count, even_rank, key_bits, number
 from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.core.tables import float_type, traced
 from jaxdedicom.linalg.gower import to_complex, to_real
@@ -182,7 +181,7 @@ def _simulate(build: Any, key: Any, n: int, rank: int, given: dict[str, Any], sl
     for name in ("simple", "missing"):
         if not traced(settings[name]) and settings[name] > 1:
             raise ValueError(f"{name} must be from 0 to 1, but is {given[name]!r}.")
-    return _plant(build, n, rank, count(slices, "slices", 1), _seed(key), settings)
+    return _plant(build, n, rank, count(slices, "slices", 1), key_bits(key), settings)
 
 
 def dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:

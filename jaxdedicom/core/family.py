@@ -49,6 +49,10 @@ class Family:
         """Return how many starts find the best optimum of a small table."""
         return 32 if complete and not constraint.bounded else 96
 
+    def arranged(self, X: Any, weights: Array | None) -> tuple[Any, Array | None]:
+        """Return a table and weights that give every model of this family the same loss."""
+        return X, weights
+
     def transform(self, X: Any, weights: Array | None, settings: Any) -> Any:
         """Return the table to fit in place of X, or None for X itself. NaN marks invalid input."""
         return None

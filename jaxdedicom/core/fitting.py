@@ -18,7 +18,7 @@ from jaxdedicom.core.compiling import call_compiled
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.family import Family
 from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import Data, bind, choice, count, loadings, number, read_data, refuse_sparse
+from jaxdedicom.core.inputs import Data, bind, choice, count, key_bits, loadings, number, read_data, refuse_sparse
 from jaxdedicom.core.labels import listing, positions
 from jaxdedicom.core.loop import Method, drift
 from jaxdedicom.core.loss import misfit, penalty
@@ -64,17 +64,6 @@ def _method(family: Family, method: Any, constraints: tuple[Constraint, ...]) ->
                 f"Use method {listing(works)}."
             )
     return method, name
-
-
-def _seed(key: Any) -> Any:
-    """Return the bits of a JAX key or of an integer seed."""
-    if key is None or isinstance(key, (int, np.integer)):
-        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
-    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
-        return jax.random.key_data(key)
-    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jnp.integer) and key.shape in ((), (2,)):
-        return key.astype(np.uint32) if key.ndim else jnp.stack([0 * key, key]).astype(np.uint32)
-    raise ValueError(f"key must be one jax.random.key or an integer, but is {key!r}. Use jax.vmap for several.")
 
 
 def _start(init: Any, family: Family, table: Table, rank: int, dtype: Any) -> tuple[str, Any]:
@@ -130,7 +119,7 @@ def fit_family(family: Family, arguments: dict[str, Any], settings: Any = None) 
         remedy = (
             "Pass a list of tables, or use dedicom for one."
             if family.ndim == 3
-            else ("Use rescal or dedicom3 for a stack, or jax.vmap for a batch.")
+            else "Use rescal or dedicom3 for a stack, or jax.vmap for a batch."
         )
         wanted = "(k, n, n)" if family.ndim == 3 else "(n, n)"
         raise ValueError(f"X must have shape {wanted} for {family.name}, but has shape {shape}. {remedy}")
@@ -155,7 +144,7 @@ def fit_family(family: Family, arguments: dict[str, Any], settings: Any = None) 
     plan = replace(plan, n_starts=_n_starts(n_starts, plan, data, constraints))
     ridge, tol = number(ridge, "ridge", dtype), number(default_tol(dtype) if tol is None else tol, "tol", dtype)
 
-    fit = around_fit.get(compiled_fit)(plan, data, constraints, ridge, given, _seed(key), tol, settings)
+    fit = around_fit.get(compiled_fit)(plan, data, constraints, ridge, given, key_bits(key), tol, settings)
     fit = replace(
         fit, labels=table.labels, slices=table.slices, fitter=family.name, method=name, monotone=method.monotone
     )
@@ -207,9 +196,10 @@ def _traceable(
     if W is not None:
         raw = data.weights if data.skew else W
         valid &= (raw >= 0).all() & (W.max() > 0)
+    valid &= plan.family.accepts(X, W)
+    X, W = plan.family.arranged(X, W)
     hollow = data.hollow and not data.skew
     original, unit, weight = pose(X, W, hollow, ridge, constraints, normalise=True)
-    valid &= plan.family.accepts(X, W)
     changed = plan.family.transform(X, W, settings)
     problem, scale = original, unit
     if changed is not None:

@@ -94,6 +94,17 @@ def choice(value: Any, name: str, allowed: Any) -> str:
     return value
 
 
+def key_bits(key: Any) -> Any:
+    """Return the bits of a JAX key or of an integer seed."""
+    if key is None or isinstance(key, (int, np.integer)):
+        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
+    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
+        return jax.random.key_data(key)
+    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jnp.integer) and key.shape in ((), (2,)):
+        return key.astype(np.uint32) if key.ndim else jnp.stack([0 * key, key]).astype(np.uint32)
+    raise ValueError(f"key must be one jax.random.key or an integer, but is {key!r}. Use jax.vmap for several.")
+
+
 def _weights(weights: Any, table: Table, dtype: Any) -> Any:
     shape = shape_of(table.values)
     if is_sparse(weights):
@@ -175,7 +186,8 @@ def _check_observed(W: Any, table: Table, hollow: bool, skew: bool, warn: bool =
         )
     unseen = [(table.labels or range(n))[i] for i in np.flatnonzero(~counted.any(0))]
     if unseen and warn:
-        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so the loadings there are zero.", stacklevel=5)
+        effect = "the loadings there are zero, unless a subspace sets them"
+        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", stacklevel=5)
 
 
 def _host_copy(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> np.ndarray:

@@ -39,7 +39,7 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "The input is invalid: X has NaN or infinite cells, nothing is observed, a weight, ridge or tol is "
-        "negative, or init, balance or the constraint is unusable. Under jit or vmap, mark missing cells with "
-        "weights=~jnp.isnan(X). The same call outside jit names the cause."
+        "negative, init, balance or the constraint is unusable, or a fit has no form of the kind asked for. Under "
+        "jit or vmap, mark missing cells with weights=~jnp.isnan(X). The same call outside jit names the cause."
     ),
 }

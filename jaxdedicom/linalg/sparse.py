@@ -85,18 +85,9 @@ def _product(matrix: Any, transpose: Any, V: Array) -> Array:
     """Multiply; reverse-mode differentiation then uses the stored transpose and keeps no gathered copies."""
     if isinstance(matrix, Entries):
         return matrix.times(V)
-    return _tiled(matrix, transpose, V)
-
-
-@jax.custom_vjp
-def _tiled(matrix: Tiles, transpose: Tiles, V: Array) -> Array:
-    return matrix.times(V)
-
-
-_tiled.defvjp(
-    lambda matrix, transpose, V: (matrix.times(V), transpose),
-    lambda transpose, cotangent: (None, None, transpose.times(cotangent)),
-)
+    matrix, transpose = lax.stop_gradient((matrix, transpose))  # Tiles are never made from traced values.
+    # Nothing is solved: this is JAX's one way to name a linear map's transpose that keeps forward mode and vmap.
+    return lax.custom_linear_solve(lambda x: x, V, lambda _, x: matrix.times(x), lambda _, x: transpose.times(x))
 
 
 @jax.tree_util.register_dataclass

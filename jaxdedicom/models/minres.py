@@ -82,6 +82,12 @@ class MinresFamily(Family):
     def accepts(self, X: Any, weights: Array | None) -> Any:
         return _symmetric(X, weights, jnp)
 
+    def arranged(self, X: Any, weights: Array | None) -> tuple[Any, Array | None]:
+        # With holes on one side only, the regression would otherwise make Φ asymmetric.
+        if weights is None:
+            return (X + X.T) / 2, None
+        return divide(weights * X + (weights * X).T, weights + weights.T), (weights + weights.T) / 2
+
     def effort(self, complete: bool, constraint: Constraint) -> int:
         return 16
 

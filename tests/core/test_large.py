@@ -79,6 +79,14 @@ def test_every_sparse_format_gives_one_fit_and_passes_the_cross_check():
         np.testing.assert_allclose(other.A, check.fit.A, atol=1e-7)
 
 
+def test_a_sparse_fit_has_derivatives():
+    def slope(table):
+        return jax.jit(jax.grad(lambda ridge: jd.dedicom(table, 2, n_starts=1, ridge=ridge).R[0, 0]))(0.25)
+
+    # On a complete table R is proportional to 1 / (1 + ridge).
+    assert float(slope(sp.csr_array(X))) == pytest.approx(-float(jd.dedicom(X, 2, n_starts=1).R[0, 0]) / 1.25**2)
+
+
 def test_what_needs_a_dense_table_is_refused_with_its_size():
     huge = sp.eye_array(100_000, format="csr")
     for options in ({"weights": huge}, {"method": "rowwise"}, {"balance": "equal"}):

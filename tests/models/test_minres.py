@@ -45,3 +45,11 @@ def test_a_heywood_case_is_reported_by_name():
 def test_an_asymmetric_table_is_refused():
     with pytest.raises(ValueError, match="must be symmetric"):
         jd.minres(np.triu(np.ones((6, 6))), 2)
+
+
+def test_one_triangle_gives_the_fit_of_the_whole_table():
+    rng = np.random.default_rng(0)
+    X = np.corrcoef(rng.normal(size=(7, 2)) @ rng.normal(size=(2, 300)) + rng.normal(size=(7, 300)))
+    whole, half = (jd.minres(table, 2, n_starts=1) for table in (X, np.where(np.tri(7), X, np.nan)))
+    np.testing.assert_allclose(half.A, whole.A, atol=1e-6)
+    assert float(half.loss) == pytest.approx(float(whole.loss) / 2)
