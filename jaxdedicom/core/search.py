@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.core.family import Family
-from jaxdedicom.core.loop import Method, Run, run
+from jaxdedicom.core.loop import Method, Run, drift, run
 from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
@@ -112,7 +112,8 @@ def _multistart(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Arra
 
     def score(found: Run) -> Array:
         # Between equal fits a closed form wins, then a converged run, then one known to run off, then the earlier.
-        converged = found.status == Status.CONVERGED
+        # Part of the way to a runaway, float32 can take the slope for a minimum, so that earns no preference.
+        converged = (found.status == Status.CONVERGED) & (drift(problem, found.model) < 0.01)
         bonus = converged * (4 * margin + 2 * margin * (found.n_iter == 0))
         bonus += 2 * margin * (found.status == Status.DEGENERATE)
         return jnp.where(jnp.isfinite(found.objective), found.objective - bonus, jnp.inf)
