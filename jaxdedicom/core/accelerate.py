@@ -50,11 +50,8 @@ class _Secants(NamedTuple):
 
 
 def _times(M: Array, x: Array) -> Array:
-    if len(x) > 256:
-        return jnp.dot(M, x, precision="highest")
-    # XLA splits a plain sum of more than 32 terms into three tasks, and leaves a joint one whole.
-    zero = jnp.zeros((), x.dtype)
-    return lax.reduce((M * x[None, :], M), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))[0]
+    # XLA splits a plain sum of more than 32 terms into three tasks.
+    return jnp.dot(M, x, precision="highest") if len(x) > 32 else (M * x[None, :]).sum(1)
 
 
 def _combine(weights: Array, rows: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import Factors, Metric, Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.stationarity import metric_diagonal, stationarity
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lead, mm, rowwise, summed, swap, total
+from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lead, mm, row_dots, rowwise, summed, swap, total
 from jaxdedicom.linalg.solve import add, conjugate_gradients
 
 ROWWISE_LIMIT = 2**22
@@ -21,17 +21,20 @@ ROWWISE_LIMIT = 2**22
 
 
 class RowGrams(NamedTuple):
-    """Σ_j (w_ij + ridge) v_j v_j' for every row i: `shared`, less v_i v_i' if `own`, plus `each`."""
+    """Σ_j (w_ij + ridge) v_j v_j' for every row i: `shared`, less v_i v_i' if `own`, plus `each`.
+
+    A number as `shared` stands for that multiple of the identity.
+    """
 
     shared: Array
     own: Array | None
     each: Array | None
 
     @classmethod
-    def of(cls, problem: Problem, V: Array, G: Array, transposed: bool) -> "RowGrams":
-        """Build them from V and G = V'V."""
+    def of(cls, problem: Problem, V: Array, G: Array, transposed: bool, unit: bool = False) -> "RowGrams":
+        """Build them from V and G = V'V, which is the identity if `unit`."""
         if problem.weights is None:
-            return cls((1 + problem.ridge) * G, V if problem.hollow else None, None)
+            return cls((1 + problem.ridge) * (1 if unit else G), V if problem.hollow else None, None)
         W = swap(problem.weights) if transposed else problem.weights
         each = mm(W, _outer(V).reshape(*V.shape[:-1], -1)).reshape(*W.shape[:-1], *G.shape[-2:])
         return cls(G, None, each + problem.ridge * G[..., None, :, :])
@@ -40,8 +43,16 @@ class RowGrams(NamedTuple):
         """Multiply each row of Y by its Gram."""
         if self.each is not None:
             return rowwise(Y, self.each)
-        product = mm(Y, self.shared)
-        return product if self.own is None else product - (Y * self.own).sum(-1, keepdims=True) * self.own
+        product = self.times_shared(Y)
+        return product if self.own is None else product - row_dots(Y, self.own) * self.own
+
+    def times_shared(self, Y: Array) -> Array:
+        """Multiply Y by the part that all rows share."""
+        return mm(Y, self.shared) if self.shared.ndim else Y * self.shared
+
+    def between_shared(self, M: Array) -> Array:
+        """Return M T M' summed over slices, for the part T that all rows share."""
+        return summed(self.times_shared(M), swap(M))
 
     def between(self, M: Array) -> Array:
         """Return M T M' summed over slices, for each row's Gram T or for the shared one."""
@@ -50,7 +61,7 @@ class RowGrams(NamedTuple):
                 return total(jnp.einsum("...ab,...ibc,...dc->...iad", M, self.each, M, precision="highest"), 3)
             half = (self.each[..., None, :, :] * M[..., None, :, :, None]).sum(-2)
             return total((half[..., None, :] * M[..., None, None, :, :]).sum(-1), 3)
-        shared = total(mm(M, self.shared, swap(M)))
+        shared = self.between_shared(M)
         # In a large table no single cell weighs enough to matter to a preconditioner.
         if self.own is None or self.own.shape[-2] * M.size > ROWWISE_LIMIT // 256:
             return shared
@@ -124,11 +135,15 @@ def _slopes(
         dU, dM, dV = summed(over_rows, swap(M)), mm(swap(U), over_rows), summed(over_columns, M)
         return dU.reshape(U.shape), dM, dV.reshape(V.shape)
     if problem.hollow:
-        own = (mm(U, M) * V).sum(-1, keepdims=True)
+        own = row_dots(mm(U, M), V)
         XV, XtU = XV + own * V, XtU + own * U
-    dU = mm(U, total(mm(M, rows.shared, swap(M)))) - lead(summed(XV, swap(M)), U.ndim)
-    dV = mm(V, total(mm(swap(M), columns.shared, M))) - lead(summed(XtU, M), V.ndim)
-    return dU, mm(gram(U), M, rows.shared) - mm(swap(U), XV), dV
+    across, down = rows.between_shared(M), columns.between_shared(swap(M))
+    sent, received = summed(XV, swap(M)), summed(XtU, M)
+    dM = rows.times_shared(mm(gram(U), M) if rows.shared.ndim else M) - mm(swap(U), XV)
+    u, v = (Y.reshape(Y.shape[-2:]) for Y in (U, V))
+    if V is U:  # Only the sum of the two will be used.
+        return lead(mm(u, across + down) - sent - received, U.ndim), dM, jnp.zeros_like(V)
+    return lead(mm(u, across) - sent, U.ndim), dM, lead(mm(v, down) - received, V.ndim)
 
 
 def evaluate(
@@ -154,10 +169,10 @@ def evaluate(
     unit = tidied and model.orthonormal(problem) and model.plain and len(model.parameters()) <= 1 + len(model.loadings)
     left = lead(jnp.eye(U.shape[-1], dtype=U.dtype), U.ndim) if unit else gram(U)
     right = left if unit or V is U else gram(V)
-    rows, columns = RowGrams.of(seen, V, right, False), RowGrams.of(seen, U, left, True)
+    rows, columns = RowGrams.of(seen, V, right, False, unit), RowGrams.of(seen, U, left, True, unit)
     C = mm(swap(U), XV)
     metric = model.metric(total(left), total(right))
-    if regress and model.linear:
+    if regress:
         model = _regress(problem, seen, model, C, rows, (lambda x: x) if unit else metric_inverse(metric), U)
         M = model.factors()[1]
     exact = regress and model.plain and problem.complete

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.linalg.operators import SMALL, Dense, Filled, Operator, norm, on_diagonal, small_table, sum_of_squares
-from jaxdedicom.linalg.small import lead, mm, swap, total
+from jaxdedicom.linalg.small import lead, mm, row_dots, swap, total
 from jaxdedicom.linalg.sparse import Sparse
 
 
@@ -94,7 +94,7 @@ class Problem:
         if self.complete:
             return self
         if self.weights is None:
-            return replace(self, table=Filled(self.table, (mm(U, M) * V).sum(-1, keepdims=True)), hollow=False)
+            return replace(self, table=Filled(self.table, row_dots(mm(U, M), V)), hollow=False)
         heaviest = self.weights.max()
         fitted = mm(U, M, swap(V))
         table = Dense(fitted + self.weights / heaviest * (self.X - fitted))

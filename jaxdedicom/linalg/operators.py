@@ -58,7 +58,7 @@ class Dense(Operator):
 
     def times(self, V: Array) -> Array:
         X, p = self.values, V.shape[-1]
-        if X.size > SMALL**2 and p > 8:
+        if X.size > SMALL**2 and p > 4:
             # XLA's kernels are faster on whole vector registers than on a ragged remainder.
             V = jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % (64 // V.dtype.itemsize))])
         if X.ndim == 3 and V.shape[0] == 1:

@@ -5,6 +5,8 @@ table needs. These kernels are plain array arithmetic, which XLA fuses.
 All but the factorisations take leading batch axes.
 """
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ from jaxdedicom.linalg.batching import one_by_one
 
 _FUSED_PRODUCT = 2048
 _TALL = 256
+_THIN = 12
 
 
 def eps(like: Any) -> float:
@@ -47,6 +50,15 @@ def mm(a: Array, b: Array, *more: Array) -> Array:
     else:
         product = jnp.matmul(a, b, precision="highest")
     return mm(product, *more) if more else product
+
+
+def row_dots(a: Array, b: Array) -> Array:
+    """Return the inner products of matching rows, as a column."""
+    terms = a * b
+    if terms.size <= _FUSED_PRODUCT or terms.shape[-1] > _THIN:
+        return terms.sum(-1, keepdims=True)
+    # Several times faster than XLA's sum along a short axis.
+    return reduce(add, jnp.split(terms, terms.shape[-1], -1))
 
 
 def summed(a: Array, b: Array) -> Array:
