@@ -12,7 +12,7 @@ from jaxdedicom.core.loop import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.normal import Point, evaluate, off_bound, preconditioner, regressed
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.linalg.small import divide, eps, mm, root
+from jaxdedicom.linalg.small import SHORT_SUM, divide, eps, mm, root
 from jaxdedicom.linalg.solve import add, choose
 
 
@@ -50,8 +50,7 @@ class _Secants(NamedTuple):
 
 
 def _times(M: Array, x: Array) -> Array:
-    # XLA splits a plain sum of more than 32 terms into three tasks.
-    return jnp.dot(M, x, precision="highest") if len(x) > 32 else (M * x[None, :]).sum(1)
+    return jnp.dot(M, x, precision="highest") if len(x) > SHORT_SUM else (M * x[None, :]).sum(1)
 
 
 def _combine(weights: Array, rows: Array) -> Array:

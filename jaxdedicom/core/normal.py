@@ -13,7 +13,7 @@ from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import Factors, Metric, Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.stationarity import metric_diagonal, stationarity
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lead, mm, row_dots, rowwise, summed, swap, total
+from jaxdedicom.linalg.small import cross, diagonal, divide, eps, gram, inverse, lead, mm, row_dots, rowwise, summed, swap, total
 from jaxdedicom.linalg.solve import add, conjugate_gradients
 
 ROWWISE_LIMIT = 2**22
@@ -111,7 +111,7 @@ def _regress(problem: Problem, seen: Problem, model: Model, C: Array, rows: RowG
         return jax.vjp(core, theta)[1]((residual, problem.ridge / 2))[0]
 
     def normal(M: Array) -> Array:
-        return mm(swap(U), rows.times(mm(U, M)))
+        return cross(U, rows.times(mm(U, M)))
 
     theta = {name: getattr(model, name) for name in model.linear}
     M, change = jax.linearize(lambda theta: core(theta)[0], theta)
@@ -132,14 +132,14 @@ def _slopes(
     """Return half the objective's gradient in U, M and V."""
     if problem.weights is not None:
         over_rows, over_columns = rows.times(mm(U, M)) - XV, columns.times(mm(V, swap(M))) - XtU
-        dU, dM, dV = summed(over_rows, swap(M)), mm(swap(U), over_rows), summed(over_columns, M)
+        dU, dM, dV = summed(over_rows, swap(M)), cross(U, over_rows), summed(over_columns, M)
         return dU.reshape(U.shape), dM, dV.reshape(V.shape)
     if problem.hollow:
         own = row_dots(mm(U, M), V)
         XV, XtU = XV + own * V, XtU + own * U
     across, down = rows.between_shared(M), columns.between_shared(swap(M))
     sent, received = summed(XV, swap(M)), summed(XtU, M)
-    dM = rows.times_shared(mm(gram(U), M) if rows.shared.ndim else M) - mm(swap(U), XV)
+    dM = rows.times_shared(mm(gram(U), M) if rows.shared.ndim else M) - cross(U, XV)
     u, v = (Y.reshape(Y.shape[-2:]) for Y in (U, V))
     if V is U:  # Only the sum of the two will be used.
         return lead(mm(u, across + down) - sent - received, U.ndim), dM, jnp.zeros_like(V)
@@ -170,7 +170,7 @@ def evaluate(
     left = lead(jnp.eye(U.shape[-1], dtype=U.dtype), U.ndim) if unit else gram(U)
     right = left if unit or V is U else gram(V)
     rows, columns = RowGrams.of(seen, V, right, False, unit), RowGrams.of(seen, U, left, True, unit)
-    C = mm(swap(U), XV)
+    C = cross(U, XV)
     metric = model.metric(total(left), total(right))
     if regress:
         model = _regress(problem, seen, model, C, rows, (lambda x: x) if unit else metric_inverse(metric), U)
@@ -214,7 +214,7 @@ def regressed(problem: Problem, model: Model) -> Model:
     U, _, V = model.factors()
     left, right = gram(U), gram(V)
     solve = metric_inverse(model.metric(total(left), total(right)))
-    C = mm(swap(U), seen.table.times(V))
+    C = cross(U, seen.table.times(V))
     return _regress(problem, seen, model, C, RowGrams.of(seen, V, right, False), solve, U)
 
 
@@ -227,8 +227,8 @@ def regressed_exactly(problem: Problem, model: Model) -> Model:
     def invert(normal: Any, b: dict[str, Array]) -> dict[str, Array]:
         return conjugate_gradients(normal, b, solve, 8 * eps(U), 0, 500)
 
-    C = {"R": mm(swap(U), problem.table.times(V))}
-    found = lax.custom_linear_solve(lambda x: {"R": mm(swap(U), rows.times(mm(U, x["R"])))}, C, invert, symmetric=True)
+    C = {"R": cross(U, problem.table.times(V))}
+    found = lax.custom_linear_solve(lambda x: {"R": cross(U, rows.times(mm(U, x["R"])))}, C, invert, symmetric=True)
     return model.replace(**found)
 
 

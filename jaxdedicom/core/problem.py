@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.linalg.operators import SMALL, Dense, Filled, Operator, norm, on_diagonal, small_table, sum_of_squares
+from jaxdedicom.linalg.operators import SMALL, Dense, Filled, Operator, Stack, norm, on_diagonal, small_table, sum_of_squares
 from jaxdedicom.linalg.small import lead, mm, row_dots, swap, total
 from jaxdedicom.linalg.sparse import Sparse
 
@@ -63,7 +63,7 @@ class Problem:
     @property
     def explicit(self) -> bool:
         """Whether the loss is summed cell by cell."""
-        return self.weights is not None or (isinstance(self.table, Dense) and self.table.shape[-1] <= SMALL)
+        return self.weights is not None or (isinstance(self.table, (Dense, Stack)) and self.table.shape[-1] <= SMALL)
 
     @property
     def energy(self) -> Array:

@@ -86,7 +86,7 @@ def _multistart(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Arra
         return only(*_given(plan, problem, given))
     kinds = plan.family.rational[: plan.n_starts] if plan.init == "auto" else (plan.init,)
     n_rational = 0 if plan.init == "random" else len(kinds)
-    pool = Pool.of(problem, plan.rank, kinds if n_rational else ("squares",), quick=plan.n_starts == 1)
+    pool = Pool.of(problem, plan.rank, kinds if n_rational else ("squares",), plan.n_starts == 1 and plan.init == "auto")
     paper = plan.init == "symmetric" and not problem.constraint.rotatable and not problem.constraint.bounded
 
     def start(i: Array, best: Array | None) -> Model:
@@ -140,5 +140,6 @@ def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) ->
         best = best._replace(model=best.model.replace(A=mm(G, best.model.A)))
     if problem.explicit and problem.complete:
         # The expanded form |X|² - |R|² loses the digits of a close fit.
-        best = best._replace(objective=objective(problem, best.model))
+        close = best.objective < 0.1 * problem.total
+        best = best._replace(objective=lax.cond(close, lambda: objective(problem, best.model), lambda: best.objective))
     return best, starts

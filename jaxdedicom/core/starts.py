@@ -12,7 +12,7 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.gower import to_real
 from jaxdedicom.linalg.operators import Dense, Operator
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, lengths, mm, qr, scatter, swap, total, whiten
-from jaxdedicom.linalg.spectral import Sketch, leading_directions, sketch
+from jaxdedicom.linalg.spectral import Sketch, leading_directions, leading_subspace, sketch
 
 
 def eigenvectors(view: Sketch, kind: str, rank: int) -> tuple[Array, Array]:
@@ -43,6 +43,9 @@ def _rational(view: Sketch, kind: str, rank: int, quick: bool) -> Array:
         return eigenvectors(view, kind, rank)[1][:, :rank]
 
     X = view.table
+    if quick and kind == "squares" and X.ndim == 3 and X.shape[-1] >= max(64, 4 * rank):
+        # From this size LAPACK wakes its threads, which then compete with XLA's for the rest of the fit.
+        return leading_subspace(view.sent + view.received, rank)
     if not (quick and kind == "closed" and 1 < rank <= 4 and 4 * rank <= len(X) <= 24):
         return exact()
     # The eigendecomposition is a third of such a small fit. Only a symmetric or skew table needs it exactly.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.linalg.small import lead, mm, swap
+from jaxdedicom.linalg.small import SHORT_SUM, by_rows, lead, mm, swap
 
 SMALL = 128
 """Up to this many objects, a copy of the table costs less than avoiding it."""
@@ -47,7 +47,6 @@ class Dense(Operator):
 
     values: Array
     factor: Array | None = None
-    transposed: Array | None = None  # Kept for a stack of small tables, whose products then need no loop.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,16 +66,46 @@ class Dense(Operator):
 
     def transposed_times(self, U: Array) -> Array:
         X = self.values
-        if self.transposed is not None:
-            return Dense(self.transposed, self.factor).times(U)
-        if X.shape[-1] <= 32:
-            return self._scaled(mm(swap(X), U))
-        # Left to itself XLA rewrites (U'X)' as X'U, which reads X by columns and is several times slower.
-        wide = jnp.broadcast_to(swap(U), (*X.shape[:-2], U.shape[-1], U.shape[-2]))
-        return self._scaled(swap(lax.optimization_barrier(mm(lax.optimization_barrier(wide), X))))
+        return self._scaled(mm(swap(X), U) if X.shape[-1] <= SHORT_SUM else by_rows(U, X))
 
     def dense(self, dtype: Any) -> Array:
         return self._scaled(self.values)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stack(Operator):
+    """Small tables side by side, and their transposes likewise, so that a product with all of them is one call."""
+
+    tables: Array  # (n, k n)
+    transposes: Array
+
+    @classmethod
+    def of(cls, X: Array) -> "Stack":
+        """Lay out an array of shape (k, n, n)."""
+        return cls(*lax.optimization_barrier([jnp.moveaxis(X, axis, 0).reshape(X.shape[1], -1) for axis in (1, 2)]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        n, width = self.tables.shape
+        return width // n, n, n
+
+    @staticmethod
+    def _apply(wide: Array, V: Array) -> Array:
+        n = len(wide)
+        if len(V) > 1:
+            return mm(wide.reshape(n, -1, n).transpose(1, 2, 0), V)
+        return mm(lax.optimization_barrier(V[0].T), wide).reshape(V.shape[-1], -1, n).transpose(1, 2, 0)
+
+    def times(self, V: Array) -> Array:
+        return self._apply(self.transposes, V)
+
+    def transposed_times(self, U: Array) -> Array:
+        return self._apply(self.tables, U)
+
+    def dense(self, dtype: Any) -> Array:
+        n = len(self.tables)
+        return self.tables.reshape(n, -1, n).swapaxes(0, 1)
 
 
 @jax.tree_util.register_dataclass
@@ -98,9 +127,9 @@ class Filled(Operator):
         return self.table.transposed_times(U) + self.cells * U
 
 
-def small_table(X: Array) -> Dense:
+def small_table(X: Array) -> Operator:
     """Return a table that is small enough to copy."""
-    return Dense(X, None, swap(X) if X.ndim == 3 and X.shape[-1] <= SMALL else None)
+    return Stack.of(X) if X.ndim == 3 and X.shape[-1] <= SMALL else Dense(X)
 
 
 def on_diagonal(X: Array) -> Array:

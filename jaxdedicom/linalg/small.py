@@ -19,6 +19,8 @@ from jaxdedicom.linalg.batching import one_by_one
 _FUSED_PRODUCT = 2048
 _TALL = 256
 _THIN = 12
+SHORT_SUM = 32
+"""XLA splits a plain sum of more terms than this into three tasks."""
 
 
 def eps(like: Any) -> float:
@@ -45,7 +47,7 @@ def mm(a: Array, b: Array, *more: Array) -> Array:
     """Multiply matrices from left to right."""
     ndim = max(a.ndim, b.ndim)
     a, b = lead(a, ndim), lead(b, ndim)
-    if a.shape[-2] * a.shape[-1] * b.shape[-1] <= _FUSED_PRODUCT and ndim == 2:
+    if ndim == 2 and a.size * b.shape[-1] <= _FUSED_PRODUCT and len(b) <= SHORT_SUM:
         product = (lax.expand_dims(a, (ndim,)) * lax.expand_dims(b, (ndim - 2,))).sum(-2)
     else:
         product = jnp.matmul(a, b, precision="highest")
@@ -61,9 +63,27 @@ def row_dots(a: Array, b: Array) -> Array:
     return reduce(add, jnp.split(terms, terms.shape[-1], -1))
 
 
+def by_rows(U: Array, X: Array) -> Array:
+    """Return X'U for a thin U. Left to itself XLA would read X by columns, which is several times slower."""
+    wide = jnp.broadcast_to(swap(U), (*X.shape[:-2], U.shape[-1], U.shape[-2]))
+    return swap(lax.optimization_barrier(mm(lax.optimization_barrier(wide), X)))
+
+
+def _by_column(stack: Array) -> Array:
+    """Return the columns of all slices as rows, in the order in which the products with a small stack make them."""
+    return stack.transpose(2, 0, 1).reshape(-1, stack.shape[1])
+
+
 def summed(a: Array, b: Array) -> Array:
     """Return a b, summed over the slices of a stack."""
-    return mm(a, b) if a.ndim == 2 else jnp.einsum("kij,kjl->il", a, b, precision="highest")
+    return mm(a, b) if a.ndim == 2 else by_rows(_by_column(swap(b)), _by_column(a))
+
+
+def cross(U: Array, Y: Array) -> Array:
+    """Return U'Y, where one U serves all the slices of a stack."""
+    if Y.ndim == 2:
+        return mm(U.T, Y)
+    return mm(_by_column(Y), U[0]).reshape(Y.shape[-1], len(Y), -1).transpose(1, 2, 0)
 
 
 def gram(A: Array) -> Array:

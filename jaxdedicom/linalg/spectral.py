@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.linalg.operators import Operator
-from jaxdedicom.linalg.small import divide, gram, lead, mm, qr, root, scatter, swap, total
+from jaxdedicom.linalg.operators import Operator, Stack
+from jaxdedicom.linalg.small import divide, eigh, gram, lead, mm, qr, root, scatter, total
 
 EXACT = 256
 """Up to this many objects the eigenvectors come from the whole table."""
@@ -27,16 +27,21 @@ class Sketch(NamedTuple):
         return coordinates if self.basis is None else mm(self.basis, coordinates)
 
 
+def oversampled(rank: int) -> int:
+    """Return the width of a subspace from which `rank` leading eigenvectors come out well."""
+    return rank + max(6, rank // 2)
+
+
 def sketch(table: Operator, rank: int, dtype: Any, basis: Array | None = None) -> Sketch:
     """Return X, XX' and X'X on a subspace that holds their leading eigenvectors, or on the given one."""
     n, ndim = table.shape[-1], len(table.shape)
     if basis is None and (n <= EXACT or n <= 4 * rank):
         X = table.dense(dtype)
-        sent, received = (gram(Y.reshape(-1, n)) for Y in (lax.optimization_barrier(swap(X)), X))
-        return Sketch(None, X, sent, received)
+        wide = table if isinstance(table, Stack) else Stack.of(lead(X, 3))
+        return Sketch(None, X, gram(wide.tables.T), gram(wide.transposes.T))
 
     if basis is None:
-        probes = scatter((2, *table.shape[:-1], rank + max(6, rank // 2)), dtype)
+        probes = scatter((2, *table.shape[:-1], oversampled(rank)), dtype)
         basis = qr(total(jnp.add(*table.products(probes[0], probes[1]))))[0]
         basis = qr(total(jnp.add(*table.products(*table.products(lead(basis, ndim), lead(basis, ndim))))))[0]
     XQ, XtQ = table.products(lead(basis, ndim), lead(basis, ndim))
@@ -61,6 +66,15 @@ def leading_directions(C: Array, count: int) -> Array:
         return C - jnp.outer(w, w) * divide(1, (w * v).sum()), w
 
     return lax.scan(deflate, C, length=count)[1].T
+
+
+def leading_subspace(C: Array, count: int) -> Array:
+    """Approximate the leading eigenvectors of a positive semidefinite matrix by subspace iteration.
+
+    They span the range of C exactly if its rank is at most `count`.
+    """
+    Q = lax.fori_loop(0, 6, lambda _, Q: qr(mm(C, Q))[0], scatter((len(C), oversampled(count)), C.dtype))
+    return mm(Q, eigh(mm(Q.T, C, Q))[1][:, :count])
 
 
 def extreme_eigenvalues(operator: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
