@@ -38,6 +38,10 @@ class Family:
     reducible: ClassVar[bool] = True
     """Whether a complete fit within a subspace G is the fit of G'XG."""
 
+    def dense_for(self) -> str | None:
+        """Name the fitter or option that reads single cells, which a sparse table does not offer."""
+        return None
+
     def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
         """Raise where the model does not take this rank, constraint or table."""
 

@@ -28,11 +28,10 @@ from jaxdedicom.core.problem import Problem, pose
 from jaxdedicom.core.search import Plan
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.core.table import Table
-from jaxdedicom.core.tables import as_table, shape_of, traced
+from jaxdedicom.core.tables import as_table, is_sparse, shape_of, traced
 from jaxdedicom.core.transforms import solve
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.small import divide
-from jaxdedicom.linalg.sparse import Sparse
 
 around_fit: ContextVar[Callable[..., Fit]] = ContextVar("around_fit")
 """Where set, this is called in place of `compiled_fit`. The command line keeps its cache there."""
@@ -83,7 +82,7 @@ def _start(init: Any, family: Family, table: Table, rank: int, dtype: Any) -> tu
     return "given", model
 
 
-def _n_starts(n_starts: Any, plan: Plan, data: Data, constraints: tuple[Constraint, ...]) -> int:
+def _n_starts(n_starts: Any, plan: Plan, table: Table, data: Data, constraints: tuple[Constraint, ...]) -> int:
     if n_starts is not None:
         n_starts = count(n_starts, "n_starts", 1)
         if plan.init == "given" and n_starts > 1:
@@ -95,7 +94,7 @@ def _n_starts(n_starts: Any, plan: Plan, data: Data, constraints: tuple[Constrai
     wanted = max(plan.family.effort(complete, constraint) for constraint in constraints)
     wanted = wanted if isinstance(plan.method, Auto) else min(wanted, 8)
     cells = math.prod(data.X.shape)
-    if isinstance(data.X, Sparse):
+    if is_sparse(table.values):
         cells = min(cells, 8 * data.X.matrix.values.size + 64 * cells // data.X.shape[-1])
     affordable = _START_BUDGET // (cells * plan.rank)
     return min(wanted, max(affordable, 3 if cells * plan.rank <= 16 * _START_BUDGET else 1))
@@ -134,14 +133,15 @@ def fit_family(family: Family, arguments: dict[str, Any], settings: Any = None) 
     if family.paired:
         constraints[0].check_pairs(rank, family.name)
     method, name = _method(family, method, constraints)
-    if method.dense:
-        refuse_sparse(table.values, f"method {name!r}")
-    data = read_data(table, weights, diagonal, family.skew)
+    dense_for = f"method {name!r}" if method.dense else family.dense_for()
+    if dense_for:
+        refuse_sparse(table.values, dense_for)
+    data = read_data(table, weights, diagonal, family.skew, compress=not dense_for and isinstance(method, Auto))
     family.check(rank, constraints, data)
     dtype = data.X.dtype
     init, given = _start(init, family, table, rank, dtype)
     plan = Plan(family, method, rank, init, 1, method.max_iter if max_iter is None else count(max_iter, "max_iter", 0))
-    plan = replace(plan, n_starts=_n_starts(n_starts, plan, data, constraints))
+    plan = replace(plan, n_starts=_n_starts(n_starts, plan, table, data, constraints))
     ridge, tol = number(ridge, "ridge", dtype), number(default_tol(dtype) if tol is None else tol, "tol", dtype)
 
     fit = around_fit.get(compiled_fit)(plan, data, constraints, ridge, given, key_bits(key), tol, settings)
@@ -199,7 +199,7 @@ def _traceable(
     valid &= plan.family.accepts(X, W)
     X, W = plan.family.arranged(X, W)
     hollow = data.hollow and not data.skew
-    original, unit, weight = pose(X, W, hollow, ridge, constraints, normalise=True)
+    original, unit, weight = pose(X, W, hollow, ridge, constraints, True, data.norm if X is data.X else None)
     changed = plan.family.transform(X, W, settings)
     problem, scale = original, unit
     if changed is not None:

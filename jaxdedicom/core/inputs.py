@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.labels import listing, positions
+from jaxdedicom.core.large_input import aligned, as_tiles, large_on_host
 from jaxdedicom.core.model import refuse_dense
 from jaxdedicom.core.problem import Problem, clean, pose
 from jaxdedicom.core.sparse_input import as_sparse
@@ -32,6 +33,7 @@ class Data:
     hollow: bool = field(metadata={"static": True})
     skew: bool = field(metadata={"static": True})
     cleaned: bool = field(default=False, metadata={"static": True})
+    norm: Any = None  # Of X, where the check found it on the way.
 
     def cells(self) -> tuple[Any, Array | None]:
         """Return the cells to fit, zero where left out, and their weights."""
@@ -190,23 +192,21 @@ def _check_observed(W: Any, table: Table, hollow: bool, skew: bool, warn: bool =
         warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", stacklevel=5)
 
 
-def _host_copy(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> np.ndarray:
-    """Make the one copy of a large table, aligned so that JAX uses it in place."""
-    raw = np.empty(X.size * dtype.itemsize + 64, np.uint8)
-    copy = raw[-raw.ctypes.data % 64 :][: X.size * dtype.itemsize].view(dtype).reshape(X.shape)
-    with np.errstate(all="ignore"):
-        if skew:
-            np.subtract(X, X.T, out=copy, dtype=dtype, casting="unsafe")
-            copy *= 0.5
-        else:
-            copy[...] = X
-    if hollow or skew:
-        np.einsum("...ii->...i", copy)[...] = 0
-    return copy
+def _large(X: np.ndarray, dtype: Any, hollow: bool, skew: bool, compress: bool) -> Data | None:
+    """Return a large table without weights, or None if a cell that counts is not finite."""
+    if compress and (tiles := as_tiles(X, dtype, hollow, skew)) is not None:
+        return Data(tiles, None, hollow, skew, cleaned=True)
+    cells, norm = aligned(X, dtype, hollow, skew)
+    return None if np.isnan(norm) else Data(cells, None, hollow, skew, cleaned=True, norm=norm)
 
 
-def read_data(table: Table, weights: Any, diagonal: bool, skew: bool = False, warn: bool = True) -> Data:
-    """Check a table and its weights, and turn NaN cells into weights of zero."""
+def read_data(
+    table: Table, weights: Any, diagonal: bool, skew: bool = False, warn: bool = True, compress: bool = False
+) -> Data:
+    """Check a table and its weights, and turn NaN cells into weights of zero.
+
+    `compress` lets a dense table that is mostly zeros become a sparse one.
+    """
     X, hollow = table.values, not flag(diagonal, "diagonal")
     if is_sparse(X):
         if weights is not None:
@@ -215,18 +215,20 @@ def read_data(table: Table, weights: Any, diagonal: bool, skew: bool = False, wa
         return Data(as_sparse(X, hollow, skew), None, hollow, skew, cleaned=True)
     dtype = float_type(X.dtype, "X")
     W = None if weights is None else _weights(weights, table, dtype)
-    large = isinstance(X, np.ndarray) and X.shape[-1] > SMALL
-    if X.dtype != dtype and not (large and X.dtype.kind != "f"):
+    large = W is None and large_on_host(X)
+    if large and (data := _large(np.asarray(X), dtype, hollow, skew, compress)):
+        return data
+    if X.dtype != dtype:
         with np.errstate(over="ignore"):
             X = X.astype(dtype) if traced(X) or spread(X) else np.asarray(X, dtype)
     if not traced(X):
         W, hollow = _missing(X, W, table, hollow)
     _check_observed(W, table, hollow, skew, warn)
-    if large and W is None and (hollow or skew or X.dtype != dtype):
-        return Data(_host_copy(X, dtype, hollow, skew), None, hollow, skew, cleaned=True)
+    if large and W is None and (data := _large(np.asarray(X), dtype, hollow, skew, compress)):
+        return data  # The NaN cells were the diagonal.
     if isinstance(X, jax.Array) and X.weak_type:
         X = jax.lax.convert_element_type(X, dtype)
-    return Data(X if X.dtype == dtype else X.astype(dtype), W, hollow, skew)
+    return Data(X, W, hollow, skew)
 
 
 def bind(constraint: Any, labels: Labels | None, n: int, rank: int | None) -> Constraint:

@@ -183,6 +183,12 @@ class DedicomModel(Model):
     def factors(self) -> Factors:
         return self.A, self.R, self.A
 
+    def resumed(self, problem: Problem) -> Model:
+        if not problem.constraint.rotatable:
+            return DedicomModel.canonical(self, problem)
+        A, T = qr(self.A)
+        return self.replace(A=A, R=mm(T, self.R, T.T))
+
     def canonical(self, problem: Problem) -> Self:
         A, R = standard_axes(self.A, self.R, problem.constraint)
         return self.replace(A=A, R=R)

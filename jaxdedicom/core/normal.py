@@ -13,7 +13,21 @@ from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import Factors, Metric, Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.stationarity import metric_diagonal, stationarity
-from jaxdedicom.linalg.small import cross, diagonal, divide, eps, gram, inverse, lead, mm, row_dots, rowwise, summed, swap, total
+from jaxdedicom.linalg.small import (
+    cross,
+    diagonal,
+    divide,
+    eps,
+    gram,
+    inverse,
+    lead,
+    mm,
+    row_dots,
+    rowwise,
+    summed,
+    swap,
+    total,
+)
 from jaxdedicom.linalg.solve import add, conjugate_gradients
 
 ROWWISE_LIMIT = 2**22

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.linalg.operators import SMALL, Dense, Filled, Operator, Stack, norm, on_diagonal, small_table, sum_of_squares
+from jaxdedicom.linalg.operators import (
+    SMALL,
+    Dense,
+    Filled,
+    Operator,
+    Stack,
+    norm,
+    on_diagonal,
+    small_table,
+    sum_of_squares,
+)
 from jaxdedicom.linalg.small import lead, mm, row_dots, swap, total
 from jaxdedicom.linalg.sparse import Sparse
 
@@ -119,18 +129,21 @@ def pose(
     ridge: Array,
     constraints: tuple[Constraint, ...],
     normalise: bool = False,
+    size: Array | None = None,
 ) -> tuple[Problem, Array, Array]:
     """Build a problem from a cleaned table; also return the units of its cells and of its weights.
 
     Fitters normalise, so that no power of the data's scale can overflow and no tolerance depends on it.
+    `size` is the norm of X, if that is known.
     """
     unit = weight = jnp.ones((), X.dtype)
     if normalise and weights is not None:
         weight = jax.lax.stop_gradient(weights.max())
         weights, ridge = weights / weight, ridge / weight
     if normalise:
-        unit = X.norm() if isinstance(X, Sparse) else norm(X if weights is None else jnp.sqrt(weights) * X)
-        unit = jnp.where(unit == 0, 1, unit)
+        if size is None:
+            size = X.norm() if isinstance(X, Sparse) else norm(X if weights is None else jnp.sqrt(weights) * X)
+        unit = jnp.where(size == 0, 1, size)
     table: Operator
     values = None
     if isinstance(X, Sparse):

@@ -40,19 +40,24 @@ def to_csr(X: Any) -> Any:
     return X
 
 
-def _tiled(X: Any, hollow: bool, skew: bool) -> Sparse:
+def tiled(csr: Any, shape: tuple[int, ...], skew: bool, room: int | None = None) -> Sparse:
+    """Lay out a CSR matrix without repeats, or its skew part; `room` is as for `Tiles.of`."""
+    if skew:
+        csr = (csr - csr.T).tocsr() * csr.dtype.type(0.5)
+    csr.eliminate_zeros()
+    return Sparse(Tiles.of(csr, room), Tiles.of(csr.T.tocsr(), room), np.ones((), csr.dtype), shape)
+
+
+def _checked(X: Any, hollow: bool) -> Any:
     csr = to_csr(X)
-    if hollow or skew:
+    if hollow:
         csr.data[np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr)) == csr.indices] = 0
     if not np.isfinite(csr.data).all():
         raise ValueError(
             "X is sparse and has NaN or infinite entries. A sparse table cannot have missing cells, except on a "
             "diagonal that is left out: remove them, or pass X.toarray()."
         )
-    if skew:
-        csr = (csr - csr.T).tocsr() * csr.dtype.type(0.5)
-    csr.eliminate_zeros()
-    return Sparse(Tiles.of(csr), Tiles.of(csr.T.tocsr()), np.ones((), csr.dtype), shape_of(X))
+    return csr
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -75,10 +80,10 @@ def _listed(parts: list[Any], hollow: bool, skew: bool) -> Entries:
 def as_sparse(X: Any, hollow: bool, skew: bool) -> Sparse:
     """Return a sparse table without its diagonal if `hollow`, or its skew part if `skew`."""
     parts = X if isinstance(X, list) else [X]
-    if not all(is_jax_sparse(part) for part in parts):
-        return _tiled(X, hollow, skew)
-    if not traced(parts) and all(len(part.data.sharding.device_set) == 1 for part in parts):
-        return _tiled(X, hollow, skew)
+    if not all(is_jax_sparse(part) for part in parts) or (
+        not traced(parts) and all(len(part.data.sharding.device_set) == 1 for part in parts)
+    ):
+        return tiled(_checked(X, hollow or skew), shape_of(X), skew)
     entries = _listed(parts, hollow, skew)
     transpose = Entries(entries.values, entries.columns, entries.rows)
     return Sparse(entries, transpose, np.ones((), entries.values.dtype), shape_of(X))

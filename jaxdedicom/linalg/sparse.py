@@ -27,13 +27,14 @@ class Tiles(NamedTuple):
     values: Any  # (tiles, width, rows)
     columns: Any
     offsets: Any  # The first piece of each tile.
+    used: Any  # How many tiles hold entries.
     first: Any  # The first piece of each row.
     later: Any  # The other pieces ...
     owners: Any  # ... and their rows.
 
     @classmethod
-    def of(cls, csr: Any) -> "Tiles":
-        """Lay out a SciPy CSR matrix."""
+    def of(cls, csr: Any, room: int | None = None) -> "Tiles":
+        """Lay out a SciPy CSR matrix; with `room`, in the same shapes for any of up to that many entries."""
         degrees = np.diff(csr.indptr)
         counts = np.maximum(-(-degrees // _PIECE), 1)
         owners = np.repeat(np.arange(len(degrees), dtype=np.int32), counts)
@@ -47,24 +48,34 @@ class Tiles(NamedTuple):
         begin = (np.cumsum(tiles) - tiles)[place // _ROWS] * (_WIDTH * _ROWS) + place % _ROWS
         target = np.repeat(begin - _ROWS * (np.cumsum(sizes) - sizes), sizes)
         target += np.arange(0, _ROWS * csr.nnz, _ROWS)
-        values, columns = (np.zeros((tiles.sum(), _WIDTH, _ROWS), dtype) for dtype in (csr.dtype, np.int32))
+        used, later = tiles.sum(), within > 0
+        spare = 0 if room is None else room // _PIECE - later.sum()
+        # No group of sorted pieces is wider than the mean of the group before it, which bounds the tiles.
+        count = used if room is None else (_PIECE + room // _ROWS) // _WIDTH + (len(order) + spare) // _ROWS + 2
+        values, columns = (np.zeros((count, _WIDTH, _ROWS), dtype) for dtype in (csr.dtype, np.int32))
         values.reshape(-1)[target], columns.reshape(-1)[target] = csr.data, csr.indices
-        offsets = np.repeat(np.arange(0, len(order), _ROWS, dtype=np.int32), tiles)
-        return cls(values, columns, offsets, place[within == 0], place[within > 0], owners[within > 0])
+        offsets = np.zeros(count, np.int32)
+        offsets[:used] = np.repeat(np.arange(0, len(order), _ROWS), tiles)
+        # A spare piece holds zeros, which the last row receives.
+        others = np.concatenate([place[later], np.full(spare, len(order), np.int32)])
+        owners = np.concatenate([owners[later], np.full(spare, len(degrees) - 1, np.int32)])
+        return cls(values, columns, offsets, np.int32(used), place[~later], others, owners)
 
     def times(self, V: Array) -> Array:
         """Return the product with V."""
 
-        def accumulate(sums: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            values, columns, offset = tile
+        def accumulate(i: Array, sums: Array) -> Array:
+            values, columns, offset = (
+                lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
+                for x in (self.values, self.columns, self.offsets)
+            )
             part = lax.dynamic_slice_in_dim(sums, offset, _ROWS, allow_negative_indices=False)
             for j in range(_WIDTH):
                 part += values[j][:, None] * _take(V, columns[j])
-            return lax.dynamic_update_slice_in_dim(sums, part, offset, 0, allow_negative_indices=False), None
+            return lax.dynamic_update_slice_in_dim(sums, part, offset, 0, allow_negative_indices=False)
 
         pieces = -(-(len(self.first) + len(self.later)) // _ROWS) * _ROWS
-        empty = jnp.zeros((pieces, V.shape[1]), V.dtype)
-        sums = lax.scan(accumulate, empty, (self.values, self.columns, self.offsets))[0]
+        sums = lax.fori_loop(np.int32(0), self.used, accumulate, jnp.zeros((pieces, V.shape[1]), V.dtype))
         return _take(sums, self.first).at[self.owners].add(_take(sums, self.later), indices_are_sorted=True)
 
 

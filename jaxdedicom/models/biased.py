@@ -11,7 +11,7 @@ from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.family import EVERYWHERE, Family
 from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.inputs import Data, choice, refuse_sparse
+from jaxdedicom.core.inputs import choice
 from jaxdedicom.core.model import Factors, Model, standard_axes
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
@@ -217,8 +217,8 @@ class BiasedFamily(Family):
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric", "positive", "sent")
     methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"harshman": Harshman(), "implicit": Implicit()}
 
-    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
-        refuse_sparse(data.X, "biased_dedicom")
+    def dense_for(self) -> str:
+        return self.name
 
     def blank(self, problem: Problem, A: Array) -> Model:
         ones, R = jnp.ones(len(A), A.dtype), jnp.zeros((A.shape[1],) * 2, A.dtype)

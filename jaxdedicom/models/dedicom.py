@@ -36,10 +36,12 @@ class DedicomFamily(Family):
         "rowwise": Rowwise(),
     }
 
+    def dense_for(self) -> str | None:
+        return self.balance and "balance"
+
     def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
         if self.balance is None:
             return
-        refuse_sparse(data.X, "balance")
         if constraints[0].bounded:
             raise ValueError("balance does not work with Nonnegative, since it rescales R. Use one or the other.")
         if not traced(data.weights) and data.weights is not None and not np.allclose(data.weights, data.weights.T):

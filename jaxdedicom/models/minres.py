@@ -13,7 +13,7 @@ from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.family import EVERYWHERE, Family
 from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.inputs import Data, refuse_sparse
+from jaxdedicom.core.inputs import Data
 from jaxdedicom.core.labels import listing
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.problem import Problem
@@ -37,9 +37,6 @@ class MinresModel(DedicomModel):
 
     def scaled(self, unit: Array) -> Self:
         return self.replace(A=jnp.sqrt(unit) * self.A)
-
-    def resumed(self, problem: Problem) -> Model:
-        return DedicomModel.canonical(self, problem)
 
     def canonical(self, problem: Problem) -> Self:
         A, R = self.A, (self.R + self.R.T) / 2
@@ -71,6 +68,9 @@ class MinresFamily(Family):
         "columnwise": Columnwise(),
         "modified": Modified(),
     }
+
+    def dense_for(self) -> str:
+        return self.name
 
     def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
         if traced(data):
@@ -128,7 +128,6 @@ def minres(
     [0.9, 0.8, 0.7]
     """
     X = as_table(X)
-    refuse_sparse(X.values, "minres")
     fit = fit_family(MinresFamily(), locals() | {"diagonal": False})
     communality = (mm(fit.A, fit.R) * fit.A).sum(-1)
     variance = jnp.diagonal(jnp.asarray(X.values, communality.dtype))
