@@ -18,7 +18,7 @@ from jaxdedicom.linalg.batching import one_by_one
 
 _FUSED_PRODUCT = 2048
 _TALL = 256
-_THIN = 12
+_THIN = 6
 SHORT_SUM = 32
 """XLA splits a plain sum of more terms than this into three tasks."""
 
@@ -49,15 +49,30 @@ def mm(a: Array, b: Array, *more: Array) -> Array:
     a, b = lead(a, ndim), lead(b, ndim)
     if ndim == 2 and a.size * b.shape[-1] <= _FUSED_PRODUCT and len(b) <= SHORT_SUM:
         product = (lax.expand_dims(a, (ndim,)) * lax.expand_dims(b, (ndim - 2,))).sum(-2)
+    elif ndim == 2 and len(a) > _TALL and max(b.shape) <= _THIN:
+        product = _by_terms(a, b)
     else:
         product = jnp.matmul(a, b, precision="highest")
     return mm(product, *more) if more else product
 
 
+@jax.custom_jvp
+@jax.jit
+def _by_terms(a: Array, b: Array) -> Array:
+    """Multiply a tall matrix by a tiny one in a form that fuses with its neighbours. Derivatives use plain products."""
+    return reduce(add, (a[:, j : j + 1] * b[j : j + 1] for j in range(len(b))))
+
+
+_by_terms.defjvps(
+    lambda da, _, a, b: jnp.matmul(da, b, precision="highest"),
+    lambda db, _, a, b: jnp.matmul(a, db, precision="highest"),
+)
+
+
 def row_dots(a: Array, b: Array) -> Array:
     """Return the inner products of matching rows, as a column."""
     terms = a * b
-    if terms.size <= _FUSED_PRODUCT or terms.shape[-1] > _THIN:
+    if terms.size <= _FUSED_PRODUCT or terms.shape[-1] > 2 * _THIN:
         return terms.sum(-1, keepdims=True)
     # Several times faster than XLA's sum along a short axis.
     return reduce(add, jnp.split(terms, terms.shape[-1], -1))
@@ -162,9 +177,13 @@ def scatter(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
     return ((x >> np.uint32(8)).astype(dtype) / 2**23 - (1 - 2.0**-24)).reshape(shape)
 
 
-def _cholesky_qr(_: Array, A: Array) -> Array:
-    T = whiten(gram(A))
-    return jnp.where(diagonal(T)[None, :] == 0, scatter(A.shape, A.dtype, 7), mm(A, T))
+def _cholesky_qr(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Orthonormalise once, and count down the passes. Columns that are nearly at right angles need only one."""
+    passes, A = carry
+    G = gram(A)
+    T = whiten(G)
+    sound = (diagonal(T) > 0).all() & ((diagonal(G)[:, None] * T * T).sum() < 2 * len(T))
+    return jnp.where(sound, 0, passes - 1), jnp.where(diagonal(T)[None, :] == 0, scatter(A.shape, A.dtype, 7), mm(A, T))
 
 
 @jax.custom_jvp
@@ -172,7 +191,7 @@ def qr(A: Array) -> tuple[Array, Array]:
     """Return the Gram-Schmidt factors of one matrix; Q is completed to full rank where A has less."""
     if len(A) > max(_TALL, 8 * A.shape[1]):
         # Several times faster than LAPACK on a tall matrix, and its rows may lie on different devices.
-        Q = lax.fori_loop(0, 2, _cholesky_qr, divide(A, jnp.abs(A).max()))
+        Q = lax.while_loop(lambda carry: carry[0] > 0, _cholesky_qr, (jnp.int32(2), divide(A, jnp.abs(A).max())))[1]
         return Q, mm(Q.T, A)
     Q, T = one_by_one(lambda A: tuple(jnp.linalg.qr(A)))(A)
     signs = jnp.where(diagonal(T) < 0, -1, 1).astype(A.dtype)
