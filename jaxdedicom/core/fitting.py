@@ -136,7 +136,7 @@ def fit_family(family: Family, arguments: dict[str, Any], settings: Any = None) 
     dense_for = f"method {name!r}" if method.dense else family.dense_for()
     if dense_for:
         refuse_sparse(table.values, dense_for)
-    data = read_data(table, weights, diagonal, family.skew, compress=not dense_for and isinstance(method, Auto))
+    data = read_data(table, weights, diagonal, family.skew, products_only=not dense_for and isinstance(method, Auto))
     family.check(rank, constraints, data)
     dtype = data.X.dtype
     init, given = _start(init, family, table, rank, dtype)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.labels import listing, positions
-from jaxdedicom.core.large_input import aligned, as_tiles, large_on_host
+from jaxdedicom.core.large_input import as_aligned, as_mirrored, as_tiles, large_on_host
 from jaxdedicom.core.model import refuse_dense
 from jaxdedicom.core.problem import Problem, clean, pose
 from jaxdedicom.core.sparse_input import as_sparse
@@ -192,20 +192,22 @@ def _check_observed(W: Any, table: Table, hollow: bool, skew: bool, warn: bool =
         warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", stacklevel=5)
 
 
-def _large(X: np.ndarray, dtype: Any, hollow: bool, skew: bool, compress: bool) -> Data | None:
+@np.errstate(all="ignore")
+def _large(X: np.ndarray, dtype: Any, hollow: bool, skew: bool, products_only: bool) -> Data | None:
     """Return a large table without weights, or None if a cell that counts is not finite."""
-    if compress and (tiles := as_tiles(X, dtype, hollow, skew)) is not None:
+    choose = products_only and jax.default_backend() == "cpu"
+    if choose and (tiles := as_tiles(X, dtype, hollow, skew)):
         return Data(tiles, None, hollow, skew, cleaned=True)
-    cells, norm = aligned(X, dtype, hollow, skew)
+    cells, norm = (choose and not (hollow or skew) and as_mirrored(X, dtype)) or as_aligned(X, dtype, hollow, skew)
     return None if np.isnan(norm) else Data(cells, None, hollow, skew, cleaned=True, norm=norm)
 
 
 def read_data(
-    table: Table, weights: Any, diagonal: bool, skew: bool = False, warn: bool = True, compress: bool = False
+    table: Table, weights: Any, diagonal: bool, skew: bool = False, warn: bool = True, products_only: bool = False
 ) -> Data:
     """Check a table and its weights, and turn NaN cells into weights of zero.
 
-    `compress` lets a dense table that is mostly zeros become a sparse one.
+    `products_only` says that nobody will read single cells, so a large table may come back as an operator.
     """
     X, hollow = table.values, not flag(diagonal, "diagonal")
     if is_sparse(X):
@@ -216,7 +218,7 @@ def read_data(
     dtype = float_type(X.dtype, "X")
     W = None if weights is None else _weights(weights, table, dtype)
     large = W is None and large_on_host(X)
-    if large and (data := _large(np.asarray(X), dtype, hollow, skew, compress)):
+    if large and (data := _large(np.asarray(X), dtype, hollow, skew, products_only)):
         return data
     if X.dtype != dtype:
         with np.errstate(over="ignore"):
@@ -224,7 +226,7 @@ def read_data(
     if not traced(X):
         W, hollow = _missing(X, W, table, hollow)
     _check_observed(W, table, hollow, skew, warn)
-    if large and W is None and (data := _large(np.asarray(X), dtype, hollow, skew, compress)):
+    if large and W is None and (data := _large(np.asarray(X), dtype, hollow, skew, products_only)):
         return data  # The NaN cells were the diagonal.
     if isinstance(X, jax.Array) and X.weak_type:
         X = jax.lax.convert_element_type(X, dtype)

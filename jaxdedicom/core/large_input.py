@@ -1,5 +1,6 @@
-"""A large dense table's way into compiled code: one aligned copy, or its entries alone if it is mostly zeros."""
+"""A large dense table's way into compiled code: with at most one copy, in the form that is fastest to multiply."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxdedicom.core.sparse_input import tiled
 from jaxdedicom.core.tables import traced
-from jaxdedicom.linalg.operators import SMALL
+from jaxdedicom.linalg.operators import ALIGNMENT, SMALL, Mirrored
 from jaxdedicom.linalg.sparse import Sparse
 
 _BLOCK = 2**17
@@ -17,6 +18,8 @@ _CELLS_PER_ENTRY = 20
 """Sparse products repay the conversion of a table that has at most one nonzero cell in this many ..."""
 _LEAST_CELLS = 2**18
 """... and at least this many cells."""
+_LEAST_BYTES = 2**24
+"""From this size a product with the transpose is slow enough to repay a transposed copy."""
 
 
 def large_on_host(X: Any) -> bool:
@@ -31,32 +34,56 @@ def _blocks(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
     return ((*k, slice(i, i + rows)) for k in np.ndindex(shape[:-2]) for i in range(0, shape[-2], rows))
 
 
-def aligned(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> tuple[np.ndarray, Any]:
-    """Return the cells to fit, where JAX can use them in place, and their norm; that is NaN if a cell is not finite.
+def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return an array that JAX will use in place. Its own copy would take several times as long as ours."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
-    JAX would copy any other array itself, several times more slowly.
-    """
-    cells = X
-    if hollow or skew or X.dtype != dtype or X.ctypes.data % 64 or not X.flags.c_contiguous:
-        raw = np.empty(X.size * dtype.itemsize + 64, np.uint8)
-        cells = raw[-raw.ctypes.data % 64 :][: X.size * dtype.itemsize].view(dtype).reshape(X.shape)
-    squares = 0.0
-    with np.errstate(all="ignore"):
-        for at in _blocks(X.shape):
-            block = cells[at]
-            if skew:
-                np.subtract(X[at], X.swapaxes(-1, -2)[at], out=block, dtype=dtype, casting="unsafe")
-                block *= 0.5
-            elif cells is not X:
-                block[...] = X[at]
-            if hollow:
-                np.fill_diagonal(block[:, at[-1]], 0)
-            squares += np.vecdot(block, block).sum(dtype=float)
-        if np.finfo(dtype).tiny ** 0.75 < squares < np.inf:
-            return cells, dtype.type(squares**0.5)
-        largest = np.maximum(cells.max(), -cells.min()) or 1
-        squares = sum(np.square(cells[at] / largest).sum(dtype=float) for at in _blocks(X.shape))
-        return cells, dtype.type(largest * squares**0.5)
+
+def _squares(cells: np.ndarray) -> float:
+    return np.vecdot(cells, cells).sum(dtype=float)
+
+
+def _norm(cells: np.ndarray, squares: float) -> Any:
+    """Return the root of the sum of squares, also if that over- or underflowed; NaN if a cell is not finite."""
+    if np.finfo(cells.dtype).tiny ** 0.75 < squares < np.inf:
+        return cells.dtype.type(squares**0.5)
+    largest = np.maximum(cells.max(), -cells.min()) or 1
+    return cells.dtype.type(largest * sum(_squares(cells[at] / largest) for at in _blocks(cells.shape)) ** 0.5)
+
+
+def as_aligned(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> tuple[np.ndarray, Any]:
+    """Return the cells to fit, copied only if they must be, and their norm."""
+    usable = not (hollow or skew) and X.dtype == dtype and X.ctypes.data % ALIGNMENT == 0 and X.flags.c_contiguous
+    cells, squares = X if usable else _empty(X.shape, dtype), 0.0
+    for at in _blocks(X.shape):
+        block = cells[at]
+        if skew:
+            np.subtract(X[at], X.swapaxes(-1, -2)[at], out=block, dtype=dtype, casting="unsafe")
+            block *= 0.5
+        elif not usable:
+            block[...] = X[at]
+        if hollow:
+            np.fill_diagonal(block[:, at[-1]], 0)
+        squares += _squares(block)
+    return cells, _norm(cells, squares)
+
+
+def as_mirrored(X: np.ndarray, dtype: Any) -> tuple[Mirrored, Any] | None:
+    """Return a table that can be read in place and is too large for the cache with its transpose, and its norm."""
+    if X.ndim != 2 or X.dtype != dtype or not (X.flags.c_contiguous and X.flags.aligned) or X.nbytes < _LEAST_BYTES:
+        return None
+    n, transpose, squares = len(X), _empty(X.shape, dtype), 0.0
+    for i in range(0, n, 512):
+        squares += _squares(X[i : i + 512])
+        for j in range(0, n, 72):
+            tile = X[i : i + 512, j : j + 72]
+            # Rows whose distance is a power of two would evict each other from the cache.
+            transpose[j : j + 72, i : i + 512] = (tile if X.strides[0] % 1024 else tile.copy()).T
+    shift = -X.ctypes.data % ALIGNMENT // X.itemsize
+    borrowed = X.reshape(-1)[shift : shift + n * (n - 1)].reshape(n - 1, n)
+    return Mirrored(borrowed, np.int32(shift), transpose), _norm(X, squares)
 
 
 def as_tiles(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> Sparse | None:
@@ -64,7 +91,7 @@ def as_tiles(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> Sparse | No
     n, room = X.shape[-1], X.size // _CELLS_PER_ENTRY
     most = room // 2 if skew else room
     sample = X[..., :: n // 16, :]
-    if X.size < _LEAST_CELLS or jax.default_backend() != "cpu" or 4 * np.count_nonzero(sample) > sample.size:
+    if X.size < _LEAST_CELLS or 4 * np.count_nonzero(sample) > sample.size:
         return None
     values, columns, degrees = [], [], []
     for at in _blocks(X.shape):

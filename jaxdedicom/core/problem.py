@@ -12,6 +12,7 @@ from jaxdedicom.linalg.operators import (
     SMALL,
     Dense,
     Filled,
+    Mirrored,
     Operator,
     Stack,
     norm,
@@ -149,6 +150,8 @@ def pose(
     if isinstance(X, Sparse):
         table = X = X.scaled(1 / unit)
         squares = X.sum_of_squares()
+    elif isinstance(X, Mirrored):
+        table, squares = replace(X, factor=1 / unit), jnp.square(jnp.asarray(size) / unit)
     elif weights is not None:
         values, hollow = X / unit, False
         table, squares = small_table(weights * values), (weights * values * values).sum()

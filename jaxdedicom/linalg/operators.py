@@ -11,6 +11,8 @@ from jaxdedicom.linalg.small import SHORT_SUM, by_rows, lead, mm, swap
 
 SMALL = 128
 """Up to this many objects, a copy of the table costs less than avoiding it."""
+ALIGNMENT = 64
+"""The bytes of the widest vector register. JAX copies an array whose address is not a multiple of this."""
 
 
 class Operator:
@@ -59,7 +61,7 @@ class Dense(Operator):
         X, p = self.values, V.shape[-1]
         if X.size > SMALL**2 and p > 4:
             # XLA's kernels are faster on whole vector registers than on a ragged remainder.
-            V = jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % (64 // V.dtype.itemsize))])
+            V = jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % (ALIGNMENT // V.dtype.itemsize))])
         if X.ndim == 3 and V.shape[0] == 1:
             return self._scaled(mm(X.reshape(-1, X.shape[-1]), V[0]).reshape(*X.shape[:-1], -1)[..., :p])
         return self._scaled(mm(X, V)[..., :p])
@@ -70,6 +72,40 @@ class Dense(Operator):
 
     def dense(self, dtype: Any) -> Array:
         return self._scaled(self.values)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mirrored(Operator):
+    """A large table in its owner's memory and a copy of its transpose, so that both products read along rows.
+
+    JAX uses memory in place only from an aligned address, so `borrowed` begins `shift` cells into the table and
+    has n - 1 rows. The cells that this cuts off or puts in the wrong row are taken from the transpose.
+    """
+
+    borrowed: Any
+    shift: Any
+    transpose: Any
+    factor: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.transpose.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.transpose.dtype
+
+    def times(self, V: Array) -> Array:
+        edge = ALIGNMENT // V.dtype.itemsize
+        moved = lax.dynamic_slice_in_dim(jnp.pad(V, ((0, edge), (0, 0))), self.shift, len(V))
+        first = jnp.where(jnp.arange(edge)[:, None] < self.shift, V[:edge], 0)
+        left = Dense(self.transpose[:edge, :-1].T, self.factor).times(first)
+        last = Dense(self.transpose[:, -1:].T, self.factor).times(V)
+        return jnp.concatenate([Dense(self.borrowed, self.factor).times(moved) + left, last])
+
+    def transposed_times(self, U: Array) -> Array:
+        return Dense(self.transpose, self.factor).times(U)
 
 
 @jax.tree_util.register_dataclass

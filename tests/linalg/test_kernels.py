@@ -5,7 +5,8 @@ import scipy.sparse as sp
 from scipy.optimize import minimize
 
 from jaxdedicom.linalg.gower import blocks, gower
-from jaxdedicom.linalg.small import inverse, scatter, whiten
+from jaxdedicom.linalg.operators import Stack
+from jaxdedicom.linalg.small import inverse, mm, qr, scatter, whiten
 from jaxdedicom.linalg.solve import secular
 from jaxdedicom.linalg.sparse import Tiles
 from jaxdedicom.linalg.spectral import extreme_eigenvalues
@@ -71,3 +72,28 @@ def test_tiles_multiply_empty_and_very_long_rows():
     X[7], V = 1, rng.normal(size=(300, 3))
     assert not X.any(1).all()
     np.testing.assert_allclose(jax.jit(Tiles.times)(Tiles.of(sp.csr_array(X)), V), X @ V, atol=1e-11)
+
+
+@pytest.mark.parametrize("overlap", [0, 1, 1e5])
+def test_a_tall_qr_is_orthonormal_however_close_the_columns(overlap):
+    A = np.random.default_rng(4).normal(size=(400, 4))
+    A += overlap * A[:, :1]
+    Q, T = jax.jit(qr)(A)
+    np.testing.assert_allclose(Q.T @ Q, np.eye(4), atol=1e-14)
+    np.testing.assert_allclose(Q @ T, A, atol=1e-13 * np.abs(A).max())
+
+
+def test_a_tall_product_and_its_derivatives():
+    rng = np.random.default_rng(5)
+    a, b, weights = rng.normal(size=(400, 4)), rng.normal(size=(4, 3)), rng.normal(size=(400, 3))
+    product, pull = jax.vjp(mm, a, b)
+    for found, expected in zip((product, *pull(weights)), (a @ b, weights @ b.T, a.T @ weights), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("slices", [1, 3])
+def test_a_stack_multiplies_each_table_with_one_matrix_or_with_its_own(slices):
+    rng = np.random.default_rng(6)
+    X, V = rng.normal(size=(3, 5, 5)), rng.normal(size=(slices, 5, 2))
+    np.testing.assert_allclose(Stack.of(X).products(V, V), [X @ V, X.swapaxes(1, 2) @ V], atol=1e-13)
+    np.testing.assert_array_equal(Stack.of(X).dense(float), X)

@@ -57,3 +57,13 @@ def test_nonnegative_fits_take_empty_slices_and_objects(fitter):
     if fitter is jd.rescal:
         expected = nnls(np.kron(fit.A, fit.A), X[0].ravel())[0].reshape(3, 3)
         np.testing.assert_allclose(jd.fit_slice(fit, X[0]), expected, atol=1e-7)
+
+
+def test_a_single_start_on_a_larger_stack_finds_an_exact_model_at_once():
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(64, 3)) * [1, 0.1, 0.01]
+    X = A @ rng.normal(size=(4, 3, 3)) @ A.T
+    fit = jd.rescal(X, 3, n_starts=1)
+    assert (fit.converged, fit.n_iter) == (True, 0)
+    np.testing.assert_allclose(fit.reconstruct(), X, atol=1e-9)
+    assert fit.loss < 1e-20 * fit.total
