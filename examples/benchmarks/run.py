@@ -1,7 +1,7 @@
 """Time jaxdedicom beside its peers, in one run, and compare the answers.
 
 Fits are float64 with tol=1e-6 and one start, and take a NumPy or SciPy table as a user would pass it. A time is
-the best of a few calls; "cold" is the first call, which compiles. Cases on real tables need --data.
+the best of a few seconds of calls; "cold" is the first call, which compiles. Cases on real tables need --data.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -32,8 +33,8 @@ def case(function):
     return function
 
 
-def timed(run, budget=5.0, repeats=25):
-    """Return the result, the first time and the best time of up to `repeats` calls."""
+def timed(run, budget=3.0, repeats=500):
+    """Return the result, the first time and the best time of `repeats` calls, within about `budget` seconds."""
     time.sleep(0.3)  # BLAS threads spin for a while after their last call.
     times = []
     while len(times) < repeats and sum(times[1:]) + min(times, default=0) < budget:
@@ -93,7 +94,13 @@ def easy():
 
 @case
 def email():
-    complete("e-mail network, dense, rank 10", real("edges_email_eu_core.csv", sparse=False), 10)
+    X = real("edges_email_eu_core.csv", sparse=False)
+    complete("e-mail network, dense, rank 10", X, 10)
+    # The library sees that this table is mostly zeros. A peer could be told so, and under jit nobody can see it.
+    fit = partial(jd.dedicom, rank=10, **OPTIONS)
+    for name, ours, form in (("peer made sparse", fit, sp.csr_array), ("under jit", jax.jit(fit), np.asarray)):
+        rivals = {"Takane": lambda form=form: peers.numpy_takane(form(X), 10, TOL)}
+        compare(f"the same, {name}", lambda ours=ours: ours(X).explained, rivals, partial(peers.explained, X))
 
 
 @case
@@ -107,10 +114,11 @@ def off_diagonal():
     A = peers.rational_start(X, 5)
     rivals = {
         "plain imputation": lambda: peers.numpy_imputation(X, None, A, TOL, tuned=False),
-        "tuned imputation": lambda: peers.numpy_imputation(X, None, A, TOL),
         "L-BFGS": lambda: peers.scipy_dedicom(X, A, TOL, diagonal=False),
     }
-    compare("no diagonal, n = 1000", lambda: jd.dedicom(X, 5, diagonal=False, init=A, tol=TOL).explained, rivals)
+    tuned = {"tuned imputation": lambda: peers.numpy_imputation(X, None, A, TOL)}
+    for name, against in (("no diagonal, n = 1000", rivals), ("the same, peer tuned", tuned)):
+        compare(name, lambda: jd.dedicom(X, 5, diagonal=False, init=A, tol=TOL).explained, against)
 
 
 @case
@@ -236,9 +244,26 @@ def iteration():
         X = jnp.asarray(planted(1, 4096, 5, 1), dtype)
         reads = (jax.jit(jnp.sum), jax.jit(lambda X: X @ X[0]))
         read = min(timed(lambda f=f, X=X: f(X), 9, 20)[2] for f in reads)
-        runs = [timed(lambda k=k, X=X: jd.dedicom(X, 10, n_starts=1, tol=0, max_iter=k).n_iter, 9) for k in (2, 27)]
-        step = (runs[1][2] - runs[0][2]) / int(runs[1][0] - runs[0][0])
-        print(f"one iteration, n = 4096, {X.dtype}: {step * 1e3:.1f} ms, {step / read:.1f} times a read", flush=True)
+        for name, wrap in ((X.dtype, lambda f: f), (f"{X.dtype} under jit", jax.jit)):
+            fits = [wrap(partial(jd.dedicom, rank=10, n_starts=1, tol=0, max_iter=k)) for k in (2, 27)]
+            runs = [timed(lambda f=f, X=X: f(X).n_iter, 9, 25) for f in fits]
+            step = (runs[1][2] - runs[0][2]) / int(runs[1][0] - runs[0][0])
+            print(f"one iteration, n = 4096, {name}: {step * 1e3:.1f} ms, {step / read:.1f} times a read", flush=True)
+
+
+def peak():
+    """Return this process's peak memory in bytes."""
+    status = Path("/proc/self/status")  # Linux only; getrusage would count the parent process too.
+    return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 if status.exists() else np.nan
+
+
+def dense_memory():
+    X = np.random.default_rng(0).uniform(size=(16_000, 16_000))
+    jd.dedicom(X[:300, :300], 10, n_starts=1, max_iter=2)  # Loads the compiler.
+    before = peak()
+    for diagonal in (True, False):
+        jd.dedicom(X, 10, diagonal=diagonal, n_starts=1, max_iter=2)
+    print(f"dense, n = {len(X):,}: {(peak() - before) / X.nbytes:.2f} times the table beyond the caller's")
 
 
 def network(n):
@@ -250,9 +275,9 @@ def network(n):
     few, more = (
         timed(lambda k=k: jd.dedicom(X, 10, diagonal=False, n_starts=1, tol=0, max_iter=k), 99, 2)[2] for k in (1, 7)
     )
-    status = Path("/proc/self/status")  # Linux only; getrusage would count the parent process too.
-    peak = int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**20 if status.exists() else np.nan
-    print(f"sparse, n = {n:,}: start {few:.1f} s, {(more - few) / 6:.2f} s per iteration, peak {peak:.2f} GiB")
+    print(
+        f"sparse, n = {n:,}: start {few:.1f} s, {(more - few) / 6:.2f} s per iteration, peak {peak() / 2**30:.2f} GiB"
+    )
 
 
 def first_call():
@@ -263,7 +288,7 @@ def first_call():
 
 @case
 def fresh_processes():
-    for argument in ("first_call", "100000", "1000000"):
+    for argument in ("first_call", "dense_memory", "100000", "1000000"):
         subprocess.run([sys.executable, __file__, "--alone", argument], check=True)
 
 
@@ -279,7 +304,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jd.ConvergenceWarning)
     if args.alone:
-        return first_call() if args.alone == "first_call" else network(int(args.alone))
+        return network(int(args.alone)) if args.alone.isdigit() else globals()[args.alone]()
     DATA = args.data
     print("| work | cold | warm (explained) | peers (explained) | speed-up |\n| --- | --- | --- | --- | --- |")
     for name in args.cases or CASES:

@@ -46,7 +46,7 @@ def test_a_borrowed_table_is_multiplied_in_place_at_any_address(n, dtype, offset
         for part in (data.X.borrowed, data.X.transpose):
             assert jax.device_put(part).unsafe_buffer_pointer() == part.ctypes.data
         np.testing.assert_allclose(products(data.X, V), [X @ V, X.T @ V], atol=1e4 * np.finfo(dtype).eps)
-        assert data.norm == pytest.approx(np.linalg.norm(X.astype(float)), rel=8 * np.finfo(dtype).eps)
+        assert data.norm == pytest.approx(np.linalg.norm(X.astype(float)), rel=8 * float(np.finfo(dtype).eps))
 
 
 def test_a_borrowed_table_has_its_closed_form_and_is_left_alone():
