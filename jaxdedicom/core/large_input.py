@@ -1,5 +1,6 @@
 """A large dense table's way into compiled code: with at most one copy, in the form that is fastest to multiply."""
 
+import gc
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -36,6 +37,7 @@ def _blocks(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
 
 def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Return an array that JAX will use in place. Its own copy would take several times as long as ours."""
+    gc.collect(0)  # JAX lets go of an earlier fit's copy only at its next call or at a collection.
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
     return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
