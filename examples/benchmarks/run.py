@@ -275,9 +275,8 @@ def network(n):
     few, more = (
         timed(lambda k=k: jd.dedicom(X, 10, diagonal=False, n_starts=1, tol=0, max_iter=k), 99, 2)[2] for k in (1, 7)
     )
-    print(
-        f"sparse, n = {n:,}: start {few:.1f} s, {(more - few) / 6:.2f} s per iteration, peak {peak() / 2**30:.2f} GiB"
-    )
+    step = (more - few) / 6
+    print(f"sparse, n = {n:,}: start {few:.1f} s, {step:.2f} s per iteration, peak {peak() / 2**30:.2f} GiB")
 
 
 def first_call():

@@ -21,6 +21,7 @@ from jaxdedicom.core.fitting import default_tol
 from jaxdedicom.core.inputs import Data, choice, count, key_bits
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.core.summary import printable
+from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.operators import on_diagonal
 from jaxdedicom.linalg.small import eps, gram, lengths, mm, swap, whiten
 from jaxdedicom.models.minres import MinresModel
@@ -181,10 +182,14 @@ def _sources(mirrored: np.ndarray) -> np.ndarray:
 
 
 def _replicate(drawn: Array, sources: Array, base: Any, W: Any, refit: Refit, target: dict) -> tuple[Any, Array]:
-    fit = refit(drawn[sources] if base is None else base[0] + drawn[sources] * base[1], W)
-    # Columns with constraints of their own are told apart by those constraints.
-    permute = all(c.rotatable or c.bounded for c in _each(fit.constraint))
-    return _parameters(aligned(fit.model, fit.constraint, target, False, permute)[0]), fit.status
+    @one_by_one  # From the draws to the alignment, so that each table stays in the cache.
+    def whole(drawn: Array, sources: Array, base: Any, W: Any, refit: Refit, target: dict) -> tuple[Any, Array]:
+        fit = refit(drawn[sources] if base is None else base[0] + drawn[sources] * base[1], W)
+        # Columns with constraints of their own are told apart by those constraints.
+        permute = all(c.rotatable or c.bounded for c in _each(fit.constraint))
+        return _parameters(aligned(fit.model, fit.constraint, target, False, permute)[0]), fit.status
+
+    return whole(drawn, sources, base, W, refit, target)
 
 
 def _each(constraint: Any) -> list[Constraint]:

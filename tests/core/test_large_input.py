@@ -1,5 +1,6 @@
 """The forms in which a large dense table enters compiled code all stand for that table."""
 
+import time
 import tracemalloc
 
 import jax
@@ -72,6 +73,18 @@ def test_reading_takes_at_most_one_copy(form, diagonal, skew):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.1 * 8 * X.size
+
+
+def test_the_copy_of_one_fit_is_gone_before_the_next_makes_its_own():
+    X = np.outer(*np.random.default_rng(2).normal(size=(2, 1451)))
+    jd.dedicom(X, 2, n_starts=1)
+    tracemalloc.start()
+    for _ in range(3):
+        jd.dedicom(X, 2, n_starts=1)
+        time.sleep(0.2)  # XLA's thread hands the copy back just after the result.
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.1 * X.nbytes
 
 
 @pytest.mark.parametrize(("diagonal", "skew"), [(True, False), (False, False), (True, True)])
