@@ -33,7 +33,7 @@ def case(function):
     return function
 
 
-def timed(run, budget=3.0, repeats=500):
+def timed(run, budget=1.0, repeats=500):
     """Return the result, the first time and the best time of `repeats` calls, within about `budget` seconds."""
     time.sleep(0.3)  # BLAS threads spin for a while after their last call.
     times = []
@@ -44,14 +44,31 @@ def timed(run, budget=3.0, repeats=500):
     return result, times[0], min(times)
 
 
+def in_turns(runs, rounds=4):
+    """Return each run's result and best time. They take turns, because a shared machine has slow spells."""
+    results = {}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            before = results[name][1] if name in results else np.inf
+            if name not in results or before < 3:
+                result, _, best = timed(run)
+                results[name] = result, min(best, before)
+    return results
+
+
+def compiled(runs):
+    jax.block_until_ready([run() for run in runs.values()])
+    return runs
+
+
 def compare(name, ours, rivals, score=np.mean):
     """Print one row: `ours` returns explained shares, and `score` makes a peer's result into one."""
     jax.clear_caches()
     _, cold, _ = timed(ours, repeats=1)
-    share, _, warm = timed(ours)
-    results = {peer: timed(run) for peer, run in rivals.items()}
-    fastest = min(best for *_, best in results.values())
-    theirs = "; ".join(f"{peer} {best:.3g} s ({score(result):.6f})" for peer, (result, _, best) in results.items())
+    results = in_turns({None: ours} | rivals)
+    share, warm = results.pop(None)
+    fastest = min(best for _, best in results.values())
+    theirs = "; ".join(f"{peer} {best:.3g} s ({score(result):.6f})" for peer, (result, best) in results.items())
     print(
         f"| {name} | {cold:.1f} s | {warm:.3g} s ({np.mean(share):.6f}) | {theirs} | {fastest / warm:.1f}x |",
         flush=True,
@@ -211,7 +228,8 @@ def derivative():
             R = jd.dedicom(X, 5, **OPTIONS).R
             return ((R - R.T) ** 2).sum()
 
-        fit, gradient = (timed(lambda f=jax.jit(f), X=X: f(X), 20, 30)[2] for f in (asymmetry, jax.grad(asymmetry)))  # noqa: B008
+        runs = {f: partial(jax.jit(f), X) for f in (asymmetry, jax.grad(asymmetry))}
+        fit, gradient = (best for _, best in in_turns(compiled(runs)).values())
         print(
             f"gradient through a fit, n = {n}: {gradient * 1e3:.3g} ms, {gradient / fit:.1f} times the fit", flush=True
         )
@@ -242,13 +260,16 @@ def bootstrap():
 def iteration():
     for dtype in (np.float64, np.float32):
         X = jnp.asarray(planted(1, 4096, 5, 1), dtype)
-        reads = (jax.jit(jnp.sum), jax.jit(lambda X: X @ X[0]))
-        read = min(timed(lambda f=f, X=X: f(X), 9, 20)[2] for f in reads)
-        for name, wrap in ((X.dtype, lambda f: f), (f"{X.dtype} under jit", jax.jit)):
-            fits = [wrap(partial(jd.dedicom, rank=10, n_starts=1, tol=0, max_iter=k)) for k in (2, 27)]
-            runs = [timed(lambda f=f, X=X: f(X).n_iter, 9, 25) for f in fits]
-            step = (runs[1][2] - runs[0][2]) / int(runs[1][0] - runs[0][0])
-            print(f"one iteration, n = 4096, {name}: {step * 1e3:.1f} ms, {step / read:.1f} times a read", flush=True)
+        runs = {"sum": partial(jax.jit(jnp.sum), X), "product": partial(jax.jit(lambda X: X @ X[0]), X)}
+        for how, wrap in (("called plainly", lambda f: f), ("under jit", jax.jit)):
+            for k in (2, 27):
+                runs[how, k] = partial(wrap(partial(jd.dedicom, rank=10, n_starts=1, tol=0, max_iter=k)), X)
+        results = in_turns(compiled(runs))
+        read = min(results["sum"][1], results["product"][1])
+        for how in ("called plainly", "under jit"):
+            (few, short), (more, long) = results[how, 2], results[how, 27]
+            step = (long - short) / int(more.n_iter - few.n_iter)
+            print(f"one iteration, n = 4096, {X.dtype}, {how}: {step * 1e3:.1f} ms, {step / read:.1f} reads")
 
 
 def peak():

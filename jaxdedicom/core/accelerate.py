@@ -21,32 +21,39 @@ class _Secants(NamedTuple):
 
     S: Array
     Y: Array
-    curvatures: Array
-    inverse: Array  # Of the upper triangle of S Y', with the pairs in order of age.
-    stored: Array
+    # The inverse of the upper triangle of S Y' with the pairs in order of age, and below it the diagonal of S Y'.
+    # Both are zero for an unused pair.
+    weights: Array
+    newest: Array
 
     @classmethod
     def empty(cls, like: Array) -> "_Secants":
         m = 8 if like.size <= 2**21 else 3
-        rows, square = jnp.zeros((m, like.size), like.dtype), jnp.zeros((m, m), like.dtype)
-        return cls(rows, rows, square[0], square, jnp.zeros((), jnp.int32))
+        rows = jnp.zeros((m, like.size), like.dtype)
+        return cls(rows, rows, jnp.zeros((m + 1, m), like.dtype), jnp.zeros((), jnp.int32))
 
     def remember(self, s: Array, y: Array, sy: Array, use: Array, keep: Array) -> "_Secants":
-        """Drop the oldest pair, add this one if `use`, and forget the others unless `keep`."""
-        at = self.stored % len(self.S)
+        """Drop the oldest pair, add this one if `use`, and forget the others unless `keep`.
+
+        Only `weights` waits for `use`. Once ten tasks are ready together XLA hands some to another thread, which
+        on a small table costs more than the tasks themselves.
+        """
+        at = (self.newest + (self.weights[-1, self.newest] != 0)) % len(self.S)
         slot = jnp.arange(len(self.S)) == at
-        s, y, reciprocal = jnp.where(use, s, 0), jnp.where(use, y, 0), jnp.where(use, 1 / sy, 0)
+        # The pair of a failed trial may be NaN or overflow, which a weight of zero would not remove.
+        y = jnp.where(jnp.abs(y) < jnp.finfo(y.dtype).max ** 0.5, y, 0)
         S, Y = (lax.dynamic_update_index_in_dim(old, new, at, 0) for old, new in ((self.S, s), (self.Y, y)))
-        others = jnp.where(slot[:, None] | slot[None, :] | ~keep, 0, self.inverse)
-        column = reciprocal * (slot - _times(others, _times(S, y)))
-        curvatures = jnp.where(slot, jnp.where(use, sy, 0), self.curvatures)
-        return _Secants(S, Y, curvatures, jnp.where(slot[None, :], column[:, None], others), self.stored + use)
+        others = jnp.where(slot[:, None] | slot[None, :] | ~keep, 0, self.weights[:-1])
+        column = jnp.where(use, jnp.append((slot - _times(others, _times(S, y))) / sy, sy), 0)
+        weights = jnp.where(slot[None, :], column[:, None], jnp.concatenate([others, self.weights[-1:]]))
+        return _Secants(S, Y, weights, at)
 
     def solve(self, g: Array, precondition: Any) -> Array:
         """Apply the model's inverse Hessian, which is `precondition` where nothing is remembered."""
-        alpha = _times(self.inverse, _times(self.S, g))
+        inverse, curvatures = self.weights[:-1], self.weights[-1]
+        alpha = _times(inverse, _times(self.S, g))
         r = precondition(g - _combine(alpha, self.Y))
-        return r + _combine(_combine(self.curvatures * alpha - _times(self.Y, r), self.inverse), self.S)
+        return r + _combine(_combine(curvatures * alpha - _times(self.Y, r), inverse), self.S)
 
 
 def _times(M: Array, x: Array) -> Array:

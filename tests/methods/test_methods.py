@@ -1,5 +1,6 @@
 """Every paper method reaches the optimum that `auto` does, and keeps its promise of monotonicity."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -82,3 +83,16 @@ def test_two_a_als_can_end_together():
 def test_a_combination_without_an_algorithm_names_what_works(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_accelerated_steps_do_not_depend_on_the_units_of_the_table():
+    rng, method = np.random.default_rng(7), jd.methods.Auto()
+    table, start, step = rng.normal(size=(8, 8)), rng.normal(size=(8, 2)), jax.jit(method.step)
+    ends = []
+    for unit in (1.0, 1e30):
+        problem = jd.make_problem(unit * table)
+        state = jax.jit(method.init)(problem, start)
+        for _ in range(6):
+            state = step(problem, state)
+        ends.append(state.model.A)
+    np.testing.assert_allclose(*ends, atol=1e-10)
