@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdedicom.core.tables import traced
+from jaxdedicom.core.tables import inside_jit, traced
 
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
@@ -47,6 +47,6 @@ def call_compiled(function: Callable[..., Any], static: Any, *args: Any, small: 
     explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
     if explicit:
         return _on_mesh(function, static, explicit[0], args)
-    # Only the outermost jit may set options. Inside any jit, even a constant becomes a tracer.
-    outermost = small and jax.default_backend() == "cpu" and not traced((args, jax.device_put(np.float32(0))))
+    # Only the outermost jit may set options.
+    outermost = small and jax.default_backend() == "cpu" and not traced(args) and not inside_jit()
     return (_quick if outermost else _thorough)(function)(static, *args)

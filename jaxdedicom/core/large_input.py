@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxdedicom.core.sparse_input import tiled
-from jaxdedicom.core.tables import traced
+from jaxdedicom.core.tables import inside_jit, traced
 from jaxdedicom.linalg.operators import ALIGNMENT, SMALL, Mirrored
 from jaxdedicom.linalg.sparse import Sparse
 
@@ -75,6 +75,8 @@ def as_aligned(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> tuple[np.
 def as_mirrored(X: np.ndarray, dtype: Any) -> tuple[Mirrored, Any] | None:
     """Return a table that can be read in place and is too large for the cache with its transpose, and its norm."""
     if X.ndim != 2 or X.dtype != dtype or not (X.flags.c_contiguous and X.flags.aligned) or X.nbytes < _LEAST_BYTES:
+        return None
+    if inside_jit():  # Both arrays would be copied into the program.
         return None
     n, transpose, squares = len(X), _empty(X.shape, dtype), 0.0
     for i in range(0, n, 512):

@@ -86,9 +86,8 @@ def _multistart(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Arra
         return only(*_given(plan, problem, given))
     kinds = plan.family.rational[: plan.n_starts] if plan.init == "auto" else (plan.init,)
     n_rational = 0 if plan.init == "random" else len(kinds)
-    pool = Pool.of(
-        problem, plan.rank, kinds if n_rational else ("squares",), plan.n_starts == 1 and plan.init == "auto"
-    )
+    quick = plan.n_starts == 1 and plan.init == "auto"
+    pool = Pool.of(problem, plan.rank, kinds if n_rational else ("squares",), quick)
     paper = plan.init == "symmetric" and not problem.constraint.rotatable and not problem.constraint.bounded
 
     def start(i: Array, best: Array | None) -> Model:

@@ -56,6 +56,7 @@ def test_a_borrowed_table_has_its_closed_form_and_is_left_alone():
     X = at_offset(A @ np.array([[3.0, 2], [-1, 1]]) @ A.T, 2)
     X.flags.writeable = False
     assert isinstance(read(X).X, Mirrored)
+    assert jax.eval_shape(jax.jit(lambda: jax.tree.leaves(read(X).X))) == [jax.ShapeDtypeStruct(X.shape, X.dtype)]
     for given in (X, jnp.asarray(X)):
         fit = jd.dedicom(given, 2, n_starts=1)
         assert fit.converged
