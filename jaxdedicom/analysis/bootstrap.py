@@ -182,14 +182,15 @@ def _sources(mirrored: np.ndarray) -> np.ndarray:
 
 
 def _replicate(drawn: Array, sources: Array, base: Any, W: Any, refit: Refit, target: dict) -> tuple[Any, Array]:
-    @one_by_one  # From the draws to the alignment, so that each table stays in the cache.
-    def whole(drawn: Array, sources: Array, base: Any, W: Any, refit: Refit, target: dict) -> tuple[Any, Array]:
-        fit = refit(drawn[sources] if base is None else base[0] + drawn[sources] * base[1], W)
-        # Columns with constraints of their own are told apart by those constraints.
-        permute = all(c.rotatable or c.bounded for c in _each(fit.constraint))
-        return _parameters(aligned(fit.model, fit.constraint, target, False, permute)[0]), fit.status
+    fit = refit(drawn[sources] if base is None else base[0] + drawn[sources] * base[1], W)
+    # Columns with constraints of their own are told apart by those constraints.
+    permute = all(c.rotatable or c.bounded for c in _each(fit.constraint))
+    return _parameters(aligned(fit.model, fit.constraint, target, False, permute)[0]), fit.status
 
-    return whole(drawn, sources, base, W, refit, target)
+
+def _replicate_in_turn(*args: Any) -> tuple[Any, Array]:
+    """Finish each replicate before the next, so that its table stays in the cache."""
+    return one_by_one(_replicate)(*args)
 
 
 def _each(constraint: Any) -> list[Constraint]:
@@ -297,7 +298,7 @@ def bootstrap(
     refit = Refit.of(fitter, table, rank, each | {"init": start})
     goal = {name: x for name, x in fit.model.parameters().items() if name in ("A", "B", "D")}
     found, status = map_in_chunks(
-        _replicate,
+        _replicate_in_turn,
         draws,
         *(_sources(mirrored), base, None if np.all(np.equal(W, implied)) else W, refit, goal),
         chunk_size=tables_per_chunk(cells),
