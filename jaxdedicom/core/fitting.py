@@ -199,7 +199,8 @@ def _traceable(
     valid &= plan.family.accepts(X, W)
     X, W = plan.family.arranged(X, W)
     hollow = data.hollow and not data.skew
-    original, unit, weight = pose(X, W, hollow, ridge, constraints, True, data.norm if X is data.X else None)
+    known = (data.norm, data.in_place) if X is data.X else ()
+    original, unit, weight = pose(X, W, hollow, ridge, constraints, True, *known)
     changed = plan.family.transform(X, W, settings)
     problem, scale = original, unit
     if changed is not None:

@@ -21,6 +21,7 @@ from jaxdedicom.core.tables import align, as_table, float_type, is_sparse, numbe
 from jaxdedicom.linalg.operators import SMALL, on_diagonal
 from jaxdedicom.linalg.small import divide, swap
 from jaxdedicom.linalg.sparse import Sparse
+from jaxdedicom.linalg.thin import UNCACHED
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +35,7 @@ class Data:
     skew: bool = field(metadata={"static": True})
     cleaned: bool = field(default=False, metadata={"static": True})
     norm: Any = None  # Of X, where the check found it on the way.
+    in_place: bool = field(default=False, metadata={"static": True})  # X is large and the caller's own array.
 
     def cells(self) -> tuple[Any, Array | None]:
         """Return the cells to fit, zero where left out, and their weights."""
@@ -220,6 +222,7 @@ def read_data(
     large = W is None and large_on_host(X)
     if large and (data := _large(np.asarray(X), dtype, hollow, skew, products_only)):
         return data
+    in_place = isinstance(X, jax.Array) and X.dtype == dtype and X.nbytes >= UNCACHED
     if X.dtype != dtype:
         with np.errstate(over="ignore"):
             X = X.astype(dtype) if traced(X) or spread(X) else np.asarray(X, dtype)
@@ -230,7 +233,7 @@ def read_data(
         return data  # The NaN cells were the diagonal.
     if isinstance(X, jax.Array) and X.weak_type:
         X = jax.lax.convert_element_type(X, dtype)
-    return Data(X, W, hollow, skew)
+    return Data(X, W, hollow, skew, in_place=in_place)
 
 
 def bind(constraint: Any, labels: Labels | None, n: int, rank: int | None) -> Constraint:

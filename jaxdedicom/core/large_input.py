@@ -10,17 +10,18 @@ import numpy as np
 
 from jaxdedicom.core.sparse_input import tiled
 from jaxdedicom.core.tables import inside_jit, traced
-from jaxdedicom.linalg.operators import ALIGNMENT, SMALL, Mirrored
+from jaxdedicom.linalg.operators import SMALL, Mirrored
 from jaxdedicom.linalg.sparse import Sparse
+from jaxdedicom.linalg.thin import UNCACHED
 
+ALIGNMENT = 64
+"""JAX copies an array whose address is not a multiple of this."""
 _BLOCK = 2**17
 """The cells of a block of rows, which stays in the cache between two operations."""
 _CELLS_PER_ENTRY = 20
 """Sparse products repay the conversion of a table that has at most one nonzero cell in this many ..."""
 _LEAST_CELLS = 2**18
 """... and at least this many cells."""
-_LEAST_BYTES = 2**24
-"""From this size a product with the transpose is slow enough to repay a transposed copy."""
 
 
 def large_on_host(X: Any) -> bool:
@@ -74,7 +75,7 @@ def as_aligned(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> tuple[np.
 
 def as_mirrored(X: np.ndarray, dtype: Any) -> tuple[Mirrored, Any] | None:
     """Return a table that can be read in place and is too large for the cache with its transpose, and its norm."""
-    if X.ndim != 2 or X.dtype != dtype or not (X.flags.c_contiguous and X.flags.aligned) or X.nbytes < _LEAST_BYTES:
+    if X.ndim != 2 or X.dtype != dtype or not (X.flags.c_contiguous and X.flags.aligned) or X.nbytes < UNCACHED:
         return None
     if inside_jit():  # Both arrays would be copied into the program.
         return None
@@ -87,7 +88,8 @@ def as_mirrored(X: np.ndarray, dtype: Any) -> tuple[Mirrored, Any] | None:
             transpose[j : j + 72, i : i + 512] = (tile if X.strides[0] % 1024 else tile.copy()).T
     shift = -X.ctypes.data % ALIGNMENT // X.itemsize
     borrowed = X.reshape(-1)[shift : shift + n * (n - 1)].reshape(n - 1, n)
-    return Mirrored(borrowed, np.int32(shift), transpose), _norm(X, squares)
+    edges = X[:-1, : ALIGNMENT // X.itemsize].copy(), X[-1:]
+    return Mirrored(borrowed, np.int32(shift), *edges, transpose), _norm(X, squares)
 
 
 def as_tiles(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> Sparse | None:

@@ -131,11 +131,12 @@ def pose(
     constraints: tuple[Constraint, ...],
     normalise: bool = False,
     size: Array | None = None,
+    in_place: bool = False,
 ) -> tuple[Problem, Array, Array]:
     """Build a problem from a cleaned table; also return the units of its cells and of its weights.
 
     Fitters normalise, so that no power of the data's scale can overflow and no tolerance depends on it.
-    `size` is the norm of X, if that is known.
+    `size` is the norm of X, if that is known, and `in_place` says that X is no copy.
     """
     unit = weight = jnp.ones((), X.dtype)
     if normalise and weights is not None:
@@ -158,7 +159,7 @@ def pose(
     elif X.shape[-1] <= SMALL:
         table, squares = small_table(X / unit), ((X / unit) ** 2).sum()
     else:
-        table, squares = Dense(X, 1 / unit), _unit_squares(X, unit) if normalise else sum_of_squares(X)
+        table, squares = Dense(X, 1 / unit, in_place), _unit_squares(X, unit) if normalise else sum_of_squares(X)
     return Problem(table, values, weights, squares, ridge, constraints, hollow), unit, weight
 
 

@@ -1,6 +1,6 @@
 """Tables as the fitters see them: something to multiply thin matrices with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.linalg.small import SHORT_SUM, by_rows, lead, mm, swap
+from jaxdedicom.linalg.thin import by_strips, padded
 
 SMALL = 128
 """Up to this many objects, a copy of the table costs less than avoiding it."""
-ALIGNMENT = 64
-"""The bytes of the widest vector register. JAX copies an array whose address is not a multiple of this."""
 
 
 class Operator:
@@ -45,10 +44,14 @@ class Operator:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dense(Operator):
-    """`values` times `factor`. A large table is never copied just to scale it."""
+    """`values` times `factor`. A large table is never copied just to scale it.
+
+    `in_place` says that `values` is the caller's own array, which leaves a product some memory to work in.
+    """
 
     values: Array
     factor: Array | None = None
+    in_place: bool = field(default=False, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,16 +62,16 @@ class Dense(Operator):
 
     def times(self, V: Array) -> Array:
         X, p = self.values, V.shape[-1]
-        if X.size > SMALL**2 and p > 4:
-            # XLA's kernels are faster on whole vector registers than on a ragged remainder.
-            V = jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % (ALIGNMENT // V.dtype.itemsize))])
+        V = padded(V) if X.size > SMALL**2 else V
         if X.ndim == 3 and V.shape[0] == 1:
             return self._scaled(mm(X.reshape(-1, X.shape[-1]), V[0]).reshape(*X.shape[:-1], -1)[..., :p])
         return self._scaled(mm(X, V)[..., :p])
 
     def transposed_times(self, U: Array) -> Array:
         X = self.values
-        return self._scaled(mm(swap(X), U) if X.shape[-1] <= SHORT_SUM else by_rows(U, X))
+        if X.shape[-1] <= SHORT_SUM:
+            return self._scaled(mm(swap(X), U))
+        return self._scaled(by_strips(U, X) if self.in_place and X.ndim == 2 else by_rows(U, X))
 
     def dense(self, dtype: Any) -> Array:
         return self._scaled(self.values)
@@ -80,11 +83,13 @@ class Mirrored(Operator):
     """A large table in its owner's memory and a copy of its transpose, so that both products read along rows.
 
     JAX uses memory in place only from an aligned address, so `borrowed` begins `shift` cells into the table and
-    has n - 1 rows. The cells that this cuts off or puts in the wrong row are taken from the transpose.
+    has n - 1 rows. The cells that this cuts off or puts in the wrong row are in `first_columns` and `last_row`.
     """
 
     borrowed: Any
     shift: Any
+    first_columns: Any
+    last_row: Any
     transpose: Any
     factor: Array | None = None
 
@@ -97,11 +102,11 @@ class Mirrored(Operator):
         return self.transpose.dtype
 
     def times(self, V: Array) -> Array:
-        edge = ALIGNMENT // V.dtype.itemsize
+        edge = self.first_columns.shape[1]
         moved = lax.dynamic_slice_in_dim(jnp.pad(V, ((0, edge), (0, 0))), self.shift, len(V))
         first = jnp.where(jnp.arange(edge)[:, None] < self.shift, V[:edge], 0)
-        left = Dense(self.transpose[:edge, :-1].T, self.factor).times(first)
-        last = Dense(self.transpose[:, -1:].T, self.factor).times(V)
+        left = Dense(self.first_columns, self.factor).times(first)
+        last = Dense(self.last_row, self.factor).times(V)
         return jnp.concatenate([Dense(self.borrowed, self.factor).times(moved) + left, last])
 
     def transposed_times(self, U: Array) -> Array:

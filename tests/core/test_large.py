@@ -103,6 +103,13 @@ def test_a_dense_fit_allocates_no_mask_and_at_most_one_copy(diagonal):
     assert memory.temp_size_in_bytes / (8 * 2000**2) < (0.1 if diagonal else 1.1)
 
 
+@pytest.mark.parametrize(("dtype", "least", "most"), [(float, 0.1, 0.35), (int, 1, 1.1)])
+def test_only_a_table_read_in_place_spends_memory_on_strips(dtype, least, most):
+    table = jax.ShapeDtypeStruct((4096, 4096), dtype)
+    memory = jax.jit(lambda X: jd.dedicom(X, 10, n_starts=1)).lower(table).compile().memory_analysis()
+    assert least < memory.temp_size_in_bytes / (8 * 4096**2) < most
+
+
 def test_a_table_split_over_four_devices():
     script = Path(__file__).with_name("four_devices.py")
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"

@@ -1,11 +1,14 @@
+import re
+
 import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import minimize
 
+from jaxdedicom.linalg import thin
 from jaxdedicom.linalg.gower import blocks, gower
-from jaxdedicom.linalg.operators import Stack
+from jaxdedicom.linalg.operators import Dense, Stack
 from jaxdedicom.linalg.small import inverse, mm, qr, scatter, whiten
 from jaxdedicom.linalg.solve import secular
 from jaxdedicom.linalg.sparse import Tiles
@@ -97,3 +100,28 @@ def test_a_stack_multiplies_each_table_with_one_matrix_or_with_its_own(slices):
     X, V = rng.normal(size=(3, 5, 5)), rng.normal(size=(slices, 5, 2))
     np.testing.assert_allclose(Stack.of(X).products(V, V), [X @ V, X.swapaxes(1, 2) @ V], atol=1e-13)
     np.testing.assert_array_equal(Stack.of(X).dense(float), X)
+
+
+@pytest.mark.parametrize(("n", "p", "strips"), [(2560, 1, 80), (2560, 10, 40), (2560, 22, None), (2531, 3, None)])
+def test_a_table_in_main_memory_is_summed_by_strips_where_they_divide_it(n, p, strips):
+    rng = np.random.default_rng(7)
+    X, U = rng.normal(size=(n, n)), rng.normal(size=(n, p))
+    products = jax.jit(lambda X, U: Dense(X, 2.0, in_place=True).products(U, U))
+    np.testing.assert_allclose(products(X, U), [2 * X @ U, 2 * X.T @ U], atol=1e-11)
+    stacks = re.findall(rf"f64\[(\d+),{p},{n}\]", str(jax.make_jaxpr(products)(X, U)))
+    assert set(stacks) == ({str(strips)} if strips else set())
+
+
+@pytest.mark.parametrize(
+    ("simd", "widths"),
+    [
+        ({"baseline": ["X86_V2"], "found": ["X86_V3"]}, [1, 4, 8, 12]),
+        ({"baseline": ["SSE"], "found": ["AVX2"], "not found": ["AVX512F"]}, [1, 4, 8, 12]),
+        ({"found": ["AVX2", "AVX512F"]}, [1, 4, 8, 16]),
+        ({"found": ["X86_V3", "X86_V4"]}, [1, 4, 8, 16]),
+        ({"baseline": ["NEON"]}, [1, 4, 8, 16]),
+    ],
+)
+def test_columns_are_padded_to_the_registers_of_the_processor(simd, widths, monkeypatch):
+    monkeypatch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": simd})
+    assert [jax.eval_shape(lambda p=p: thin.padded(np.ones((3, p)))).shape[1] for p in (1, 2, 5, 10)] == widths

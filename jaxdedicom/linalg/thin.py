@@ -1,0 +1,39 @@
+"""Products of a large dense table with a thin matrix, in the shapes that XLA's CPU kernels run fastest."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.linalg.small import by_rows, mm
+
+UNCACHED = 2**24
+"""From about this many bytes a table outgrows the cache, and reading it by columns is slow."""
+
+
+def _register_bytes() -> int:
+    """Return the width of this processor's vector registers; 64 unless it is an x86 that stops at AVX2."""
+    simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    present = {*simd.get("baseline", ()), *simd.get("found", ())}
+    return 32 if present & {"AVX2", "X86_V3"} and not present & {"AVX512F", "X86_V4"} else 64
+
+
+def padded(V: Array) -> Array:
+    """Add columns of zeros up to whole registers. A ragged remainder costs another pass over the table."""
+    p = V.shape[-1]
+    lanes = p if p == 1 else 4 if p <= 4 else _register_bytes() // V.dtype.itemsize
+    return jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % lanes)])
+
+
+def by_strips(U: Array, X: Array) -> Array:
+    """Return X'U, as a sum over strips of rows where that is faster. It takes up to a sixth of the table's memory.
+
+    XLA reads a strip from left to right, and a whole table in narrow columns from top to bottom.
+    """
+    n, p = U.shape
+    # The height divides n because a slice of X would be a copy. A sharded table's strips could straddle devices.
+    height = next((rows for rows in range(max(32, 6 * p), 129) if n % rows == 0), None)
+    if height is None or X.nbytes < 3 * UNCACHED or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return by_rows(U, X)
+    parts = by_rows(U.reshape(-1, height, p), X.reshape(-1, height, n)).swapaxes(1, 2).reshape(-1, p * n)
+    return mm(jnp.ones((1, len(parts)), X.dtype), parts).reshape(p, n).T
