@@ -256,20 +256,29 @@ def bootstrap():
     replicates("Morse confusions", real("morse_rothkopf.csv"))
 
 
+def reads(X, times):
+    """Read X so many times in one compiled loop, as a fit does."""
+    return jax.lax.fori_loop(0, times, lambda _, v: jnp.sign(X @ v), X[0])
+
+
 @case
 def iteration():
     for dtype in (np.float64, np.float32):
         X = jnp.asarray(planted(1, 4096, 5, 1), dtype)
         runs = {"sum": partial(jax.jit(jnp.sum), X), "product": partial(jax.jit(lambda X: X @ X[0]), X)}
+        runs["loop"] = partial(jax.jit(partial(reads, times=25)), X)
         for how, wrap in (("called plainly", lambda f: f), ("under jit", jax.jit)):
             for k in (2, 27):
                 runs[how, k] = partial(wrap(partial(jd.dedicom, rank=10, n_starts=1, tol=0, max_iter=k)), X)
         results = in_turns(compiled(runs))
-        read = min(results["sum"][1], results["product"][1])
+        alone, in_loop = min(results["sum"][1], results["product"][1]), results["loop"][1] / 25
         for how in ("called plainly", "under jit"):
             (few, short), (more, long) = results[how, 2], results[how, 27]
             step = (long - short) / int(more.n_iter - few.n_iter)
-            print(f"one iteration, n = 4096, {X.dtype}, {how}: {step * 1e3:.1f} ms, {step / read:.1f} reads")
+            print(
+                f"one iteration, n = 4096, {X.dtype}, {how}: {step * 1e3:.1f} ms, "
+                f"{step / in_loop:.1f} reads in a loop, {step / alone:.1f} of the fastest single read"
+            )
 
 
 def peak():

@@ -21,7 +21,7 @@ from jaxdedicom.core.tables import align, as_table, float_type, is_sparse, numbe
 from jaxdedicom.linalg.operators import SMALL, on_diagonal
 from jaxdedicom.linalg.small import divide, swap
 from jaxdedicom.linalg.sparse import Sparse
-from jaxdedicom.linalg.thin import UNCACHED
+from jaxdedicom.linalg.strips import UNCACHED
 
 
 @jax.tree_util.register_dataclass

@@ -12,7 +12,7 @@ from jaxdedicom.core.sparse_input import tiled
 from jaxdedicom.core.tables import inside_jit, traced
 from jaxdedicom.linalg.operators import SMALL, Mirrored
 from jaxdedicom.linalg.sparse import Sparse
-from jaxdedicom.linalg.thin import UNCACHED
+from jaxdedicom.linalg.strips import UNCACHED
 
 ALIGNMENT = 64
 """JAX copies an array whose address is not a multiple of this."""

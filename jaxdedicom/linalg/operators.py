@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.linalg.small import SHORT_SUM, by_rows, lead, mm, swap
-from jaxdedicom.linalg.thin import by_strips, padded
+from jaxdedicom.linalg.strips import by_strips
 
 SMALL = 128
 """Up to this many objects, a copy of the table costs less than avoiding it."""
@@ -61,11 +61,10 @@ class Dense(Operator):
         return x if self.factor is None else self.factor * x
 
     def times(self, V: Array) -> Array:
-        X, p = self.values, V.shape[-1]
-        V = padded(V) if X.size > SMALL**2 else V
+        X = self.values
         if X.ndim == 3 and V.shape[0] == 1:
-            return self._scaled(mm(X.reshape(-1, X.shape[-1]), V[0]).reshape(*X.shape[:-1], -1)[..., :p])
-        return self._scaled(mm(X, V)[..., :p])
+            return self._scaled(mm(X.reshape(-1, X.shape[-1]), V[0]).reshape(*X.shape[:-1], -1))
+        return self._scaled(mm(X, V))
 
     def transposed_times(self, U: Array) -> Array:
         X = self.values

@@ -43,6 +43,25 @@ def total(stack: Array, ndim: int = 2) -> Array:
     return stack.sum(tuple(range(stack.ndim - ndim))) if stack.ndim > ndim else stack
 
 
+def _register_bytes() -> int:
+    """Return the width of this processor's vector registers; 64 unless it is an x86 that stops at AVX2."""
+    simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    present = {*simd.get("baseline", ()), *simd.get("found", ())}
+    return 32 if present & {"AVX2", "X86_V3"} and not present & {"AVX512F", "X86_V4"} else 64
+
+
+def _padded(V: Array) -> Array:
+    """Add columns of zeros up to whole registers. A ragged remainder costs another pass over the left factor."""
+    p = V.shape[-1]
+    lanes = p if p == 1 else 4 if p <= 4 else _register_bytes() // V.dtype.itemsize
+    return jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % lanes)])
+
+
+def _repays_padding(a: Array, b: Array) -> bool:
+    """Tell whether a is large and b thin, unless the wider product would be a large share of the memory in use."""
+    return a.size > 2**14 and a.shape[-2] > 4 * b.shape[-1] and (a.size < 2**20 or a.shape[-1] > SHORT_SUM)
+
+
 def mm(a: Array, b: Array, *more: Array) -> Array:
     """Multiply matrices from left to right."""
     ndim = max(a.ndim, b.ndim)
@@ -51,6 +70,8 @@ def mm(a: Array, b: Array, *more: Array) -> Array:
         product = (lax.expand_dims(a, (ndim,)) * lax.expand_dims(b, (ndim - 2,))).sum(-2)
     elif ndim == 2 and len(a) > _TALL and max(b.shape) <= _THIN:
         product = _by_terms(a, b)
+    elif _repays_padding(a, b):
+        product = jnp.matmul(a, _padded(b), precision="highest")[..., : b.shape[-1]]
     else:
         product = jnp.matmul(a, b, precision="highest")
     return mm(product, *more) if more else product

@@ -6,7 +6,6 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import minimize
 
-from jaxdedicom.linalg import thin
 from jaxdedicom.linalg.gower import blocks, gower
 from jaxdedicom.linalg.operators import Dense, Stack
 from jaxdedicom.linalg.small import inverse, mm, qr, scatter, whiten
@@ -124,4 +123,8 @@ def test_a_table_in_main_memory_is_summed_by_strips_where_they_divide_it(n, p, s
 )
 def test_columns_are_padded_to_the_registers_of_the_processor(simd, widths, monkeypatch):
     monkeypatch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": simd})
-    assert [jax.eval_shape(lambda p=p: thin.padded(np.ones((3, p)))).shape[1] for p in (1, 2, 5, 10)] == widths
+    rng = np.random.default_rng(8)
+    X, V = rng.normal(size=(200, 200)), rng.normal(size=(200, 10))
+    for p, width in zip((1, 2, 5, 10), widths, strict=True):
+        assert f"f64[200,{width}] = dot_general" in str(jax.make_jaxpr(lambda a, b: mm(a, b))(X, V[:, :p]))
+        np.testing.assert_allclose(mm(X, V[:, :p]), X @ V[:, :p], atol=1e-12)

@@ -1,28 +1,13 @@
-"""Products of a large dense table with a thin matrix, in the shapes that XLA's CPU kernels run fastest."""
+"""X'U for a dense table that is too large for the cache and has no transposed copy."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdedicom.linalg.small import by_rows, mm
 
 UNCACHED = 2**24
 """From about this many bytes a table outgrows the cache, and reading it by columns is slow."""
-
-
-def _register_bytes() -> int:
-    """Return the width of this processor's vector registers; 64 unless it is an x86 that stops at AVX2."""
-    simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
-    present = {*simd.get("baseline", ()), *simd.get("found", ())}
-    return 32 if present & {"AVX2", "X86_V3"} and not present & {"AVX512F", "X86_V4"} else 64
-
-
-def padded(V: Array) -> Array:
-    """Add columns of zeros up to whole registers. A ragged remainder costs another pass over the table."""
-    p = V.shape[-1]
-    lanes = p if p == 1 else 4 if p <= 4 else _register_bytes() // V.dtype.itemsize
-    return jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % lanes)])
 
 
 def by_strips(U: Array, X: Array) -> Array:
