@@ -90,8 +90,7 @@ def _n_starts(n_starts: Any, plan: Plan, table: Table, data: Data, constraints: 
         return n_starts
     if plan.init not in ("auto", "random"):
         return 1
-    complete = data.weights is None and (data.skew or not data.hollow)
-    wanted = max(plan.family.effort(complete, constraint) for constraint in constraints)
+    wanted = max(plan.family.effort(data.complete, constraint) for constraint in constraints)
     wanted = wanted if isinstance(plan.method, Auto) else min(wanted, 8)
     cells = math.prod(data.X.shape)
     if is_sparse(table.values):
@@ -136,7 +135,7 @@ def fit_family(family: Family, arguments: dict[str, Any], settings: Any = None) 
     dense_for = f"method {name!r}" if method.dense else family.dense_for()
     if dense_for:
         refuse_sparse(table.values, dense_for)
-    data = read_data(table, weights, diagonal, family.skew, products_only=not dense_for and isinstance(method, Auto))
+    data = read_data(table, weights, diagonal, family.skew, products_only=not dense_for and type(method) is Auto)
     family.check(rank, constraints, data)
     dtype = data.X.dtype
     init, given = _start(init, family, table, rank, dtype)

@@ -1,8 +1,6 @@
 """Checking a fitter's table and weights. Values are checked wherever a trace does not hide them."""
 
-import warnings
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.cells import Blocked, clean, pair_weights
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.labels import listing, positions
-from jaxdedicom.core.large_input import as_aligned, as_mirrored, as_tiles, large_on_host
+from jaxdedicom.core.large_input import as_aligned, as_blocked, as_mirrored, as_tiles, large_on_host
 from jaxdedicom.core.model import refuse_dense
-from jaxdedicom.core.problem import Problem, clean, pose
+from jaxdedicom.core.observed import check_observed, survey
+from jaxdedicom.core.problem import Problem, pose
 from jaxdedicom.core.sparse_input import as_sparse
 from jaxdedicom.core.table import Labels, Table
 from jaxdedicom.core.tables import align, as_table, float_type, is_sparse, numbers, shape_of, spread, traced
-from jaxdedicom.linalg.operators import SMALL, on_diagonal
-from jaxdedicom.linalg.small import divide, swap
+from jaxdedicom.linalg.small import swap
 from jaxdedicom.linalg.sparse import Sparse
+from jaxdedicom.linalg.spectral import EXACT
 from jaxdedicom.linalg.strips import UNCACHED
 
 
@@ -44,9 +44,12 @@ class Data:
         X, W = clean(self.X, self.weights, self.hollow)
         if not self.skew:
             return X, W
-        # A difference needs both its cells; the harmonic mean is its precision where weights are precisions.
-        W = None if W is None else 2 * W * divide(swap(W), W + swap(W))
-        return clean((X - swap(X)) / 2, W, False)
+        return clean((X - swap(X)) / 2, None if W is None else pair_weights(W, swap(W)), False)
+
+    @property
+    def complete(self) -> bool:
+        """Whether all cells count equally."""
+        return self.weights is None and not isinstance(self.X, Blocked) and (self.skew or not self.hollow)
 
 
 def refuse_sparse(X: Any, what: str) -> None:
@@ -109,7 +112,7 @@ def key_bits(key: Any) -> Any:
     raise ValueError(f"key must be one jax.random.key or an integer, but is {key!r}. Use jax.vmap for several.")
 
 
-def _weights(weights: Any, table: Table, dtype: Any) -> Any:
+def _weights(weights: Any, table: Table) -> Any:
     shape = shape_of(table.values)
     if is_sparse(weights):
         raise ValueError("weights must be dense, because an unlisted weight is ambiguous. Pass weights.toarray().")
@@ -119,79 +122,14 @@ def _weights(weights: Any, table: Table, dtype: Any) -> Any:
         W = W[np.array(positions(table.slices, given.slices, "X", "weights"))]
     if W.shape not in (shape, shape[-2:]):
         raise ValueError(f"weights must have the shape of X, {shape}, but has shape {W.shape}.")
-    if traced(W) or spread(W):
-        return W.astype(dtype)
-    W = np.asarray(W, dtype)
-    # A weight may be missing where its cell is, as in weights=1 / X or slices with different objects.
-    if np.isnan(W).any() and not traced(table.values) and not spread(table.values):
-        W = np.where(np.isnan(np.asarray(table.values, dtype)), dtype.type(0), W)
-    return W
+    return W if traced(W) or spread(W) else np.asarray(W)
 
 
-def _cell(where: np.ndarray, table: Table) -> str:
-    *k, i, j = (int(x) for x in np.argwhere(where)[0])
-    names = table.labels or range(where.shape[-1])
-    inside = f" of slice {(table.slices or range(len(where)))[k[0]]!r}" if k else ""
-    return f"row {names[i]!r}, column {names[j]!r}{inside}"
-
-
-@partial(jax.jit, static_argnums=1)
-def _finite(X: Array, hollow: bool) -> Array:
-    return (jnp.isfinite(X) | (hollow & on_diagonal(X))).all()
-
-
-def _missing(X: Any, W: Any, table: Table, hollow: bool) -> tuple[Any, bool]:
-    """Return the weights and `hollow` that leave out the NaN cells of a concrete table."""
-    if spread(X):
-        with jax.ensure_compile_time_eval():
-            if W is not None or _finite(X, hollow):
-                return W, hollow
-        raise ValueError("X is split over devices and has NaN or infinite cells. Pass weights=jnp.isfinite(X).")
-    X = np.asarray(X)
-    with np.errstate(all="ignore"):
-        if np.isfinite(X.sum()):
-            return W, hollow
-    ignored = np.eye(X.shape[-1], dtype=bool) if hollow else False
-    if not traced(W):
-        infinite = np.isinf(X) & ~np.asarray(ignored) & (True if W is None else W > 0)
-        if infinite.any():
-            raise ValueError(
-                f"X has an infinite cell (for {X.dtype}) at {_cell(infinite, table)}. Make it NaN or give it "
-                "weight 0 to leave it out."
-            )
-    missing = np.isnan(X)
-    off_diagonal = missing.sum() - np.einsum("...ii->...i", missing).sum()
-    if W is not None:
-        return (jnp if traced(W) else np).where(missing, 0, (jnp if traced(W) else np).broadcast_to(W, X.shape)), hollow
-    whole_diagonal = X.shape[-1] > SMALL and np.einsum("...ii->...i", missing).all()
-    if off_diagonal == 0 and (hollow or whole_diagonal or not missing.any()):
-        return None, bool(hollow or whole_diagonal)
-    return (~missing).astype(X.dtype), hollow
-
-
-def _check_observed(W: Any, table: Table, hollow: bool, skew: bool, warn: bool = True) -> None:
-    n = shape_of(table.values)[-1]
-    if traced(W) or spread(W) or (W is None and (n > 1 or not hollow)):
-        return
-    counted = ~np.eye(n, dtype=bool) if hollow else np.ones((n, n), bool)
-    if W is not None:
-        bad = counted & ~(np.isfinite(W) & (W >= 0))
-        if bad.any():
-            raise ValueError(
-                f"weights must be finite and non-negative, but is {W[bad][0]} at {_cell(bad, table)}. "
-                "Use 0 to leave a cell out."
-            )
-        counted = (counted & (W > 0)).reshape(-1, n, n).any(0)
-    counted = counted & counted.T if skew else counted | counted.T
-    if not counted.any():
-        raise ValueError(
-            "X has no observed cell: all are missing, have weight 0 or lie on a diagonal that is left out. "
-            "Check X, weights and diagonal."
-        )
-    unseen = [(table.labels or range(n))[i] for i in np.flatnonzero(~counted.any(0))]
-    if unseen and warn:
-        effect = "the loadings there are zero, unless a subspace sets them"
-        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", stacklevel=5)
+@np.errstate(over="ignore")
+def _converted(x: Any, dtype: Any) -> Any:
+    if isinstance(x, np.ndarray) or (x.dtype != dtype and not (traced(x) or spread(x))):
+        return np.asarray(x, dtype)
+    return jax.lax.convert_element_type(x, dtype) if x.weak_type or x.dtype != dtype else x
 
 
 @np.errstate(all="ignore")
@@ -202,6 +140,12 @@ def _large(X: np.ndarray, dtype: Any, hollow: bool, skew: bool, products_only: b
         return Data(tiles, None, hollow, skew, cleaned=True)
     cells, norm = (choose and not (hollow or skew) and as_mirrored(X, dtype)) or as_aligned(X, dtype, hollow, skew)
     return None if np.isnan(norm) else Data(cells, None, hollow, skew, cleaned=True, norm=norm)
+
+
+def _by_blocks(X: Any, W: Any, dtype: Any) -> bool:
+    """Tell whether a weighted table is large and surely on one device, since a block of rows would be gathered."""
+    whole = not (spread(X) or spread(W)) and (jax.device_count() == 1 or not traced((X, W)))
+    return whole and X.shape[-1] > EXACT and X.size * dtype.itemsize >= UNCACHED
 
 
 def read_data(
@@ -215,25 +159,25 @@ def read_data(
     if is_sparse(X):
         if weights is not None:
             refuse_sparse(X, "weights")
-        _check_observed(None, table, hollow, skew)
+        check_observed(None, None, table, hollow, skew, True)
         return Data(as_sparse(X, hollow, skew), None, hollow, skew, cleaned=True)
     dtype = float_type(X.dtype, "X")
-    W = None if weights is None else _weights(weights, table, dtype)
+    W = None if weights is None else _weights(weights, table)
     large = W is None and large_on_host(X)
     if large and (data := _large(np.asarray(X), dtype, hollow, skew, products_only)):
         return data
+    holes, hollow = survey(table, W, dtype, hollow, skew, warn)
+    if W is None and holes is None:
+        if large and (data := _large(np.asarray(X), dtype, hollow, skew, products_only)):
+            return data  # The NaN cells were the diagonal.
+    elif products_only and _by_blocks(X, W, dtype):
+        del holes
+        return Data(as_blocked(X, W, dtype, hollow, skew), None, hollow, skew, cleaned=True)
+    else:
+        W = np.ones((), dtype) if W is None else _converted(W, dtype)
+        W = W if holes is None else (jnp if traced(W) or spread(W) else np).where(holes, 0, W)
     in_place = isinstance(X, jax.Array) and X.dtype == dtype and X.nbytes >= UNCACHED
-    if X.dtype != dtype:
-        with np.errstate(over="ignore"):
-            X = X.astype(dtype) if traced(X) or spread(X) else np.asarray(X, dtype)
-    if not traced(X):
-        W, hollow = _missing(X, W, table, hollow)
-    _check_observed(W, table, hollow, skew, warn)
-    if large and W is None and (data := _large(np.asarray(X), dtype, hollow, skew, products_only)):
-        return data  # The NaN cells were the diagonal.
-    if isinstance(X, jax.Array) and X.weak_type:
-        X = jax.lax.convert_element_type(X, dtype)
-    return Data(X, W, hollow, skew, in_place=in_place)
+    return Data(_converted(X, dtype), W, hollow, skew, in_place=in_place)
 
 
 def bind(constraint: Any, labels: Labels | None, n: int, rank: int | None) -> Constraint:

@@ -6,11 +6,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxdedicom.core.cells import Blocked, pair_weights
 from jaxdedicom.core.sparse_input import tiled
 from jaxdedicom.core.tables import inside_jit, traced
 from jaxdedicom.linalg.operators import SMALL, Mirrored
+from jaxdedicom.linalg.small import swap
 from jaxdedicom.linalg.sparse import Sparse
 from jaxdedicom.linalg.strips import UNCACHED
 
@@ -44,6 +47,18 @@ def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
+def _usable(X: np.ndarray, dtype: Any) -> bool:
+    return X.dtype == dtype and X.ctypes.data % ALIGNMENT == 0 and X.flags.c_contiguous
+
+
+def _aligned(X: np.ndarray, dtype: Any) -> np.ndarray:
+    if _usable(X, dtype):
+        return X
+    copy = _empty(X.shape, dtype)
+    copy[...] = X
+    return copy
+
+
 def _squares(cells: np.ndarray) -> float:
     return np.vecdot(cells, cells).sum(dtype=float)
 
@@ -58,7 +73,7 @@ def _norm(cells: np.ndarray, squares: float) -> Any:
 
 def as_aligned(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> tuple[np.ndarray, Any]:
     """Return the cells to fit, copied only if they must be, and their norm."""
-    usable = not (hollow or skew) and X.dtype == dtype and X.ctypes.data % ALIGNMENT == 0 and X.flags.c_contiguous
+    usable = not (hollow or skew) and _usable(X, dtype)
     cells, squares = X if usable else _empty(X.shape, dtype), 0.0
     for at in _blocks(X.shape):
         block = cells[at]
@@ -71,6 +86,34 @@ def as_aligned(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> tuple[np.
             np.fill_diagonal(block[:, at[-1]], 0)
         squares += _squares(block)
     return cells, _norm(cells, squares)
+
+
+@np.errstate(all="ignore")
+def _blocked_weights(W: Any, dtype: Any, skew: bool) -> Any:
+    kind = W.dtype if W.dtype == bool else dtype
+    if not skew:
+        return W if traced(W) else _aligned(W, kind)
+    if traced(W):
+        W = W.astype(dtype)
+        return jnp.where(W < 0, W, pair_weights(W, swap(W)))
+    paired = _empty(W.shape, kind)
+    for at in _blocks(W.shape):
+        paired[at] = pair_weights(np.asarray(W[at], dtype), np.asarray(W.T[at], dtype))
+    return paired
+
+
+@np.errstate(all="ignore")
+def as_blocked(X: Any, W: Any, dtype: Any, hollow: bool, skew: bool) -> Blocked:
+    """Return a table with weights or holes, at the cost of at most one copy of each."""
+    concrete = not traced(X)
+    if skew and concrete:
+        X = as_aligned(np.asarray(X), dtype, False, True)[0]
+    elif isinstance(X, np.ndarray):
+        X = _aligned(X, dtype)
+    else:
+        X = jax.lax.convert_element_type(X, dtype)
+        X = (X - swap(X)) / 2 if skew else X
+    return Blocked(X, None if W is None else _blocked_weights(W, dtype, skew), concrete, hollow)
 
 
 def as_mirrored(X: np.ndarray, dtype: Any) -> tuple[Mirrored, Any] | None:

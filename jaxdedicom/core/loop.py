@@ -108,9 +108,7 @@ def drift(problem: Problem, model: Model) -> Array:
     measure = model.drift(problem)
     if not problem.complete:
         seen = model.view(problem)
-        expected = seen.energy
-        if seen.weights is not None:
-            expected = expected / (seen.weights > 0).mean(dtype=expected.dtype)
+        expected = seen.energy if seen.tally is None else seen.energy / seen.tally.observed
         holes = divide(fitted_squares(*model.factors()), runaway(problem.total) * expected)
         measure = jnp.maximum(measure, jnp.where(problem.ridge > 0, 0, holes))
     if not problem.constraint.rotatable and not problem.constraint.bounded:

@@ -17,10 +17,10 @@ def fitted_squares(U: Array, M: Array, V: Array) -> Array:
 def misfit(problem: Problem, U: Array, M: Array, V: Array) -> Array:
     """Return Σ w (x - x̂)² for the reconstruction U M V'."""
     UM = mm(U, M)
+    if problem.tally is not None:
+        return problem.sweep(lambda block: (None, (block.W * (block.X - mm(block.rows(UM), swap(V))) ** 2).sum()))[1]
     if problem.explicit:
         squares = (problem.X - mm(UM, swap(V))) ** 2
-        if problem.weights is not None:
-            return (problem.weights * squares).sum()
         return (jnp.where(on_diagonal(squares), 0, squares) if problem.hollow else squares).sum()
     expanded = problem.total - 2 * (UM * problem.table.times(V)).sum() + fitted_squares(U, M, V)
     return expanded - ((UM * V).sum(-1) ** 2).sum() if problem.hollow else expanded

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxdedicom.core.cells import Block
 from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import Factors, Metric, Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.stationarity import metric_diagonal, stationarity
+from jaxdedicom.linalg.operators import SMALL, Dense
 from jaxdedicom.linalg.small import (
     cross,
     diagonal,
@@ -45,13 +48,11 @@ class RowGrams(NamedTuple):
     each: Array | None
 
     @classmethod
-    def of(cls, problem: Problem, V: Array, G: Array, transposed: bool, unit: bool = False) -> "RowGrams":
-        """Build them from V and G = V'V, which is the identity if `unit`."""
-        if problem.weights is None:
+    def of(cls, problem: Problem, V: Array, G: Array, sums: Array | None, unit: bool = False) -> "RowGrams":
+        """Build them from V, G = V'V, which is the identity if `unit`, and any weighted sums of `_pairs(V)`."""
+        if sums is None:
             return cls((1 + problem.ridge) * (1 if unit else G), V if problem.hollow else None, None)
-        W = swap(problem.weights) if transposed else problem.weights
-        each = mm(W, _outer(V).reshape(*V.shape[:-1], -1)).reshape(*W.shape[:-1], *G.shape[-2:])
-        return cls(G, None, each + problem.ridge * G[..., None, :, :])
+        return cls(G, None, _unpacked(sums, V.shape[-1]) + problem.ridge * G[..., None, :, :])
 
     def times(self, Y: Array) -> Array:
         """Multiply each row of Y by its Gram."""
@@ -84,6 +85,48 @@ class RowGrams(NamedTuple):
 
 def _outer(V: Array) -> Array:
     return V[..., :, None] * V[..., None, :]
+
+
+def _pairs(V: Array) -> Array:
+    """Return the products of each row's entries in pairs; only the upper triangle where that repays the sorting."""
+    n, p = V.shape[-2:]
+    if n <= SMALL or p <= 4:
+        return _outer(V).reshape(*V.shape[:-1], -1)
+    return jnp.concatenate([V[..., j : j + 1] * V[..., j:] for j in range(p)], -1)
+
+
+def _unpacked(pairs: Array, p: int) -> Array:
+    """Return what `_pairs` laid out as symmetric matrices."""
+    if pairs.shape[-1] == p * p:
+        return pairs.reshape(*pairs.shape[:-1], p, p)
+    place = np.zeros((p, p), np.int32)
+    place[np.triu_indices(p)] = np.arange(pairs.shape[-1])
+    return pairs[..., np.maximum(place, place.T)]
+
+
+def _sums(problem: Problem, U: Array, V: Array) -> tuple[tuple[Array, Any], tuple[Array, Any]]:
+    """Return X V and X' U, each with the weighted sums that its Grams need. A blocked table is read once."""
+    if problem.tally is None:
+        XV, XtU = problem.table.products(U, V)
+        return (XV, None), (XtU, None)
+    left, right = _pairs(U), _pairs(V)
+
+    def visit(block: Block) -> tuple[Any, Any]:
+        table = problem.table if block.first is None else Dense(block.weighted())
+        XV, XtU = table.products(block.rows(U), V)
+        rows, columns = Dense(block.W).products(block.rows(left), right)
+        return (XV, rows), (XtU, columns)
+
+    return problem.sweep(visit)
+
+
+def _regression(problem: Problem, model: Model) -> tuple[Array, Array, RowGrams, Any]:
+    """Return U, U'(W∘X)V, the row Grams and the inverse metric."""
+    U, _, V = model.factors()
+    left, right = gram(U), gram(V)
+    sums = None if problem.tally is None else problem.mapped(lambda block: block.W).times(_pairs(V))
+    solve = metric_inverse(model.metric(total(left), total(right)))
+    return U, cross(U, problem.table.times(V)), RowGrams.of(problem, V, right, sums), solve
 
 
 class Point(NamedTuple):
@@ -144,7 +187,7 @@ def _slopes(
     problem: Problem, U: Array, M: Array, V: Array, XV: Array, XtU: Array, rows: RowGrams, columns: RowGrams
 ) -> Factors:
     """Return half the objective's gradient in U, M and V."""
-    if problem.weights is not None:
+    if problem.tally is not None:
         over_rows, over_columns = rows.times(mm(U, M)) - XV, columns.times(mm(V, swap(M))) - XtU
         dU, dM, dV = summed(over_rows, swap(M)), cross(U, over_rows), summed(over_columns, M)
         return dU.reshape(U.shape), dM, dV.reshape(V.shape)
@@ -178,12 +221,12 @@ def evaluate(
     """
     seen = model.view(problem)
     U, M, V = model.factors()
-    XV, XtU = seen.table.products(U, V)
+    (XV, by_row), (XtU, by_column) = _sums(seen, U, V)
     # With orthonormal factors the Grams are known and the regression is a projection.
     unit = tidied and model.orthonormal(problem) and model.plain and len(model.parameters()) <= 1 + len(model.loadings)
     left = lead(jnp.eye(U.shape[-1], dtype=U.dtype), U.ndim) if unit else gram(U)
     right = left if unit or V is U else gram(V)
-    rows, columns = RowGrams.of(seen, V, right, False, unit), RowGrams.of(seen, U, left, True, unit)
+    rows, columns = RowGrams.of(seen, V, right, by_row, unit), RowGrams.of(seen, U, left, by_column, unit)
     C = cross(U, XV)
     metric = model.metric(total(left), total(right))
     if regress:
@@ -225,25 +268,21 @@ def tangent(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[s
 def regressed(problem: Problem, model: Model) -> Model:
     """Return the model with its least-squares linear parameters."""
     seen = model.view(problem)
-    U, _, V = model.factors()
-    left, right = gram(U), gram(V)
-    solve = metric_inverse(model.metric(total(left), total(right)))
-    C = cross(U, seen.table.times(V))
-    return _regress(problem, seen, model, C, RowGrams.of(seen, V, right, False), solve, U)
+    U, C, rows, solve = _regression(seen, model)
+    return _regress(problem, seen, model, C, rows, solve, U)
 
 
 def regressed_exactly(problem: Problem, model: Model) -> Model:
     """Return a plain model with its least-squares R to full precision, in a way that can be differentiated."""
-    U, _, V = model.factors()
-    rows = RowGrams.of(problem, V, gram(V), False)
-    solve = metric_inverse(model.metric(total(gram(U)), total(gram(V))))
+    U, C, rows, solve = _regression(problem, model)
 
     def invert(normal: Any, b: dict[str, Array]) -> dict[str, Array]:
         return conjugate_gradients(normal, b, solve, 8 * eps(U), 0, 500)
 
-    C = {"R": cross(U, problem.table.times(V))}
-    found = lax.custom_linear_solve(lambda x: {"R": cross(U, rows.times(mm(U, x["R"])))}, C, invert, symmetric=True)
-    return model.replace(**found)
+    def normal(x: dict[str, Array]) -> dict[str, Array]:
+        return {"R": cross(U, rows.times(mm(U, x["R"])))}
+
+    return model.replace(**lax.custom_linear_solve(normal, {"R": C}, invert, symmetric=True))
 
 
 def off_bound(point: Point) -> dict[str, Array]:

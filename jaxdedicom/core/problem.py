@@ -1,12 +1,15 @@
 """The data, weights, ridge and constraint of one fit."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdedicom.core.cells import Block, Blocked, Mapped, Visit
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.linalg.operators import (
     SMALL,
@@ -15,13 +18,27 @@ from jaxdedicom.linalg.operators import (
     Mirrored,
     Operator,
     Stack,
+    careful_norm,
     norm,
     on_diagonal,
     small_table,
     sum_of_squares,
 )
-from jaxdedicom.linalg.small import lead, mm, row_dots, swap, total
+from jaxdedicom.linalg.small import mm, row_dots, swap, total
 from jaxdedicom.linalg.sparse import Sparse
+
+
+class Tally(NamedTuple):
+    """Sums over a weighted table. A pair is by rows, shaped (..., n, 1), and by columns, shaped (..., 1, n)."""
+
+    weights: tuple[Array, Array]  # Σ w
+    cells: tuple[Array, Array]  # Σ w x
+    energy: Array
+    observed: Array  # The share of the cells that count.
+
+    def mean_weight(self) -> Array:
+        """Return that of each slice, shaped (..., 1, 1)."""
+        return self.weights[0].mean(-2, keepdims=True) / self.weights[0].shape[-2]
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +64,7 @@ class Problem:
     ridge: Array
     constraints: tuple[Constraint, ...] = (FREE,)
     hollow: bool = field(default=False, metadata={"static": True})
+    tally: Tally | None = None  # Where there are weights, also if a `Blocked` table holds them.
 
     @property
     def X(self) -> Array:
@@ -69,24 +87,44 @@ class Problem:
     @property
     def complete(self) -> bool:
         """Whether all cells count equally."""
-        return self.weights is None and not self.hollow
+        return self.tally is None and not self.hollow
 
     @property
     def explicit(self) -> bool:
         """Whether the loss is summed cell by cell."""
-        return self.weights is not None or (isinstance(self.table, (Dense, Stack)) and self.table.shape[-1] <= SMALL)
+        return self.tally is not None or (isinstance(self.table, (Dense, Stack)) and self.table.shape[-1] <= SMALL)
 
     @property
     def energy(self) -> Array:
         """Σx² over the observed cells, whatever their weights."""
-        return self.total if self.values is None else (self.values**2).sum()
+        return self.total if self.tally is None else self.tally.energy
 
     def observed(self) -> Array | None:
         """Return, shaped (n, 1), which objects have an observed cell; None where all do."""
-        if self.weights is None:
+        if self.tally is None:
             return None
-        weights = total(self.weights)
-        return (weights.sum(0) + weights.sum(1) > 0)[:, None]
+        rows, columns = self.tally.weights
+        return total(rows + swap(columns)) > 0
+
+    def sweep(self, visit: Visit) -> tuple[Any, Any]:
+        """Visit the cells and their weights, in one block unless the table is `Blocked`."""
+        return self.table.sweep(visit) if isinstance(self.table, Blocked) else visit(Block(self.X, self.W))
+
+    def mapped(self, cells: Callable[[Block], Array]) -> Operator:
+        """Return the table that a function makes of the cells and their weights."""
+        return Mapped(self.table, cells) if isinstance(self.table, Blocked) else Dense(cells(Block(self.X, self.W)))
+
+    def tallied(self) -> tuple[Array, Tally]:
+        """Compute Σ w x² and the other sums over the cells."""
+
+        def visit(block: Block) -> tuple[Any, Any]:
+            X, W = block.X, block.W
+            rows, columns = ([T.sum(axis, keepdims=True) for T in (W, W * X)] for axis in (-1, -2))
+            return rows, (columns, (W * X * X).sum(), (X * X).sum(), (W > 0).sum(dtype=X.dtype))
+
+        rows, (columns, squares, energy, count) = self.sweep(visit)
+        share = count / float(math.prod(self.table.shape))
+        return squares, Tally((rows[0], columns[0]), (rows[1], columns[1]), energy, share)
 
     def reduced(self, table: Array) -> "Problem":
         """Return the same complete problem on a subspace, where its table is `table`."""
@@ -112,15 +150,19 @@ class Problem:
         return Problem(table, None, None, self.energy, self.ridge / heaviest, self.constraints)
 
 
-def clean(X: Any, weights: Array | None, hollow: bool) -> tuple[Any, Array | None]:
-    """Put zeros in the cells that are left out, whatever they held."""
-    if weights is not None:
-        weights = jnp.broadcast_to(lead(weights.astype(X.dtype), X.ndim), X.shape)
-        ignored = (weights == 0) | on_diagonal(X) if hollow else weights == 0
-        return jnp.where(ignored, 0, X), jnp.where(ignored, 0, weights)
-    if hollow and not isinstance(X, Sparse):
-        X = jnp.where(on_diagonal(X), 0, X)
-    return X, None
+def _with_tally(problem: Problem) -> Problem:
+    squares, tally = problem.tallied()
+    return replace(problem, total=squares, tally=tally)
+
+
+def _normalised(table: Blocked) -> tuple[Blocked, Array, Array]:
+    """Scale a blocked table as `pose` does a whole one."""
+    fixed = jax.lax.stop_gradient(table)
+    weight = fixed.sweep(lambda block: (block.W.max(-1, keepdims=True), None))[0].max()
+    sizes, _ = fixed.sweep(lambda block: (careful_norm(jnp.sqrt(block.W / weight) * block.X, by_row=True), None))
+    size = careful_norm(sizes)
+    unit = jnp.where(size == 0, 1, size)
+    return replace(table, unit=unit, weight=weight), unit, weight
 
 
 def pose(
@@ -139,6 +181,9 @@ def pose(
     `size` is the norm of X, if that is known, and `in_place` says that X is no copy.
     """
     unit = weight = jnp.ones((), X.dtype)
+    if isinstance(X, Blocked):
+        X, unit, weight = _normalised(X) if normalise else (X, unit, weight)
+        return _with_tally(Problem(X, None, None, unit, ridge / weight, constraints)), unit, weight
     if normalise and weights is not None:
         weight = jax.lax.stop_gradient(weights.max())
         weights, ridge = weights / weight, ridge / weight
@@ -146,21 +191,21 @@ def pose(
         if size is None:
             size = X.norm() if isinstance(X, Sparse) else norm(X if weights is None else jnp.sqrt(weights) * X)
         unit = jnp.where(size == 0, 1, size)
+    if weights is not None:
+        values = X / unit
+        problem = Problem(small_table(weights * values), values, weights, unit, ridge, constraints)
+        return _with_tally(problem), unit, weight
     table: Operator
-    values = None
     if isinstance(X, Sparse):
         table = X = X.scaled(1 / unit)
         squares = X.sum_of_squares()
     elif isinstance(X, Mirrored):
         table, squares = replace(X, factor=1 / unit), jnp.square(jnp.asarray(size) / unit)
-    elif weights is not None:
-        values, hollow = X / unit, False
-        table, squares = small_table(weights * values), (weights * values * values).sum()
     elif X.shape[-1] <= SMALL:
         table, squares = small_table(X / unit), ((X / unit) ** 2).sum()
     else:
         table, squares = Dense(X, 1 / unit, in_place), _unit_squares(X, unit) if normalise else sum_of_squares(X)
-    return Problem(table, values, weights, squares, ridge, constraints, hollow), unit, weight
+    return Problem(table, None, None, squares, ridge, constraints, hollow), unit, weight
 
 
 @jax.custom_jvp

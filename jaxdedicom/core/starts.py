@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.cells import Block
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.gower import to_real
-from jaxdedicom.linalg.operators import Dense, Operator
+from jaxdedicom.linalg.operators import Operator
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, lengths, mm, qr, scatter, swap, total, whiten
 from jaxdedicom.linalg.spectral import Sketch, leading_directions, leading_subspace, sketch
 
@@ -64,10 +65,15 @@ def _guessed(problem: Problem) -> Operator:
     """Return the table with its holes filled from the row and column means, which zeros would distort."""
     if problem.complete or not problem.explicit:
         return problem.table
-    W, X = problem.W, problem.X
-    rows, columns, grand = (divide((W * X).sum(a, keepdims=True), W.sum(a, keepdims=True)) for a in (-1, -2, (-2, -1)))
-    guess = rows + columns - grand
-    return Dense(guess + jnp.minimum(W / W.mean(), 1) * (X - guess))
+    tally = problem.tally or problem.tallied()[1]
+    rows, columns = map(divide, tally.cells, tally.weights)
+    grand = divide(tally.cells[0].sum(-2, keepdims=True), tally.weights[0].sum(-2, keepdims=True))
+
+    def filled(block: Block) -> Array:
+        guess = block.rows(rows) + columns - grand
+        return guess + jnp.minimum(block.W / tally.mean_weight().mean(), 1) * (block.X - guess)
+
+    return problem.mapped(filled)
 
 
 class Pool(NamedTuple):

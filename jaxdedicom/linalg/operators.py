@@ -172,10 +172,10 @@ def small_table(X: Array) -> Operator:
     return Stack.of(X) if X.ndim == 3 and X.shape[-1] <= SMALL else Dense(X)
 
 
-def on_diagonal(X: Array) -> Array:
-    """Return where the diagonal is, as a comparison of indices that XLA never stores."""
+def on_diagonal(X: Array, first: Any = None) -> Array:
+    """Return where the diagonal is, as a comparison of indices that XLA never stores. X may begin at row `first`."""
     rows, columns = (lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - axis) for axis in (2, 1))
-    return rows == columns
+    return (rows if first is None else rows + first) == columns
 
 
 def sum_of_squares(X: Array) -> Array:
@@ -192,17 +192,19 @@ def norm(X: Array, by_columns: bool = True) -> Array:
         safe = (plain > info.tiny**0.75) & jnp.isfinite(plain)
         rows = X.reshape(-1, X.shape[-1])
         return lax.cond(safe, lambda: jnp.sqrt(plain), lambda: _norm_by_columns(rows))
-    return _careful_norm(X)
+    return careful_norm(X)
 
 
-def _careful_norm(x: Array) -> Array:
-    largest = jnp.abs(x).max()
-    return largest * jnp.sqrt(((x / jnp.where(largest > 0, largest, 1)) ** 2).sum())
+def careful_norm(x: Array, by_row: bool = False) -> Array:
+    """Return the norm of x, or a column with that of each row, without squaring numbers of x's own scale."""
+    over: dict[str, Any] = {"axis": -1, "keepdims": True} if by_row else {}
+    largest = jnp.abs(x).max(**over)
+    return largest * jnp.sqrt(((x / jnp.where(largest > 0, largest, 1)) ** 2).sum(**over))
 
 
 def _norm_by_columns(rows: Array) -> Array:
     # Columns, because a table split over devices is split by rows.
     def one(j: Array) -> Array:
-        return _careful_norm(lax.dynamic_index_in_dim(rows, j, axis=1))
+        return careful_norm(lax.dynamic_index_in_dim(rows, j, axis=1))
 
-    return _careful_norm(lax.map(one, jnp.arange(rows.shape[1])))
+    return careful_norm(lax.map(one, jnp.arange(rows.shape[1])))

@@ -192,7 +192,7 @@ class GipscalFamily(Family):
         if seed is None:
             return self.blank(problem, A)
         A = qr(A)[0] if problem.constraint.rotatable else A / lengths(A)
-        R = mm(A.T, problem.table.times(A)) / (1 if problem.weights is None else problem.weights.mean())
+        R = mm(A.T, problem.table.times(A)) / (1 if problem.tally is None else problem.tally.mean_weight())
         # A column of zeros is a saddle point, so every dimension starts with some length.
         floor = 0.02 * root((R * R).sum()) + 1e-3 * root(problem.total)
         if problem.constraint.rotatable:

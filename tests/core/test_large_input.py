@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
+from jaxdedicom.core.cells import Blocked
 from jaxdedicom.core.inputs import read_data
 from jaxdedicom.linalg.operators import Mirrored
 from jaxdedicom.linalg.sparse import Sparse
@@ -134,7 +135,9 @@ def test_a_table_of_mostly_zeros_gets_its_dense_fit_and_compiles_once(compilatio
 def test_cells_that_are_not_finite_are_found_in_every_form(table):
     X = table.astype(float)
     X[-1, 3] = np.nan
-    np.testing.assert_array_equal(read(X).weights, ~np.isnan(X))
+    data = read(X)
+    weights = data.X.sweep(lambda block: (block.W, None))[0] if isinstance(data.X, Blocked) else data.weights
+    np.testing.assert_array_equal(weights, ~np.isnan(X))
     X[-1, 3] = -np.inf
     with pytest.raises(ValueError, match=f"infinite cell .* row {len(X) - 1}, column 3"):
         read(X)
