@@ -256,29 +256,24 @@ def bootstrap():
     replicates("Morse confusions", real("morse_rothkopf.csv"))
 
 
-def reads(X, times):
-    """Read X so many times in one compiled loop, as a fit does."""
-    return jax.lax.fori_loop(0, times, lambda _, v: jnp.sign(X @ v), X[0])
-
-
 @case
 def iteration():
     for dtype in (np.float64, np.float32):
         X = jnp.asarray(planted(1, 4096, 5, 1), dtype)
         runs = {"sum": partial(jax.jit(jnp.sum), X), "product": partial(jax.jit(lambda X: X @ X[0]), X)}
-        runs["loop"] = partial(jax.jit(partial(reads, times=25)), X)
+        for width in (10, 12, 16):  # The least that an iteration must do, with X' ready and at the best padding.
+            runs[width] = partial(jax.jit(lambda X, T, V: (X @ V, T @ V)), X, X.T, X[:, :width])
         for how, wrap in (("called plainly", lambda f: f), ("under jit", jax.jit)):
             for k in (2, 27):
                 runs[how, k] = partial(wrap(partial(jd.dedicom, rank=10, n_starts=1, tol=0, max_iter=k)), X)
         results = in_turns(compiled(runs))
-        alone, in_loop = min(results["sum"][1], results["product"][1]), results["loop"][1] / 25
+        times = {"the two products alone": min(results[width][1] for width in (10, 12, 16))}
         for how in ("called plainly", "under jit"):
             (few, short), (more, long) = results[how, 2], results[how, 27]
-            step = (long - short) / int(more.n_iter - few.n_iter)
-            print(
-                f"one iteration, n = 4096, {X.dtype}, {how}: {step * 1e3:.1f} ms, "
-                f"{step / in_loop:.1f} reads in a loop, {step / alone:.1f} of the fastest single read"
-            )
+            times[how] = (long - short) / int(more.n_iter - few.n_iter)
+        read = min(results["sum"][1], results["product"][1])
+        for how, step in times.items():
+            print(f"one iteration, n = 4096, {X.dtype}, {how}: {step * 1e3:.1f} ms, {step / read:.1f} reads")
 
 
 def peak():
@@ -291,9 +286,11 @@ def dense_memory():
     X = np.random.default_rng(0).uniform(size=(16_000, 16_000))
     jd.dedicom(X[:300, :300], 10, n_starts=1, max_iter=2)  # Loads the compiler.
     before = peak()
-    for diagonal in (True, False):
-        jd.dedicom(X, 10, diagonal=diagonal, n_starts=1, max_iter=2)
-    print(f"dense, n = {len(X):,}: {(peak() - before) / X.nbytes:.2f} times the table beyond the caller's")
+    for what in ("complete", "no diagonal", "holes"):
+        if what == "holes":
+            X[::3, ::5] = np.nan
+        jd.dedicom(X, 10, diagonal=what != "no diagonal", n_starts=1, max_iter=2)
+        print(f"dense, n = {len(X):,}, {what}: peak so far {(peak() - before) / X.nbytes:.2f} times the table")
 
 
 def network(n):
