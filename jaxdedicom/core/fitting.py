@@ -20,6 +20,7 @@ from jaxdedicom.core.family import Family
 from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.inputs import Data, bind, choice, count, key_bits, loadings, number, read_data, refuse_sparse
 from jaxdedicom.core.labels import listing, positions
+from jaxdedicom.core.large_input import free_copies
 from jaxdedicom.core.loop import Method, drift
 from jaxdedicom.core.loss import misfit, penalty
 from jaxdedicom.core.model import Model
@@ -147,7 +148,12 @@ def fit_family(family: Family, arguments: dict[str, Any], settings: Any = None) 
     fit = replace(
         fit, labels=table.labels, slices=table.slices, fitter=family.name, method=name, monotone=method.monotone
     )
-    if not traced(fit.status) and (status := Status(int(fit.status))) != Status.CONVERGED:
+    if traced(fit.status):
+        return fit
+    status = Status(int(fit.status))
+    del data
+    free_copies()
+    if status != Status.CONVERGED:
         gap = fit.details.get("gap", 0)
         apart = f" Its two A's ended apart (gap {gap:.2g})." if not traced(gap) and gap > 1e-3 else ""
         warnings.warn(f"{family.name}: {status.message}{apart}", ConvergenceWarning, stacklevel=3)

@@ -2,8 +2,10 @@
 
 import gc
 import math
+import time
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ _CELLS_PER_ENTRY = 20
 """Sparse products repay the conversion of a table that has at most one nonzero cell in this many ..."""
 _LEAST_CELLS = 2**18
 """... and at least this many cells."""
+_large_copies: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
 def large_on_host(X: Any) -> bool:
@@ -44,7 +47,18 @@ def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     gc.collect(0)  # JAX lets go of an earlier fit's copy only at its next call or at a collection.
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
+    if size >= UNCACHED:
+        _large_copies[id(raw)] = raw
     return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def free_copies() -> None:
+    """Free the large copies of a finished fit. JAX's worker thread holds them a moment longer than it computes."""
+    deadline = time.monotonic() + 0.1
+    while _large_copies and time.monotonic() < deadline:
+        time.sleep(1e-4)
+        gc.collect(0)
+    _large_copies.clear()  # Any that remain are in use, and are not waited for again.
 
 
 def _usable(X: np.ndarray, dtype: Any) -> bool:

@@ -1,6 +1,5 @@
 """The forms in which a large dense table enters compiled code all stand for that table."""
 
-import time
 import tracemalloc
 
 import jax
@@ -77,15 +76,17 @@ def test_reading_takes_at_most_one_copy(form, diagonal, skew):
     assert peak < 1.1 * 8 * X.size
 
 
-def test_the_copy_of_one_fit_is_gone_before_the_next_makes_its_own():
+def test_the_copy_is_gone_when_a_fit_returns():
     X = np.outer(*np.random.default_rng(2).normal(size=(2, 1451)))
     jd.dedicom(X, 2, n_starts=1)
     tracemalloc.start()
-    for _ in range(3):
+    held = []
+    for _ in range(10):
         jd.dedicom(X, 2, n_starts=1)
-        time.sleep(0.2)  # XLA's thread hands the copy back just after the result.
+        held.append(tracemalloc.get_traced_memory()[0])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    assert max(held) < 0.1 * X.nbytes
     assert peak < 1.1 * X.nbytes
 
 
