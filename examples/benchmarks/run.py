@@ -299,11 +299,10 @@ def network(n):
     ends = [rng.permutation(n).astype(np.int32)[(n * rng.uniform(size=10 * n) ** 3).astype(np.int32)] for _ in "ij"]
     X = sp.coo_array((np.ones(10 * n), ends), shape=(n, n)).tocsr()
     del ends
-    few, more = (
-        timed(lambda k=k: jd.dedicom(X, 10, diagonal=False, n_starts=1, tol=0, max_iter=k), 99, 2)[2] for k in (1, 7)
-    )
-    step = (more - few) / 6
-    print(f"sparse, n = {n:,}: start {few:.1f} s, {step:.2f} s per iteration, peak {peak() / 2**30:.2f} GiB")
+    fit = partial(jd.dedicom, X, 10, diagonal=False, n_starts=1, tol=0)
+    (few, _, short), (more, _, long) = (timed(lambda k=k: int(fit(max_iter=k).n_iter), 999, 3) for k in (1, 21))
+    step = (long - short) / (more - few)
+    print(f"sparse, n = {n:,}: start {short:.1f} s, {step:.2f} s per iteration, peak {peak() / 2**30:.2f} GiB")
 
 
 def first_call():
