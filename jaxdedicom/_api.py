@@ -4,28 +4,28 @@ import jaxdedicom.methods as methods
 import jaxdedicom.plot as plot
 from jaxdedicom.analysis import simulate
 from jaxdedicom.analysis.bimensions import bimensions
-from jaxdedicom.analysis.bootstrap import bootstrap
-from jaxdedicom.analysis.chunks import map_in_chunks
 from jaxdedicom.analysis.equivalence import chino_form, near_equivalence, to_gipscal
 from jaxdedicom.analysis.normalize import normalize
-from jaxdedicom.analysis.preprocess import double_center, log_transform, normalize_rows, split_parts, sqrt_transform
 from jaxdedicom.analysis.recovery import align, congruence, subspace_angles
 from jaxdedicom.analysis.rotate import rotate
-from jaxdedicom.analysis.select_rank import select_rank
-from jaxdedicom.analysis.stages import fit_in_stages
 from jaxdedicom.analysis.uniqueness import uniqueness
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
 from jaxdedicom.constraints.subspace import Subspace
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import make_problem
-from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.sharding import shard_rows
 from jaxdedicom.core.status import ConvergenceWarning, Status
-from jaxdedicom.core.table import Table
-from jaxdedicom.io.archive import load, save
+from jaxdedicom.data.preprocess import double_center, log_transform, normalize_rows, split_parts, sqrt_transform
+from jaxdedicom.data.storage.sharded import shard_rows
+from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.chunks import map_in_chunks
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.problems import make_problem
+from jaxdedicom.fitting.stages import fit_in_stages
+from jaxdedicom.inference.bootstrap import bootstrap
+from jaxdedicom.inference.select_rank import select_rank
+from jaxdedicom.io.archive.fits import load, save
 from jaxdedicom.io.read import read_table
 from jaxdedicom.models.biased import biased_dedicom, convert_bias
 from jaxdedicom.models.dedicom import dedicom, takane_is_monotone

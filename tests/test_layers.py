@@ -2,7 +2,10 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "jaxdedicom"
-LAYERS = ["cli", "plot", "io", "analysis", "verify", "models", "methods", "constraints", "core", "linalg"]
+LAYERS = [
+    *("cli", "plot", "io", "inference", "analysis", "verify", "models", "fitting"),
+    *("methods", "constraints", "core", "data", "linalg"),
+]
 
 
 def imports(path):
@@ -19,8 +22,8 @@ def test_every_folder_is_a_layer():
 
 
 def test_imports_point_down_and_models_stay_apart():
-    for path in PACKAGE.glob("*/*.py"):
-        layer = path.parent.name
+    for path in PACKAGE.glob("*/**/*.py"):
+        layer = path.relative_to(PACKAGE).parts[0]
         for name in imports(path):
             assert not name.startswith("jax._src"), path
             parts = name.split(".")

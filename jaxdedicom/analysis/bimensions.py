@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.analysis.equivalence import require_fit, to_gipscal
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.table import Labels
-from jaxdedicom.core.tables import traced
+from jaxdedicom.data.table import Labels
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.gower import block_curvatures
 from jaxdedicom.linalg.small import gram, root
 from jaxdedicom.models.gipscal import GipscalModel

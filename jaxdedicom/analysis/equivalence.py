@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import number
 from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.core.status import Status
-from jaxdedicom.core.tables import traced
+from jaxdedicom.data.arguments import number
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.linalg.small import eigh, eps, lead, mm, qr
 from jaxdedicom.models.dedicom import dedicom

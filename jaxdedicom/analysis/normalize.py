@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import choice
 from jaxdedicom.core.problem import pose
 from jaxdedicom.core.status import Status
-from jaxdedicom.core.tables import traced
+from jaxdedicom.data.arguments import choice
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import divide, eps, gram, lengths, mm, qr
 from jaxdedicom.models.dedicom3 import Dedicom3Model

@@ -13,11 +13,11 @@ from jax import Array
 
 from jaxdedicom.constraints.columns import ByColumn, ColumnSubspaces, Pattern
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import flag
-from jaxdedicom.core.labels import positions
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.tables import float_type, numbers
+from jaxdedicom.data.arguments import flag
+from jaxdedicom.data.conversion import float_type, numbers
+from jaxdedicom.data.labels import positions
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lengths, mm, qr, root

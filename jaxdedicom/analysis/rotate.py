@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.analysis.normalize import constraints_of, principal, rebased
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import choice, flag
+from jaxdedicom.data.arguments import choice, flag
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.gower import orient, to_complex, to_real
 from jaxdedicom.linalg.small import divide, eps, gram, inverse, lengths, mm, qr, root, signs, total
 from jaxdedicom.linalg.varimax import promax, varimax

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.inputs import choice, count, even_rank, key_bits, number
 from jaxdedicom.core.model import DedicomModel
-from jaxdedicom.core.tables import float_type, traced
+from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
+from jaxdedicom.data.conversion import float_type
+from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import divide, lead, lengths, qr, swap
 from jaxdedicom.models.biased import BiasedModel
@@ -167,8 +168,8 @@ def _plant(build: Callable[[_Draws], Any], n: int, rank: int, slices: int, seed:
 
 
 def _simulate(build: Any, key: Any, n: int, rank: int, given: dict[str, Any], slices: int = 1) -> Planted:
-    n = count(n, "n", 1)
-    rank = count(rank, "rank", 1, n, ", the number of objects")
+    n = whole_number(n, "n", 1)
+    rank = whole_number(rank, "rank", 1, n, ", the number of objects")
     allowed = dict(_DEFAULTS)
     if build in (_skew_dedicom, _escoufier_grorud):
         even_rank(rank, build.__name__[1:])
@@ -181,7 +182,7 @@ def _simulate(build: Any, key: Any, n: int, rank: int, given: dict[str, Any], sl
     for name in ("simple", "missing"):
         if not traced(settings[name]) and settings[name] > 1:
             raise ValueError(f"{name} must be from 0 to 1, but is {given[name]!r}.")
-    return _plant(build, n, rank, count(slices, "slices", 1), key_bits(key), settings)
+    return _plant(build, n, rank, whole_number(slices, "slices", 1), key_bits(key), settings)
 
 
 def dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxdedicom.analysis.normalize import constraints_of
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import number
-from jaxdedicom.core.tables import traced
+from jaxdedicom.data.arguments import number
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.skew import SkewModel

@@ -20,9 +20,9 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxdedicom.core import fitting
-from jaxdedicom.core.tables import traced
-from jaxdedicom.io.archive_atomic import replacing
+from jaxdedicom.data.atomic_files import replacing
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting import driver as fitting
 
 _LIMIT = 256 * 2**20
 """Bytes that the cache may take before its oldest files go."""

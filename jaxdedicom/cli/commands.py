@@ -9,16 +9,16 @@ from typing import Any
 import jax
 
 import jaxdedicom as jd
-from jaxdedicom.analysis.stages import progress_line
-from jaxdedicom.cli import report
 from jaxdedicom.cli.cache import cached
 from jaxdedicom.cli.console import Console, Exit, explain, on_terminal
 from jaxdedicom.cli.folder import Folder
 from jaxdedicom.cli.inputs import fitter_options, input_files, read
 from jaxdedicom.cli.wording import with_flags
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.table import Table
-from jaxdedicom.core.tables import is_sparse, shape_of
+from jaxdedicom.data.conversion import is_sparse, shape_of
+from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.stages import progress_line
+from jaxdedicom.verify.measures import report
 
 _LARGE = 10**6
 """Cells from which a fit runs in stages. An entry of a sparse table costs about as much as ten cells."""

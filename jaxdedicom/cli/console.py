@@ -115,11 +115,11 @@ class Console:
             return
         finished, begun = threading.Event(), time.monotonic()
 
-        def count() -> None:
+        def count_seconds() -> None:
             while not finished.wait(1 if self._ticked else _PATIENCE):
                 self._tick(f"{what} ... {time.monotonic() - begun:.0f} s")
 
-        clock = threading.Thread(target=count, daemon=True)
+        clock = threading.Thread(target=count_seconds, daemon=True)
         clock.start()
         try:
             yield

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdedicom.io.delimited import check_widths, split_rows
-from jaxdedicom.io.excel import XLS_MAGIC, XLSX_MAGIC, read_sheet
-from jaxdedicom.io.numerals import is_missing, is_number, parse_numbers
-from jaxdedicom.io.reading import Reading, Row, fault, listing, quote
-from jaxdedicom.io.text import read_lines
+from jaxdedicom.io.formats.excel import XLS_MAGIC, XLSX_MAGIC, read_sheet
+from jaxdedicom.io.reading import Reading, Row, fault, quote, quote_all
+from jaxdedicom.io.text.delimited import check_widths, split_rows
+from jaxdedicom.io.text.lines import read_lines
+from jaxdedicom.io.text.numerals import is_missing, is_number, parse_numbers
 
 _MARKS = {"": "0", "x": "1", "yes": "1", "no": "0"}
 
@@ -53,9 +53,9 @@ def _object_rows(rows: list[Row], labels: Sequence[str]) -> list[Row]:
         if name in known:
             found[name] = row
         elif found and any(map(is_number, row.cells[1:])):
-            raise fault(row.line, f"{quote(name)} is not an object of the table, which has {listing(labels)}.")
+            raise fault(row.line, f"{quote(name)} is not an object of the table, which has {quote_all(labels)}.")
     if absent := [name for name in labels if name not in found]:
-        raise ValueError(f"there is no row for {listing(absent)}. Begin one row with each of the table's labels.")
+        raise ValueError(f"there is no row for {quote_all(absent)}. Begin one row with each of the table's labels.")
     width = max(j for row in rows for j, cell in enumerate(row.cells) if cell) + 1
     return [Row(found[name].line, found[name].cells[:width]) for name in labels]
 

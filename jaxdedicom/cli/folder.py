@@ -15,9 +15,9 @@ import numpy as np
 import jaxdedicom as jd
 from jaxdedicom.cli.console import Console, explain
 from jaxdedicom.cli.report import selection_columns
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.table import Table
-from jaxdedicom.io.archive_atomic import replacing
+from jaxdedicom.data.atomic_files import replacing
+from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.fit import Fit
 
 _OF_A_FIT = re.compile(
     r"fit\.npz|summary\.txt|(loadings|receiver_loadings|relations|slice_weights|objects)\.csv"

@@ -9,10 +9,10 @@ from jaxdedicom.cli.arguments import OWN_OPTIONS
 from jaxdedicom.cli.console import Console
 from jaxdedicom.cli.constraint_file import read_constraint
 from jaxdedicom.cli.wording import with_flags
-from jaxdedicom.core.table import Table
-from jaxdedicom.core.tables import shape_of
-from jaxdedicom.io.columns import ROLES
-from jaxdedicom.io.reading import Reading, count
+from jaxdedicom.data.conversion import shape_of
+from jaxdedicom.data.table import Table
+from jaxdedicom.io.reading import Reading, plural
+from jaxdedicom.io.text.columns import ROLES
 
 _READING = ("layout", "header", "match", "totals", "missing", "decimal", "delimiter", "encoding", "sheet", "sparse")
 _FITTING = ("diagonal", "ridge", "method", "init", "n_starts", "key", "tol", "max_iter", *OWN_OPTIONS)
@@ -41,7 +41,7 @@ def read(arguments: Namespace, console: Console) -> tuple[Table, list[str]]:
     shape = shape_of(table.values)
     if len(shape) == 3 and arguments.model not in _THREE_WAY:
         raise ValueError(
-            f"{arguments.file} holds {count(shape[0], 'slice')}, but {arguments.model} fits one table. "
+            f"{arguments.file} holds {plural(shape[0], 'slice')}, but {arguments.model} fits one table. "
             "Use --model rescal or --model dedicom3, or add up the slices of an edge list with --no-slice."
         )
     if len(shape) == 2 and arguments.model in _THREE_WAY:
@@ -72,13 +72,15 @@ def _constraint(arguments: Namespace, table: Table) -> Any:
         free = numbers(arguments.pattern, pattern=True)
         if free.shape[1] != arguments.rank:
             raise ValueError(
-                f"{arguments.pattern} has {count(free.shape[1], 'column')} after the labels, but --rank is "
+                f"{arguments.pattern} has {plural(free.shape[1], 'column')} after the labels, but --rank is "
                 f"{arguments.rank}. A pattern has one for each dimension."
             )
         return jd.Pattern(free)
     if arguments.column_subspace is not None:
         if len(arguments.column_subspace) != arguments.rank:
-            raise ValueError(f"Give --column-subspace once for each dimension, {count(arguments.rank, 'time')} in all.")
+            raise ValueError(
+                f"Give --column-subspace once for each dimension, {plural(arguments.rank, 'time')} in all."
+            )
         return jd.ColumnSubspaces([numbers(path) for path in arguments.column_subspace])
     if arguments.subspace is not None:
         return jd.Subspace(numbers(arguments.subspace))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.cli.wording import with_flags
-from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.status import Status
+from jaxdedicom.fitting.fit import Fit
 
 
 def fit_text(fit: Fit, notes: list[str], check: Any) -> str:

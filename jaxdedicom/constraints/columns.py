@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jaxdedicom.constraints.subspace import aligned, basis_valid, checked_basis, labelled, orthonormal
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.labels import listing, positions
-from jaxdedicom.core.table import Labels
-from jaxdedicom.core.tables import traced
+from jaxdedicom.data.labels import positions
+from jaxdedicom.data.messages import listing
+from jaxdedicom.data.table import Labels
+from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.small import eigh, eps, mm, qr, total
 from jaxdedicom.linalg.spectral import sketch
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.labels import distinct, positions
-from jaxdedicom.core.table import Labels
-from jaxdedicom.core.tables import numbers, traced
+from jaxdedicom.data.conversion import numbers
+from jaxdedicom.data.labels import distinct, positions
+from jaxdedicom.data.table import Labels
+from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import eps, lengths, mm
 

@@ -1,1 +1,1 @@
-"""The machinery that every model shares."""
+"""The mathematics: model, problem, objective, normal equations and the loop."""

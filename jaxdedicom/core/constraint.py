@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.table import Labels
+from jaxdedicom.data.table import Labels
 
 
 @jax.tree_util.register_dataclass

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.loss import fitted_squares
 from jaxdedicom.core.model import DedicomModel, Model, runaway
 from jaxdedicom.core.normal import evaluate, regressed
+from jaxdedicom.core.objective import fitted_squares
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
 from jaxdedicom.linalg.small import divide, eps, lengths, qr, swap

@@ -1,6 +1,5 @@
 """What a model tells the shared machinery, and the plain model that the others vary."""
 
-import math
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -10,23 +9,11 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.conversion import MAX_DENSE_CELLS, refuse_dense
 from jaxdedicom.linalg.small import eigh, eps, gram, lengths, mm, qr, signs, swap, total, whiten
 
 Factors = tuple[Array, Array, Array]
 Metric = Array | tuple[Array, Array]
-
-MAX_CELLS = 2**28
-
-
-def refuse_dense(shape: tuple[int, ...], dtype: Any, what: str, remedy: str, limit: float = MAX_CELLS) -> None:
-    """Raise where a dense array would have more than `limit` cells."""
-    cells = math.prod(shape)
-    if cells > limit:
-        size = cells * jnp.dtype(dtype).itemsize / 2**30
-        raise ValueError(
-            f"{what} needs a dense table of {' x '.join(map(str, shape))}, which would take "
-            f"{f'{size:,.1f} GiB' if size >= 1 else f'{size * 1024:.3g} MiB'} of memory. {remedy}"
-        )
 
 
 def runaway(like: Array) -> float:
@@ -64,7 +51,7 @@ class Model:
         """Return the factors of the reconstruction in the units of the data."""
         return self.factors()
 
-    def reconstruct(self, max_cells: float = MAX_CELLS) -> Array:
+    def reconstruct(self, max_cells: float = MAX_DENSE_CELLS) -> Array:
         """Return the fitted table, missing cells included; refuse one of more than `max_cells` cells."""
         U, M, V = self.reconstruction_factors()
         remedy = "Ask for single cells with fit.predict, or raise max_cells."

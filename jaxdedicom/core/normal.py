@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.core.cells import Block
-from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import Factors, Metric, Model
+from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.stationarity import metric_diagonal, stationarity
+from jaxdedicom.data.storage.blocked import Block
 from jaxdedicom.linalg.operators import SMALL, Dense
 from jaxdedicom.linalg.small import (
     cross,

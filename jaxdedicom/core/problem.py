@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.cells import Block, Blocked, Mapped, Visit
 from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.data.storage.blocked import Block, Blocked, Mapped, Visit
 from jaxdedicom.linalg.operators import (
     SMALL,
     Dense,

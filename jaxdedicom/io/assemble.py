@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from jaxdedicom.core.table import Table
-from jaxdedicom.io.reading import Reading, count, fault, listing, quote
+from jaxdedicom.data.table import Table
+from jaxdedicom.io.reading import Reading, fault, plural, quote, quote_all
 
 MAX_OBJECTS = 5_000_000
 MAX_SLICES = 100_000
@@ -78,7 +78,7 @@ def match_columns(rows: list[str], columns: list[str], line: int, reading: Readi
             "rows": [label for label in rows if label not in position],
             "columns": [label for label in columns if label not in row_set],
         }
-        difference = "; ".join(f"only the {side} have {listing(own)}" for side, own in lone.items() if own)
+        difference = "; ".join(f"only the {side} have {quote_all(own)}" for side, own in lone.items() if own)
         if reading.match != "common" or not common:
             fixes = ["Correct the labels"]
             fixes += ["pass match='position' to pair them in order"] * (len(rows) == len(columns))
@@ -126,7 +126,7 @@ def from_entries(entries: Entries, labels: Sequence[str], slices: Sequence[str] 
     rows = entries.rows if entries.slices is None else entries.slices * n + entries.rows
     stacked = coo_array((entries.values, (rows, entries.columns)), shape=(k * n, n)).tocsr()
     if repeats := len(entries.values) - stacked.nnz:
-        reading.note(f"Added up {count(repeats, 'repeated pair')}.")
+        reading.note(f"Added up {plural(repeats, 'repeated pair')}.")
     if stacked.nnz < k * n * n:
         reading.note("Pairs that are not listed are 0.")
     _warn_of_codes(stacked.data, reading)
@@ -159,6 +159,6 @@ def _warn_of_codes(values: np.ndarray, reading: Reading) -> None:
     if rare and reading.missing is None and np.isin(np.abs(odd), (9, 10, 11, 99, 999, 9999)).all():
         codes = [int(code) for code in np.unique(odd)]
         reading.warn(
-            f"All values are 0 or 1 but for {count(odd.size, 'cell')} with {', '.join(map(str, codes))}, "
+            f"All values are 0 or 1 but for {plural(odd.size, 'cell')} with {', '.join(map(str, codes))}, "
             f"read as written. Pass missing={codes} if these are codes and not amounts."
         )

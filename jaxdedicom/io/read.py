@@ -10,19 +10,19 @@ from typing import Literal
 
 import numpy as np
 
-from jaxdedicom.core.table import Table
-from jaxdedicom.io.columns import ROLES
-from jaxdedicom.io.delimited import split_rows
-from jaxdedicom.io.edges import read_edges
-from jaxdedicom.io.excel import XLS_MAGIC, XLSX_MAGIC, read_sheet
-from jaxdedicom.io.layout import find_data, is_square_table
-from jaxdedicom.io.matrix_market import read_matrix_market
-from jaxdedicom.io.npy import NPY_MAGIC, read_npy
-from jaxdedicom.io.pajek import read_pajek
-from jaxdedicom.io.reading import Reading, Row, count, listing, quote
-from jaxdedicom.io.square import read_square
-from jaxdedicom.io.text import read_lines
-from jaxdedicom.io.ucinet import read_ucinet
+from jaxdedicom.data.table import Table
+from jaxdedicom.io.formats.edges import read_edges
+from jaxdedicom.io.formats.excel import XLS_MAGIC, XLSX_MAGIC, read_sheet
+from jaxdedicom.io.formats.matrix_market import read_matrix_market
+from jaxdedicom.io.formats.npy import NPY_MAGIC, read_npy
+from jaxdedicom.io.formats.pajek import read_pajek
+from jaxdedicom.io.formats.square import read_square
+from jaxdedicom.io.formats.ucinet import read_ucinet
+from jaxdedicom.io.reading import Reading, Row, plural, quote, quote_all
+from jaxdedicom.io.text.columns import ROLES
+from jaxdedicom.io.text.delimited import split_rows
+from jaxdedicom.io.text.layout import find_data, is_square_table
+from jaxdedicom.io.text.lines import read_lines
 
 _GRID_OPTIONS = ("header", "columns", "totals", "delimiter")
 _OTHER_FORMATS = {
@@ -158,7 +158,7 @@ def _check_options(reading: Reading) -> None:
         raise ValueError(f"delimiter must be one character such as ';', not {delimiter!r}.")
     if (columns := reading.columns) is not None:
         if not isinstance(columns, Mapping) or not set(columns) <= set(ROLES):
-            raise ValueError(f"columns must map some of {listing(ROLES)} to columns, not {columns!r}.")
+            raise ValueError(f"columns must map some of {quote_all(ROLES)} to columns, not {columns!r}.")
         if any(columns.get(role, "") is None for role in ("source", "target")):
             raise ValueError("columns cannot do without a source or a target; only the others may be None.")
         if reading.layout == "table":
@@ -204,11 +204,11 @@ def _read_workbook(data: bytes, reading: Reading) -> tuple[str, Table]:
     name, rows, others = read_sheet(data, reading)
     kept = [row for row in rows if not row.cells[0].startswith("# ") or any(row.cells[1:])]
     if len(kept) < len(rows):
-        reading.note(f"Skipped {count(len(rows) - len(kept), 'comment line')}.")
+        reading.note(f"Skipped {plural(len(rows) - len(kept), 'comment line')}.")
     try:
         return _read_rows(kept, None, reading)
     except ValueError as error:
-        advice = f" Pass sheet= to read {listing(others)} instead." if others else ""
+        advice = f" Pass sheet= to read {quote_all(others)} instead." if others else ""
         raise ValueError(f"sheet {quote(name)}: {error}{advice}") from None
 
 
@@ -222,9 +222,9 @@ def _read_rows(rows: list[Row], commented: Row | None, reading: Reading) -> tupl
 def _summarise(kind: str, table: Table) -> list[str]:
     parts = table.values if isinstance(table.values, list) else [table.values]
     dense = isinstance(table.values, np.ndarray)
-    size = count(len(table.labels or ()), "object")
-    size += f" in {count(len(table.slices), 'slice')}" if table.slices else ""
+    size = plural(len(table.labels or ()), "object")
+    size += f" in {plural(len(table.slices), 'slice')}" if table.slices else ""
     notes = [f"Read {kind} of {size}{'' if dense else ', kept sparse'}."]
     if absent := sum(int(np.isnan(part if dense else part.data).sum()) for part in parts):
-        notes.append(f"Missing: {count(absent, 'cell')}.")
+        notes.append(f"Missing: {plural(absent, 'cell')}.")
     return notes

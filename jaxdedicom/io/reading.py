@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from jaxdedicom.data.messages import listing
+
 
 class Row(NamedTuple):
     """The trimmed cells of one line, with its number in the file or sheet, counted from 1."""
@@ -58,13 +60,11 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def listing(texts: Iterable[str], most: int = 5) -> str:
-    """Quote the first few of some texts, and count the rest."""
-    items = list(texts)
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(map(quote, items[:most])) + rest
+def quote_all(texts: Iterable[str]) -> str:
+    """Quote the first few of some pieces of the file, and count the rest."""
+    return listing(texts, 5, quote)
 
 
-def count(number: int, noun: str) -> str:
+def plural(number: int, noun: str) -> str:
     """Write a number with its noun, in the plural where that is due."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -79,7 +79,7 @@ class Tiles(NamedTuple):
         return _take(sums, self.first).at[self.owners].add(_take(sums, self.later), indices_are_sorted=True)
 
 
-class Entries(NamedTuple):
+class Triplets(NamedTuple):
     """A list of entries, for matrices that are traced or split over devices and so cannot be rearranged."""
 
     values: Any
@@ -94,7 +94,7 @@ class Entries(NamedTuple):
 
 def _product(matrix: Any, transpose: Any, V: Array) -> Array:
     """Multiply; reverse-mode differentiation then uses the stored transpose and keeps no gathered copies."""
-    if isinstance(matrix, Entries):
+    if isinstance(matrix, Triplets):
         return matrix.times(V)
     matrix, transpose = lax.stop_gradient((matrix, transpose))  # Tiles are never made from traced values.
     # Nothing is solved: this is JAX's one way to name a linear map's transpose that keeps forward mode and vmap.
@@ -106,8 +106,8 @@ def _product(matrix: Any, transpose: Any, V: Array) -> Array:
 class Sparse(Operator):
     """A matrix without repeated entries, stored with its transpose, times `factor`."""
 
-    matrix: Tiles | Entries
-    transpose: Tiles | Entries
+    matrix: Tiles | Triplets
+    transpose: Tiles | Triplets
     factor: Any
     size: tuple[int, ...] = field(metadata={"static": True})
 

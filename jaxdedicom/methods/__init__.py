@@ -3,10 +3,10 @@
 Pass one to a fitter as `method`, or run it yourself on a problem from `make_problem`.
 """
 
-from jaxdedicom.core.accelerate import Auto
-from jaxdedicom.core.gradient import Gradient
 from jaxdedicom.core.loop import Method, State
+from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.columnwise import Columnwise
+from jaxdedicom.methods.gradient import Gradient
 from jaxdedicom.methods.harshman import Harshman, Implicit
 from jaxdedicom.methods.rowwise import Rowwise
 from jaxdedicom.methods.takane import Damped, Modified, Takane

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.inputs import choice
 from jaxdedicom.core.loop import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.arguments import choice
 from jaxdedicom.linalg.small import eps, gram, lead, mm, qr, root, scatter, swap, total
 from jaxdedicom.linalg.spectral import extreme_eigenvalues, spectral_norm
 from jaxdedicom.methods.update import filled, finished

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.core.family import EVERYWHERE, Family
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.inputs import choice
 from jaxdedicom.core.model import Factors, Model, standard_axes
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.arguments import choice
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
 from jaxdedicom.linalg.solve import bisect
 from jaxdedicom.methods import Harshman, Implicit, Method

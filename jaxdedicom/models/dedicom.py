@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.family import EVERYWHERE, Family
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.inputs import Data, make_problem, refuse_sparse
-from jaxdedicom.core.tables import as_table, traced
+from jaxdedicom.data.conversion import as_table
+from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.data.storage.sparse import refuse_sparse
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.problems import make_problem
 from jaxdedicom.linalg.operators import norm
 from jaxdedicom.linalg.small import divide, eigh, eps
 from jaxdedicom.methods import Columnwise, Damped, Harshman, Implicit, Method, Modified, Rowwise, Takane

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.family import EVERYWHERE, Family
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import fit_family
 from jaxdedicom.core.model import Factors, Metric, Model, runaway
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.small import (
     diagonal,
     divide,

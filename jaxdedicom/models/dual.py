@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.family import EVERYWHERE, Family
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import fit_family
 from jaxdedicom.core.model import Factors, Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.starts import independent
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.starts import independent
 from jaxdedicom.linalg.small import eigh, gram, lengths, mm, qr, signs
 from jaxdedicom.methods import Method, Rowwise
 

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.family import EVERYWHERE, Family
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.inputs import Data, choice, even_rank, flag
 from jaxdedicom.core.model import Factors, Metric, Model, runaway
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.arguments import choice, even_rank, flag
+from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
 from jaxdedicom.linalg.small import divide, eigh, eps, gram, lead, lengths, mm, qr, root
 from jaxdedicom.linalg.spectral import EXACT

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.family import EVERYWHERE, Family
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.inputs import Data
-from jaxdedicom.core.labels import listing
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.tables import as_table, traced
+from jaxdedicom.data.conversion import as_table
+from jaxdedicom.data.messages import listing
+from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.small import divide, eigh, eps, mm, qr, root, signs
 from jaxdedicom.methods import Columnwise, Method, Modified, Rowwise
 

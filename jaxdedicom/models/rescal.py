@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE
-from jaxdedicom.core.family import EVERYWHERE, Family
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.inputs import Data, number, read_data
-from jaxdedicom.core.loss import objective
 from jaxdedicom.core.model import DedicomModel, Factors, Model
 from jaxdedicom.core.normal import regressed_exactly
+from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem, pose
-from jaxdedicom.core.table import Table
-from jaxdedicom.core.tables import align, as_table, shape_of
+from jaxdedicom.data.arguments import number
+from jaxdedicom.data.conversion import as_table, in_order, shape_of
+from jaxdedicom.data.storage.choice import Data, read_data
+from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.solve import nonnegative_least_squares
 from jaxdedicom.methods import Columnwise, Implicit, Method, Rowwise, Takane
 
@@ -110,7 +111,7 @@ def fit_slice(fit: Fit, X: Any, *, weights: Any = None, diagonal: bool = True, r
     if not isinstance(fit.model, DedicomModel):
         raise ValueError(f"fit must come from rescal or dedicom, but comes from {fit.fitter}.")
     table = as_table(X)
-    table = Table(align(table, fit.labels, float("nan"), "X"), fit.labels or table.labels, table.slices)
+    table = Table(in_order(table, fit.labels, float("nan"), "X"), fit.labels or table.labels, table.slices)
     if shape_of(table.values)[-1] != fit.A.shape[-2]:
         raise ValueError(f"X must have the fit's {fit.A.shape[-2]} objects, but has shape {shape_of(table.values)}.")
     data = read_data(table, weights, diagonal, warn=False)

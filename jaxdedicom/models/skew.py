@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.family import EVERYWHERE, Family
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import fit_family
-from jaxdedicom.core.inputs import Data, even_rank
 from jaxdedicom.core.model import DedicomModel, Factors, Metric, Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.arguments import even_rank
+from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient
 from jaxdedicom.linalg.small import gram, mm, qr, whiten
 from jaxdedicom.methods import Columnwise, Method, Rowwise

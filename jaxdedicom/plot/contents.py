@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.analysis.equivalence import require_fit
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.labels import find, listing
 from jaxdedicom.core.status import Status
-from jaxdedicom.core.table import Labels
-from jaxdedicom.core.tables import traced
+from jaxdedicom.data.labels import find
+from jaxdedicom.data.messages import listing
+from jaxdedicom.data.table import Labels
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.plot.canvas import text
 
 MOST = 40

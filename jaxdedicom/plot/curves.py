@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.core.fit import Fit
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.plot.canvas import FAINT, GREY, Axes, axes, caption, legend, name_ticks, series, text
 from jaxdedicom.plot.contents import check, dimensions
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.core.fit import Fit
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.plot.canvas import AS_TYPED, BLUE, INK, RED, SMALL, Axes, axes, caption, figure, legend, text
 from jaxdedicom.plot.contents import check, dimensions, names, of_slice
 

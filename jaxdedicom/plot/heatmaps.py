@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import flag
-from jaxdedicom.core.labels import positions
-from jaxdedicom.core.sparse_input import to_csr
-from jaxdedicom.core.table import Table
-from jaxdedicom.core.tables import align, as_table, is_sparse, shape_of
+from jaxdedicom.data.arguments import flag
+from jaxdedicom.data.conversion import as_table, in_order, is_sparse, shape_of
+from jaxdedicom.data.labels import positions
+from jaxdedicom.data.storage.sparse import to_csr
+from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.plot.canvas import INK, SMALL, Axes, axes, caption, name_ticks, text
 from jaxdedicom.plot.contents import check, chosen, dimensions, factors, names, slice_index
 
@@ -101,7 +101,7 @@ def _tables(fit: Fit, X: Any, shape: tuple[int, ...]) -> list[Any]:
         parts = list(np.asarray(values).reshape(-1, n, n))
     if fit.slices and table.slices:
         parts = [parts[k] for k in positions(fit.slices, table.slices, "The fit", "X")]
-    parts = [align(Table(part.astype(float), table.labels), fit.labels, None, "X") for part in parts]
+    parts = [in_order(Table(part.astype(float), table.labels), fit.labels, None, "X") for part in parts]
     return [(part - part.T) / 2 for part in parts] if fit.fitter == "skew_dedicom" else parts
 
 

@@ -56,7 +56,7 @@ def _offsets(half: np.ndarray) -> np.ndarray:
     return _GAP * _DIRECTION + half * np.clip(2 * _DIRECTION, -1, 1)
 
 
-class Labels(Artist):
+class PointLabels(Artist):
     """Names for points, the most important first. One that finds no room is hidden."""
 
     zorder = 0  # Drawn first, so that the texts are in place when their turn comes.

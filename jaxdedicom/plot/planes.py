@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.analysis.bimensions import bimensions
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.inputs import count
 from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.core.status import Status
+from jaxdedicom.data.arguments import whole_number
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.skew import SkewModel
@@ -30,7 +30,7 @@ def _one_table(fit: Fit, bimension: Any, slice: Any, plot: str) -> tuple[Fit, in
         )
     if fit.A.shape[1] < 2:
         raise ValueError(f"plot.{plot} draws a plane, but the fit has rank 1. Use plot.loadings, or a higher rank.")
-    index = count(bimension, "bimension", 0, fit.A.shape[1] // 2 - 1)
+    index = whole_number(bimension, "bimension", 0, fit.A.shape[1] // 2 - 1)
     R, where = of_slice(fit, slice)
     if where:
         fit = replace(fit, model=DedicomModel(fit.A, jnp.asarray(R, fit.A.dtype)))
@@ -64,9 +64,9 @@ def _outermost(fit: Fit, objects: Any, points: np.ndarray) -> np.ndarray:
 
 
 def _label(ax: Axes, *arguments: Any) -> None:
-    from jaxdedicom.plot.labels import Labels
+    from jaxdedicom.plot.labels import PointLabels
 
-    Labels(ax, *arguments)
+    PointLabels(ax, *arguments)
 
 
 def biplot(fit: Fit, bimension: int = 0, ax: Axes | None = None, *, slice: Any = None, objects: Any = None) -> Axes:

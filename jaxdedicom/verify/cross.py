@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import default_tol
 from jaxdedicom.core.status import Status
+from jaxdedicom.fitting.driver import default_tol
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.verify.measures import (
     Fitter,
     Limits,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.fit import Fit
 from jaxdedicom.core.status import ConvergenceWarning
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.small import divide, eps
 
 Fitter = Callable[..., Fit]

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.fit import Fit
-from jaxdedicom.core.fitting import default_tol
-from jaxdedicom.core.inputs import count
 from jaxdedicom.core.loop import Method
 from jaxdedicom.core.status import Status
+from jaxdedicom.data.arguments import whole_number
+from jaxdedicom.fitting.driver import default_tol
+from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.methods import Update
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.verify.measures import Fitter, Limits, by_gradient, final, largest_rise, quiet, report, share
@@ -112,7 +112,9 @@ def check_step(
     """
     method = step if isinstance(step, (str, Method)) or not callable(step) else Update(step)
     random = isinstance(init, str) and init == "random"
-    n_starts = count(n_starts if n_starts is not None else 8 if random else 1, "n_starts", 1, jnp.inf if random else 1)
+    n_starts = whole_number(
+        n_starts if n_starts is not None else 8 if random else 1, "n_starts", 1, jnp.inf if random else 1
+    )
     key = options.pop("key", None)
     key = jax.random.key(key or 0) if key is None or isinstance(key, int) else key
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.analysis.select_rank import RankSelection
 from jaxdedicom.cli import arguments, commands
+from jaxdedicom.inference.select_rank import RankSelection
 from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel

@@ -11,7 +11,7 @@ from jaxdedicom.cli import cache
 
 ROOT = Path(__file__).parents[2]
 BARE = "sys.modules.update(dict.fromkeys(['matplotlib', 'pandas', 'platformdirs', 'tqdm', 'openpyxl']))"
-NO_TRACING = "import jaxdedicom.core.fitting as f; f.solve = None"
+NO_TRACING = "import jaxdedicom.fitting.driver as f; f.solve = None"
 FIT = ["fit", "t.csv", "--rank", "1", "--n-starts", "1"]
 
 

@@ -15,8 +15,8 @@ import pytest
 import jaxdedicom as jd
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.search import Starts
-from jaxdedicom.io import archive
+from jaxdedicom.fitting.multistart import Starts
+from jaxdedicom.io.archive import fits as archive
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxdedicom.io import excel
+from jaxdedicom.io.formats import excel
 
 TABLE = [[None, "007", 7], ["007", 1.234, None], [7, "30", 4]]
 VALUES = [[1.234, np.nan], [30, 4]]

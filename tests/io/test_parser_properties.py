@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxdedicom.io.numerals import to_float
 from jaxdedicom.io.read import read_table
+from jaxdedicom.io.text.numerals import to_float
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 

@@ -1,0 +1,1 @@
+"""Tables: their labels, accepted forms, checks, storage and preprocessing."""

@@ -1,0 +1,37 @@
+"""Matching objects by label."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from jaxdedicom.data.messages import listing
+from jaxdedicom.data.table import Labels
+
+
+def distinct(labels: Iterable[Any], what: str) -> Labels:
+    """Return the labels as a tuple; raise where one is repeated."""
+    labels = tuple(labels)
+    if len(set(labels)) < len(labels):
+        repeated = [name for name, count in Counter(labels).items() if count > 1]
+        raise ValueError(f"{what} repeats the label {listing(repeated)}. Give each object a label of its own.")
+    return labels
+
+
+def find(wanted: Iterable[Any], labels: Sequence[Any]) -> list[int | None]:
+    """Return where each wanted label stands, or None. The number 7 matches the text '7' if nothing else does."""
+    exact = {name: i for i, name in enumerate(labels)}
+    wanted = list(wanted)
+    if all(name in exact for name in wanted):
+        return [exact[name] for name in wanted]
+    text = {str(name): i for i, name in enumerate(labels)}
+    return [exact.get(name, text.get(str(name))) for name in wanted]
+
+
+def positions(wanted: Iterable[Any], labels: Sequence[Any], what: str, where: str = "the table") -> list[int]:
+    """Return where each wanted label stands; raise where one is absent."""
+    wanted = list(wanted)
+    found = find(wanted, labels)
+    absent = [name for name, i in zip(wanted, found, strict=True) if i is None]
+    if absent:
+        raise ValueError(f"{what} has the label {listing(absent)}, which {where} lacks. Use the labels of {where}.")
+    return [i for i in found if i is not None]

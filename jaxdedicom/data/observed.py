@@ -1,0 +1,101 @@
+"""Which cells of a concrete table count. The checks work on masks, and keep no copy of the table or its weights."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.data.conversion import shape_of
+from jaxdedicom.data.messages import listing
+from jaxdedicom.data.table import Table
+from jaxdedicom.data.tracing import spread, traced
+from jaxdedicom.linalg.operators import SMALL, on_diagonal
+
+
+def _cell(where: np.ndarray, table: Table) -> str:
+    *k, i, j = (int(x) for x in np.unravel_index(where.argmax(), where.shape))
+    names = table.labels or range(where.shape[-1])
+    inside = f" of slice {(table.slices or range(len(where)))[k[0]]!r}" if k else ""
+    return f"row {names[i]!r}, column {names[j]!r}{inside}"
+
+
+def _diagonal(mask: np.ndarray) -> np.ndarray:
+    return np.einsum("...ii->...i", mask)
+
+
+@partial(jax.jit, static_argnums=1)
+def _finite(X: Array, hollow: bool) -> Array:
+    return (jnp.isfinite(X) | (hollow & on_diagonal(X))).all()
+
+
+def _find_holes(X: Any, W: Any, table: Table, hollow: bool) -> tuple[np.ndarray | None, bool]:
+    """Return where a table is NaN, or None if nowhere or on a diagonal that is left out; and whether it is."""
+    if spread(X):
+        with jax.ensure_compile_time_eval():
+            if W is not None or _finite(X, hollow):
+                return None, hollow
+        raise ValueError("X is split over devices and has NaN or infinite cells. Pass weights=jnp.isfinite(X).")
+    X = np.asarray(X)
+    with np.errstate(all="ignore"):
+        if np.isfinite(X.sum()):
+            return None, hollow
+    if not traced(W):
+        infinite = np.isinf(X) if W is None else np.isinf(X) & (np.asarray(W) > 0)
+        _diagonal(infinite)[...] &= not hollow
+        if infinite.any():
+            raise ValueError(
+                f"X has an infinite cell (for {X.dtype}) at {_cell(infinite, table)}. Make it NaN or give it "
+                "weight 0 to leave it out."
+            )
+    holes = np.isnan(X)
+    only_diagonal = np.count_nonzero(holes) == np.count_nonzero(_diagonal(holes))
+    if W is None and only_diagonal and (hollow or (X.shape[-1] > SMALL and _diagonal(holes).all())):
+        return None, True
+    return holes if holes.any() else None, hollow
+
+
+def check_observed(W: Any, holes: Any, table: Table, hollow: bool, skew: bool, warn: bool) -> None:
+    """Raise for a bad weight of a cell that is there, or if no cell counts; warn of objects without one."""
+    n = shape_of(table.values)[-1]
+    if traced(W) or spread(W) or (W is None and holes is None and (n > 1 or not hollow)):
+        return
+    counted = np.ones((n, n) if W is None else W.shape, bool) if holes is None else ~holes
+    _diagonal(counted)[...] &= not hollow
+    if W is not None:
+        bad = counted & ~(np.isfinite(W) & (W >= 0))
+        if bad.any():
+            raise ValueError(
+                f"weights must be finite and non-negative, but is {np.broadcast_to(W, bad.shape)[bad][0]} at "
+                f"{_cell(bad, table)}. Use 0 to leave a cell out."
+            )
+        counted &= W > 0
+    pairs: Any = counted.reshape(-1, n, n).any(0)
+    seen = (pairs & pairs.T).any(0) if skew else pairs.any(0) | pairs.any(1)
+    if not seen.any():
+        raise ValueError(
+            "X has no observed cell: all are missing, have weight 0 or lie on a diagonal that is left out. "
+            "Check X, weights and diagonal."
+        )
+    unseen = [(table.labels or range(n))[i] for i in np.flatnonzero(~seen)]
+    if unseen and warn:
+        effect = "the loadings there are zero, unless a subspace sets them"
+        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", stacklevel=6)
+
+
+def survey(table: Table, W: Any, dtype: Any, hollow: bool, skew: bool, warn: bool) -> tuple[np.ndarray | None, bool]:
+    """Check what can be seen of a dense table and its weights; return its holes and whether it is hollow."""
+
+    @np.errstate(over="ignore")
+    def as_fitted(x: Any) -> Any:
+        if x is None or traced(x) or spread(x):
+            return x
+        return np.asarray(x, None if x.dtype.kind in "biu" else dtype)
+
+    X, W = as_fitted(table.values), as_fitted(W)
+    holes, hollow = (None, hollow) if traced(X) else _find_holes(X, W, table, hollow)
+    check_observed(W, holes, table, hollow, skew, warn)
+    return holes, hollow

@@ -1,0 +1,222 @@
+"""Transformations to apply before fitting (Kiers & Takane, 1994, section 9).
+
+Each returns the kind of table it was given, with its labels and missing cells, and treats the slices of a stack
+one by one. Under a trace, where it cannot raise, a cell that has no transform becomes infinite: NaN would pass for
+a missing cell, whereas every fitter refuses an infinite one.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdedicom.data.arguments import flag
+from jaxdedicom.data.containers import Cells, transformed
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.batching import one_by_one
+
+
+class Parts(NamedTuple):
+    """X = symmetric + skew.
+
+    Attributes
+    ----------
+    symmetric, skew : tables of the kind of X
+        (X + X') / 2 and (X - X') / 2.
+    symmetric_share, skew_share : scalar, or one per slice
+        Their shares of the sum of squares, which add up to one. A zero table counts as symmetric.
+    """
+
+    symmetric: Any
+    skew: Any
+    symmetric_share: Any
+    skew_share: Any
+
+
+def _observed(cells: Cells) -> Any:
+    return cells.xp.where(cells.xp.isnan(cells.values), 0, cells.values)
+
+
+def _apply(X: Any, change: Callable[[Cells, Any], Any], diagonal: bool) -> Any:
+    """Give new values to the observed cells. `change` also gets the values with zero for the missing ones."""
+
+    def transform(cells: Cells) -> tuple[list[Cells], int]:
+        values = change(cells, _observed(cells))
+        values = (jax.numpy if traced(values) else cells.xp).where(cells.xp.isnan(cells.values), np.nan, values)
+        return [replace(cells, values=values)], 0
+
+    return transformed(X, transform, flag(diagonal, "diagonal"))[0][0]
+
+
+def _refuse_sparse(cells: Cells, what: str, remedy: str) -> None:
+    if cells.index is not None:
+        raise ValueError(f"{cells.name} is sparse, and {what} would fill its zeros. {remedy}")
+
+
+def split_parts(X: Any, *, diagonal: bool = True) -> Parts:
+    """Split a table into its symmetric and skew parts, and give each part's share of the sum of squares.
+
+    Parameters
+    ----------
+    X : array, masked array, DataFrame, Table, sparse matrix, or a stack of them
+        Where one cell of a pair is missing, both are missing in both parts.
+    diagonal : bool
+        False treats the diagonal as missing; in a sparse table it is dropped.
+
+    Returns
+    -------
+    Parts
+        The named tuple `symmetric`, `skew`, `symmetric_share`, `skew_share`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> parts = jd.split_parts([[0, 3], [1, 0]])
+    >>> print(parts.skew.tolist(), f"{parts.skew_share:.0%}")
+    [[0.0, 1.0], [-1.0, 0.0]] 20%
+    """
+
+    def split(cells: Cells) -> tuple[list[Cells], Any]:
+        xp, parts = cells.xp, [cells.with_transpose(1), cells.with_transpose(-1)]
+        # Squares are taken in units of the mean cell, where they neither overflow nor vanish.
+        unit = parts[0].sums(abs(_observed(parts[0])) + abs(_observed(parts[1])), 2)[1] / cells.shape[-1] ** 2
+        symmetric, skew = (part.sums((_observed(part) / xp.where(unit > 0, unit, 1)) ** 2, 2)[0] for part in parts)
+        return parts, skew / xp.where(skew > 0, symmetric + skew, 1)
+
+    (symmetric, skew), share = transformed(X, split, flag(diagonal, "diagonal"))
+    return Parts(symmetric, skew, 1 - share, share)
+
+
+def normalize_rows(X: Any, *, diagonal: bool = True) -> Any:
+    """Divide each row by the sum of its observed cells, so that counts become shares of what an object sends.
+
+    A row of zeros stays zero, and a negative cell is an error. The arguments are those of `split_parts`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> jd.normalize_rows([[1, 3], [0, 0]]).tolist()
+    [[0.25, 0.75], [0.0, 0.0]]
+    """
+
+    def shares(cells: Cells, values: Any) -> Any:
+        cells.refuse(values < 0, "which cannot be a share of its row", "Shift the table, or use double_center.")
+        sums = cells.sums(values, 1)[1]
+        return cells.xp.where(values < 0, np.inf, values / cells.xp.where(sums > 0, sums, 1))
+
+    return _apply(X, shares, diagonal)
+
+
+def log_transform(X: Any, offset: Any = 0.0, *, diagonal: bool = True) -> Any:
+    """Return the natural logarithm of X + offset.
+
+    Parameters
+    ----------
+    X, diagonal
+        As for `split_parts`.
+    offset : float
+        Must make every observed cell positive. With 1, zeros stay zero, which a sparse table requires.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> jd.log_transform([[0, 9], [1, 0]], offset=1).round(2).tolist()
+    [[0.0, 2.3], [0.69, 0.0]]
+    """
+    hidden = traced(offset)
+    if np.ndim(offset) or not (hidden or (np.asarray(offset).dtype.kind in "fiu" and np.isfinite(offset))):
+        raise ValueError(f"offset must be one finite number, but is {offset!r}.")
+    shift: Any = offset if hidden else float(offset)
+    keeps_zeros = not hidden and shift == 1
+
+    def logarithm(cells: Cells, values: Any) -> Any:
+        if not keeps_zeros:
+            _refuse_sparse(cells, "a logarithm", "Pass offset=1 (static under jit), which keeps them.")
+        xp, own = (jax.numpy, shift.astype(values.dtype)) if hidden else (cells.xp, shift)
+        bad = (values + own <= 0) & ~xp.isnan(cells.values)
+        if xp is np and bad.any():
+            remedy = f"Pass an offset above {-values.min():zg}, such as offset={1 - values.min():g} for log(x + offset)"
+            only_diagonal = cells.index is None and bad.sum() == np.einsum("...ii", bad.astype(int)).sum()
+            remedy += ", or diagonal=False." if only_diagonal else "."
+            cells.refuse(bad, f"which has no logarithm{f' with offset={shift:g}' if shift else ''}", remedy)
+        values = xp.where(values + own > 0, values, 1 + abs(own) - own)
+        return xp.where(bad, -np.inf, xp.log1p(values) if keeps_zeros else xp.log(values + own))
+
+    return _apply(X, logarithm, diagonal)
+
+
+def sqrt_transform(X: Any, *, diagonal: bool = True) -> Any:
+    """Return the square root of each cell, which evens out the variance of counts.
+
+    A negative cell is an error. The arguments are those of `split_parts`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> jd.sqrt_transform([[0, 9], [4, 1]]).tolist()
+    [[0.0, 3.0], [2.0, 1.0]]
+    """
+
+    def root(cells: Cells, values: Any) -> Any:
+        cells.refuse(values < 0, "which is negative and has no square root", "Shift the table, or make it NaN.")
+        xp = cells.xp
+        return xp.where(values < 0, np.inf, (values > 0) * xp.sqrt(xp.where(values > 0, values, 1)))
+
+    return _apply(X, root, diagonal)
+
+
+def _centered(X: Any) -> Any:
+    X = X - X.mean(-1, keepdims=True)
+    return X - X.mean(-2, keepdims=True)
+
+
+def _solve(S: Any, b: Any) -> Any:
+    """Solve symmetric systems under a trace, one at a time and differentiably."""
+    if S.ndim > 2:
+        return jax.vmap(_solve)(S, b)
+    solve = one_by_one(jax.numpy.linalg.solve)
+    return jax.lax.custom_linear_solve(lambda x: S @ x, b, lambda _, y: solve(S, y), symmetric=True)
+
+
+def _centered_with_holes(X: Any, W: Any, xp: Any) -> Any:
+    """Return the residuals of the least-squares row and column effects on the cells where W is one."""
+    per_row, per_column = (xp.maximum(W.sum(axis, keepdims=True), 1) for axis in (-1, -2))
+
+    def within_rows(Y: Any) -> Any:
+        return W * (Y - (W * Y).sum(-1, keepdims=True) / per_row)
+
+    # The normal equations of the column effects are singular, as a constant can move between rows and columns.
+    # A slight ridge makes them solvable, and each further pass removes what it left.
+    own = per_column * (1 + 128 * float(np.finfo(X.dtype).eps)) * xp.broadcast_to(xp.eye(X.shape[-1]) > 0, X.shape)
+    normal = own - xp.matmul(W.swapaxes(-1, -2), W / per_row)
+    X, solve = within_rows(X), np.linalg.solve if xp is np else _solve
+    for _ in range(3):
+        X = within_rows(X - solve(normal, X.sum(-2)[..., None]).swapaxes(-1, -2))
+    return X
+
+
+def double_center(X: Any, *, diagonal: bool = True) -> Any:
+    """Remove row and column effects, so that the observed cells of each row and column sum to zero (Chino, 1990).
+
+    With missing cells the effects are the least-squares ones, which takes time of order n³. A sparse table is
+    refused. The arguments are those of `split_parts`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> jd.double_center([[1, 2], [3, 8]]).tolist()
+    [[1.0, -1.0], [-1.0, 1.0]]
+    """
+
+    def center(cells: Cells, values: Any) -> Any:
+        _refuse_sparse(cells, "double centring", "Pass a dense table if it fits in memory.")
+        xp = cells.xp
+        W = (~xp.isnan(cells.values)).astype(values.dtype)
+        if xp is np:
+            return _centered(values) if W.all() else _centered_with_holes(values, W, np)
+        result = jax.lax.cond(W.all(), lambda: _centered(values), lambda: _centered_with_holes(values, W, xp))
+        return xp.where(xp.isfinite(result), result, np.inf)
+
+    return _apply(X, center, diagonal)

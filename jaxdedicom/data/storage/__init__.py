@@ -1,0 +1,1 @@
+"""The ways in which a checked table is held while it is fitted."""

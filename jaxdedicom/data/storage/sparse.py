@@ -1,0 +1,97 @@
+"""SciPy and JAX sparse matrices, brought into the layouts that `linalg.sparse` multiplies with."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdedicom.data.conversion import float_type, is_jax_sparse, is_sparse, refuse_dense, shape_of
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.sparse import Sparse, Tiles, Triplets
+
+
+def _as_bcoo(X: Any) -> Any:
+    X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
+    return X.update_layout(n_batch=0, n_dense=0) if X.n_batch or X.n_dense else X
+
+
+def to_csr(X: Any) -> Any:
+    """Return a copy of a concrete sparse table as CSR without repeats; a stack becomes block-diagonal."""
+    import scipy.sparse as sp
+
+    if isinstance(X, list):
+        return sp.csr_array(sp.block_diag([to_csr(part) for part in X], format="csr"))
+    dtype, shape = float_type(X.dtype, "X"), shape_of(X)
+    if is_jax_sparse(X):
+        X = _as_bcoo(X)
+        index = np.asarray(X.indices)
+        listed = (index < np.array(shape)[None, :]).all(1)  # JAX pads with indices past the edge.
+        X = sp.coo_array((np.asarray(X.data, dtype)[listed], tuple(index[listed].T)), shape=shape)
+    if len(shape) == 3:
+        k, i, j = X.tocoo().coords
+        X = sp.coo_array((X.tocoo().data, (k * shape[1] + i, k * shape[1] + j)), shape=(shape[0] * shape[1],) * 2)
+    elif X.format == "coo":
+        # Repeated entries add up, so they are widened first; `astype` would add them in the old type.
+        X = sp.coo_array((X.data.astype(dtype, copy=False), X.coords), shape=shape)
+    X = X.tocsr()
+    X = sp.csr_array((X.data.astype(dtype), X.indices.copy(), X.indptr.copy()), shape=X.shape)
+    X.sum_duplicates()
+    return X
+
+
+def tiled(csr: Any, shape: tuple[int, ...], skew: bool, room: int | None = None) -> Sparse:
+    """Lay out a CSR matrix without repeats, or its skew part; `room` is as for `Tiles.of`."""
+    if skew:
+        csr = (csr - csr.T).tocsr() * csr.dtype.type(0.5)
+    csr.eliminate_zeros()
+    return Sparse(Tiles.of(csr, room), Tiles.of(csr.T.tocsr(), room), np.ones((), csr.dtype), shape)
+
+
+def _checked(X: Any, hollow: bool) -> Any:
+    csr = to_csr(X)
+    if hollow:
+        csr.data[np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr)) == csr.indices] = 0
+    if not np.isfinite(csr.data).all():
+        raise ValueError(
+            "X is sparse and has NaN or infinite entries. A sparse table cannot have missing cells, except on a "
+            "diagonal that is left out: remove them, or pass X.toarray()."
+        )
+    return csr
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _listed(parts: list[Any], hollow: bool, skew: bool) -> Triplets:
+    pieces = []
+    for k, X in enumerate(map(_as_bcoo, parts)):
+        n, unique = X.shape[-1], X.unique_indices
+        X = type(X)((X.data.astype(float_type(X.dtype, "X")), X.indices), shape=X.shape)
+        if skew:
+            X = 0.5 * (X + (-1) * X.T)
+        if skew or not unique:
+            X = X.sum_duplicates(nse=X.nse, remove_zeros=False)
+        rows, columns = X.indices[:, -2], X.indices[:, -1]
+        ignored = (rows >= n) | (columns >= n) | ((hollow or skew) & (rows == columns))
+        offset = n * (X.indices[:, 0] if X.ndim == 3 else k)
+        pieces.append(Triplets(jnp.where(ignored, 0, X.data), rows + offset, columns + offset))
+    return Triplets(*(jnp.concatenate(column) for column in zip(*pieces, strict=True)))
+
+
+def as_sparse(X: Any, hollow: bool, skew: bool) -> Sparse:
+    """Return a sparse table without its diagonal if `hollow`, or its skew part if `skew`."""
+    parts = X if isinstance(X, list) else [X]
+    if not all(is_jax_sparse(part) for part in parts) or (
+        not traced(parts) and all(len(part.data.sharding.device_set) == 1 for part in parts)
+    ):
+        return tiled(_checked(X, hollow or skew), shape_of(X), skew)
+    entries = _listed(parts, hollow, skew)
+    transpose = Triplets(entries.values, entries.columns, entries.rows)
+    return Sparse(entries, transpose, np.ones((), entries.values.dtype), shape_of(X))
+
+
+def refuse_sparse(X: Any, what: str) -> None:
+    """Raise where something that needs a dense table is given a sparse one."""
+    if isinstance(X, Sparse) or is_sparse(X):
+        dtype = float_type(X[0].dtype if isinstance(X, list) else X.dtype, "X")
+        refuse_dense(shape_of(X), dtype, what, "X is sparse: do without it, or pass X.toarray() if that fits.", 0)

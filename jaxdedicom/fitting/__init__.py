@@ -1,0 +1,1 @@
+"""From a fitter's arguments to its `Fit`."""

@@ -1,0 +1,82 @@
+"""Many runs of one function, in chunks of bounded memory that share one compilation."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdedicom.data.arguments import whole_number
+from jaxdedicom.data.tracing import traced
+
+
+@partial(jax.jit, static_argnums=0)
+def _run(function: Callable[..., Any], members: Any, args: tuple) -> Any:
+    return jax.vmap(lambda member: function(member, *args))(members)
+
+
+def _bar(progress: bool | str, total: int) -> Any:
+    if not progress:
+        return nullcontext()
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError("progress needs tqdm. Run pip install 'jaxdedicom[cli]', or leave out progress.") from None
+    return tqdm(total=total, desc=progress if isinstance(progress, str) else None)
+
+
+def map_in_chunks(
+    function: Callable[..., Any], inputs: Any, *args: Any, chunk_size: int = 1000, progress: bool | str = False
+) -> Any:
+    """Return what `jax.vmap(function)` would, holding only one chunk on the device at a time.
+
+    Parameters
+    ----------
+    function : callable
+        Called as ``function(member, *args)``. It is compiled once, and not again in a later call with the same
+        function object and shapes.
+    inputs : array, or tuple or dict of arrays
+        One member per entry of the first axis. They are sliced chunk by chunk, so a memory map stays on disk.
+    *args : arrays or pytrees of arrays
+        The same for every member.
+    chunk_size : int
+        The most members in a chunk.
+    progress : bool or str
+        Show a progress bar, with this title if it is text. Needs the `cli` extra.
+
+    Returns
+    -------
+    pytree of NumPy arrays
+        The results, stacked. Return only what you need from `function`: a whole `Fit` carries its history.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxdedicom as jd
+    >>> jd.map_in_chunks(lambda x, power: x**power, np.arange(5), 2, chunk_size=2).tolist()
+    [0, 1, 4, 9, 16]
+    """
+    if traced((inputs, args)):
+        raise ValueError("map_in_chunks gathers its results on the host. Inside jit or vmap, use jax.lax.map.")
+    sizes = {tuple(getattr(x, "shape", ())[:1]) for x in jax.tree.leaves(inputs)}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        raise ValueError(
+            f"inputs must be arrays with one first axis of at least one member, but their first axes are "
+            f"{sorted(sizes)}. Turn lists into arrays, and pass what all members share after inputs."
+        )
+    (total,) = sizes.pop()
+    size = math.ceil(total / math.ceil(total / whole_number(chunk_size, "chunk_size", 1)))
+    results: list[np.ndarray] = []
+    with _bar(progress, total) as bar:
+        for done in range(0, total, size):
+            # The last chunk steps back to keep the compiled shape.
+            span = slice(min(done, total - size), min(done + size, total))
+            leaves, tree = jax.tree.flatten(_run(function, jax.tree.map(lambda x, at=span: x[at], inputs), args))
+            results = results or [np.empty((total, *x.shape[1:]), x.dtype) for x in leaves]
+            for result, x in zip(results, leaves, strict=True):
+                result[span] = x
+            if bar is not None:
+                bar.update(span.stop - done)
+    return jax.tree.unflatten(tree, results)

@@ -1,0 +1,75 @@
+"""How `vmap` and differentiation pass through a fit."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxdedicom.core.loop import Run
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.normal import evaluate, off_bound, preconditioner, tangent
+from jaxdedicom.core.objective import objective
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.fitting.multistart import Plan, Starts, search
+from jaxdedicom.linalg.batching import one_by_one
+from jaxdedicom.linalg.small import eps
+from jaxdedicom.linalg.solve import conjugate_gradients, inner
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
+    """Search for the best fit. Its derivatives come from the implicit function theorem, not from the loop."""
+    return one_by_one(partial(search, plan))(problem, given, seed, tol)
+
+
+def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
+    """Solve H dθ = -∂g/∂data · d(data), where g is the objective's gradient and H its Hessian."""
+    theta = model.parameters()
+    fixed, at = lax.stop_gradient((problem, model))
+    point = evaluate(fixed, at)
+    free = off_bound(point) if problem.constraint.bounded else None
+
+    flat, unravel = ravel_pytree(theta)
+
+    def allowed(x: Array) -> Array:
+        parts = unravel(x)
+        kept = tangent(fixed, at, parts) if free is None else {k: jnp.where(free[k], v, 0) for k, v in parts.items()}
+        return ravel_pytree(kept)[0]
+
+    def slope(problem: Problem, x: Array) -> Array:
+        return ravel_pytree(evaluate(problem, model.replace(**unravel(x))).gradient)[0]
+
+    curve = jax.linearize(partial(slope, problem), flat)[1]
+    rowwise = preconditioner(fixed, point, tuple(theta), free)
+
+    # Solving more precisely than the fit is stationary gains nothing.
+    rtol = jnp.maximum(jnp.minimum(point.stationarity, 1e-6), eps(flat) ** 0.62)
+
+    def invert(hessian: Any, b: Array) -> Array:
+        # H is singular along changes that leave the reconstruction alone. The right-hand side has no such
+        # part, and the canonical form removes any from the solution.
+        return conjugate_gradients(hessian, allowed(b), lambda x: ravel_pytree(rowwise(unravel(x)))[0], rtol, 0, 2000)
+
+    push = jax.jvp(lambda problem: slope(problem, flat), (problem,), (change,))[1]
+    step = lax.custom_linear_solve(lambda d: allowed(curve(allowed(d))), allowed(push), invert, symmetric=True)
+    return model.replace(**unravel(-step))
+
+
+def _zero(x: Array) -> Any:
+    return jnp.zeros_like(x) if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.dtypes.float0)
+
+
+@solve.defjvp
+def _solve_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    problem, change = primals[0], tangents[0]
+    best, starts = solve(plan, *primals)
+    # The objective is stationary in the parameters, so only the data move it (envelope theorem).
+    slopes = jax.grad(objective, allow_int=True)(problem, best.model)
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(change), strict=True)
+    gain = inner(*zip(*((g, d) for g, d in pairs if g.dtype != jax.dtypes.float0), strict=True))
+    still, unmoved = jax.tree.map(_zero, (best, starts))
+    return (best, starts), (still._replace(model=_model_tangent(problem, change, best.model), objective=gain), unmoved)

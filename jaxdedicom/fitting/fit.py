@@ -1,0 +1,158 @@
+"""The result of a fitter."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.core.status import Status
+from jaxdedicom.data.conversion import MAX_DENSE_CELLS
+from jaxdedicom.data.labels import positions
+from jaxdedicom.data.table import Labels
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.multistart import Starts
+from jaxdedicom.fitting.summary import summary
+from jaxdedicom.linalg.small import mm
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model with its record. It is a pytree: under `vmap` every array gains the batch axis.
+
+    Attributes
+    ----------
+    model
+        The parameters, such as `A`, `R`, `delta` or `D`.
+    loss : scalar
+        Σ w (x - x̂)² over the observed cells, without the ridge's penalty.
+    explained : scalar
+        1 - loss / total; one for a zero table.
+    total : scalar
+        Σ w x² over the observed cells.
+    n_iter : scalar
+    status : scalar
+        An integer that equals a member of `Status`.
+    stationarity : scalar
+        What `tol` bounds.
+    history : Array, shape (max_iter + 1,)
+        The objective at the start and after each iteration of the best run, padded with NaN.
+    starts : Starts
+        The `objective`, `status` and `n_iter` that each start reached.
+    details : dict
+        Figures particular to the model or the method.
+    constraint
+        The constraint in the table's order, with orthonormal bases; None without one.
+    labels, slices : tuple or None
+        The names of the objects and of a stack's slices.
+    fitter, method : str
+        What made the fit.
+    monotone : bool
+        Whether the method promises that `history` never rises.
+    """
+
+    model: Any
+    loss: Array
+    explained: Array
+    total: Array
+    n_iter: Array
+    status: Array
+    stationarity: Array
+    history: Array
+    starts: Starts
+    details: dict[str, Array]
+    constraint: Any
+    labels: Labels | None = field(default=None, metadata=_STATIC)
+    slices: Labels | None = field(default=None, metadata=_STATIC)
+    fitter: str = field(default="dedicom", metadata=_STATIC)
+    method: str = field(default="auto", metadata=_STATIC)
+    monotone: bool = field(default=True, metadata=_STATIC)
+
+    @property
+    def A(self) -> Array:
+        """The loadings, n x rank."""
+        return self.model.A
+
+    @property
+    def R(self) -> Array:
+        """The relations from each dimension (row) to each dimension (column)."""
+        return self.model.R
+
+    @property
+    def converged(self) -> Array:
+        """Whether the fit is a finite stationary point."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to do; for a batch, once for each status in it."""
+        return " ".join(Status(code).message for code in np.unique(np.asarray(self.status)))
+
+    def reconstruct(self, max_cells: float = MAX_DENSE_CELLS) -> Array:
+        """Return the fitted table, missing cells included; refuse one of more than `max_cells` cells."""
+        return self.model.reconstruct(max_cells)
+
+    def predict(self, source: Any, target: Any, slice: Any = None) -> Array:
+        """Return fitted cells without building the table.
+
+        Parameters
+        ----------
+        source, target : label or list of labels
+            The row and column of each cell; positions for a table without labels. Lists pair up, and a single
+            label goes with every member of the other list.
+        slice : slice name or list of them, optional
+            For a stack. Without it the result has one row per slice.
+
+        Examples
+        --------
+        >>> import jaxdedicom as jd
+        >>> fit = jd.dedicom(jd.Table([[1.0, 2.0], [0.0, 3.0]], labels=["a", "b"]), 2)
+        >>> round(float(fit.predict("a", "b")), 3)
+        2.0
+        """
+        U, M, V = self.model.reconstruction_factors()
+        stacked = M.ndim - jnp.ndim(self.loss) == 3
+        if slice is not None and not stacked:
+            raise ValueError(f"slice needs a three-way fit, but this is a fit by {self.fitter}. Leave it out.")
+        cells = [_index(source, self.labels, U.shape[-2], "source"), _index(target, self.labels, U.shape[-2], "target")]
+        if slice is not None:
+            cells.append(_index(slice, self.slices, M.shape[-3], "slice"))
+        if len({x.shape for x in cells} - {()}) > 1:
+            raise ValueError(f"source, target and slice must be equally long, not {[x.shape for x in cells]}.")
+        i, j, *k = (x.ravel() for x in jnp.broadcast_arrays(*cells))
+        values = (mm(U[..., i, :], M) * V[..., j, :]).sum(-1)
+        values = values[..., k[0], jnp.arange(len(i))] if k else values
+        return values.reshape(*values.shape[:-1], *jnp.broadcast_shapes(*(x.shape for x in cells)))
+
+    def map(self, function: Any) -> Any:
+        """Apply a function of one fit to this fit, or to each fit of a batch."""
+        for _ in range(jnp.ndim(self.loss)):
+            function = jax.vmap(function)
+        return function(self)
+
+    def __repr__(self) -> str:
+        if traced(self) or not all(hasattr(x, "__array__") for x in jax.tree.leaves(self)):
+            return f"Fit({self.fitter}, values not available)"
+        return summary(self)
+
+
+def _index(names: Any, labels: Labels | None, size: int, what: str) -> Array:
+    if traced(names):
+        if labels is not None:
+            raise ValueError(f"{what} is traced, so it cannot be looked up among the labels. Pass concrete labels.")
+        return jnp.asarray(names)
+    several = isinstance(names, (list, range)) or getattr(names, "ndim", 0) > 0
+    several = several or (isinstance(names, tuple) and names not in (labels or ()))
+    if labels is None and np.asarray(names).dtype.kind in "iu":
+        index = np.asarray(names)
+        if ((index < 0) | (index >= size)).any():
+            raise ValueError(f"{what} must be positions from 0 to {size - 1}, but has {index.min()} to {index.max()}.")
+        return jnp.asarray(index)
+    names = names.tolist() if hasattr(names, "tolist") else names
+    found = positions(names if several else [names], labels or range(size), what, "the fit")
+    return jnp.asarray(found if several else found[0], dtype=np.int32)

@@ -1,0 +1,39 @@
+"""A `Problem` for those who run a method's steps themselves."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.problem import Problem, pose
+from jaxdedicom.data.arguments import number
+from jaxdedicom.data.conversion import as_table
+from jaxdedicom.data.storage.choice import Data, read_data
+from jaxdedicom.fitting.options import bind
+
+
+def make_problem(
+    X: Any, *, weights: Any = None, diagonal: bool = True, constraint: Any = None, ridge: Any = 0.0
+) -> Problem:
+    """Return the `Problem` that a method's `init` and `step` take. The arguments are those of `dedicom`.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp, jaxdedicom as jd
+    >>> problem = jd.make_problem([[1.0, 0, 0], [0, 2, 0], [1, 1, -2]])
+    >>> method = jd.methods.Takane()
+    >>> state = method.init(problem, jnp.array([[0.0, 1], [1, 0], [0, 0]]))
+    >>> print(f"{state.objective:.3f} -> {jax.jit(method.step)(problem, state).objective:.3f}")
+    6.000 -> 6.297
+    """
+    table = as_table(X)
+    data = read_data(table, weights, diagonal)
+    dtype = data.X.dtype
+    bound = bind(constraint, table.labels, data.X.shape[-1], None)
+    return _problem(data, number(ridge, "ridge", dtype), bound)
+
+
+@jax.jit
+def _problem(data: Data, ridge: Array, constraint: Constraint) -> Problem:
+    return pose(*data.cells(), data.hollow, ridge, (constraint.prepare(ridge.dtype),))[0]

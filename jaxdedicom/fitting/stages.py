@@ -1,0 +1,156 @@
+"""Long fits in stages, which can be watched, saved on the way and interrupted."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdedicom.core.status import ConvergenceWarning, Status
+from jaxdedicom.data.arguments import whole_number
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.multistart import Starts
+
+
+def fit_in_stages(
+    fitter: Callable[..., Fit],
+    X: Any,
+    rank: int,
+    *,
+    every: int = 50,
+    max_iter: int = 10_000,
+    progress: bool = False,
+    callback: Callable[[Fit], object] | None = None,
+    **options: Any,
+) -> Fit:
+    """Run a fitter `every` iterations at a time, each stage starting from the last.
+
+    The first stage tries all the starts, and the later ones continue the best of them. The fitter is compiled
+    at most twice. Ctrl-C returns the last finished stage with the status `MAX_ITER` and a warning; pass that
+    fit as `init` to go on. During the first stage there is nothing to return, so Ctrl-C raises as usual.
+
+    Parameters
+    ----------
+    fitter : callable
+        Such as `dedicom`.
+    X, rank
+        As for the fitter.
+    every : int
+        Iterations in a stage. Each stage prepares the table anew and restarts the method's acceleration, so
+        very short ones waste time. The first also takes the remainder of ``max_iter / every``.
+    max_iter : int
+        The limit for all stages together.
+    progress : bool
+        Whether to report each stage on standard error, with tqdm if it is installed.
+    callback : callable, optional
+        Called after each stage with the fit so far, for example to save it.
+    **options
+        For the fitter.
+
+    Returns
+    -------
+    Fit
+        `history` and `n_iter` cover all stages. In `starts`, the others stay where the first stage left them.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.fit_in_stages(jd.dedicom, [[1.0, 0, 0], [0, 2, 0], [1, 1, -2]], 2, every=20)
+    >>> print(f"{fit.loss:.3f}", bool(fit.converged))
+    1.530 True
+    """
+    every, max_iter = whole_number(every, "every", 1), whole_number(max_iter, "max_iter", 0)
+    later = {name: value for name, value in options.items() if name not in ("init", "n_starts", "key")}
+    # The last finished stage with its warnings, assigned at once so that an interrupt cannot part them.
+    done: tuple[Fit, list[warnings.WarningMessage]] | None = None
+    interrupted = False
+    try:
+        with _reporter(progress) as report:
+            # Every later stage then has the same length, and so the same compiled code.
+            first, raised = _stage(fitter, X, rank, max_iter=min(max_iter, every + max_iter % every), **options)
+            done = _opened(first, max_iter), raised
+            while True:
+                fit = done[0]
+                report(fit)
+                if callback is not None:
+                    callback(fit)
+                if int(fit.status) != Status.MAX_ITER or int(fit.n_iter) >= max_iter:
+                    break
+                stage, raised = _stage(fitter, X, rank, max_iter=every, init=fit, **later)
+                done = _joined(fit, stage, _winner(first.starts)), raised
+    except KeyboardInterrupt:
+        if done is None:
+            raise
+        interrupted = int(done[0].status) == Status.MAX_ITER
+    fit, raised = done
+    for warning in raised:
+        if not (interrupted and warning.category is ConvergenceWarning):
+            warnings.warn(warning.message, stacklevel=2)
+    if interrupted:
+        message = f"The fit was interrupted after {int(fit.n_iter)} iterations and did not converge."
+        warnings.warn(f"{fit.fitter}: {message} Continue with init=fit.", ConvergenceWarning, stacklevel=2)
+    return fit
+
+
+def _stage(fitter: Callable[..., Fit], X: Any, rank: int, **options: Any) -> tuple[Fit, list[warnings.WarningMessage]]:
+    """Return one stage, and the warnings that are due if it is the last."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        fit = fitter(X, rank, **options)
+    if traced(fit) or np.ndim(fit.loss):
+        raise ValueError("fit_in_stages runs one fit from Python. Under jit, vmap or grad, call the fitter itself.")
+    return fit, raised
+
+
+def _opened(first: Fit, max_iter: int) -> Fit:
+    """Give the first stage's history room for all the others."""
+    history = np.asarray(first.history)
+    history = np.pad(history, (0, max_iter + 1 - len(history)), constant_values=np.nan)
+    return replace(first, history=jax.device_put(history))
+
+
+def _winner(starts: Starts) -> int:
+    """Return which start is continued: the lowest of those that met the first stage's limit."""
+    objective = np.asarray(starts.objective)
+    return int(
+        np.where((np.asarray(starts.status) == Status.MAX_ITER) & np.isfinite(objective), objective, np.inf).argmin()
+    )
+
+
+def _joined(fit: Fit, stage: Fit, winner: int) -> Fit:
+    # In NumPy, since JAX would compile a slice for each length.
+    before, steps = int(fit.n_iter), int(stage.n_iter)
+    history = np.array(fit.history)
+    history[before + 1 : before + steps + 1] = np.asarray(stage.history)[1 : steps + 1]
+    objective, status, n_iter = (np.array(x) for x in fit.starts)
+    objective[winner], status[winner] = np.asarray(stage.starts.objective)[0], int(stage.status)
+    n_iter[winner] = before + steps
+    history, total, *starts = jax.device_put((history, n_iter[winner], objective, status, n_iter))
+    return replace(stage, history=history, n_iter=total, starts=Starts(*starts))
+
+
+def progress_line(fit: Fit) -> str:
+    """Say how far a fit has come."""
+    state = f"explained {float(fit.explained):.4%}, stationarity {float(fit.stationarity):.1e}"
+    return f"iteration {int(fit.n_iter)}: {state}"
+
+
+@contextmanager
+def _reporter(progress: bool) -> Iterator[Callable[[Fit], None]]:
+    """Give a function that shows how far a fit has come."""
+    if not progress:
+        yield lambda fit: None
+        return
+    try:
+        from tqdm import tqdm
+    except ImportError:
+        yield lambda fit: print(progress_line(fit), file=sys.stderr, flush=True)
+        return
+    # Most fits converge long before the limit, so a bar or an estimate of the time left would mislead.
+    with tqdm(desc="first stage", file=sys.stderr, bar_format="[{elapsed}] {desc}") as bar:
+        yield lambda fit: bar.set_description_str(progress_line(fit))

@@ -1,0 +1,1 @@
+"""What refits of a table say about its fit."""

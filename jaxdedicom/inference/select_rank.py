@@ -1,0 +1,219 @@
+"""Choosing the rank by cross-validation over held-out cells."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.core.status import Status
+from jaxdedicom.data.arguments import key_bits, whole_number
+from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.fitting.chunks import map_in_chunks
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.inference.refit import Refit, read_call, tables_per_chunk
+from jaxdedicom.linalg.operators import on_diagonal
+from jaxdedicom.models.skew import SkewModel
+
+_STARTS = 8
+_FEW_CELLS = 2**16
+"""Up to this size a fitter's own choice of starts is more than a fold needs."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RankSelection:
+    """What `select_rank` found. Each array has one entry per rank.
+
+    Attributes
+    ----------
+    rank : int
+        The rank with the least held-out error; between exact fits, the lowest.
+    ranks : ndarray
+        In rising order.
+    explained : ndarray
+        The share explained by the fit of all observed cells.
+    error, standard_error : ndarray
+        Σ w (x - x̂)² / Σ w x², with each cell predicted by the fold that held it out; its standard error over folds.
+    status : ndarray
+        The `Status` of the fit of all observed cells.
+    n_degenerate, n_unconverged : ndarray
+        The folds whose fit was degenerate, and those that did not converge for any reason, that one included.
+    n_folds : int
+    """
+
+    rank: int
+    ranks: np.ndarray
+    explained: np.ndarray
+    error: np.ndarray
+    standard_error: np.ndarray
+    status: np.ndarray
+    n_degenerate: np.ndarray
+    n_unconverged: np.ndarray
+    n_folds: int
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Rank {self.rank} is recommended by {self.n_folds}-fold cross-validation.",
+            "",
+            "  rank  explained  held-out error  standard error  unconverged folds",
+        ]
+        for i, rank in enumerate(self.ranks):
+            degenerate = f" ({self.n_degenerate[i]} degenerate)" if self.n_degenerate[i] else ""
+            lines.append(
+                f"{'*' if rank == self.rank else ' '}{rank:>5}{self.explained[i]:>11.2%}{self.error[i]:>16.2%}"
+                f"{self.standard_error[i]:>16.2%}  {self.n_unconverged[i]}{degenerate}"
+            )
+        at = self.ranks.tolist().index(self.rank)
+        if self.error[at] >= 1:
+            lines += ["", "No rank predicts the held-out cells better than zero does."]
+        elif 0 < at == len(self.ranks) - 1:
+            lines += ["", "This is the highest rank tried, so a higher one may predict better."]
+        if self.status[at] != Status.CONVERGED:
+            lines += ["", f"On all cells at rank {self.rank}: {Status(self.status[at]).message}"]
+        return "\n".join(lines)
+
+
+def _folds(observed: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Give each observed pair of cells (i, j) and (j, i) a fold, spreading each object's pairs over the folds."""
+    n = observed.shape[-1]
+    stack = observed.reshape(-1, n, n)
+    k, i, j = np.nonzero(np.triu(stack | stack.swapaxes(1, 2)))
+    if len(k) < n_folds:
+        raise ValueError(f"X has {len(k)} observed pairs of cells, too few for {n_folds} folds. Lower n_folds.")
+    # As in a round-robin tournament, no object appears twice in a round of one slice.
+    seats = rng.permuted(np.tile(np.arange(n), (len(stack), 1)), axis=1)
+    rounds = rng.permutation(n)[(seats[k, i] + seats[k, j]) % n]
+    place = np.argsort(np.argsort(rounds + rng.random(len(k))))
+    folds = np.full(stack.shape, -1, np.int32)
+    folds[k, i, j] = folds[k, j, i] = place * n_folds // len(k)
+    return folds.reshape(observed.shape)
+
+
+def _fold(fold: Array, refit: Refit, X: Array, W: Array, folds: Array) -> dict[str, Array]:
+    """Fit without one fold. Sums of squares come as pairs: off the diagonal, and on it."""
+    held = folds == fold
+    fit = refit(jnp.where(held, 0, X), jnp.where(held, 0, W))
+    cells, weights = Data(X, W, False, isinstance(fit.model, SkewModel)).cells()
+    assert weights is not None
+    fitted, unit = fit.reconstruct(np.inf), jnp.maximum(jnp.abs(cells).max(), jnp.finfo(X.dtype).tiny)
+
+    def squares(residual: Array, where: Any) -> Array:
+        terms = jnp.where(where & (weights > 0), weights * (residual / unit) ** 2, 0)
+        return jnp.stack([jnp.where(on_diagonal(X), 0, terms).sum(), jnp.where(on_diagonal(X), terms, 0).sum()])
+
+    # A fit that runs off in a hole pays for it, but cannot make the error infinite.
+    limit = 3 * jnp.abs(jnp.where(held, 0, cells)).max()
+    predicted = jnp.clip(jnp.nan_to_num(fitted), -limit, limit)
+    return {
+        "held": squares(cells - predicted, held),
+        "trained": squares(cells - fitted, ~held),
+        "total": squares(cells, True),
+        "explained": fit.explained,
+        "status": fit.status,
+    }
+
+
+def _shares(runs: dict[str, np.ndarray]) -> np.ndarray:
+    """Return each fold's error, shaped (ranks, folds), in units whose mean is the held-out share."""
+    total, left = runs["total"][0, -1], runs["trained"][:, -1]
+    counted = np.ones(2)
+    if total[0] > 0:
+        # The fits tell whether the fitter left the diagonal out, as minres and a user's wrapper do unasked.
+        reported = 1 - runs["explained"][:, -1]
+        without, whole = (np.abs(x - reported).sum() for x in (left[:, 0] / total[0], left.sum(1) / total.sum()))
+        counted[1] = whole <= without
+    held = runs["held"][:, :-1] @ counted
+    return held * held.shape[1] / (total @ counted or 1)
+
+
+def select_rank(
+    fitter: Callable[..., Fit],
+    X: Any,
+    ranks: Iterable[int],
+    *,
+    n_folds: int = 10,
+    key: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> RankSelection:
+    """Recommend a rank by how well each one predicts cells that the fit has not seen.
+
+    Cells (i, j) and (j, i) are held out together, and each fold's starts see its training cells only.
+    Each rank is compiled once.
+
+    Parameters
+    ----------
+    fitter : callable
+        Any fitter, a `functools.partial` of one, or a function that passes its keywords on to one.
+    X : table
+        As for the fitter, but not sparse.
+    ranks : iterable of int
+    n_folds : int
+    key : jax.random.key or int, optional
+        For the folds and the random starts. The result is repeatable without one.
+    progress : bool
+        Show a progress bar for each rank. Needs the `cli` extra.
+    **options
+        For the fitter. `n_starts` is 8 by default, and fewer for a large table.
+
+    Returns
+    -------
+    RankSelection
+        Print it, or draw it with `plot.rank_selection`.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxdedicom as jd
+    >>> a = np.arange(1.0, 7)
+    >>> report = jd.select_rank(jd.dedicom, np.outer(a, a), [1], n_starts=1)
+    >>> print(report.rank, f"{report.error[0]:.3f}")
+    1 0.000
+    """
+    fitter, table, cells, W, options = read_call(fitter, X, options, "select_rank")
+    listed = list(ranks) if np.iterable(ranks) else []
+    if not listed:
+        raise ValueError(f"ranks must list the ranks to try, as in range(1, 6), but is {ranks!r}.")
+    tried = sorted({whole_number(rank, "Each of ranks", 1, W.shape[-1], ", the number of objects") for rank in listed})
+    n_folds = whole_number(n_folds, "n_folds", 2)
+    init = options.get("init", "auto")
+    if not isinstance(init, str):
+        raise ValueError("init must name a start, such as 'auto': an array or a Fit may have seen the held-out cells.")
+    seed = np.asarray(key_bits(options.get("key") if key is None else key))
+    folds = _folds(W > 0, n_folds, np.random.default_rng(seed))
+    each = {name: value for name, value in options.items() if name != "weights"} | {"key": seed[:2]}
+    if init in ("auto", "random") and each.get("n_starts") is None and W.size <= _FEW_CELLS:
+        each["n_starts"] = _STARTS
+
+    found = []
+    for rank in tried:
+        # No cell is in the last fold, so the fit of all cells shares the folds' compilation.
+        run = map_in_chunks(
+            _fold,
+            np.arange(n_folds + 1, dtype=np.int32),
+            *(Refit.of(fitter, table, rank, each), cells, W, folds),
+            chunk_size=tables_per_chunk(cells),
+            progress=progress and f"rank {rank}",
+        )
+        if run["status"][-1] == Status.INVALID_INPUT:
+            fitter(table, rank, **options)  # Outside the trace, the fitter names the cause.
+            raise ValueError(Status.INVALID_INPUT.message)
+        found.append(run)
+    runs = {name: np.stack([run[name] for run in found]) for name in found[0]}
+
+    shares, status = _shares(runs), runs["status"]
+    error = shares.mean(1)
+    # The margin keeps rounding from deciding between exact fits.
+    enough = error <= error.min() + 100 * np.finfo(cells.dtype).eps
+    return RankSelection(
+        rank=tried[enough.argmax()],
+        ranks=np.array(tried),
+        explained=runs["explained"][:, -1],
+        error=error,
+        standard_error=shares.std(1, ddof=1) / np.sqrt(n_folds),
+        status=status[:, -1],
+        n_degenerate=(status[:, :-1] == Status.DEGENERATE).sum(1),
+        n_unconverged=(status[:, :-1] != Status.CONVERGED).sum(1),
+        n_folds=n_folds,
+    )

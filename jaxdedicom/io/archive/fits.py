@@ -1,0 +1,262 @@
+"""Fits in files: an ``.npz`` of plain arrays with a JSON header.
+
+Every name that goes into a file is spelt out here, so that renaming something in Python cannot change the format.
+"""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from tokenize import TokenError
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
+from jaxdedicom.constraints.nonnegative import Nonnegative
+from jaxdedicom.constraints.subspace import Subspace
+from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.data.atomic_files import replacing
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.multistart import Starts
+from jaxdedicom.io.archive.labels import decode_labels, encode_labels
+from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
+from jaxdedicom.models.dedicom3 import Dedicom3Model
+from jaxdedicom.models.dual import DualModel
+from jaxdedicom.models.gipscal import GipscalModel
+from jaxdedicom.models.minres import MinresModel
+from jaxdedicom.models.rescal import RescalModel
+from jaxdedicom.models.skew import SkewModel
+
+_FORMAT, _VERSION = "jaxdedicom-fit", 1
+_RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")
+_STARTS = ("objective", "status", "n_iter")
+_BIASED = {"A": "np", "R": "pp", "row_bias": "n", "column_bias": "n"}
+# Tag: the class, its arrays with a letter for each axis, and its settings.
+_MODELS: dict[str, tuple[Any, dict[str, str], tuple[str, ...]]] = {
+    "dedicom": (DedicomModel, {"A": "np", "R": "pp"}, ()),
+    "skew": (SkewModel, {"A": "np", "delta": "b"}, ()),
+    "gipscal": (GipscalModel, {"A": "np", "delta": "b", "constant": ""}, ("variant", "has_constant")),
+    "biased": (BiasedModel, _BIASED, ("bias",)),
+    "data_biased": (DataBiasedModel, _BIASED, ("bias",)),
+    "dual": (DualModel, {"A": "np", "R": "pp", "B": "np"}, ()),
+    "minres": (MinresModel, {"A": "np", "R": "pp"}, ()),
+    "dedicom3": (Dedicom3Model, {"A": "np", "R": "pp", "D": "kp"}, ()),
+    "rescal": (RescalModel, {"A": "np", "R": "kpp"}, ()),
+}
+_CONSTRAINTS: dict[str, Any] = {
+    "subspace": Subspace,
+    "column_subspaces": ColumnSubspaces,
+    "pattern": Pattern,
+    "nonnegative": Nonnegative,
+}
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError, TokenError, SyntaxError),
+    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError),
+)
+"""What the zip, NumPy and JSON readers raise on bytes that they did not write."""
+
+
+class _Unsupported(Exception):
+    """The file is intact, but not one that this release reads."""
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit, or a batch of fits, to an ``.npz`` file without pickle.
+
+    The write is atomic: if it fails, an earlier file at `path` stays whole.
+
+    Parameters
+    ----------
+    fit : Fit
+    path : str or path-like
+        Used as it is; no extension is added.
+
+    Raises
+    ------
+    ValueError
+        If `fit` is traced, or has a model or constraint that is not the library's.
+    OSError
+        If the file cannot be written.
+
+    Warns
+    -----
+    UserWarning
+        If a label is of a type that can only be saved as text.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, jaxdedicom as jd
+    >>> fit = jd.dedicom([[1.0, 0, 0], [0, 2, 0], [1, 1, -2]], 2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jd.save(fit, pathlib.Path(folder, "fit.npz"))
+    ...     [path.name for path in pathlib.Path(folder).iterdir()]
+    ['fit.npz']
+    """
+    if not isinstance(fit, Fit):
+        raise ValueError(f"fit must be a Fit, but is of type {type(fit).__name__}. Call save(fit, path).")
+    if traced(fit):
+        raise ValueError("fit is traced, so it has no values yet. Return it from jit or vmap, and save it outside.")
+    tag = _tag(fit.model, {tag: kind[0] for tag, kind in _MODELS.items()}, "model")
+    _, parameters, settings = _MODELS[tag]
+    arrays = {name: getattr(fit, name) for name in _RECORD}
+    arrays |= {f"model/{name}": getattr(fit.model, name) for name in parameters}
+    arrays |= {f"starts/{name}": getattr(fit.starts, name) for name in _STARTS}
+    arrays |= {f"details/{name}": x for name, x in fit.details.items()}
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "fitter": fit.fitter,
+        "method": fit.method,
+        "monotone": bool(fit.monotone),
+        "model": {"type": tag} | {name: getattr(fit.model, name) for name in settings},
+        "constraint": _write_constraint(fit.constraint, "constraint", arrays),
+        "details": list(fit.details),
+        "labels": encode_labels(fit.labels),
+        "slices": encode_labels(fit.slices),
+    }
+    arrays = {name: np.asarray(x) for name, x in arrays.items()}
+    for name, x in arrays.items():
+        if x.dtype.kind not in "biufc":
+            raise ValueError(f"fit has {name} of type {x.dtype}, which a file cannot hold. Convert it to float32.")
+    text = json.dumps(header, allow_nan=False)
+    with replacing(path) as file:
+        np.savez_compressed(file, header=np.array(text.encode("ascii")), **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `save` wrote, with this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    Fit
+        With every array in the type it was saved in. While JAX's x64 mode is off, 64-bit arrays are NumPy
+        arrays, since JAX would round them.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is no such file.
+    ValueError
+        If the file is truncated, damaged, not a saved fit, or of a newer format.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, jaxdedicom as jd
+    >>> fit = jd.dedicom([[1.0, 0, 0], [0, 2, 0], [1, 1, -2]], 2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jd.save(fit, pathlib.Path(folder, "fit.npz"))
+    ...     again = jd.load(pathlib.Path(folder, "fit.npz"))
+    >>> bool((again.A == fit.A).all())
+    True
+    """
+    with open(path, "rb") as file:
+        try:
+            if not b"PK\x03\x04".startswith(file.read(4)):
+                raise _Unsupported("is not a saved fit. Read a table with read_table.")
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                fit = _read(archive)
+        except _Unsupported as error:
+            raise ValueError(f"{os.fspath(path)} {error}") from None
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{os.fspath(path)} is truncated or damaged ({error}). Copy it again, or save the fit again."
+            ) from error
+    return jax.tree.map(lambda x: jax.device_put(x) if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else x, fit)
+
+
+def _tag(part: Any, classes: Mapping[str, type], what: str) -> str:
+    for tag, kind in classes.items():
+        if type(part) is kind:
+            return tag
+    raise ValueError(
+        f"fit has a {what} of type {type(part).__name__}, which the file format has no name for. "
+        "Save its arrays with numpy.savez."
+    )
+
+
+def _known(tag: str, kinds: Mapping[str, Any], what: str) -> Any:
+    if tag not in kinds:
+        raise _Unsupported(f"has the {what} {tag!r}, which this release does not know. Upgrade jaxdedicom.")
+    return kinds[tag]
+
+
+def _write_constraint(constraint: Any, prefix: str, arrays: dict[str, Any]) -> Any:
+    """Return a constraint's entry in the header, and add its arrays. A fit's constraint is in the table's order."""
+    if constraint is None:
+        return None
+    if isinstance(constraint, tuple):
+        return [_write_constraint(part, f"{prefix}/{i}", arrays) for i, part in enumerate(constraint)]
+    tag = _tag(constraint, _CONSTRAINTS, "constraint")
+    if getattr(constraint, "labels", None) is not None:
+        raise ValueError("fit has a constraint that is not in the table's order. Save the fit that a fitter returned.")
+    own = {f"{prefix}/{i}": x for i, x in enumerate(jax.tree.leaves(constraint))}
+    arrays |= own
+    return {"type": tag, "arrays": list(own)}
+
+
+def _read_constraint(entry: Any, archive: Mapping[str, Any]) -> Any:
+    if entry is None:
+        return None
+    if isinstance(entry, list):
+        return tuple(_read_constraint(part, archive) for part in entry)
+    kind = _known(entry["type"], _CONSTRAINTS, "constraint")
+    arrays = [_array(archive, name) for name in entry["arrays"]]
+    return kind(arrays) if kind is ColumnSubspaces else kind(*arrays)
+
+
+def _array(archive: Mapping[str, Any], name: str) -> Any:
+    x = archive[name]
+    if x.dtype.kind not in "biufc":
+        raise ValueError(f"{name} does not hold numbers")
+    return x.astype(x.dtype.newbyteorder("="), copy=False)
+
+
+def _header(archive: Mapping[str, Any]) -> dict[str, Any]:
+    raw = archive.get("header")
+    header = json.loads(raw.item()) if raw is not None and raw.dtype.kind == "S" else None
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise _Unsupported("is not a saved fit: it has no header from jaxdedicom.save.")
+    if header["version"] > _VERSION:
+        raise _Unsupported(
+            f"has format version {header['version']}, newer than the version {_VERSION} that this release reads. "
+            "Upgrade jaxdedicom."
+        )
+    return header
+
+
+def _read(archive: Mapping[str, Any]) -> Fit:
+    header = _header(archive)
+    kind, parameters, settings = _known(header["model"]["type"], _MODELS, "model")
+    arrays = {name: _array(archive, f"model/{name}") for name in parameters}
+    fit = Fit(
+        model=kind(**arrays, **{name: header["model"][name] for name in settings}),
+        starts=Starts(*(_array(archive, f"starts/{name}") for name in _STARTS)),
+        details={name: _array(archive, f"details/{name}") for name in header["details"]},
+        constraint=_read_constraint(header["constraint"], archive),
+        labels=decode_labels(header["labels"]),
+        slices=decode_labels(header["slices"]),
+        fitter=header["fitter"],
+        method=header["method"],
+        monotone=header["monotone"],
+        **{name: _array(archive, name) for name in _RECORD},
+    )
+    _check_shapes(fit, parameters)
+    return fit
+
+
+def _check_shapes(fit: Fit, parameters: dict[str, str]) -> None:
+    sizes = {axis: len(names) for axis, names in (("n", fit.labels), ("k", fit.slices)) if names is not None}
+    for name, axes in parameters.items():
+        shape = getattr(fit.model, name).shape
+        own = shape[fit.loss.ndim :]
+        wanted = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, own, strict=False))
+        if len(own) != len(axes) or shape != fit.loss.shape + wanted:
+            raise ValueError(f"model/{name} has shape {shape}, which contradicts the rest")

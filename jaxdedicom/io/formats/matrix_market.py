@@ -1,0 +1,100 @@
+"""Read a Matrix Market file.
+
+`scipy.io.mmread` is not used: it believes a header that the entries contradict.
+"""
+
+import numpy as np
+
+from jaxdedicom.data.table import Table
+from jaxdedicom.io.assemble import Entries, check_size, from_dense, from_entries, mirror, numbered
+from jaxdedicom.io.reading import Reading, Row, fault, quote
+from jaxdedicom.io.text.numbered import EntryList, flatten, parse_index, parse_size
+from jaxdedicom.io.text.numerals import parse_numbers
+
+_BANNER = (
+    ("matrix",),
+    ("coordinate", "array"),
+    ("real", "double", "integer", "pattern"),
+    ("general", "symmetric", "skew-symmetric"),
+)
+_AS_LISTED = "Correct the header, or pass layout='edges' to take the entries as they are listed."
+
+
+def read_matrix_market(lines: list[str], reading: Reading) -> Table:
+    """Read a real square matrix in coordinate or array form."""
+    banner, *rest = (Row(number, line.split()) for number, line in enumerate(lines, 1) if line.strip())
+    words = [word.lower() for word in banner.cells[1:]]
+    for word, known in zip([*words, "", "", "", ""], _BANNER, strict=False):
+        if word not in known:
+            raise fault(banner.line, f"the header has {quote(word)} where it needs {' or '.join(known)}.")
+    _, form, kind, symmetry = words[:4]
+    rows = [row for row in rest if not row.cells[0].startswith(("%", "#"))]
+    if not rows or len(rows[0].cells) != (3 if form == "coordinate" else 2):
+        needed = "rows, columns and entries" if form == "coordinate" else "rows and columns"
+        raise fault((rows or [banner])[0].line, f"the header must be followed by the numbers of {needed}.")
+    size, body = rows[0], rows[1:]
+    n, width, *listed = (parse_size(cell, size.line) for cell in size.cells)
+    if n != width:
+        raise fault(size.line, f"the matrix is {n} x {width}, not square.")
+    check_size(n, dense=form == "array" or reading.sparse is False, line=size.line)
+    if form == "array":
+        reading.reject_options("a Matrix Market array", "layout")
+        return from_dense(_read_array(body, n, symmetry, size.line, reading), numbered(n), None, reading)
+
+    if reading.layout == "table":
+        raise ValueError("layout='table' does not apply to a Matrix Market coordinate file. Leave it out.")
+    if len(body) != listed[0]:
+        raise fault(
+            size.line,
+            f"the header declares {listed[0]:,} entries but the file has {len(body):,}. "
+            "Correct the header, or check that the file is whole.",
+        )
+    if reading.layout == "edges" and body:
+        kind, symmetry = "pattern" if len(body[0].cells) == 2 else "real", "general"
+    entries = _read_coordinates(body, n, kind, reading)
+    if symmetry != "general":
+        _check_triangle(entries, body, symmetry)
+        entries = mirror(entries, sign=1 if symmetry == "symmetric" else -1)
+        reading.note(f"The file is declared {symmetry}, so its entries were mirrored.")
+    return from_entries(entries, numbered(n), None, reading)
+
+
+def _read_coordinates(body: list[Row], n: int, kind: str, reading: Reading) -> Entries:
+    entries = EntryList()
+    width = 2 if kind == "pattern" else 3
+    for line, cells in body:
+        if len(cells) != width:
+            uniform = len(cells) in (2, 3) and all(len(row.cells) == len(cells) for row in body)
+            raise fault(
+                line,
+                f"the header says {kind!r}, which means {width} numbers to an entry, not {len(cells)}. "
+                + (_AS_LISTED if uniform else "Correct the line."),
+            )
+        entries.add(line, parse_index(cells[0], n, line), parse_index(cells[1], n, line), [*cells, "1"][2])
+    return entries.parse(reading)
+
+
+def _check_triangle(entries: Entries, body: list[Row], symmetry: str) -> None:
+    side = np.sign(entries.rows - entries.columns)
+    wrong = (side != 0) & (side != side[side != 0][:1].sum())
+    if symmetry == "skew-symmetric":
+        wrong |= (side == 0) & (entries.values != 0)
+    if wrong.any():
+        raise fault(
+            body[int(wrong.argmax())].line,
+            f"the header says {symmetry!r}, but the entries do not keep to one triangle. {_AS_LISTED}",
+        )
+
+
+def _read_array(body: list[Row], n: int, symmetry: str, line: int, reading: Reading) -> np.ndarray:
+    skew = symmetry == "skew-symmetric"
+    cells, lines = flatten(body, n * n if symmetry == "general" else n * (n + 1) // 2 - skew * n, line)
+    flat = parse_numbers(cells, lines.__getitem__, reading)
+    # The format runs down the columns, and holds only the lower triangle of a symmetric matrix.
+    if symmetry == "general":
+        return flat.reshape(n, n).T.copy()
+    values = np.zeros((n, n))
+    columns, rows = np.triu_indices(n, int(skew))
+    values[columns, rows] = -flat if skew else flat
+    values[rows, columns] = flat
+    return values

@@ -1,0 +1,1 @@
+"""Cells, numbers and layouts, as the readers share them."""

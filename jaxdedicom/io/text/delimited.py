@@ -1,0 +1,172 @@
+"""From lines of text to rows of cells: the delimiter, quotes and comment lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
+from jaxdedicom.io.text.lines import split_words
+from jaxdedicom.io.text.numerals import is_number
+
+# In order of precedence: labels often hold a comma or a space, and seldom a tab.
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "vertical bars", ",": "commas", " ": "white space"}
+_COMMENT = re.compile(r"\s*(#+|%+|//)")
+_GLUED_COMMENT = re.compile(r"\s*[#%][^\s#%]")
+_QUOTED = re.compile(r'"[^"]*"')
+_DECLARED = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
+_SAMPLE = 200
+
+
+def split_rows(lines: list[str], reading: Reading) -> tuple[list[Row], Row | None]:
+    """Split lines into cells.
+
+    Returns
+    -------
+    rows : list of Row
+        Without blank lines and comments.
+    commented : Row or None
+        The last comment above the rows, without its marker. It may hold the names of the columns.
+    """
+    declared = _DECLARED.fullmatch(lines[0])
+    if declared:
+        lines = ["", *lines[1:]]
+    delimiter = reading.delimiter or (declared[1] if declared else _find_delimiter(lines))
+    reading.found_delimiter = delimiter
+    reading.note(f"Cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}.")
+
+    rows, comments = [], []
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
+        if _COMMENT.match(line):
+            comments.append(number)
+        elif any(cells := _split(number, line, numbered, delimiter)):
+            rows.append(Row(number, cells))
+    if not comments:
+        return rows, None
+    rows, comments = _restore_marked_labels(rows, comments, lines, delimiter, reading)
+    if comments:
+        reading.note(f"Skipped {plural(len(comments), 'comment line')}.")
+    above = [number for number in comments if rows and number < rows[0].line]
+    if not above:
+        return rows, None
+    text = _COMMENT.sub("", lines[above[-1] - 1], count=1).lstrip(" ")
+    cells = _split_loosely(text, delimiter if delimiter in text else " ")
+    return rows, Row(above[-1], cells)
+
+
+def usual_width(rows: list[Row]) -> int:
+    """Give the most common number of cells in a row; the larger one in a tie."""
+    widths = Counter(len(row.cells) for row in rows)
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def check_widths(rows: list[Row], reading: Reading) -> None:
+    """Refuse a row with more or fewer cells than the others."""
+    width = usual_width(rows)
+    for row in rows:
+        if len(row.cells) != width:
+            if reading.found_delimiter == " ":
+                fix = "Write NA for a missing value and put labels with spaces in double quotes"
+            else:
+                fix = "Leave a missing value empty and put cells that hold the delimiter in double quotes"
+            raise fault(
+                row.line,
+                f"the row has {plural(len(row.cells), 'cell')} where others have {width}. "
+                f"{fix}, or pass delimiter= if {reading.found_delimiter!r} is the wrong one.",
+            )
+
+
+def _split(number: int, line: str, following: Iterator[tuple[int, str]], delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return split_words(line if '"' in line else line.partition(" # ")[0])
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    unclosed = "a quotation mark opens a cell and is not closed. Close or remove it."
+
+    def feed() -> Iterator[str]:
+        # The csv module asks for another line only while a quoted cell is open.
+        yield line + "\n"
+        for _, more in following:
+            if delimiter in more.partition('"')[0]:
+                break
+            yield more + "\n"
+        raise fault(number, unclosed)
+
+    try:
+        cells = next(csv.reader(feed(), delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        raise fault(number, unclosed) from None
+    return [cell.replace("\n", " ").strip() for cell in cells]
+
+
+def _split_loosely(line: str, delimiter: str) -> list[str]:
+    """Split a line that may be prose, where a quotation mark need not be closed."""
+    try:
+        return _split(0, line, iter(()), delimiter)
+    except ValueError:
+        return [line]
+
+
+def _restore_marked_labels(
+    rows: list[Row], comments: list[int], lines: list[str], delimiter: str, reading: Reading
+) -> tuple[list[Row], list[int]]:
+    """Take back the lines that begin with a label such as #python and only look like comments."""
+    glued = [
+        Row(number, _split_loosely(lines[number - 1], delimiter))
+        for number in comments
+        if _GLUED_COMMENT.match(lines[number - 1])
+    ]
+    if not glued:
+        return rows, comments
+    inner = {cell for row in rows + glued for cell in row.cells[1:] if _GLUED_COMMENT.match(cell)}
+    width = usual_width(rows + glued if inner else rows)
+    fitting = [row for row in glued if len(row.cells) == width or row.cells[0] in inner]
+    if any(not inner.isdisjoint(row.cells) for row in fitting):
+        restored = [row for row in glued if len(row.cells) >= max(2, width - 1)]
+        taken = {row.line for row in restored}
+        return sorted(rows + restored), [number for number in comments if number not in taken]
+    for row in fitting:
+        if row.line > rows[0].line or is_number(row.cells[-1]):
+            reading.warn(
+                f"Line {row.line} has the shape of data but was skipped as a comment. "
+                f"If {quote(row.cells[0])} is a label, put it in double quotes."
+            )
+            break
+    return rows, comments
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    filled = [line for line in lines[: 10 * _SAMPLE] if line.strip()]
+    data = [line for line in filled if not _COMMENT.match(line)] or filled
+    sample = [_QUOTED.sub("q", line) for line in data[:_SAMPLE]]
+    widths = {
+        delimiter: [line.count(delimiter) for line in sample]
+        for delimiter in "\t;|,"
+        if not _is_incidental(delimiter, sample)
+    }
+    for delimiter, counts in widths.items():
+        if counts and min(counts) == max(counts) > 0:
+            return delimiter
+    # Titles and footnotes lack the delimiter, and above a small table they may outnumber its rows.
+    for share in (1 / 2, 1 / 4):
+        for delimiter, counts in widths.items():
+            if sum(map(bool, counts)) > max(1, share * len(sample)):
+                return delimiter
+    return " "
+
+
+def _is_incidental(delimiter: str, sample: list[str]) -> bool:
+    """Tell whether commas are only parts of numbers, or tabs only padding."""
+    lines = [line for line in sample if delimiter in line]
+    if delimiter == ",":
+        fields = [re.split(r"[\s;|]+", line.strip()) for line in lines]
+        numeric = sum(len(row) > 1 and all(is_number(c) for c in row if "," in c) for row in fields)
+        # One line that is surely comma-separated, such as the header ",Wave 1,Wave 2", outweighs the rest.
+        return numeric > 0 and not any(re.search(r"^,|,,|,[^\d\s]", line) for line in lines)
+    if delimiter == "\t":
+        if not any("\t" in re.sub(r"\s*[,;]\s*", ",", line.strip()) for line in lines):
+            return True
+        cells = (cell.strip() for line in lines for cell in line.split("\t"))
+        return any(" " in c and not is_number(c) and all(map(is_number, c.split())) for c in cells)
+    return False

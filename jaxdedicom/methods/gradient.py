@@ -1,0 +1,98 @@
+"""The gradient fitter: optax and automatic differentiation of the loss, with no closed-form update."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.normal import tangent
+from jaxdedicom.core.objective import fitted_squares, misfit, objective
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.stationarity import metric_diagonal, stationarity
+from jaxdedicom.linalg.small import divide, eps, gram, root, total
+from jaxdedicom.methods.auto import feasible
+
+
+def _metric(model: Model) -> dict[str, Any]:
+    U, _, V = model.factors()
+    return model.metric(total(gram(U)), total(gram(V)))
+
+
+def autodiff_state(problem: Problem, model: Model) -> tuple[State, Model]:
+    """Return the state at a model and the objective's gradient, by automatic differentiation alone."""
+    value, gradient = jax.value_and_grad(lambda m: objective(problem, m))(model)
+    U, M, V = model.factors()
+    seen = model.view(problem)
+    fitted = fitted_squares(U, M, V)
+    if not problem.complete:
+        fitted = (misfit(seen, U, M, V) + misfit(seen, U, -M, V)) / 2 - seen.total + problem.ridge * fitted
+    half = tangent(problem, model, {name: g / 2 for name, g in gradient.parameters().items()})
+    return State(model, jnp.maximum(value, 0), stationarity(problem, model, half, fitted, _metric(model))), gradient
+
+
+@dataclass(frozen=True)
+class Gradient(Method):
+    """Minimise the loss in all parameters at once with optax: `method="gradient"`.
+
+    Parameters
+    ----------
+    optimizer : optax.GradientTransformation, optional
+        L-BFGS by default. Fitters scale X to unit norm, so a learning rate suits tables of any size.
+        Create it once and reuse it: each new optimiser object compiles anew.
+    """
+
+    optimizer: Any = None
+
+    def takes(self, constraint: Constraint) -> bool:
+        return True
+
+    def _optimizer(self, like: Array) -> Any:
+        import optax  # A third of a second that other methods need not wait for.
+
+        if self.optimizer is not None:
+            return optax.with_extra_args_support(self.optimizer)
+        search = optax.scale_by_zoom_linesearch(20, approx_dec_rtol=eps(like) ** 0.75, initial_guess_strategy="one")
+        return optax.lbfgs(memory_size=20 if like.size <= 2**20 else 4, linesearch=search)
+
+    def init(self, problem: Problem, start: Model | Array) -> State:
+        return self._enter(problem, self._model(problem, start), not isinstance(start, Model))[0]
+
+    def _enter(self, problem: Problem, model: Model, fresh: bool) -> tuple[State, int]:
+        model = feasible(problem, model) if fresh else model
+        state, gradient = autodiff_state(problem, model)
+        # Each linear parameter is measured in units that move the reconstruction equally.
+        units = {name: jnp.ones((), problem.total.dtype) for name in model.parameters()}
+        for name, metric in _metric(model).items():
+            curvature = metric_diagonal(metric, getattr(model, name).ndim)
+            units[name] = jnp.where(curvature > 0, root(divide(problem.total, curvature)), 1).clip(1e-12)
+        z = {
+            name: model.constraint_on(problem, name).to_free(x / units[name], getattr(gradient, name))
+            for name, x in model.parameters().items()
+        }
+        memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), self._optimizer(model.A).init(z))
+        return state._replace(cache=(z, units, self._slope(problem, model, z, units, gradient), memory)), 0
+
+    @staticmethod
+    def _at(problem: Problem, model: Model, z: dict[str, Array], units: dict[str, Array]) -> Model:
+        return model.replace(**{k: units[k] * model.constraint_on(problem, k).from_free(x) for k, x in z.items()})
+
+    def _slope(self, problem: Problem, model: Model, z: Any, units: Any, gradient: Model) -> Any:
+        return jax.vjp(lambda z: self._at(problem, model, z, units), z)[1](gradient)[0]
+
+    def step(self, problem: Problem, state: State) -> State:
+        z, units, slope, memory = state.cache
+
+        def value(z: dict[str, Array]) -> Array:
+            return objective(problem, self._at(problem, state.model, z, units))
+
+        optimizer = self._optimizer(state.model.A)
+        updates, new = optimizer.update(slope, memory, z, value=state.objective, grad=slope, value_fn=value)
+        z = {name: x + updates[name].astype(x.dtype) for name, x in z.items()}
+        state, gradient = autodiff_state(problem, self._at(problem, state.model, z, units))
+        memory = jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, memory)
+        return state._replace(cache=(z, units, self._slope(problem, state.model, z, units, gradient), memory))

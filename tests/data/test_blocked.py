@@ -1,0 +1,130 @@
+"""A large table with weights or holes is read in blocks of rows, and gets the fit that it would get whole."""
+
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdedicom as jd
+from jaxdedicom.core.constraint import FREE
+from jaxdedicom.core.normal import evaluate
+from jaxdedicom.core.problem import pose
+from jaxdedicom.data.arguments import choice
+from jaxdedicom.data.storage.blocked import Blocked
+from jaxdedicom.models.rescal import RescalModel
+
+N = 301  # Eight blocks of 37 rows, and a last one that repeats 32.
+rng = np.random.default_rng(0)
+A = rng.normal(size=(N, 2))
+STACK = A @ rng.normal(size=(2, 2, 2)) @ A.T + rng.normal(size=(2, N, N))
+X = STACK[0]
+W = rng.uniform(0, 3, (N, N)) * (rng.uniform(size=(N, N)) > 0.2)
+HOLES = rng.uniform(size=(N, N)) < 0.1
+
+
+@pytest.fixture
+def by_blocks(monkeypatch):
+    monkeypatch.setattr(choice, "UNCACHED", 0)
+
+
+def read(X, W, diagonal=True, skew=False):
+    data = choice.read_data(jd.Table(X), W, diagonal, skew, products_only=True)
+    assert isinstance(data.X, Blocked)
+    return data.X
+
+
+def counted(X, W, diagonal, skew):
+    W = np.where(np.isnan(X), 0, 1.0 if W is None else W) * (1 - np.eye(N) * (not diagonal))
+    if skew:
+        with np.errstate(all="ignore"):
+            X, W = (X - X.T) / 2, 2 / (1 / W + 1 / W.T)
+    return np.where(W > 0, X, 0), W
+
+
+@pytest.mark.parametrize(
+    ("table", "weights", "diagonal", "skew", "trace"),
+    [
+        (np.where(HOLES, np.nan, STACK), None, True, False, False),
+        (np.where(W == 0, np.inf, STACK), W, False, False, True),
+        (np.where(HOLES, np.nan, X), np.where(HOLES, np.nan, W), False, True, False),
+        (np.where(W == 0, np.nan, X), W, True, True, True),
+        (X.astype(int), W > 0, True, True, False),
+    ],
+    ids=["holes", "traced", "skew", "traced skew", "counts and a mask"],
+)
+def test_loss_gradient_and_sums_are_those_of_the_cells(table, weights, diagonal, skew, trace, by_blocks):
+    rng = np.random.default_rng(1)
+    A, R = rng.normal(size=(N, 5)), rng.normal(size=(*table.shape[:-2], 5, 5))
+    model = (RescalModel if table.ndim == 3 else jd.DedicomModel)(A, R)
+
+    def measure(blocked):
+        problem = pose(blocked, None, False, jnp.zeros(()), (FREE,))[0]
+        return problem.total, problem.tally, evaluate(problem, model)
+
+    if trace:
+        total, tally, point = jax.jit(lambda X, W: measure(read(X, W, diagonal, skew)))(table, weights)
+    else:
+        total, tally, point = jax.jit(measure)(read(table, weights, diagonal, skew))
+    x, w = counted(table, weights, diagonal, skew)
+    E = w * (A @ R @ A.T - x)
+    slope = (E @ A @ R.mT + E.mT @ A @ R).reshape(-1, N, 5).sum(0)
+    assert float(point.objective) == pytest.approx((E * (A @ R @ A.T - x)).sum(), rel=1e-12)
+    np.testing.assert_allclose(point.gradient["A"], slope, atol=1e-12 * abs(slope).max())
+    np.testing.assert_allclose(
+        [total, tally.energy, tally.observed], [(w * x * x).sum(), (x * x).sum(), (w > 0).mean()]
+    )
+    for sums, cells in ((tally.weights, w), (tally.cells, w * x)):
+        for found, axis in zip(sums, (-1, -2), strict=True):
+            np.testing.assert_allclose(found, cells.sum(axis, keepdims=True), atol=1e-10)
+
+
+def test_the_fit_is_that_of_the_whole_table_at_any_scale_and_bad_input_is_reported(monkeypatch):
+    def fitter():
+        return jax.jit(lambda X, W, ridge: jd.dedicom(X, 2, weights=W, ridge=ridge, n_starts=1))
+
+    weights = W * (np.arange(N) > 0) * (np.arange(N) > 0)[:, None]
+    whole = fitter()(X, weights, 0.1)
+    monkeypatch.setattr(choice, "UNCACHED", 0)
+    fit = fitter()
+    for unit, weight in ((1, 1), (1e-170, 1e200), (1e170, 1e-200)):
+        found = fit(unit * X, weight * weights, weight * 0.1)
+        assert found.converged
+        assert not found.A[0].any()
+        np.testing.assert_allclose(found.history[:3] / (unit * weight * unit), whole.history[:3], rtol=1e-10)
+        np.testing.assert_allclose(found.reconstruct() / unit, whole.reconstruct(), atol=1e-6)
+    last = np.arange(N * N).reshape(N, N) == N * N - 2
+    for table, bad in ((X, np.where(last, -1, W)), (X, 0 * W), (np.where(last, np.nan, X), W + 1)):
+        assert fit(table, bad, 0.1).status == jd.Status.INVALID_INPUT
+
+
+def test_the_loss_has_the_derivatives_of_the_envelope_theorem(by_blocks):
+    def loss(X, W):
+        fit = jd.dedicom(X, 2, weights=W, init=A)
+        return fit.loss, X - fit.reconstruct()
+
+    (dX, dW), residuals = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(X, W)
+    np.testing.assert_allclose(dX, 2 * W * residuals, atol=1e-6)
+    np.testing.assert_allclose(dW, np.where(W > 0, residuals**2, 0), atol=1e-6)
+
+
+def test_a_weighted_fit_inside_jit_copies_neither_the_table_nor_its_weights():
+    table, mask = (jax.ShapeDtypeStruct((4096, 4096), dtype) for dtype in (float, bool))
+    compiled = jax.jit(lambda X, W: jd.dedicom(X, 2, weights=W, n_starts=1)).lower(table, mask).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes / (8 * 4096**2) < 0.25
+
+
+@pytest.mark.parametrize("skew", [False, True])
+@pytest.mark.parametrize(("kind", "copies"), [(None, 1), (bool, 1.125), (int, 2), (float, 2)])
+def test_reading_copies_the_table_and_its_weights_at_most_once(kind, copies, skew):
+    table = np.random.default_rng(2).normal(size=(1451, 1451))
+    weights = kind and (table > 0).astype(kind)
+    table[::3, ::5] = np.nan
+    tracemalloc.start()
+    blocked = read(table, weights, skew=skew)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < copies * table.nbytes + 6 * 2**20  # A few blocks of 1 MiB.
+    for part in jax.tree.leaves((blocked.X, blocked.W)):
+        assert jax.device_put(part).unsafe_buffer_pointer() == part.ctypes.data
