@@ -12,7 +12,7 @@ from jaxdedicom.analysis.uniqueness import uniqueness
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
 from jaxdedicom.constraints.subspace import Subspace
-from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import ConvergenceWarning, Status
@@ -33,6 +33,7 @@ from jaxdedicom.models.dedicom3 import dedicom3
 from jaxdedicom.models.dual import dual_domain
 from jaxdedicom.models.gipscal import escoufier_grorud, gipscal
 from jaxdedicom.models.minres import minres
+from jaxdedicom.models.own import make_fitter
 from jaxdedicom.models.rescal import fit_slice, rescal
 from jaxdedicom.models.skew import skew_dedicom
 from jaxdedicom.verify.cross import cross_check
@@ -43,6 +44,7 @@ __all__ = [
     "ConvergenceWarning",
     "DedicomModel",
     "Fit",
+    "Model",
     "Nonnegative",
     "Pattern",
     "Problem",
@@ -68,6 +70,7 @@ __all__ = [
     "gipscal",
     "load",
     "log_transform",
+    "make_fitter",
     "make_problem",
     "map_in_chunks",
     "methods",

@@ -1,10 +1,5 @@
 import os
-from importlib.metadata import version
 
-# Compiling is most of the suite's time, and the tables are too small for optimised code to repay it.
-# XLA ends the process on a flag that it does not know, and later releases dropped the second.
-OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLD_EMITTERS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

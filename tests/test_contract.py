@@ -94,6 +94,7 @@ def test_the_fit_reports_its_own_loss_and_never_rises(case):
     assert fit.converged
     assert fit.loss == pytest.approx(loss, rel=1e-9)
     assert fit.explained == pytest.approx(1 - loss / (W * case.target(X) ** 2).sum(), abs=1e-12)
+    assert (fit.ridge, fit.diagonal) == (1e-3, np.diagonal(W, 0, -2, -1).any())
     assert fit.n_iter > 0
     assert np.isfinite(fit.history).sum() == fit.n_iter + 1
     assert rise(fit) < 1e-14
@@ -128,6 +129,21 @@ def test_new_values_compile_nothing(case, compilations):
         case.fit(X, weights=case.weights(1), ridge=1, tol=1e-5, key=key)
         case.fit(case.table(2), weights=case.weights(2) > 0, ridge=0.01, key=7)
     assert compiled == []
+
+
+@each(FITTERS)
+def test_a_fit_is_a_start_for_its_table_in_another_order(case):
+    X, W, names, order = case.table(0), case.weights(0), np.array(list("abcdefgh")), np.roll(np.arange(N), 3)
+    slices = np.array(list("xyz")) if case.slices else None
+    fit = case.fit(jd.Table(X, names, slices), weights=W, ridge=1e-3)
+
+    def moved(T):
+        return np.asarray(T)[..., order, :][..., order][:: -1 if case.slices else 1]
+
+    table = jd.Table(moved(X), names[order], slices[::-1] if case.slices else None)
+    again = case.fit(table, weights=moved(W), ridge=1e-3, init=fit, n_starts=1, tol=1e-6)
+    assert (again.converged, again.n_iter) == (True, 0)
+    np.testing.assert_allclose(again.reconstruct(), moved(fit.reconstruct()), atol=1e-7)
 
 
 @each(CASES)

@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "jaxdedicom"
@@ -30,7 +31,7 @@ def test_imports_point_down_and_models_stay_apart():
             if parts[0] != "jaxdedicom" or layer == "cli":
                 continue
             assert LAYERS.index(parts[1]) >= LAYERS.index(layer), f"{path} imports {name}"
-            assert (layer, parts[1]) != ("models", "models"), f"{path} imports {name}"
+            assert (layer, parts[1]) != ("models", "models") or path.stem == "catalog", f"{path} imports {name}"
 
 
 def test_one_loop_drives_every_method():
@@ -38,3 +39,29 @@ def test_one_loop_drives_every_method():
         path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py") if "while_loop(" in path.read_text()
     }
     assert {name for name in users if not name.startswith("linalg/")} == {"core/loop.py"}
+
+
+def test_nothing_outside_models_asks_for_a_models_class_or_a_fitters_name():
+    pattern = (
+        r"isinstance\([^()]*, \(?\w+Model\b|\.fitter (==|!=|in )|endswith\(.._bias|hasattr\([\w.]*model, |locals\(\)"
+    )
+    for path in PACKAGE.rglob("*.py"):
+        found = re.search(pattern, path.read_text(encoding="utf-8"))
+        assert not found or path.parent.name == "models", f"{path}: {found[0]}"
+
+
+def test_no_test_draws_from_a_generator_that_other_tests_share():
+    def generators(statements):
+        assigned = [node for node in statements if isinstance(node, ast.Assign)]
+        return {
+            ast.unparse(x.targets[0])
+            for x in assigned
+            if re.fullmatch(r"[\w.]*default_rng\(\w*\)", ast.unparse(x.value))
+        }
+
+    for path in Path(__file__).parent.rglob("*.py"):
+        module = ast.parse(path.read_text(encoding="utf-8"))
+        for function in (node for node in ast.walk(module) if isinstance(node, ast.FunctionDef)):
+            names = [node for node in ast.walk(function) if isinstance(node, ast.Name)]
+            own = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+            assert not generators(module.body) & ({name.id for name in names} - own), f"{path}: {function.name}"

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxdedicom as jd
@@ -19,6 +20,7 @@ EXAMPLES = {
     "demo": ([], r"(?s)explained 7[789]\.\d\d%.*cross-check: PASSED"),
     "draw_plots": ([], r""),
     "missing_cells": ([], r"dual_domain ridge 0.05"),
+    "own_model": ([], r"(?s)CONVERGED.*push\n +a +-1\.0.*PASSED.*200 of 200 replicates.*grows by 0\.0[67]"),
     "simulation_study": (["--tables", "16"], r"all +\d"),
     "three_way": ([], r"R \(row sends to column\) in slice last"),
     "what_drives_asymmetry": ([], r"derivative ([+-])0\.\d+ +refit \1"),
@@ -29,14 +31,25 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+@pytest.fixture
+def as_a_user(tmp_path, monkeypatch):
+    """Give a page or an example an empty folder and JAX's own defaults, in place of the suite's."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    jax.config.update("jax_enable_x64", False)
+    with jax.numpy_rank_promotion("allow"):
+        yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+def test_the_code_of_a_page_runs_and_converges_where_it_does_not_say_otherwise(page, as_a_user, recwarn):
     names = {}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
-    assert names["jd"] is jd
+        unconverged = [str(w.message) for w in recwarn if w.category is jd.ConvergenceWarning]
+        assert bool(unconverged) == ("# Warns" in block), (unconverged, block)
+        recwarn.clear()
 
 
 def test_every_link_leads_somewhere_and_every_page_is_listed():
@@ -58,10 +71,8 @@ def test_no_example_goes_untested():
 
 @pytest.mark.xdist_group("examples")
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
+def test_an_example_runs(name, as_a_user, tmp_path, monkeypatch, capsys):
     arguments, expected = EXAMPLES[name]
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, *arguments])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out) if expected else list(tmp_path.glob("*.png"))
@@ -82,3 +93,10 @@ def test_two_processes_get_the_answer_of_one(monkeypatch):
     script = ROOT / "examples" / "two_processes.py"
     result = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=400, check=False)
     assert result.stdout.count("the same R") == 4, result.stderr
+
+
+def test_a_model_of_ones_own_takes_few_lines_and_only_public_names():
+    source = (ROOT / "examples" / "own_model.py").read_text(encoding="utf-8")
+    assert len(source.splitlines()) < 60
+    assert "jaxdedicom." not in source
+    assert set(re.findall(r"\bjd\.(\w+)", source)) <= set(jd.__all__)

@@ -1,20 +1,19 @@
 """A fit taken apart into planes (Kiers & Takane, 1994, section 3)."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.analysis.equivalence import require_fit, to_gipscal
+from jaxdedicom.analysis.equivalence import to_gipscal
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.fit import Fit, require_fit
 from jaxdedicom.linalg.gower import block_curvatures
 from jaxdedicom.linalg.small import gram, root
-from jaxdedicom.models.gipscal import GipscalModel
-from jaxdedicom.models.skew import SkewModel
 
 
 @jax.tree_util.register_dataclass
@@ -67,11 +66,11 @@ class Bimensions:
 
 
 @jax.jit
-def _planes(model: GipscalModel | SkewModel) -> Bimensions:
+def _planes(model: Any) -> Bimensions:
     A, delta = model.A, model.delta
     n, q = len(A), len(delta)
     planes = A[:, : 2 * q].reshape(n, q, 2).transpose(1, 0, 2)
-    if isinstance(model, GipscalModel):
+    if model.freedom.inner_products:
         inner, constant = jnp.ones_like(delta), model.constant
     else:
         inner, constant = jnp.zeros_like(delta), jnp.zeros((), A.dtype)
@@ -108,5 +107,5 @@ def bimensions(fit: Fit) -> Bimensions:
     1.00
     """
     require_fit(fit, "bimensions")
-    fit = fit if isinstance(fit.model, SkewModel) else to_gipscal(fit)
+    fit = fit if fit.model.freedom.paired else to_gipscal(fit)
     return replace(fit.map(lambda one: _planes(one.model)), labels=fit.labels)

@@ -8,32 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.core.constraint import FREE
+from jaxdedicom.core.description import PLAIN_AXES, Freedom, Part
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import number
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.fit import Fit, require_fit
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.linalg.small import eigh, eps, lead, mm, qr
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.models.gipscal import GipscalModel, chino_matrix, gipscal, gipscal_form
-from jaxdedicom.models.minres import MinresModel
-
-
-def require_fit(fit: Any, what: str) -> None:
-    """Raise unless `fit` is a `Fit`."""
-    if not isinstance(fit, Fit):
-        raise ValueError(f"{what} takes a Fit, not a {type(fit).__name__}. Fit the table first, as in gipscal(X, 2).")
-
-
-def _rotatable(fit: Fit) -> bool:
-    return fit.constraint is None or fit.constraint.rotatable
 
 
 def _require_rotatable(fit: Fit, what: str, remedy: str) -> None:
-    if not _rotatable(fit):
-        name = type(fit.constraint).__name__
-        raise ValueError(f"{what} mixes the columns of A, which would break the constraint {name}. {remedy}")
+    complaint = f"{what} mixes the columns of A, which would break the constraint {{}}. {remedy}"
+    (fit.constraint or FREE).require_rotatable(complaint)
 
 
 @jax.jit
@@ -97,11 +86,11 @@ def to_gipscal(fit: Fit) -> Fit:
     0.775 2.000
     """
     require_fit(fit, "to_gipscal")
-    if isinstance(fit.model, GipscalModel):
+    if fit.model.freedom.inner_products:
         return fit
-    if type(fit.model) not in (DedicomModel, MinresModel):
+    if not fit.model.is_plain or fit.model.axes != PLAIN_AXES:
         remedy = "Fit one table by dedicom or gipscal."
-        if fit.fitter == "skew_dedicom":
+        if fit.part is Part.SKEW:
             remedy = "Its symmetric part is zero, not positive definite; bimensions(fit) gives its planes."
         raise ValueError(f"A fit by {fit.fitter} has no GIPSCAL form. {remedy}")
     _require_rotatable(fit, "The GIPSCAL form", "Fit without it, or fit gipscal with a constraint on bimensions.")
@@ -188,7 +177,7 @@ def near_equivalence(X: Any, rank: int, *, margin: Any = 0.01, **options: Any) -
     drawn = gipscal(X, rank, constant=False, **options)
     free = dedicom(X, rank, **options)
     values, definite = _spectrum(free.A, free.R)
-    gap, equivalent = free.explained - drawn.explained, definite & _rotatable(free)
+    gap, equivalent = free.explained - drawn.explained, definite & (free.constraint or FREE).rotatable
     margin = jnp.asarray(margin, gap.dtype)
     return Equivalence(free, drawn, values, gap, equivalent, equivalent | (gap <= margin), margin)
 
@@ -240,7 +229,8 @@ def chino_form(fit: Fit) -> ChinoForm:
     0.50 [[0, 1], [-1, 0]]
     """
     require_fit(fit, "chino_form")
-    if not isinstance(fit.model, GipscalModel) or (fit.model.variant != "chino" and fit.A.shape[-1] > 3):
+    freedom = fit.model.freedom
+    if not freedom.inner_products or (freedom is not Freedom.ORDERED_PLANES and fit.A.shape[-1] > 3):
         raise ValueError(
             f"This fit by {fit.fitter} does not have Chino's proportions between bimensions. "
             "Fit gipscal with variant='chino'."

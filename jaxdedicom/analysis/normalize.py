@@ -10,17 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.core.problem import pose
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import Freedom
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.fit import Fit, constraints_on, require_fit
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import divide, eps, gram, lengths, mm, qr
-from jaxdedicom.models.dedicom3 import Dedicom3Model
-from jaxdedicom.models.gipscal import GipscalModel
-from jaxdedicom.models.skew import SkewModel
 
 _FAILURES = {
     "unit_sum": "the loadings of {} sum to zero. Rotate first, or use 'unit_length'.",
@@ -28,21 +25,6 @@ _FAILURES = {
     "orthonormal": "the loadings of {} are not orthogonal to the others, and mixing them would break the constraint. "
     "Use 'unit_length'.",
 }
-
-
-def constraints_of(fit: Fit) -> dict[str, Constraint]:
-    """Return the constraint on each matrix of loadings, by name."""
-    if not isinstance(fit, Fit):
-        raise ValueError(f"fit must be the Fit that a fitter returns, but is of type {type(fit).__name__}.")
-    names = fit.model.loadings
-    given = fit.constraint if isinstance(fit.constraint, tuple) else (fit.constraint,) * len(names)
-    return {name: constraint or FREE for name, constraint in zip(names, given, strict=True)}
-
-
-def principal(model: Any) -> Any:
-    """Return a skew or MINRES model on the axes that its fitter gives it without a constraint."""
-    nothing = jnp.zeros((1, 1), model.A.dtype)
-    return model.canonical(pose(nothing, None, False, nothing[0, 0], (FREE,))[0])
 
 
 def rebased(model: Any, changes: dict[str, tuple[Array, Array]]) -> Any:
@@ -82,26 +64,29 @@ def _normalized(model: Any, constraints: dict[str, Constraint], scaling: str) ->
     changes, failed = {}, {}
     for name, constraint in constraints.items():
         changes[name], failed[name] = _rescaled(getattr(model, name), scaling, constraint)
-    if not isinstance(model, SkewModel):
+    if not model.freedom.paired:
         return rebased(model, changes), failed
     # Each plane is orthonormal already; only the angles between planes can change.
-    return principal(model) if scaling == "orthonormal" and constraints["A"].rotatable else model, failed
+    return model.on_principal_axes() if scaling == "orthonormal" and constraints["A"].rotatable else model, failed
 
 
 def _refuse(fit: Fit, scaling: str) -> None:
-    if isinstance(fit.model, GipscalModel):
+    freedom = fit.model.freedom
+    if not freedom.lengths_free:
+        cause = "its R is I + Δ, which cannot" if freedom.inner_products else "its model does not say that R can"
         raise ValueError(
-            f"A fit by {fit.fitter} cannot be normalized: its R is I + Δ, which cannot take up the lengths of A. "
+            f"A fit by {fit.fitter} cannot be normalized: {cause} take up the lengths of A. "
             "Use dedicom for loadings that can be rescaled."
         )
-    if isinstance(fit.model, SkewModel) and scaling == "unit_sum":
+    if freedom.paired and scaling == "unit_sum":
         raise ValueError(
-            "scaling 'unit_sum' has no meaning for skew_dedicom, whose column sums change as a plane turns. "
+            f"scaling 'unit_sum' has no meaning for {fit.fitter}, whose column sums change as a plane turns. "
             "Use 'unit_length' or 'orthonormal'."
         )
-    if isinstance(fit.model, Dedicom3Model) and scaling == "orthonormal":
+    if freedom is Freedom.SCALING and scaling == "orthonormal":
+        fixer = fit.model.slice_weights or "model"
         raise ValueError(
-            "scaling 'orthonormal' would mix the dimensions of dedicom3, whose D fixes them. "
+            f"scaling 'orthonormal' would mix the dimensions of {fit.fitter}, whose {fixer} fixes them. "
             "Use 'unit_length' or 'unit_sum'."
         )
 
@@ -131,9 +116,9 @@ def normalize(fit: Fit, scaling: str) -> Fit:
     >>> [round(float(a), 2) for a in fit.A[:, 0]], round(float(fit.R[0, 0]), 2)
     ([0.25, 0.75], 16.0)
     """
-    constraints_of(fit)
+    require_fit(fit, "normalize")
     _refuse(fit, choice(scaling, "scaling", _FAILURES))
-    model, failed = fit.map(lambda one: _normalized(one.model, constraints_of(one), scaling))
+    model, failed = fit.map(lambda one: _normalized(one.model, constraints_on(one.model, one.constraint), scaling))
     spoilt = jnp.concatenate(list(failed.values()), axis=-1).any(-1)
     if not traced(spoilt) and np.any(spoilt):
         names = [

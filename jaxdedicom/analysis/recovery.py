@@ -11,17 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.constraints.columns import ByColumn, ColumnSubspaces, Pattern
 from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.description import DIMENSIONS, Freedom
 from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import float_type, numbers
 from jaxdedicom.data.labels import positions
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.fit import Fit, constraints_on
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lengths, mm, qr, root
-from jaxdedicom.models.minres import MinresModel
 
 _ENUMERATED = 6
 
@@ -47,15 +46,6 @@ def _polar(M: Array) -> Array:
     return mm(U, Vt)
 
 
-def _mixing(A: Array, constraint: Constraint) -> Array:
-    """Tell, in entry (l, m), whether column l still meets its constraint after taking in some of column m."""
-    p = A.shape[1]
-    if not isinstance(constraint, ByColumn):
-        return jnp.eye(p, dtype=bool)
-    outside = jax.vmap(lambda column: ((constraint.within(column, A) - A) ** 2).sum(0))(jnp.arange(p))
-    return (outside <= (100 * eps(A)) ** 2) | jnp.eye(p, dtype=bool)
-
-
 def _axes(
     A: Array, target: Array, constraint: Constraint, rigid: bool, fixed: bool, permute: bool
 ) -> tuple[Array, Array, Array]:
@@ -74,12 +64,12 @@ def _axes(
     if free:
         T = mm(inverse(G), C)
     else:
-        mixing = eye > 0 if fixed or rigid else _mixing(A / own, constraint)
+        mixing = eye > 0 if fixed or rigid else constraint.mixing(A / own)
         # Entry (l, m, t) is the weight of column m where column l is turned to column t of the target.
         options = mm(inverse(G[None] * mixing[:, :, None] * mixing[:, None, :]), C)
         order = _assignment(root((options * C[None]).sum(1))) if permute else order
         T = options[order, :, jnp.arange(p)].T
-        T = jnp.abs(T) if constraint.bounded else T
+        T = jnp.where(constraint.lowest < T, T, -T)
     T = divide(T, root((T * mm(G, T)).sum(0, keepdims=True)))
     back = one_by_one(jnp.linalg.inv)(T)
     # A target at right angles to a dimension would lose that dimension, and the reconstruction with it.
@@ -92,12 +82,12 @@ def _axes(
 def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) -> tuple[Any, Array]:
     """Match the bimensions and turn each in its plane. A reflection would reverse the asymmetry."""
     (Z, goal), (p, even) = map(to_complex, (model.A, target)), (target.shape[1], 2 * len(model.delta))
-    variant, order = getattr(model, "variant", None), jnp.arange(even // 2)
+    order = jnp.arange(even // 2)
     C = mm(Z.conj().T, goal)
-    if variant == "escoufier_grorud" and constraint.rotatable:
+    if model.freedom is Freedom.UNITARY and constraint.rotatable:
         Z = mm(Z, _polar(C))
     else:
-        if permute and variant != "chino" and even > 2:
+        if permute and model.freedom is not Freedom.ORDERED_PLANES and even > 2:
             order = _assignment(jnp.abs(C) / (lengths(jnp.abs(Z)).T * lengths(jnp.abs(goal))))
         turn = C[order, jnp.arange(even // 2)]
         Z = Z[:, order] * jnp.where(turn == 0, 1, jnp.sign(turn))[None, :]
@@ -106,59 +96,64 @@ def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) ->
     return model.replace(A=jnp.concatenate([to_real(Z), odd], axis=1), delta=model.delta[order]), columns
 
 
-def _slice_weights(model: Any, target: Array, rigid: bool) -> Any:
-    """Match the signs of D, of which one is free in each dimension and one in each slice."""
-    agreement = model.D * target
+def _slice_weights(model: Any, name: str, target: Array, rigid: bool) -> Any:
+    """Match the signs of the weights in the slices, of which one is free in each dimension and one in each slice."""
+    D = getattr(model, name)
+    agreement = D * target
     G = gram(agreement)
     columns = _sign(mm(_sign(G[diagonal(G).argmax()])[None, :], G))
     rows = _sign((agreement * columns).sum(1, keepdims=True))
-    factor = columns if rigid else columns * lengths(target) / lengths(model.D)
-    return model.replace(D=rows * model.D * factor, R=model.R / (factor.T * factor))
+    factor = columns if rigid else columns * lengths(target) / lengths(D)
+    return model.replace(**{name: rows * D * factor}, R=model.R / (factor.T * factor))
 
 
-def _reordered(constraint: Any, order: Array) -> Any:
-    if isinstance(constraint, Pattern):
-        return Pattern(jnp.asarray(constraint.free)[:, order])
-    if isinstance(constraint, ColumnSubspaces):
-        widest = max(G.shape[1] for G in constraint.bases)
-        return ColumnSubspaces(
-            jnp.stack([jnp.pad(G, ((0, 0), (0, widest - G.shape[1]))) for G in constraint.bases])[order]
-        )
-    return constraint
+def _dimensions(
+    model: Any, constraints: dict[str, Constraint], target: dict[str, Array], rigid: bool, permute: bool
+) -> tuple[Any, dict[str, Array]]:
+    """Turn each matrix of loadings to its target, with R making up for it; also return each one's new order."""
+    factors, fixed = model.freedom is Freedom.FACTORS, model.freedom is Freedom.SCALING
+    uncorrelated = factors and constraints["A"].rotatable
+    moved, backs, orders = {}, {}, {}
+    for name, constraint in constraints.items():
+        A = getattr(model, name)
+        T, backs[name], orders[name] = _axes(A, target.get(name, A), constraint, rigid or uncorrelated, fixed, permute)
+        moved[name] = mm(A, T)
+    moved["R"] = mm(backs["A"], model.R, backs[model.loadings[-1]].T)
+    model = (model.reordered(DIMENSIONS, orders["A"]) if fixed else model).replace(**moved)
+    if factors and not uncorrelated:
+        size = jnp.where(diagonal(model.R) == 0, 1, root(jnp.abs(diagonal(model.R))))[None, :]
+        model = model.replace(A=model.A * size, R=model.R / (size.T * size))
+    if model.slice_weights in target:
+        model = _slice_weights(model, model.slice_weights, target[model.slice_weights], rigid)
+    return model, orders
 
 
 def aligned(model: Any, constraint: Any, target: dict[str, Array], rigid: bool, permute: bool) -> tuple[Any, Any]:
-    """Return one model nearest to the target's A, B and D, and its constraint in the new order of dimensions."""
-    both = constraint if isinstance(constraint, tuple) else (constraint, constraint)
-    first, second = (FREE if c is None else c for c in both)
-    if hasattr(model, "delta"):
-        model, order = _planes(model, target["A"], first, permute)
-        return model, _reordered(constraint, order)
-    factors = isinstance(model, MinresModel)
-    T, back, order = _axes(
-        model.A, target["A"], first, rigid or (factors and first.rotatable), hasattr(model, "D"), permute
-    )
-    if hasattr(model, "B"):
-        S, forth, other = _axes(model.B, target.get("B", model.B), second, rigid, False, permute)
-        model = model.replace(A=mm(model.A, T), R=mm(back, model.R, forth.T), B=mm(model.B, S))
-        if isinstance(first, ByColumn) or isinstance(second, ByColumn):
-            constraint = _reordered(both[0], order), _reordered(both[1], other)
+    """Return one model nearest to the target's `landmarks`, and its constraint in the new order of dimensions."""
+    each = constraints_on(model, constraint)
+    if model.freedom is Freedom.NONE:
         return model, constraint
-    model = model.replace(A=mm(model.A, T), R=mm(back, model.R, back.T))
-    if factors and not first.rotatable:
-        size = jnp.where(diagonal(model.R) == 0, 1, root(jnp.abs(diagonal(model.R))))[None, :]
-        model = model.replace(A=model.A * size, R=model.R / (size.T * size))
-    if hasattr(model, "D"):
-        model = model.replace(D=model.D[:, order])
-        model = _slice_weights(model, target["D"], rigid) if "D" in target else model
-    return model, _reordered(constraint, order)
+    if model.freedom.paired:
+        model, order = _planes(model, target["A"], each["A"], permute)
+        orders = {"A": order}
+    else:
+        model, orders = _dimensions(model, each, target, rigid, permute)
+    moved = [None if own is FREE else own.reordered(orders[name]) for name, own in each.items()]
+    if len(moved) == 1 or (not isinstance(constraint, tuple) and moved[0] is constraint):
+        return model, moved[0]
+    return model, tuple(moved)
+
+
+def landmarks(model: Model) -> dict[str, Any]:
+    """Return the parameters by which a model is aligned."""
+    return {name: getattr(model, name) for name in (*model.loadings, model.slice_weights) if name}
 
 
 def _parts(x: Any, name: str) -> dict[str, Any]:
     """Return the matrices that take part in an alignment."""
     model = x.model if isinstance(x, Fit) else x
     if isinstance(model, Model):
-        return {k: getattr(model, k) for k in "ABD" if hasattr(model, k)}
+        return landmarks(model)
     A = numbers(x, name)
     if A.ndim < 2:
         raise ValueError(f"{name} must be a Fit, a model or n x rank loadings, but has shape {A.shape}.")
@@ -174,20 +169,17 @@ def _pair(fit: Any, target: Any, same_rank: bool = True) -> tuple[Array, dict[st
             f"target must have the fit's objects{' and rank' * same_rank}, and be one or a batch like the fit, but "
             f"its loadings have shape {shape} against {A.shape}."
         )
-    goal = {k: jnp.asarray(x, A.dtype) for k, x in goal.items() if k in own}
-    if "D" in goal and goal["D"].shape[-2] != own["D"].shape[-2]:
-        del goal["D"]
-    for kind, matrices in (("labels", "AB"), ("slices", "D")):
+    goal = {k: jnp.asarray(x, A.dtype) for k, x in goal.items() if k in own and x.shape[-2] == own[k].shape[-2]}
+    model, other = (getattr(x, "model", x) for x in (fit, target))
+    if isinstance(model, Model) and isinstance(other, Model):
+        model.check_comparable(other)
+    for name in goal:
+        kind = "labels" if name == "A" or name in model.loadings else "slices"
         names, theirs = getattr(fit, kind, None), getattr(target, kind, None)
-        if kind == "labels" and hasattr(target, "columns") and type(target.index).__name__ != "RangeIndex":
+        if hasattr(target, "columns") and type(target.index).__name__ != "RangeIndex":
             theirs = tuple(target.index.tolist())
         if names and theirs and names != theirs:
-            goal |= {
-                k: goal[k][..., np.array(positions(names, theirs, "fit", "target")), :] for k in matrices if k in goal
-            }
-    forms = [getattr(getattr(x, "model", x), "bias", None) for x in (fit, target)]
-    if None not in forms and forms[0] != forms[1]:
-        raise ValueError(f"fit has bias {forms[0]!r} and target {forms[1]!r}, so their A's differ. Use convert_bias.")
+            goal[name] = goal[name][..., np.array(positions(names, theirs, "fit", "target")), :]
     return A, goal
 
 

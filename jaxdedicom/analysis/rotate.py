@@ -8,16 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.analysis.normalize import constraints_of, principal, rebased
+from jaxdedicom.analysis.normalize import rebased
+from jaxdedicom.core.description import Freedom
 from jaxdedicom.data.arguments import choice, flag
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.fit import Fit, constraints_on, require_fit
 from jaxdedicom.linalg.gower import orient, to_complex, to_real
 from jaxdedicom.linalg.small import divide, eps, gram, inverse, lengths, mm, qr, root, signs, total
 from jaxdedicom.linalg.varimax import promax, varimax
-from jaxdedicom.models.dedicom3 import Dedicom3Model
-from jaxdedicom.models.gipscal import GipscalModel
-from jaxdedicom.models.minres import MinresModel
-from jaxdedicom.models.skew import SkewModel
 
 
 def _simple(L: Array, method: str, kaiser: bool) -> tuple[Array, Array]:
@@ -54,18 +51,18 @@ def _dimensions(model: Any, method: str, kaiser: bool) -> Any:
 
 def _factors(model: Any, method: str, kaiser: bool) -> Any:
     """Rotate the loadings of uncorrelated factors, as factor analysis does, and keep the factors' variances at one."""
-    model = principal(model)
+    model = model.on_principal_axes()
     L, back = _simple(model.A, method, kaiser)
     size = lengths(back.T)
     L, back = L * size, back / size.T
     return rebased(model, {"A": _ordered((L, back), (L * L).sum(0))})
 
 
-def _bimensions(model: SkewModel, kaiser: bool) -> SkewModel:
+def _bimensions(model: Any, method: str, kaiser: bool) -> Any:
     """Rotate by equation 7 of Kiers and Takane (1993), combined with turns within the planes."""
     # The table is the imaginary part of Z Z* for Z = (P + iQ) Δ^½, so those combinations are the unitary matrices.
     # Equation 7 alone, a real one, would give a result that depends on how each plane happens to be turned.
-    model = principal(model)
+    present, model = (model.A != 0).any(1, keepdims=True), model.on_principal_axes()
     # An empty plane has an arbitrary position, which must not leak into the others.
     delta = jnp.where(model.delta > 16 * eps(model.A) * model.delta.max(), model.delta, 0)
     Z = to_complex(model.A)
@@ -75,33 +72,35 @@ def _bimensions(model: SkewModel, kaiser: bool) -> SkewModel:
     rotated = (weights * weights.conj()).real.sum(0)
     Z = mm(Z, jnp.where(rotated[None, :] > 0, divide(weights, root(rotated)[None, :]), T))
     order = jnp.argsort(-rotated)
-    return SkewModel(*orient(to_real(Z[:, order]), rotated[order]))
+    A, delta = orient(to_real(Z[:, order]), rotated[order])
+    return model.replace(A=jnp.where(present, A, 0), delta=delta)
+
+
+_ROTATIONS = {Freedom.MIXING: _dimensions, Freedom.FACTORS: _factors, Freedom.SKEW_PLANES: _bimensions}
 
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _rotated(model: Any, method: str, kaiser: bool) -> Any:
-    if isinstance(model, SkewModel):
-        new = _bimensions(model, kaiser)
-        return new.replace(A=jnp.where((model.A != 0).any(1, keepdims=True), new.A, 0))
-    return (_factors if isinstance(model, MinresModel) else _dimensions)(model, method, kaiser)
+    return _ROTATIONS[model.freedom](model, method, kaiser)
 
 
 def _refuse(fit: Fit, method: str) -> None:
-    for constraint in constraints_of(fit).values():
-        if not constraint.rotatable:
-            raise ValueError(
-                f"A rotation would break the fit's constraint {type(constraint).__name__}. "
-                "Rotate a fit without it, or rescale this one with normalize."
-            )
-    if isinstance(fit.model, Dedicom3Model):
-        raise ValueError("A fit by dedicom3 cannot be rotated: D fixes its axes. Use rescal for axes that can turn.")
-    if isinstance(fit.model, GipscalModel):
-        raise ValueError(
-            f"A fit by {fit.fitter} cannot be rotated: GIPSCAL is read plane by plane, on the axes that make R equal "
-            "to I + Δ. Use dedicom for axes that can turn."
+    require_fit(fit, "rotate")
+    for constraint in constraints_on(fit.model, fit.constraint).values():
+        constraint.require_rotatable(
+            "A rotation would break the fit's constraint {}. Rotate a fit without it, or rescale this one with normalize."
         )
-    if isinstance(fit.model, SkewModel) and method != "varimax":
-        raise ValueError(f"method {method!r} would break the bimensions of skew_dedicom. Use 'varimax'.")
+    freedom = fit.model.freedom
+    if freedom not in _ROTATIONS:
+        cause = "its model does not leave the axes free"
+        if fit.model.slice_weights:
+            cause = f"{fit.model.slice_weights} fixes its axes"
+        elif freedom.inner_products:
+            cause = "GIPSCAL is read plane by plane, on the axes that make R equal to I + Δ"
+        other = "rescal" if fit.model.table_ndim() == 3 else "dedicom"
+        raise ValueError(f"A fit by {fit.fitter} cannot be rotated: {cause}. Use {other} for axes that can turn.")
+    if freedom.paired and method != "varimax":
+        raise ValueError(f"method {method!r} would break the bimensions of {fit.fitter}. Use 'varimax'.")
 
 
 def rotate(fit: Fit, method: str = "varimax", *, kaiser: bool = True) -> Fit:

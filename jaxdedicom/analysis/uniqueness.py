@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.analysis.normalize import constraints_of
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import OBJECTS, Freedom
 from jaxdedicom.data.arguments import number
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.models.dedicom3 import Dedicom3Model
-from jaxdedicom.models.gipscal import GipscalModel
-from jaxdedicom.models.skew import SkewModel
+from jaxdedicom.fitting.fit import Fit, constraints_on
 
 _COLUMNS = "the length and sign of each column"
 
@@ -90,14 +87,13 @@ def _mixing(allowed: list[np.ndarray], tol: float) -> np.ndarray:
 def _absorbed(model: Any, R: np.ndarray, ones: np.ndarray | None) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return the middle factor M of a model that restricts it, and the changes in M that its parameters can make."""
     p = R.shape[0]
-    if isinstance(model, Dedicom3Model):
-        D = np.asarray(model.D, float)
+    if model.slice_weights:
+        D = np.asarray(getattr(model, model.slice_weights), float)
         DD = D[:, :, None] * D[:, None, :]
         steps = [E[:, :, None] * D[:, None, :] for E in np.eye(D.size).reshape(-1, *D.shape)]
         return DD * R, [DD * E for E in np.eye(p * p).reshape(-1, p, p)] + [(S + S.mT) * R for S in steps]
     planes = [np.outer(e, f) - np.outer(f, e) for e, f in zip(np.eye(p)[::2], np.eye(p)[1::2], strict=False)]
-    variant = getattr(model, "variant", "generalized")
-    changes = {"generalized": planes, "chino": [R - R.T], "escoufier_grorud": []}[variant]
+    changes = {Freedom.ORDERED_PLANES: [R - R.T], Freedom.UNITARY: []}.get(model.freedom, planes)
     return R, changes + ([] if ones is None else [np.outer(ones, ones)])
 
 
@@ -168,7 +164,7 @@ def _deficient(A: np.ndarray, relations: np.ndarray, names: list[str], tol: floa
 
 
 def _by_dimension(fit: Fit, tol: float) -> Uniqueness:
-    model, constraints, p = fit.model, constraints_of(fit), fit.A.shape[1]
+    model, constraints, p = fit.model, constraints_on(fit.model, fit.constraint), fit.A.shape[1]
     unit = {name: _unit(np.asarray(getattr(model, name), float)) for name in constraints}
     sizes = np.outer(unit["A"][1], unit[model.loadings[-1]][1])
     M = np.asarray(model.factors()[1], float) * sizes
@@ -185,13 +181,13 @@ def _by_dimension(fit: Fit, tol: float) -> Uniqueness:
         if constraint.bounded and p > 1:
             doubts += _before(constraint, tol).reasons
             continue
-        if isinstance(model, Dedicom3Model):
+        if model.slice_weights:
             turns = _turns(allowed, *_absorbed(model, np.asarray(model.R, float) * sizes, None), tol)
             allowed = list(turns.swapaxes(0, 1))
             up_to += ", as far as small changes go"
             notes = ["The slices do not weight these dimensions differently enough to tell them apart."]
         mixing[side * p : (side + 1) * p, side * p : (side + 1) * p] = _mixing(allowed, tol)
-    return _report(mixing, names, notes, doubts, up_to + (", given the biases" if hasattr(model, "bias") else ""))
+    return _report(mixing, names, notes, doubts, up_to + (", given the biases" if model.with_axes(OBJECTS) else ""))
 
 
 def _by_bimension(fit: Fit, tol: float) -> Uniqueness:
@@ -199,16 +195,16 @@ def _by_bimension(fit: Fit, tol: float) -> Uniqueness:
     (A, sizes), R = _unit(np.asarray(fit.A, float)), np.asarray(fit.R, float)
     names = [f"bimension {i // 2 + 1}" if i < p // 2 * 2 else f"dim{p}" for i in range(p)]
     same = np.equal.outer(np.arange(p) // 2, np.arange(p) // 2)
-    gipscal = isinstance(model, GipscalModel)
+    gipscal = model.freedom.inner_products
     doubts = _deficient(A * (sizes > tol**0.5 * sizes.max()), np.eye(p) if gipscal else R, names, tol)
     sizes = np.where(sizes > 0, sizes, 1)
     ones, notes = None, []
-    if gipscal and model.has_constant:
+    if "constant" in model.estimated():
         w = np.linalg.lstsq(A, np.ones(n), rcond=tol)[0]
         if np.linalg.norm(A @ w - 1) <= tol * n**0.5:
             ones = w / sizes
             notes.append("A's columns span a column of ones, so the constant trades against them. Try constant=False.")
-    allowed = [N / sizes[:, None] for N in _allowed(A, constraints_of(fit)["A"], tol)]
+    allowed = [N / sizes[:, None] for N in _allowed(A, constraints_on(fit.model, fit.constraint)["A"], tol)]
     turns = _turns(allowed, *_absorbed(model, R, ones), tol)
     # Within a plane GIPSCAL may only turn. The skew model's planes are orthonormal by convention.
     within = (turns + turns.swapaxes(0, 1)) / 2 if gipscal else 0
@@ -266,5 +262,7 @@ def uniqueness(subject: Fit | Constraint, *, tol: float | None = None) -> Unique
         raise ValueError("subject must be one fit, but is a batch. Take fit i with jax.tree.map(lambda x: x[i], fits).")
     if not (np.isfinite(subject.A).all() and np.isfinite(subject.R).all()):
         raise ValueError(f"subject has parameters that are not finite. {subject.message}")
-    paired = isinstance(subject.model, (SkewModel, GipscalModel))
+    model, paired = subject.model, subject.model.freedom.paired
+    if not (paired or model.free_relations or model.slice_weights):
+        return Uniqueness(None, (), (f"The conditions do not cover the model of {subject.fitter}.",))
     return (_by_bimension if paired else _by_dimension)(subject, _tolerance(tol, subject.A.dtype == np.float32))

@@ -9,31 +9,28 @@ from typing import Any
 import jax
 
 import jaxdedicom as jd
-from jaxdedicom.cli.cache import cached
+from jaxdedicom.cli import report
 from jaxdedicom.cli.console import Console, Exit, explain, on_terminal
 from jaxdedicom.cli.folder import Folder
-from jaxdedicom.cli.inputs import fitter_options, input_files, read
-from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.cli.inputs import family_of, fitter_options, input_files, read
 from jaxdedicom.data.conversion import is_sparse, shape_of
+from jaxdedicom.data.messages import Message
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.stages import progress_line
-from jaxdedicom.verify.measures import report
 
 _LARGE = 10**6
 """Cells from which a fit runs in stages. An entry of a sparse table costs about as much as ten cells."""
 _HIGHEST_RANK = 6
-_EVEN_RANKS = ("skew_dedicom", "escoufier_grorud")
 
 
 def run(arguments: Namespace, console: Console) -> Exit:
     """Run the command that the arguments name."""
     jax.config.update("jax_enable_x64", True)
-    with cached():
-        table, notes = read(arguments, console)
-        options = fitter_options(arguments, table)
-        folder = None if arguments.out is None else Folder(arguments.out, input_files(arguments), console)
-        return (_fit if arguments.command == "fit" else _rank)(arguments, table, notes, options, folder, console)
+    table, notes = read(arguments, console)
+    options = fitter_options(arguments, table)
+    folder = None if arguments.out is None else Folder(arguments.out, input_files(arguments), console)
+    return (_fit if arguments.command == "fit" else _rank)(arguments, table, notes, options, folder, console)
 
 
 def _is_large(table: Table) -> bool:
@@ -91,7 +88,7 @@ def _fit(
             with console.working("Cross-checking", arguments.progress):
                 check = jd.cross_check(getattr(jd, arguments.model), table, arguments.rank, fit=found, **options)
     except Exception as error:
-        console.error(f"{explain(error)} The fit is given without this step.")
+        console.error(Message(explain(error), " The fit is given without this step."))
     except KeyboardInterrupt:
         interrupted = True
     text = report.fit_text(fit, notes, check)
@@ -101,7 +98,7 @@ def _fit(
     if folder is not None:
         if not interrupted:
             with console.working("Drawing", arguments.progress):
-                folder.draw_fit(fit, table, arguments.diagonal)
+                folder.draw_fit(fit, table)
         folder.close()
     if interrupted:
         return Exit.INTERRUPTED
@@ -118,7 +115,7 @@ def _rank(
     folder: Folder | None,
     console: Console,
 ) -> Exit:
-    step = 2 if arguments.model in _EVEN_RANKS else 1
+    step = 2 if family_of(arguments).even_rank else 1
     highest = max(min(_HIGHEST_RANK, shape_of(table.values)[-1] - 1), step)
     ranks = arguments.ranks or range(step, highest + 1, step)
     if arguments.n_folds is not None:
@@ -127,12 +124,12 @@ def _rank(
     bars = shown and importlib.util.find_spec("tqdm") is not None
     with console.working("Cross-validating", shown and not bars):
         selection = jd.select_rank(getattr(jd, arguments.model), table, ranks, progress=bars, **options)
-    text = "\n".join([*notes, "", with_flags(str(selection))])
+    status = jd.Status(selection.status[list(selection.ranks).index(selection.rank)])
+    text = "\n".join([*notes, "", report.reworded(selection, status)])
     if folder is not None:
         folder.write_selection(selection)
     console.result(report.rank_json(selection, arguments.model, notes, console.said) if arguments.json else text)
     if folder is not None:
         folder.draw_selection(selection)
         folder.close()
-    converged = selection.status[list(selection.ranks).index(selection.rank)] == jd.Status.CONVERGED
-    return Exit.OK if converged else Exit.NOT_CONVERGED
+    return Exit.OK if status == jd.Status.CONVERGED else Exit.NOT_CONVERGED

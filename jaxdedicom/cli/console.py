@@ -10,6 +10,7 @@ from enum import IntEnum
 from typing import TextIO
 
 from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.data.messages import message_of
 
 _PATIENCE = 2.0
 """Seconds of silence before a terminal shows what is going on."""
@@ -38,7 +39,7 @@ def explain(error: BaseException) -> str:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if out_of_memory(error):
         return "There is not enough memory. Lower --rank or --max-iter, or read an edge list with --sparse."
-    return str(error)
+    return message_of(error)
 
 
 def _write(stream: TextIO | None, text: str) -> OSError | None:

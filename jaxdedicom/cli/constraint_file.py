@@ -24,13 +24,11 @@ def read_constraint(path: str, labels: Sequence[str], reading: Reading, *, patte
     try:
         if data.startswith((XLSX_MAGIC, XLS_MAGIC)):
             rows = read_sheet(data, reading)[1]
-            # Its warning offers --sheet, which chooses in the table's workbook only.
-            reading.warnings = [sentence.partition(" Pass ")[0] for sentence in reading.warnings]
         else:
             rows = split_rows(read_lines(data, reading), reading)[0]
         values = _values(_object_rows(rows, labels), reading, pattern)
     except ValueError as error:
-        raise ValueError(f"{path}: {str(error).partition(', or pass delimiter=')[0].rstrip('.')}.") from None
+        raise ValueError(f"{path}: {error}") from None
     for sentence in reading.warnings:
         warnings.warn(f"{path}: {sentence}", stacklevel=2)
     return values

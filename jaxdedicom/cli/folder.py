@@ -18,6 +18,7 @@ from jaxdedicom.cli.report import selection_columns
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.summary import dimension_names, per_object
 
 _OF_A_FIT = re.compile(
     r"fit\.npz|summary\.txt|(loadings|receiver_loadings|relations|slice_weights|objects)\.csv"
@@ -49,28 +50,26 @@ def _csv(head: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
 
 def _tables(fit: Fit) -> dict[str, bytes]:
     """Return the CSV files of a fit by name."""
-    dimensions = [f"dim{i + 1}" for i in range(fit.A.shape[1])]
+    dimensions = dimension_names(fit.A.shape[1])
     objects, slices = fit.labels or (), fit.slices or ()
 
     def table(corner: list[str], names: Iterable[Any], values: Any, columns: Iterable[str] = dimensions) -> bytes:
         rows = zip(names, np.asarray(values).tolist(), strict=True)
         return _csv([*corner, *columns], ([*(name if isinstance(name, tuple) else [name]), *x] for name, x in rows))
 
-    parameters, R = fit.model.parameters(), np.asarray(fit.R)
+    model, R = fit.model, np.asarray(fit.R)
     files = {"loadings.csv": table(["object"], objects, fit.A)}
     if R.ndim == 3:
         pairs = [(name, dimension) for name in slices for dimension in dimensions]
         files["relations.csv"] = table(["slice", "from"], pairs, R.reshape(len(pairs), -1))
     else:
         files["relations.csv"] = table(["from"], dimensions, R)
-    if "B" in parameters:
-        files["receiver_loadings.csv"] = table(["object"], objects, parameters["B"])
-    if "D" in parameters:
-        files["slice_weights.csv"] = table(["slice"], slices, parameters["D"])
-    each = {name: x for name, x in parameters.items() if name.endswith("_bias")}
-    each |= {name: x for name, x in fit.details.items() if np.shape(x) == (len(objects),)}
-    if each:
-        files["objects.csv"] = table(["object"], objects, np.stack([np.asarray(x) for x in each.values()], 1), each)
+    for name in model.loadings[1:]:
+        files["receiver_loadings.csv"] = table(["object"], objects, getattr(model, name))
+    if model.slice_weights:
+        files["slice_weights.csv"] = table(["slice"], slices, getattr(model, model.slice_weights))
+    if each := per_object(fit):
+        files["objects.csv"] = table(["object"], objects, np.stack(list(each.values()), 1), each)
     return files
 
 
@@ -147,15 +146,15 @@ class Folder:
             self.console.warn("The plots' font lacks characters of some labels." if text.startswith("Glyph") else text)
         self._write(name, image.getvalue())
 
-    def draw_fit(self, fit: Fit, table: Table, diagonal: bool | None) -> None:
+    def draw_fit(self, fit: Fit, table: Table) -> None:
         """Draw each plot that the model has."""
         if not self._can_draw():
             return
         self._draw("loadings.png", partial(jd.plot.loadings, fit))
         self._draw("relations.png", partial(jd.plot.relations, fit))
-        self._draw("residuals.png", partial(jd.plot.residuals, fit, table, diagonal=diagonal))
+        self._draw("residuals.png", partial(jd.plot.residuals, fit, table))
         self._draw("history.png", partial(jd.plot.histories, fit))
-        if "D" in fit.model.parameters():
+        if fit.model.slice_weights:
             self._draw("slice_weights.png", partial(jd.plot.slice_weights, fit))
         # Whether a fit has these planes depends on its values, so a refusal is no fault.
         for plane in range(fit.A.shape[1] // 2):

@@ -9,15 +9,23 @@ from jaxdedicom.cli.arguments import OWN_OPTIONS
 from jaxdedicom.cli.console import Console
 from jaxdedicom.cli.constraint_file import read_constraint
 from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.core.description import Part
 from jaxdedicom.data.conversion import shape_of
+from jaxdedicom.data.messages import message_of
 from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.io.reading import Reading, plural
 from jaxdedicom.io.text.columns import ROLES
+from jaxdedicom.models.catalog import FAMILIES
 
 _READING = ("layout", "header", "match", "totals", "missing", "decimal", "delimiter", "encoding", "sheet", "sparse")
 _FITTING = ("diagonal", "ridge", "method", "init", "n_starts", "key", "tol", "max_iter", *OWN_OPTIONS)
 _NAMED_STARTS = ("auto", "symmetric", "squares", "random")
-_THREE_WAY = ("dedicom3", "rescal")
+
+
+def family_of(arguments: Namespace) -> type[Family]:
+    """Return what describes the chosen model."""
+    return next(family for family in FAMILIES.values() if family.name == arguments.model)
 
 
 def input_files(arguments: Namespace) -> list[str]:
@@ -36,15 +44,15 @@ def read(arguments: Namespace, console: Console) -> tuple[Table, list[str]]:
     with console.working("Reading", arguments.progress), warnings.catch_warnings(record=True) as raised:
         table = jd.read_table(arguments.file, **_reading_options(arguments))
     for warning in raised:
-        console.warn(str(warning.message))
+        console.warn(message_of(warning.message))
     notes = [with_flags(note) for note in table.notes]
     shape = shape_of(table.values)
-    if len(shape) == 3 and arguments.model not in _THREE_WAY:
+    if len(shape) > family_of(arguments).model.table_ndim():
         raise ValueError(
             f"{arguments.file} holds {plural(shape[0], 'slice')}, but {arguments.model} fits one table. "
             "Use --model rescal or --model dedicom3, or add up the slices of an edge list with --no-slice."
         )
-    if len(shape) == 2 and arguments.model in _THREE_WAY:
+    if len(shape) < family_of(arguments).model.table_ndim():
         raise ValueError(
             f"{arguments.file} holds one table, but {arguments.model} fits a stack of them. "
             "Use --model dedicom, or name an edge list's column of slices with --slice."
@@ -65,7 +73,7 @@ def _transformed(table: Table, name: str, arguments: Namespace) -> Table:
 
 def _constraint(arguments: Namespace, table: Table) -> Any:
     def numbers(path: str, pattern: bool = False) -> Any:
-        reading = Reading(decimal=arguments.decimal, encoding=arguments.encoding)
+        reading = Reading(decimal=arguments.decimal, encoding=arguments.encoding, of_table=False)
         return read_constraint(path, [str(label) for label in table.labels or ()], reading, pattern=pattern)
 
     if arguments.pattern is not None:
@@ -90,7 +98,7 @@ def _constraint(arguments: Namespace, table: Table) -> Any:
 def fitter_options(arguments: Namespace, table: Table) -> dict[str, Any]:
     """Return the options that the flags set; the fitter's own defaults hold for the rest."""
     options = {name: getattr(arguments, name) for name in _FITTING} | {"constraint": _constraint(arguments, table)}
-    if arguments.model == "minres":
+    if family_of(arguments).model.part is Part.SYMMETRIC:
         del options["diagonal"]  # It never fits the diagonal.
     if arguments.weights is not None:
         reading: dict[str, Any] = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}

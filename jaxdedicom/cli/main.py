@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from jaxdedicom.cli.arguments import parse
 from jaxdedicom.cli.console import Console, Exit, explain, out_of_memory
+from jaxdedicom.data.messages import message_of
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(100_000)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: console.warn(str(message))
+            warnings.showwarning = lambda message, *_: console.warn(message_of(message))
             arguments = parse(argv)
             from jaxdedicom.cli.commands import run
 

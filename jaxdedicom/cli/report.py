@@ -10,10 +10,14 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.fitting.fit import Fit
 
 
+def reworded(result: Any, status: Status) -> str:
+    """Return a printed result with flags in its status's advice, and only there: a label may look like anything."""
+    return str(result).replace(status.message, with_flags(status.message), 1)
+
+
 def fit_text(fit: Fit, notes: list[str], check: Any) -> str:
     """Return how the file was understood, the summary, and the cross-check if there is one."""
-    # Only the advice is rewritten, since a label may look like anything.
-    summary = str(fit).replace(fit.message, with_flags(fit.message), 1)
+    summary = reworded(fit, Status(int(fit.status)))
     return "\n".join([*notes, "", summary, *([] if check is None else ["", with_flags(str(check))])])
 
 
@@ -30,7 +34,7 @@ def _attributes(result: Any, *names: str) -> dict[str, Any]:
 
 def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str:
     """Return a fit as one JSON object."""
-    parameters = {"A": fit.A, "R": fit.R, **fit.model.parameters()}
+    parameters = {"A": fit.A, "R": fit.R} | fit.model.parameters()
     checked = None
     if check is not None:
         figures = ("passed", "better_optimum", "gradient", "loss_error", "improvement", "rise", "difference")
@@ -41,7 +45,7 @@ def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str
         "rank": fit.A.shape[-1],
         "status": Status(int(fit.status)).name,
         "converged": int(fit.status) == Status.CONVERGED,
-        "message": with_flags(fit.message),
+        "message": with_flags(Status(int(fit.status)).message),
         **_attributes(fit, "explained", "loss", "n_iter", "stationarity"),
         "labels": fit.labels,
         "slices": fit.slices,

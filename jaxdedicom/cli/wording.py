@@ -1,7 +1,13 @@
-"""The library's messages, rewritten to name flags where they name Python arguments."""
+"""The library's messages in the command line's terms.
+
+A `Message` marks its arguments and its advice. In plain text only Python's own notation is translated: a keyword
+as in a call, a name with an underscore, and the symbol X.
+"""
 
 import re
 import shlex
+
+from jaxdedicom.data.messages import Advice, Argument, Message
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"{_QUOTED}|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?"
@@ -9,43 +15,21 @@ _OPTIONS = (
     "layout|header|match|totals|missing|decimal|delimiter|encoding|sheet|sparse"
     "|diagonal|ridge|method|variant|constant|bias|side|rank|tol|init|n_starts|max_iter|n_folds"
 )
-_PHRASES = {
-    "continue with init=fit": "continue with --init and the fit.npz that --out writes",
-    "Continue with init=fit": "Continue with --init and the fit.npz that --out writes",
-    "An array or a Fit as init": "A saved fit as --init",
-    "Raise tol, use float64 (jax.config.update('jax_enable_x64', True)), or": "Raise --tol, or",
-    "X.toarray()": "--no-sparse",
-    "Pass (X + X.T) / 2, or use dedicom with": "Use --model dedicom with",
-    "Pass weights=np.minimum(W, W.T), with W zero at missing cells, or leave out balance": (
-        "Pass symmetric --weights that are zero at missing cells, or leave out --balance"
-    ),
-    "Read a table with read_table.": "Give the fit.npz that --out writes.",
-    "constraint must hold only True (free) and False (zero). Threshold with Pattern.from_fit": (
-        "A pattern holds only 1 (free) and 0 (zero)"
-    ),
-    "Pass an offset above 0, such as offset=1 for log(x + offset)": "Use --transform log1p",
-    "Pass a dense table": "Pass --no-sparse",
-    "select_rank needs": "Choosing a rank needs",
-    "rank must": "--rank must",
-    "Each of ranks": "Each of --ranks",
-    "init must": "--init must",
-    "weights must": "--weights must",
-    "weights has": "--weights has",
-    "widen G": "add columns to the file",
-    "the option columns=": "choosing columns",
-    "columns=.": "--source and --target.",
-    "columns= asks": "A column's flag asks",
-    "columns= gives": "The flags give",
-    "columns chooses the columns of an edge list, so layout cannot be 'table'": (
-        "Columns are chosen in an edge list only, so leave out --layout table"
-    ),
-    "n_starts": "--n-starts",
-    "max_iter": "--max-iter",
-    "n_folds": "--n-folds",
+ADVICE = {
+    "continue": "--init and the fit.npz that --out writes",
+    "float64": "",
+    "log of zero": "Use --transform log1p",
+    "make dense": "--no-sparse",
+    "method object": "",
+    "read table": "Give the fit.npz that --out writes.",
+    "symmetric weights": "Pass symmetric --weights that are zero at missing cells",
+    "symmetrize": "Use --model dedicom",
 }
+"""What stands for each kind of `Advice`."""
+_FLAGGED = {*_OPTIONS.split("|"), "ranks", "weights", "balance"}
 _PATTERN = re.compile(
     rf"(?<![\w/\\-])columns=\{{(?P<roles>(?:{_QUOTED}|[^}}])*)\}}"
-    rf"|(?<![\w/\\-])(?:{'|'.join(map(re.escape, _PHRASES))})(?![\w=])"
+    r"|(?<![\w/\\-])(?P<bare>n_starts|max_iter|n_folds)(?![\w=])"
     rf"|(?<![\w/\\-])(?P<name>{_OPTIONS})=(?P<value>\[[^\]]*\]|{_VALUE})?(?!\w)"
     r"|(?P<table>(?:^|(?<=\. ))X\b)(?! =)"
     # A label or a cell that a message quotes stays as it is.
@@ -70,9 +54,9 @@ def _rewritten(found: re.Match[str]) -> str:
         return " ".join(_flag(*pair) for pair in re.findall(rf"'(\w+)': ({_VALUE})", found["roles"]))
     if found["name"] and (found["value"] or "").startswith("["):
         return " ".join(_flag(found["name"], value) for value in re.findall(_VALUE, found["value"]))
-    if found["name"]:
-        return _flag(found["name"], found["value"])
-    return "The table" if found["table"] else _PHRASES.get(found[0], found[0])
+    if name := found["name"] or found["bare"]:
+        return _flag(name, found["value"])
+    return "The table" if found["table"] else found[0]
 
 
 def with_flags(message: str) -> str:
@@ -83,4 +67,10 @@ def with_flags(message: str) -> str:
     >>> with_flags("Pass header=False, or columns={'source': 'from', 'value': None}.")
     'Pass --no-header, or --source from --no-value.'
     """
-    return _PATTERN.sub(_rewritten, message.replace(", or a method object", ""))
+    if isinstance(message, Message):
+        return "".join(map(with_flags, message.parts))
+    if isinstance(message, Advice):
+        return ADVICE[message.kind]
+    if isinstance(message, Argument) and message in _FLAGGED:
+        return _flag(message, None)
+    return _PATTERN.sub(_rewritten, message)

@@ -9,26 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.constraints.subspace import aligned, basis_valid, checked_basis, labelled, orthonormal
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.constraints.fixed_axes import FixedAxes
+from jaxdedicom.constraints.subspace import basis_valid, checked_basis, in_table_order, labelled, orthonormal
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.linalg.small import eigh, eps, mm, qr, total
+from jaxdedicom.linalg.operators import Operator
+from jaxdedicom.linalg.small import eigh, eps, lengths, mm, qr, swap, total
 from jaxdedicom.linalg.spectral import sketch
 
 _STATIC = {"static": True}
 
 
-class ByColumn(Constraint):
+class ByColumn(FixedAxes):
     """Column l of A lies in the subspace with projector P_l."""
 
-    rotatable: ClassVar[bool] = False
+    interchangeable: ClassVar[bool] = False
 
     def within(self, column: Array, V: Array) -> Array:
         """Return P_l V for l = `column`."""
         raise NotImplementedError
+
+    def mixing(self, A: Array) -> Array:
+        outside = jax.vmap(lambda column: ((self.within(column, A) - A) ** 2).sum(0))(jnp.arange(A.shape[1]))
+        return (outside <= (100 * eps(A)) ** 2) | super().mixing(A)
+
+    def cancelling(self, U: Array, M: Array, V: Array) -> Array:
+        # Columns whose subspaces overlap can merge.
+        return (swap(lengths(U)) * M * lengths(V)) ** 2
 
     def _repeats(self, rank: int, n: int, dtype: Any) -> Array:
         """Count, for each column, the earlier ones with the same subspace."""
@@ -50,7 +59,7 @@ class ByColumn(Constraint):
 
         return self.project(mm(A, lax.map(nearest, jnp.arange(p)).T))
 
-    def leading(self, table: Any, rank: int, dtype: Any) -> Array:
+    def own_start(self, table: Operator, rank: int, dtype: Any) -> Array:
         # The paper's start: the leading eigenvector of P_l (X + X') P_l, or the next one for a repeated subspace.
         view, n = sketch(table, rank, dtype), table.shape[-1]
         basis = jnp.eye(n, dtype=dtype) if view.basis is None else view.basis
@@ -132,10 +141,16 @@ class ColumnSubspaces(ByColumn):
     def project(self, A: Array) -> Array:
         return jnp.concatenate([mm(G, mm(G.T, A[:, i : i + 1])) for i, G in enumerate(self.bases)], axis=1)
 
-    def within(self, column: Array, V: Array) -> Array:
+    def _stacked(self) -> Array:
         widest = max(G.shape[1] for G in self.bases)
-        G = jnp.stack([jnp.pad(G, ((0, 0), (0, widest - G.shape[1]))) for G in self.bases])[column]
+        return jnp.stack([jnp.pad(G, ((0, 0), (0, widest - G.shape[1]))) for G in self.bases])
+
+    def within(self, column: Array, V: Array) -> Array:
+        G = self._stacked()[column]
         return mm(G, mm(G.T, V))
+
+    def reordered(self, order: Array) -> "ColumnSubspaces":
+        return ColumnSubspaces(self._stacked()[order])
 
     def _same(self, first: int, second: int) -> bool:
         G, H = (np.asarray(self.bases[i]) for i in (first, second))
@@ -195,7 +210,7 @@ class Pattern(ByColumn):
         In a bimension the size is the distance from the origin of its plane.
         """
         size = jnp.abs(fit.A)
-        if hasattr(fit.model, "delta"):
+        if fit.model.freedom.paired:
             even = size.shape[-1] // 2 * 2
             planes = jnp.hypot(size[..., 0:even:2], size[..., 1:even:2])
             size = jnp.concatenate([jnp.repeat(planes, 2, axis=-1), size[..., even:]], axis=-1)
@@ -205,7 +220,7 @@ class Pattern(ByColumn):
     def bind(self, labels: Labels | None, n: int, rank: int | None) -> "Pattern":
         free = self.free
         if getattr(free, "ndim", 0) == 2:
-            free = aligned(free, self.labels, labels, n, "constraint", partial=True)
+            free = in_table_order(free, self.labels, labels, n, "constraint", partial=True)
         shape: Any = getattr(free, "shape", ())
         if len(shape) != 2 or shape[0] != n or rank not in (None, shape[1]):
             raise ValueError(
@@ -233,6 +248,9 @@ class Pattern(ByColumn):
 
     def within(self, column: Array, V: Array) -> Array:
         return jnp.where(jnp.asarray(self.free)[:, column, None], V, 0)
+
+    def reordered(self, order: Array) -> "Pattern":
+        return Pattern(jnp.asarray(self.free)[:, order])
 
     def _same(self, first: int, second: int) -> bool:
         return bool((np.asarray(self.free)[:, first] == np.asarray(self.free)[:, second]).all())

@@ -1,19 +1,22 @@
 """Non-negative parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.linalg.small import eps
+from jaxdedicom.linalg.solve import nonnegative_least_squares
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Nonnegative(Constraint):
+class Nonnegative(FixedAxes):
     """A and R, and D where there is one, have no negative entry.
 
     Examples
@@ -24,11 +27,30 @@ class Nonnegative(Constraint):
     True
     """
 
-    rotatable: ClassVar[bool] = False
     bounded: ClassVar[bool] = True
+    lowest: ClassVar[float] = 0.0
+
+    def on_others(self) -> Constraint:
+        return self
 
     def project(self, A: Array) -> Array:
         return jnp.maximum(A, 0)
+
+    def tangent(self, change: Array) -> Array:
+        return change
+
+    def movable(self, x: Array, newton_step: Callable[[], Array]) -> Array:
+        return x > newton_step()
+
+    def followable(self, pull: Array, room: Array) -> Array:
+        return jnp.minimum(pull, room)
+
+    def best_relations(self, slope: Callable[[Array], Array], R: Array) -> Array:
+        return nonnegative_least_squares(slope, R)
+
+    def start_from(self, A: Array, adapt: Any) -> Array:
+        # Projecting alone would put half of the loadings on the bound.
+        return super().start_from(A, True)
 
     def adapt(self, A: Array) -> Array:
         # The larger of a column's two signs (Boutsidis & Gallopoulos, 2008), lifted a little off the bound.

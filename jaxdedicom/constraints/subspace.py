@@ -25,7 +25,9 @@ def labelled(G: Any) -> tuple[Any, Labels | None]:
     return (numbers(G, "constraint") if isinstance(G, (list, tuple)) else G), None
 
 
-def aligned(rows: Any, own: Labels | None, labels: Labels | None, n: int, what: str, partial: bool = False) -> Any:
+def in_table_order(
+    rows: Any, own: Labels | None, labels: Labels | None, n: int, what: str, partial: bool = False
+) -> Any:
     """Put a constraint's rows in the table's order; if `partial`, objects that it omits get zeros."""
     if own is None or own == labels:
         return rows
@@ -41,7 +43,7 @@ def checked_basis(G: Any, own: Labels | None, labels: Labels | None, n: int, wha
     """Return a basis in the table's order, or raise."""
     G = numbers(G, "constraint")
     G = G[:, None] if G.ndim == 1 else G
-    G = aligned(G, own, labels, n, "constraint") if G.ndim == 2 else G
+    G = in_table_order(G, own, labels, n, "constraint") if G.ndim == 2 else G
     if G.ndim != 2 or len(G) != n or not G.size:
         raise ValueError(f"{what} must have one row per object, shape ({n}, m), but has shape {G.shape}.")
     if not traced(G) and not (np.isfinite(np.asarray(G)).all() and np.asarray(G).any()):
@@ -103,7 +105,7 @@ class Subspace(Constraint):
             G = Q[:, :found]
         if rank is not None and found < rank:
             raise ValueError(
-                f"constraint spans {found} dimensions, fewer than rank {rank}. Lower the rank, or widen G."
+                f"constraint spans {found} dimensions, fewer than rank {rank}. Lower the rank, or give it more columns."
             )
         return Subspace(G)
 

@@ -1,5 +1,7 @@
 """What the fitters need to know about a constraint on the loadings."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,19 +10,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.data.table import Labels
+from jaxdedicom.linalg.operators import Operator
+from jaxdedicom.linalg.small import diagonal, gram, qr, scatter, whiten
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """No constraint; the base of all the others."""
+    """No constraint; the base of all the others.
+
+    A constraint owns its projection, its tangent, its starts and the changes of axes that it allows. The facts
+    below are mainly for a method to say which constraints its algorithm keeps.
+    """
 
     rotatable: ClassVar[bool] = True
     """Whether A T meets the constraint whenever A does."""
     bounded: ClassVar[bool] = False
-    """Whether every parameter of the model must be non-negative."""
+    """Whether it is an inequality."""
     separable: ClassVar[bool] = True
     """Whether each row of A is constrained on its own."""
+    interchangeable: ClassVar[bool] = True
+    """Whether the columns of A may change places."""
+    lowest: ClassVar[float] = -math.inf
+    """The least value that any parameter may take."""
 
     def bind(self, labels: Labels | None, n: int, rank: int | None) -> "Constraint":
         """Check the constraint against a table and put its rows in the table's order."""
@@ -41,9 +53,36 @@ class Constraint:
         """Tell whether a traced constraint would have passed `check_pairs`."""
         return jnp.asarray(True)
 
+    def require_rotatable(self, complaint: str) -> None:
+        """Raise where mixing the columns of A would break the constraint, whose name fills the {} of `complaint`."""
+
+    def on_others(self) -> "Constraint":
+        """Return what this constraint on the loadings asks of the model's other parameters."""
+        return FREE
+
     def project(self, A: Array) -> Array:
         """Return the nearest loadings that meet the constraint."""
         return A
+
+    def within(self, column: Array, V: Array) -> Array:
+        """Project every column of V as the given column of A is projected."""
+        return self.project(V)
+
+    def tangent(self, change: Array) -> Array:
+        """Return the part of a change that meets the constraint's equations."""
+        return self.project(change)
+
+    def movable(self, x: Array, newton_step: Callable[[], Array]) -> Array | None:
+        """Return the entries that no bound stops when each takes its own Newton step; None without bounds."""
+        return None
+
+    def followable(self, pull: Array, room: Array) -> Array:
+        """Return the part of a downward pull that can be followed, where `room` measures the way to zero."""
+        return pull
+
+    def best_relations(self, slope: Callable[[Array], Array], R: Array) -> Array:
+        """Return the best R that is allowed, given the best of all and the gradient of the loss."""
+        return R
 
     def mask(self) -> Array | None:
         """Return the free loadings, where the constraint fixes the others at zero."""
@@ -57,9 +96,37 @@ class Constraint:
         """Turn unconstrained loadings into a good start."""
         return self.project(A)
 
-    def leading(self, table: Any, rank: int, dtype: Any) -> Array:
+    def start_from(self, A: Array, adapt: Any) -> Array:
+        """Return a start near suggested loadings; only `adapt` says that their columns mean nothing yet."""
+        return self.project(A)
+
+    def own_start(self, table: Operator, rank: int, dtype: Any) -> Array | None:
         """Return each column's own rational start, where columns have constraints of their own."""
-        raise NotImplementedError
+        return None
+
+    def standardized(self, A: Array) -> Array:
+        """Return the best-conditioned loadings that the allowed changes of axes reach."""
+        return qr(A)[0]
+
+    def canonical(self, model: Any) -> Any:
+        """Return a model on the axes that are reported under this constraint."""
+        return model.on_principal_axes()
+
+    def order(self, strength: Array) -> Array:
+        """Return the order in which dimensions of these strengths are reported."""
+        return jnp.argsort(-strength) if self.interchangeable else jnp.arange(len(strength))
+
+    def reordered(self, order: Array) -> "Constraint":
+        """Return the constraint on the columns of A in another order."""
+        return self
+
+    def mixing(self, A: Array) -> Array:
+        """Tell, in entry (l, m), whether column l still meets the constraint after taking in some of column m."""
+        return jnp.ones((A.shape[1],) * 2, bool)
+
+    def cancelling(self, U: Array, M: Array, V: Array) -> Array | None:
+        """Return the squares of the terms of U M V', where the constraint lets them grow while they cancel."""
+        return None
 
     def to_free(self, x: Array, gradient: Array) -> Array:
         """Return the unconstrained coordinates that the gradient fitter works in."""
@@ -71,3 +138,10 @@ class Constraint:
 
 
 FREE = Constraint()
+
+
+def independent(A: Array, constraint: Constraint) -> Array:
+    """Replace zero and dependent columns, from which no method could reach its full rank."""
+    A = A / jnp.maximum(jnp.abs(A).max(0, keepdims=True), jnp.finfo(A.dtype).tiny)
+    spare = constraint.project(scatter(A.shape, A.dtype, 1))
+    return jnp.where(diagonal(whiten(gram(A)))[None, :] == 0, spare, A)

@@ -1,5 +1,6 @@
 """What a model tells the shared machinery, and the plain model that the others vary."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.curvature import Factors, Metric, entry_curvature, linear_curvature, object_curvature
+from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, SLICES, Freedom, ParameterAxes, Part
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS, refuse_dense
-from jaxdedicom.linalg.small import eigh, eps, gram, lengths, mm, qr, signs, swap, total, whiten
-
-Factors = tuple[Array, Array, Array]
-Metric = Array | tuple[Array, Array]
+from jaxdedicom.linalg.small import eigh, eps, gram, lead, lengths, mm, qr, signs, swap, total, whiten
 
 
 def runaway(like: Array) -> float:
@@ -27,25 +28,51 @@ def runaway(like: Array) -> float:
 class Model:
     """A pytree of parameters whose reconstruction is U M V'.
 
-    Subclasses are frozen dataclasses. U and V depend on the loadings, and M is affine in the `linear`
-    parameters. For a stack of tables U and V have a slice axis of length one.
+    A subclass is a frozen dataclass, registered as a pytree. It states its `axes` and writes `factors`; all else
+    has a default. U and V depend on the loadings, and M is affine in the `linear` parameters. For a stack of
+    tables U and V have a slice axis of length one. Every model has loadings `A` and relations `R`, of which the
+    second may be a property.
+
+    Attributes
+    ----------
+    axes : dict
+        For each parameter, what its axes run over: "objects", "dimensions" or "slices".
+    linear : tuple of str
+        The parameters that a regression gives once the others are known; by default R.
+    freedom : {"none", "scaling", "mixing"}
+        The changes of A that R can make up for: none, those of each column's length and place, or all.
+
+    Examples
+    --------
+    See `make_fitter`.
     """
 
     A: Array
-    loadings: ClassVar[tuple[str, ...]] = ("A",)
-    """The parameters that constraints apply to."""
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES
     linear: ClassVar[tuple[str, ...]] = ("R",)
-    """The parameters that a regression gives once the others are known."""
-    plain: ClassVar[bool] = False
-    """Whether M is the one linear parameter, without restriction or extra penalty."""
-    spans: ClassVar[bool] = False
-    """Whether only the span of unconstrained loadings matters."""
-    sizeless: ClassVar[bool] = True
-    """Whether the lengths of the loadings' columns are immaterial."""
+    freedom: ClassVar[Freedom] = Freedom.NONE
+    part: ClassVar[Part] = Part.WHOLE
+    loadings: ClassVar[tuple[str, ...]] = ("A",)
+    """The parameters that constraints and the freedom apply to."""
+    free_relations: ClassVar[bool] = False
+    """Whether M is R, the one linear parameter, without restriction or extra penalty."""
+    slice_weights: ClassVar[str | None] = None
+    """The parameter whose row k scales the columns of A in slice k, if there is one."""
+    unsigned: ClassVar[tuple[str, ...]] = ()
+    """The parameters that are never reported negative."""
+    titles: ClassVar[dict[str, str]] = {"A": "loadings", "R": "row sends to column"}
+
+    def __init_subclass__(cls) -> None:
+        if isinstance(cls.freedom, str) and not isinstance(cls.freedom, Freedom):
+            cls.freedom = Freedom(choice(cls.freedom, "freedom", ("none", "scaling", "mixing")))
 
     def factors(self) -> Factors:
-        """Return U, M and V."""
+        """Return U, M and V. Every model must write this."""
         raise NotImplementedError
+
+    def scaled(self, unit: Array) -> Self:
+        """Return the model whose reconstruction is `unit` times this one's."""
+        return self.replace(**{name: unit * getattr(self, name) for name in self.linear})
 
     def reconstruction_factors(self) -> Factors:
         """Return the factors of the reconstruction in the units of the data."""
@@ -58,35 +85,75 @@ class Model:
         refuse_dense((*M.shape[:-2], U.shape[-2], V.shape[-2]), M.dtype, "reconstruct()", remedy, max_cells)
         return mm(U, M, swap(V))
 
+    @classmethod
+    def parameter_names(cls) -> list[str]:
+        """Name the fields that hold arrays."""
+        own: Any = cls
+        return [f.name for f in fields(own) if not f.metadata.get("static")]
+
     def parameters(self) -> dict[str, Array]:
         """Return the arrays by name."""
-        own: Any = self
-        return {f.name: getattr(self, f.name) for f in fields(own) if not f.metadata.get("static")}
+        return {name: getattr(self, name) for name in self.parameter_names()}
 
     def replace(self, **parameters: Any) -> Self:
         """Return a copy with some parameters changed."""
         own: Any = self
         return replace(own, **parameters)
 
+    # What the description implies.
+
+    @classmethod
+    def with_axes(cls, *axes: str) -> list[str]:
+        """Name the parameters that have exactly these axes."""
+        return [name for name, own in cls.axes.items() if own == axes]
+
+    @classmethod
+    def table_ndim(cls) -> int:
+        """Return how many axes its table has: three for a stack."""
+        return 2 + any(SLICES in own for own in cls.axes.values())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is nothing but loadings and a free R between them."""
+        return self.free_relations and len(self.parameters()) == 1 + len(self.loadings)
+
+    def reported(self) -> dict[str, Array]:
+        """Return the parameters, and R where it is none of them."""
+        own: Any = self
+        return self.parameters() | {"R": own.R}
+
+    def estimated(self) -> dict[str, Array]:
+        """Return those of the reported arrays that the data decide."""
+        return {name: x for name, x in self.reported().items() if x.size}
+
+    def reordered(self, axis: str, order: Any) -> Self:
+        """Return the model with its objects or dimensions in another order."""
+        moved = self.parameters()
+        for name in moved:
+            for position in (i for i, own in enumerate(self.axes[name]) if own == axis):
+                moved[name] = moved[name][(slice(None),) * position + (order,)]
+        return self.replace(**moved)
+
+    def check_comparable(self, other: "Model") -> None:
+        """Raise where another model's loadings mean something else than this one's."""
+
     def constraint_on(self, problem: Problem, name: str) -> Constraint:
         """Return the constraint on one parameter."""
         if name in self.loadings:
             return problem.constraints[self.loadings.index(name) % len(problem.constraints)]
-        return problem.constraint if problem.constraint.bounded else FREE
+        return problem.constraint.on_others()
 
     def orthonormal(self, problem: Problem) -> bool:
-        """Tell whether `tidy` leaves the loadings orthonormal."""
-        return self.spans and all(c.rotatable for c in problem.constraints)
+        """Tell whether `renormalized` leaves the loadings orthonormal."""
+        return self.freedom.only_span_matters and problem.strictest.rotatable
 
-    def scaled(self, unit: Array) -> Self:
-        """Return the model whose reconstruction is `unit` times this one's."""
-        return self.replace(**{name: unit * getattr(self, name) for name in self.linear})
+    # What the methods ask.
 
-    def view(self, problem: Problem) -> Problem:
+    def problem_for_factors(self, problem: Problem) -> Problem:
         """Return the problem that U M V' is fitted to."""
         return problem
 
-    def excess(self, problem: Problem) -> Any:
+    def extra_penalty(self, problem: Problem) -> Any:
         """Return what the ridge penalises besides the reconstruction; quadratic in the linear parameters."""
         return 0
 
@@ -94,66 +161,91 @@ class Model:
         """Return a number that passes one where the parameters have run off."""
         return 0
 
+    def _factors_in(self, name: str) -> Callable[[Array], Factors]:
+        return lambda x: self.replace(**{name: x}).factors()
+
     def metric(self, left: Array, right: Array) -> dict[str, Metric]:
         """Approximate each linear parameter's curvature from U'U and V'V: a diagonal or Kronecker factors."""
-        return {"R": (left, right)}
+        if self.free_relations:
+            return {"R": (left, right)}
+        return {k: linear_curvature(self._factors_in(k), getattr(self, k), left, right) for k in self.linear}
 
     def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
         """Return the least-squares curvature of each row of the other parameters, from those of U and V."""
-        p = self.A.shape[-1]
-        return {"A": (rows + columns)[..., :p, :p]}
+        return {
+            name: object_curvature(self._factors_in(name), x, rows, columns)
+            if self.axes[name][:1] == (OBJECTS,)
+            else entry_curvature(self._factors_in(name), x)
+            for name, x in self.parameters().items()
+            if name not in self.linear
+        }
 
-    def tidy(self, problem: Problem) -> Self:
+    def renormalized(self, problem: Problem) -> Self:
         """Undo what a step did to the form of the loadings. The linear parameters then need a regression."""
+        loadings = {name: getattr(self, name) for name in self.loadings if self.freedom.lengths_free}
         if self.orthonormal(problem):
-            change = {name: mm(A, whiten(gram(A))) for name, A in self._loadings()}
-        else:
-            change = {name: A / lengths(A) for name, A in self._loadings() if self.sizeless}
-        return self.replace(**change)
+            return self.replace(**{name: mm(A, whiten(gram(A))) for name, A in loadings.items()})
+        return self.replace(**{name: A / lengths(A) for name, A in loadings.items()})
 
-    def _loadings(self) -> list[tuple[str, Array]]:
-        return [(name, getattr(self, name)) for name in self.loadings]
+    def as_start(self, problem: Problem) -> Self:
+        """Return a model whose loadings only suggest a subspace, with those in the form that the steps expect."""
+        if not self.orthonormal(problem):
+            return self.renormalized(problem)
+        return self.replace(**{name: qr(getattr(self, name))[0] for name in self.loadings})
 
-    def resumed(self, problem: Problem) -> "Model":
+    def as_warm_start(self, problem: Problem) -> "Model":
         """Return an earlier fit's model in the form that the steps expect."""
         return self.canonical(problem)
 
-    def opened(self, problem: Problem) -> "Model":
+    def easiest_form(self, problem: Problem) -> "Model":
         """Return the same model in the parameters that are easiest to optimise."""
         return self
 
-    def refined(self, problem: Problem) -> Self:
+    def with_others_updated(self, problem: Problem) -> Self:
         """Take the alternating least-squares step for parameters that are neither loadings nor linear."""
         return self
 
+    # The one documented form among those with this reconstruction.
+
     def canonical(self, problem: Problem) -> "Model":
-        """Return the one documented form among those with this reconstruction."""
-        raise NotImplementedError
+        """Return the documented form under the problem's constraints."""
+        return problem.strictest.canonical(self)
 
-
-def standard_axes(A: Array, R: Array, constraint: Constraint) -> tuple[Array, Array]:
-    """Return A and R in the documented form: principal axes, or unit columns where a constraint fixes the axes."""
-    if constraint.rotatable:
-        A, T = qr(A)
-        R = mm(T, R, T.T)
+    def on_principal_axes(self) -> "Model":
+        """Return the documented form where no constraint fixes the axes."""
+        if not self.freedom.only_span_matters:
+            return self.on_fixed_axes(FREE)
+        A, T = qr(self.A)
+        R = mm(T, self.reported()["R"], T.T)
         strength = total(mm(R, swap(R)) + gram(R))
         # A skew table's axes come in tied pairs; the order of the objects then decides.
         ramp = jnp.linspace(1, 0, len(A), dtype=A.dtype)[:, None] ** 2
         Q = eigh(strength + eps(A) ** (2 / 3) * jnp.abs(strength).max() * mm(A.T, ramp * A))[1]
         A = mm(A, Q)
         sign = signs(A)
-        return A * sign, mm((Q * sign).T, R, Q * sign)
-    size = lengths(A) * signs(A)
-    A, R = A / size, R * (size.T * size).reshape((1,) * (R.ndim - 2) + R.shape[-2:])
-    if constraint.bounded:
-        order = jnp.argsort(-total((R * R).sum(-1) + (R * R).sum(-2), 1))
-        A, R = A[:, order], R[..., order, :][..., order]
-    return A, R
+        return self.replace(A=A * sign, R=mm((Q * sign).T, R, Q * sign))
+
+    def on_fixed_axes(self, constraint: Constraint) -> "Model":
+        """Return the documented form where the columns cannot be mixed."""
+        if not self.freedom.lengths_free:
+            return self
+        size, R = lengths(self.A) * signs(self.A), self.reported()["R"]
+        R = R * lead(size.T * size, R.ndim)
+        order = constraint.order(total((R * R).sum(-1) + (R * R).sum(-2), 1))
+        return self.replace(A=self.A / size, R=R).reordered(DIMENSIONS, order)
+
+
+class SharedLoadings(Model):
+    """A model whose U and V both begin with A and have no other parameter, which gives A's curvature at once."""
+
+    def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
+        p = self.A.shape[-1]
+        return {"A": (rows + columns)[..., :p, :p]}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class DedicomModel(Model):
+class DedicomModel(SharedLoadings):
     """X = A R A'.
 
     Attributes
@@ -164,18 +256,14 @@ class DedicomModel(Model):
 
     A: Array
     R: Array
-    plain: ClassVar[bool] = True
-    spans: ClassVar[bool] = True
+    freedom: ClassVar[Freedom] = Freedom.MIXING
+    free_relations: ClassVar[bool] = True
 
     def factors(self) -> Factors:
         return self.A, self.R, self.A
 
-    def resumed(self, problem: Problem) -> Model:
-        if not problem.constraint.rotatable:
-            return DedicomModel.canonical(self, problem)
+    def as_warm_start(self, problem: Problem) -> Model:
+        if not self.orthonormal(problem):
+            return Model.on_fixed_axes(self, problem.constraint)
         A, T = qr(self.A)
         return self.replace(A=A, R=mm(T, self.R, T.T))
-
-    def canonical(self, problem: Problem) -> Self:
-        A, R = standard_axes(self.A, self.R, problem.constraint)
-        return self.replace(A=A, R=R)

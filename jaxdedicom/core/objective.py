@@ -3,22 +3,23 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdedicom.core.curvature import fitted_squares
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import on_diagonal
-from jaxdedicom.linalg.small import gram, mm, swap
-
-
-def fitted_squares(U: Array, M: Array, V: Array) -> Array:
-    """Return |U M V'|² without forming it."""
-    return (mm(gram(U), M) * mm(M, gram(V))).sum()
+from jaxdedicom.linalg.small import mm, swap
 
 
 def misfit(problem: Problem, U: Array, M: Array, V: Array) -> Array:
     """Return Σ w (x - x̂)² for the reconstruction U M V'."""
     UM = mm(U, M)
     if problem.tally is not None:
-        return problem.sweep(lambda block: (None, (block.W * (block.X - mm(block.rows(UM), swap(V))) ** 2).sum()))[1]
+
+        def visit(block: Block) -> tuple[None, Array]:
+            return None, (block.W * (block.X - mm(block.rows(UM), swap(V))) ** 2).sum()
+
+        return problem.weighted_table.sweep(visit)[1]
     if problem.explicit:
         squares = (problem.X - mm(UM, swap(V))) ** 2
         return (jnp.where(on_diagonal(squares), 0, squares) if problem.hollow else squares).sum()
@@ -28,7 +29,7 @@ def misfit(problem: Problem, U: Array, M: Array, V: Array) -> Array:
 
 def penalty(problem: Problem, model: Model) -> Array:
     """Return what the ridge multiplies."""
-    return fitted_squares(*model.factors()) + model.excess(problem)
+    return fitted_squares(*model.factors()) + model.extra_penalty(problem)
 
 
 def objective(problem: Problem, model: Model) -> Array:
@@ -48,4 +49,4 @@ def objective(problem: Problem, model: Model) -> Array:
     >>> float(jd.objective(jd.make_problem([[3.0, 1.0], [0.0, 2.0]]), model))
     5.0
     """
-    return misfit(model.view(problem), *model.factors()) + problem.ridge * penalty(problem, model)
+    return misfit(model.problem_for_factors(problem), *model.factors()) + problem.ridge * penalty(problem, model)

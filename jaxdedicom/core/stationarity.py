@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.model import Metric, Model
+from jaxdedicom.core.curvature import Metric, as_rows
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, lead, lengths, root
 
@@ -38,10 +39,8 @@ def stationarity(
         elif orthonormal:
             size = jnp.ones((), g.dtype)
         else:
-            size = lengths(x.reshape(len(x), -1)).reshape(1, *x.shape[1:])
-        pull = g * size
-        if problem.constraint.bounded:
-            pull = jnp.minimum(pull, fitted * divide(x, size))
+            size = lengths(as_rows(x)).reshape((1, *x.shape[1:])[: x.ndim])
+        pull = model.constraint_on(problem, name).followable(g * size, fitted * divide(x, size))
         part = (pull * pull).sum()
         if name in model.loadings and not orthonormal and model.orthonormal(problem):
             part = jnp.maximum(part, (gram(g) * gram(x)).sum())

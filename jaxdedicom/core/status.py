@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+from jaxdedicom.data.messages import CONTINUE, Advice, Argument, Message
+
 
 class Status(IntEnum):
     """Why a fit stopped. `Fit.status` is an integer array, so compare it: ``fit.status == Status.CONVERGED``."""
@@ -24,13 +26,16 @@ class ConvergenceWarning(RuntimeWarning):
 
 _MESSAGES = {
     Status.CONVERGED: "The fit converged to a stationary point.",
-    Status.MAX_ITER: (
-        "The fit did not converge within the iteration limit. Raise max_iter, or continue with init=fit. "
-        "If the parameters keep growing, add a ridge or lower the rank."
+    Status.MAX_ITER: Message(
+        "The fit did not converge within the iteration limit. Raise max_iter, or continue with ",
+        CONTINUE,
+        ". If the parameters keep growing, add a ridge or lower the rank.",
     ),
-    Status.STALLED: (
-        "The fit stalled and did not converge: the loss no longer changes, but stationarity is above tol. "
-        "Raise tol, use float64 (jax.config.update('jax_enable_x64', True)), or use method='auto'."
+    Status.STALLED: Message(
+        "The fit stalled and did not converge: the loss no longer changes, but stationarity is above tol. Raise ",
+        Argument("tol"),
+        Advice("float64", ", use float64 (jax.config.update('jax_enable_x64', True))"),
+        ", or use method='auto'.",
     ),
     Status.DEGENERATE: (
         "The solution is degenerate and did not converge: the loss keeps falling as parameters or unobserved "

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdedicom.data.messages import listing
+from jaxdedicom.data.messages import about, listing
 from jaxdedicom.data.tracing import traced
 
 
@@ -14,41 +14,43 @@ def number(value: Any, name: str, dtype: Any) -> Any:
     """Return a non-negative scalar option in the table's dtype."""
     if traced(value):
         if jnp.ndim(value):
-            raise ValueError(f"{name} must be one number, not shape {jnp.shape(value)}. Use jax.vmap for several.")
+            raise ValueError(
+                about(name, f"must be one number, not shape {jnp.shape(value)}. Use jax.vmap for several.")
+            )
         return jnp.asarray(value, dtype)
     array = np.asarray(value)
     if array.ndim or array.dtype.kind not in "fiu" or not array >= 0 or (name != "tol" and np.isinf(array)):
-        raise ValueError(f"{name} must be one non-negative number, but is {value!r}.")
+        raise ValueError(about(name, f"must be one non-negative number, but is {value!r}."))
     return array.astype(dtype)
 
 
 def whole_number(value: Any, name: str, low: int, high: float = np.inf, hint: str = "") -> int:
     """Return a whole-number option, which fixes shapes and so cannot be traced."""
     if traced(value):
-        raise ValueError(f"{name} fixes array shapes and cannot be traced. Mark it static in jax.jit.")
+        raise ValueError(about(name, "fixes array shapes and cannot be traced. Mark it static in jax.jit."))
     if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value) or not low <= value <= high:
         span = f"at least {low}" if high == np.inf else f"from {low} to {high}"
-        raise ValueError(f"{name} must be a whole number {span}{hint}, but is {value!r}.")
+        raise ValueError(about(name, f"must be a whole number {span}{hint}, but is {value!r}."))
     return int(value)
 
 
 def even_rank(rank: int, fitter: str) -> None:
     """Raise unless the rank is a whole number of bimensions."""
     if rank % 2:
-        raise ValueError(f"rank must be even for {fitter}, whose dimensions come in pairs, but is {rank}.")
+        raise ValueError(about("rank", f"must be even for {fitter}, whose dimensions come in pairs, but is {rank}."))
 
 
 def flag(value: Any, name: str) -> bool:
     """Return a true-or-false option."""
     if not isinstance(value, (bool, np.bool_)):
-        raise ValueError(f"{name} must be True or False (static under jit), but is {value!r}.")
+        raise ValueError(about(name, f"must be True or False (static under jit), but is {value!r}."))
     return bool(value)
 
 
 def choice(value: Any, name: str, allowed: Any) -> str:
     """Return an option that is one of a few words."""
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {listing(allowed, 12)}, but is {value!r}.")
+        raise ValueError(about(name, f"must be one of {listing(allowed, 12)}, but is {value!r}."))
     return value
 
 

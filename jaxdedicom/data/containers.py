@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdedicom.data.conversion import as_table, float_type, is_frame, is_jax_sparse, is_sparse, shape_of
 from jaxdedicom.data.labels import find
+from jaxdedicom.data.messages import Message
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import traced
 
@@ -52,7 +53,7 @@ class Cells:
             labels, slices = self.table.labels or range(self.shape[-1]), self.table.slices or range(self.shape[0])
             inside = f" of slice {slices[k[0]]!r}" if k else ""
             cell = f"{self.values[first]:g} at row {labels[i]!r}, column {labels[j]!r}{inside}"
-            raise ValueError(f"{self.name} has {cell}, {problem}. {remedy}")
+            raise ValueError(Message(f"{self.name} has {cell}, {problem}. ", remedy))
 
     def sums(self, values: Any, axes: int) -> tuple[Any, Any]:
         """Sum over the last `axes` axes; return the sums, and the sum that each cell belongs to."""

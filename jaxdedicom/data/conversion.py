@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.data.labels import distinct, find, positions
-from jaxdedicom.data.messages import listing
+from jaxdedicom.data.messages import Message, listing
 from jaxdedicom.data.table import Labels, Table
 from jaxdedicom.data.tracing import traced
 
@@ -187,7 +187,6 @@ def refuse_dense(shape: tuple[int, ...], dtype: Any, what: str, remedy: str, lim
     cells = math.prod(shape)
     if cells > limit:
         size = cells * jnp.dtype(dtype).itemsize / 2**30
-        raise ValueError(
-            f"{what} needs a dense table of {' x '.join(map(str, shape))}, which would take "
-            f"{f'{size:,.1f} GiB' if size >= 1 else f'{size * 1024:.3g} MiB'} of memory. {remedy}"
-        )
+        amount = f"{size:,.1f} GiB" if size >= 1 else f"{size * 1024:.3g} MiB"
+        need = f"{what} needs a dense table of {' x '.join(map(str, shape))}, which would take {amount} of memory. "
+        raise ValueError(Message(need, remedy))

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jaxdedicom.data.messages import listing
+from jaxdedicom.data.messages import about, listing
 from jaxdedicom.data.table import Labels
 
 
@@ -13,7 +13,7 @@ def distinct(labels: Iterable[Any], what: str) -> Labels:
     labels = tuple(labels)
     if len(set(labels)) < len(labels):
         repeated = [name for name, count in Counter(labels).items() if count > 1]
-        raise ValueError(f"{what} repeats the label {listing(repeated)}. Give each object a label of its own.")
+        raise ValueError(about(what, f"repeats the label {listing(repeated)}. Give each object a label of its own."))
     return labels
 
 
@@ -33,5 +33,7 @@ def positions(wanted: Iterable[Any], labels: Sequence[Any], what: str, where: st
     found = find(wanted, labels)
     absent = [name for name, i in zip(wanted, found, strict=True) if i is None]
     if absent:
-        raise ValueError(f"{what} has the label {listing(absent)}, which {where} lacks. Use the labels of {where}.")
+        raise ValueError(
+            about(what, f"has the label {listing(absent)}, which {where} lacks. Use the labels of {where}.")
+        )
     return [i for i in found if i is not None]

@@ -1,10 +1,54 @@
 """The parts of a message. Nothing here imports JAX, so the command line can word an error without it."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 
 def listing(names: Iterable[Any], most: int = 6, show: Callable[[Any], str] = repr) -> str:
     """Name a few things, and count the rest."""
     names = list(names)
     return ", ".join(map(show, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+class Argument(str):
+    """The name of a Python argument, for which the command line has a flag."""
+
+
+class Advice(str):
+    """A remedy that holds only in Python. The command line has its own words for each `kind`."""
+
+    kind: str
+
+    def __new__(cls, kind: str, text: str) -> Self:
+        self = super().__new__(cls, text)
+        self.kind = kind
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Advice, (self.kind, str(self))
+
+
+class Message(str):
+    """The text of an error or a warning that remembers its parts, so that the command line can word it anew."""
+
+    parts: tuple[str, ...]
+
+    def __new__(cls, *parts: str) -> Self:
+        self = super().__new__(cls, "".join(parts))
+        self.parts = parts
+        return self
+
+
+def about(argument: str, text: str) -> Message:
+    """Return a message that begins with an argument's name."""
+    return Message(argument if isinstance(argument, Message) else Argument(argument), " ", text)
+
+
+def message_of(problem: BaseException | str) -> str:
+    """Return the text of an error or a warning, with its parts if it has any."""
+    given: Any = getattr(problem, "args", ())
+    return given[0] if len(given) == 1 and isinstance(given[0], Message) else str(problem)
+
+
+CONTINUE = Advice("continue", "init=fit")
+MAKE_DENSE = Advice("make dense", "X.toarray()")

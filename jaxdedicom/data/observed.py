@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.data.conversion import shape_of
-from jaxdedicom.data.messages import listing
+from jaxdedicom.data.messages import about, listing
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import spread, traced
 from jaxdedicom.linalg.operators import SMALL, on_diagonal
@@ -69,8 +69,11 @@ def check_observed(W: Any, holes: Any, table: Table, hollow: bool, skew: bool, w
         bad = counted & ~(np.isfinite(W) & (W >= 0))
         if bad.any():
             raise ValueError(
-                f"weights must be finite and non-negative, but is {np.broadcast_to(W, bad.shape)[bad][0]} at "
-                f"{_cell(bad, table)}. Use 0 to leave a cell out."
+                about(
+                    "weights",
+                    f"must be finite and non-negative, but is {np.broadcast_to(W, bad.shape)[bad][0]} at "
+                    f"{_cell(bad, table)}. Use 0 to leave a cell out.",
+                )
             )
         counted &= W > 0
     pairs: Any = counted.reshape(-1, n, n).any(0)
@@ -83,7 +86,7 @@ def check_observed(W: Any, holes: Any, table: Table, hollow: bool, skew: bool, w
     unseen = [(table.labels or range(n))[i] for i in np.flatnonzero(~seen)]
     if unseen and warn:
         effect = "the loadings there are zero, unless a subspace sets them"
-        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", stacklevel=6)
+        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", stacklevel=7)
 
 
 def survey(table: Table, W: Any, dtype: Any, hollow: bool, skew: bool, warn: bool) -> tuple[np.ndarray | None, bool]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.containers import Cells, transformed
+from jaxdedicom.data.messages import MAKE_DENSE, Advice, Message
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.batching import one_by_one
 
@@ -52,7 +53,7 @@ def _apply(X: Any, change: Callable[[Cells, Any], Any], diagonal: bool) -> Any:
 
 def _refuse_sparse(cells: Cells, what: str, remedy: str) -> None:
     if cells.index is not None:
-        raise ValueError(f"{cells.name} is sparse, and {what} would fill its zeros. {remedy}")
+        raise ValueError(Message(f"{cells.name} is sparse, and {what} would fill its zeros. ", remedy))
 
 
 def split_parts(X: Any, *, diagonal: bool = True) -> Parts:
@@ -137,9 +138,10 @@ def log_transform(X: Any, offset: Any = 0.0, *, diagonal: bool = True) -> Any:
         xp, own = (jax.numpy, shift.astype(values.dtype)) if hidden else (cells.xp, shift)
         bad = (values + own <= 0) & ~xp.isnan(cells.values)
         if xp is np and bad.any():
-            remedy = f"Pass an offset above {-values.min():zg}, such as offset={1 - values.min():g} for log(x + offset)"
+            above = f"Pass an offset above {-values.min():zg}, such as offset={1 - values.min():g} for log(x + offset)"
             only_diagonal = cells.index is None and bad.sum() == np.einsum("...ii", bad.astype(int)).sum()
-            remedy += ", or diagonal=False." if only_diagonal else "."
+            shifted = Advice("log of zero", above) if values.min() == 0 else above
+            remedy = Message(shifted, ", or diagonal=False." if only_diagonal else ".")
             cells.refuse(bad, f"which has no logarithm{f' with offset={shift:g}' if shift else ''}", remedy)
         values = xp.where(values + own > 0, values, 1 + abs(own) - own)
         return xp.where(bad, -np.inf, xp.log1p(values) if keeps_zeros else xp.log(values + own))
@@ -211,7 +213,7 @@ def double_center(X: Any, *, diagonal: bool = True) -> Any:
     """
 
     def center(cells: Cells, values: Any) -> Any:
-        _refuse_sparse(cells, "double centring", "Pass a dense table if it fits in memory.")
+        _refuse_sparse(cells, "double centring", Message("Pass ", MAKE_DENSE, " if it fits in memory."))
         xp = cells.xp
         W = (~xp.isnan(cells.values)).astype(values.dtype)
         if xp is np:

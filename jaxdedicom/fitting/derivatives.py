@@ -14,7 +14,9 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.normal import evaluate, off_bound, preconditioner, tangent
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.fitting.multistart import Plan, Starts, search
+from jaxdedicom.fitting.fit import Starts
+from jaxdedicom.fitting.multistart import search
+from jaxdedicom.fitting.options import Plan
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.linalg.solve import conjugate_gradients, inner
@@ -31,7 +33,7 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
     theta = model.parameters()
     fixed, at = lax.stop_gradient((problem, model))
     point = evaluate(fixed, at)
-    free = off_bound(point) if problem.constraint.bounded else None
+    free = off_bound(fixed, point)
 
     flat, unravel = ravel_pytree(theta)
 

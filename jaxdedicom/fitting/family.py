@@ -1,4 +1,4 @@
-"""What a model adds to the shared fitter: its starts and the methods that suit it."""
+"""What a fitter adds to its model: the starts, methods and checks that suit it."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -7,69 +7,75 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.loop import Method
-from jaxdedicom.core.model import DedicomModel, Model
+from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.data.storage.choice import Data
-from jaxdedicom.linalg.small import qr
-from jaxdedicom.methods.auto import Auto
-from jaxdedicom.methods.gradient import Gradient
-
-EVERYWHERE: dict[str, Method] = {"auto": Auto(), "gradient": Gradient()}
+from jaxdedicom.data.storage.base import Storage
 
 
 @dataclass(frozen=True)
 class Family:
-    """One fitter. Its fields are the fitter's static options."""
+    """One fitter. A subclass gives `name` and `model`; its fields are the fitter's static options."""
 
     name: ClassVar[str]
-    ndim: ClassVar[int] = 2
-    domains: ClassVar[int] = 1
-    """How many matrices of loadings can have a constraint of their own."""
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE
+    model: ClassVar[type[Model]]
+    methods: ClassVar[tuple[str, ...]] = ()
+    """The names of the papers' methods that suit it, besides "auto" and "gradient"."""
     rational: ClassVar[tuple[str, ...]] = ("closed", "symmetric", "positive", "hermitian")
     """The kinds of `starts.eigenvectors` that `init="auto"` begins with."""
-    skew: ClassVar[bool] = False
-    """Whether the skew part is fitted."""
-    paired: ClassVar[bool] = False
-    """Whether the dimensions come in bimensions."""
+    even_rank: ClassVar[bool] = False
+    """Whether the rank must be a whole number of bimensions."""
     nonnegative: ClassVar[bool] = False
     """Whether the `Nonnegative` constraint is offered."""
-    reducible: ClassVar[bool] = True
+    reducible: ClassVar[bool] = False
     """Whether a complete fit within a subspace G is the fit of G'XG."""
+
+    @property
+    def paired(self) -> bool:
+        """Whether the dimensions come in bimensions."""
+        return bool(self.model.with_axes(BIMENSIONS))
 
     def dense_for(self) -> str | None:
         """Name the fitter or option that reads single cells, which a sparse table does not offer."""
         return None
 
-    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
-        """Raise where the model does not take this rank, constraint or table."""
+    def check(self, constraint: Constraint, storage: Storage) -> None:
+        """Raise where the model does not take this constraint or table."""
 
-    def accepts(self, X: Any, weights: Array | None) -> Any:
+    def passes_check(self, storage: Storage) -> Any:
         """Tell whether a traced table would have passed `check`."""
         return True
 
-    def effort(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: Constraint) -> int:
         """Return how many starts find the best optimum of a small table."""
         return 32 if complete and not constraint.bounded else 96
 
-    def arranged(self, X: Any, weights: Array | None) -> tuple[Any, Array | None]:
-        """Return a table and weights that give every model of this family the same loss."""
-        return X, weights
+    def equivalent_table(self, storage: Storage) -> Storage:
+        """Return a table that gives every model of this family the same loss, and is better to fit."""
+        return storage
 
-    def transform(self, X: Any, weights: Array | None, settings: Any) -> Any:
-        """Return the table to fit in place of X, or None for X itself. NaN marks invalid input."""
+    def substitute_table(self, storage: Storage, settings: Any) -> Storage | None:
+        """Return a table that chooses the loadings in place of X, if there is one. NaN marks invalid input."""
         return None
 
+    def new_model(self, **parameters: Array) -> Model:
+        """Return the model with these parameters and the fitter's static options."""
+        return self.model(**parameters)
+
     def blank(self, problem: Problem, A: Array) -> Model:
-        """Return a model with these loadings, whose linear parameters await a regression."""
-        return DedicomModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype))
+        """Return a model with these loadings, zeros that await a regression, and ones in any other parameter."""
+        n, p = A.shape
+        sizes = {OBJECTS: n, DIMENSIONS: p, BIMENSIONS: p // 2, SLICES: problem.table.shape[0]}
+        filled = {
+            name: jnp.full([sizes[axis] for axis in self.model.axes[name]], name not in self.model.linear, A.dtype)
+            for name in self.model.parameter_names()
+        }
+        return self.new_model(**filled | dict.fromkeys(self.model.loadings, A))
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         """Return a start from loadings that only suggest a subspace. `seed` is None for a user's own."""
-        model = self.blank(problem, A)
-        return model.replace(A=qr(A)[0]) if model.orthonormal(problem) else model.tidy(problem)
+        return self.blank(problem, A).as_start(problem)
 
-    def finish(self, problem: Problem, model: Model) -> Model:
-        """Return the model in its documented form."""
+    def reported_form(self, problem: Problem, model: Model) -> Model:
+        """Return the model in its documented form, whatever form the method worked in."""
         return model.canonical(problem)

@@ -1,23 +1,40 @@
 """The result of a fitter."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.description import Part
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.multistart import Starts
 from jaxdedicom.fitting.summary import summary
 from jaxdedicom.linalg.small import mm
 
 _STATIC = {"static": True}
+
+
+class Starts(NamedTuple):
+    """What each start reached, in the order tried.
+
+    Attributes
+    ----------
+    objective : Array, shape (n_starts,)
+        The loss plus any ridge penalty.
+    status, n_iter : Array, shape (n_starts,)
+    """
+
+    objective: Array
+    status: Array
+    n_iter: Array
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +71,9 @@ class Fit:
         What made the fit.
     monotone : bool
         Whether the method promises that `history` never rises.
+    ridge : scalar
+    diagonal : bool scalar
+        Whether any diagonal cell was fitted. This and `ridge` are None in a fit from a file of format 1.
     """
 
     model: Any
@@ -72,6 +92,8 @@ class Fit:
     fitter: str = field(default="dedicom", metadata=_STATIC)
     method: str = field(default="auto", metadata=_STATIC)
     monotone: bool = field(default=True, metadata=_STATIC)
+    ridge: Array | None = None
+    diagonal: Array | None = None
 
     @property
     def A(self) -> Array:
@@ -82,6 +104,11 @@ class Fit:
     def R(self) -> Array:
         """The relations from each dimension (row) to each dimension (column)."""
         return self.model.R
+
+    @property
+    def part(self) -> Part:
+        """What was fitted: the "whole" table, its "skew" part, or the off-diagonal of a "symmetric" one."""
+        return self.model.part
 
     @property
     def converged(self) -> Array:
@@ -156,3 +183,15 @@ def _index(names: Any, labels: Labels | None, size: int, what: str) -> Array:
     names = names.tolist() if hasattr(names, "tolist") else names
     found = positions(names if several else [names], labels or range(size), what, "the fit")
     return jnp.asarray(found if several else found[0], dtype=np.int32)
+
+
+def require_fit(fit: Any, what: str) -> None:
+    """Raise unless `fit` is a `Fit`."""
+    if not isinstance(fit, Fit):
+        raise ValueError(f"{what} takes a Fit, not a {type(fit).__name__}. Fit the table first, as in gipscal(X, 2).")
+
+
+def constraints_on(model: Model, constraint: Any) -> dict[str, Constraint]:
+    """Return the constraint on each matrix of loadings, by name, from a fit's `constraint`."""
+    given = constraint if isinstance(constraint, tuple) else (constraint,) * len(model.loadings)
+    return {name: own or FREE for name, own in zip(model.loadings, given, strict=True)}

@@ -1,50 +1,24 @@
 """Multistart: run the loop from each start in turn and keep the best run."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.core.loop import Method, Run, drift, run
+from jaxdedicom.core.constraint import independent
+from jaxdedicom.core.loop import Run, drift, run
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.starts import Pool, independent
+from jaxdedicom.fitting.fit import Starts
+from jaxdedicom.fitting.options import Plan
+from jaxdedicom.fitting.starts import Pool
 from jaxdedicom.linalg.small import eps, lead, mm
 from jaxdedicom.linalg.solve import choose
-
-
-@dataclass(frozen=True)
-class Plan:
-    """All that is static in a fit; equal plans share compiled code."""
-
-    family: Family
-    method: Method
-    rank: int
-    init: str  # A named start, or "given".
-    n_starts: int
-    max_iter: int
-
-
-class Starts(NamedTuple):
-    """What each start reached, in the order tried.
-
-    Attributes
-    ----------
-    objective : Array, shape (n_starts,)
-        The loss plus any ridge penalty.
-    status, n_iter : Array, shape (n_starts,)
-    """
-
-    objective: Array
-    status: Array
-    n_iter: Array
 
 
 def _seen(problem: Problem, A: Array) -> Array:
@@ -52,51 +26,49 @@ def _seen(problem: Problem, A: Array) -> Array:
     return A if observed is None else problem.constraint.project(jnp.where(observed, A, 0))
 
 
-def _suggested(plan: Plan, problem: Problem, A: Array, seed: Array, adapt: Any = True) -> Model:
-    constraint = problem.constraint
-    if not constraint.rotatable:
-        A = independent(jnp.where(adapt | constraint.bounded, constraint.adapt(A), constraint.project(A)), constraint)
-    return plan.family.start(problem, _seen(problem, constraint.project(A)), seed)
+def _suggested(plan: Plan, problem: Problem, A: Array, seed: Array, adapt: Any) -> Model:
+    model = plan.family.start(problem, _seen(problem, problem.constraint.start_from(A, adapt)), seed)
+    return plan.method.completed(problem, model)
 
 
-def _given(plan: Plan, problem: Problem, given: Any) -> tuple[Model, bool]:
-    """Return the model that a user's start means, and whether only its loadings mean anything."""
+def _given(plan: Plan, problem: Problem, given: Any) -> Model:
+    """Return the model that a user's start means."""
     if not isinstance(given, Model):
         A = _seen(problem, problem.constraint.project(given))
-        if plan.family.blank(problem, A).sizeless:
+        if plan.family.blank(problem, A).freedom.lengths_free:
             A = _seen(problem, independent(A, problem.constraint))
-        return plan.family.start(problem, A, None), True
+        return plan.method.completed(problem, plan.family.start(problem, A, None))
     projected = {k: given.constraint_on(problem, k).project(x) for k, x in given.parameters().items()}
-    return given.replace(**projected).resumed(problem), False
+    return given.replace(**projected).as_warm_start(problem)
 
 
-_run = jax.jit(run, static_argnums=(0, 4, 5))
+_run = jax.jit(run, static_argnums=(0, 4))
 
 
 def _multistart(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
-    def attempt(model: Model, fresh: bool = True) -> tuple[Run, Starts]:
-        found = _run(plan.method, problem, model, tol, plan.max_iter, fresh)
+    def attempt(model: Model) -> tuple[Run, Starts]:
+        found = _run(plan.method, problem, model, tol, plan.max_iter)
         return found, Starts(found.objective, found.status, found.n_iter)
 
-    def only(model: Model, fresh: bool = True) -> tuple[Run, Starts]:
-        found, record = attempt(model, fresh)
+    def only(model: Model) -> tuple[Run, Starts]:
+        found, record = attempt(model)
         return found, Starts(*(x[None] for x in record))
 
     if plan.init == "given":
-        return only(*_given(plan, problem, given))
+        return only(_given(plan, problem, given))
     kinds = plan.family.rational[: plan.n_starts] if plan.init == "auto" else (plan.init,)
     n_rational = 0 if plan.init == "random" else len(kinds)
     quick = plan.n_starts == 1 and plan.init == "auto"
     pool = Pool.of(problem, plan.rank, kinds if n_rational else ("squares",), quick)
-    paper = plan.init == "symmetric" and not problem.constraint.rotatable and not problem.constraint.bounded
+    by_column = problem.constraint.own_start(problem.table, plan.rank, tol.dtype) if plan.init == "symmetric" else None
 
     def start(i: Array, best: Array | None) -> Model:
         # Zero is the seed of the first rational start, whatever the key.
         own = jnp.where(i < n_rational, i, seed + i * np.uint32(0x632BE5AB))
         A = pool.view.lift(pool.rational[jnp.minimum(i, len(pool.rational) - 1)])
         adapt = jnp.asarray(True)
-        if paper:
-            A, adapt = problem.constraint.leading(problem.table, plan.rank, A.dtype), i > 0
+        if by_column is not None:
+            A, adapt = by_column, i > 0
         if plan.n_starts > n_rational:
             other = pool.random(own)
             if plan.init == "auto" and best is not None:
@@ -136,7 +108,7 @@ def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) ->
         best, starts = _multistart(plan, problem, given, seed, tol)
     else:
         # Kiers and Takane (1993), equation 4.
-        small = problem.reduced(mm(G.T, problem.table.times(lead(G, plan.family.ndim))))
+        small = problem.reduced(mm(G.T, problem.table.times(lead(G, len(problem.table.shape)))))
         best, starts = _multistart(plan, small, None, seed, tol)
         best = best._replace(model=best.model.replace(A=mm(G, best.model.A)))
     if problem.explicit and problem.complete:

@@ -1,14 +1,78 @@
-"""The options that all fitters share, and their checks."""
+"""The options that all fitters share, checked and parted into what is static and what is traced."""
 
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.data.conversion import numbers
+from jaxdedicom.core.description import OBJECTS, SLICES, Part
+from jaxdedicom.core.method import Method
+from jaxdedicom.core.model import Model
+from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
+from jaxdedicom.data.conversion import is_sparse, numbers, shape_of
 from jaxdedicom.data.labels import positions
-from jaxdedicom.data.table import Labels
+from jaxdedicom.data.messages import Advice, Message, about, listing
+from jaxdedicom.data.storage.base import Storage
+from jaxdedicom.data.storage.choice import store
+from jaxdedicom.data.storage.sparse import refuse_sparse
+from jaxdedicom.data.table import Labels, Table
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.family import Family
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.methods.auto import Auto
+from jaxdedicom.methods.names import NAMED_METHODS
+
+_START_BUDGET = 2**24
+"""Starts x cells x rank that a fit spends by default."""
+
+
+def default_tol(dtype: Any) -> float:
+    """Return the default bound on stationarity."""
+    return 1e-8 if jnp.dtype(dtype).itemsize == 8 else 1e-5
+
+
+class Options(NamedTuple):
+    """The keywords of `dedicom`, as they were given and in the order of its signature."""
+
+    weights: Any
+    diagonal: bool
+    constraint: Any
+    ridge: Any
+    method: str | Method
+    init: Any
+    n_starts: int | None
+    key: Any
+    tol: Any
+    max_iter: int | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that is static in a fit; equal plans share compiled code."""
+
+    family: Family
+    method: Method
+    rank: int
+    init: str  # A named start, or "given".
+    n_starts: int
+    max_iter: int
+
+
+class Inputs(NamedTuple):
+    """All that is traced in a fit."""
+
+    storage: Storage
+    constraints: tuple[Constraint, ...]
+    ridge: Array
+    given: Any  # The user's own start: loadings, a model or None.
+    key: Array
+    tol: Array
+    settings: Any  # The family's own options.
 
 
 def bind(constraint: Any, labels: Labels | None, n: int, rank: int | None) -> Constraint:
@@ -27,9 +91,120 @@ def start_loadings(init: Any, labels: Labels | None, n: int, rank: int, dtype: A
     """Check starting loadings, and put those of a labelled DataFrame in the table's order."""
     A = numbers(init, "init")
     if A.shape != (n, rank):
-        raise ValueError(f"init must have one row per object and one column per dimension, {(n, rank)}, not {A.shape}.")
+        raise ValueError(
+            about("init", f"must have one row per object and one column per dimension, {(n, rank)}, not {A.shape}.")
+        )
     if labels is not None and hasattr(init, "columns") and type(init.index).__name__ != "RangeIndex":
         A = A[positions(labels, init.index.tolist(), "X", "init")]
     if not traced(A) and not np.isfinite(np.asarray(A)).all():
-        raise ValueError("init has NaN or infinite loadings. Pass finite ones.")
+        raise ValueError(about("init", "has NaN or infinite loadings. Pass finite ones."))
     return A.astype(dtype)
+
+
+def _rank(family: Family, table: Table, rank: Any) -> int:
+    """Check the shape of the table, and the rank against it."""
+    shape, stack = shape_of(table.values), family.model.table_ndim() == 3
+    if len(shape) != family.model.table_ndim():
+        wanted, remedy = "(n, n)", "Use rescal or dedicom3 for a stack, or jax.vmap for a batch."
+        if stack:
+            wanted, remedy = "(k, n, n)", "Pass a list of tables, or use dedicom for one."
+        raise ValueError(f"X must have shape {wanted} for {family.name}, but has shape {shape}. {remedy}")
+    rank = whole_number(rank, "rank", 1, shape[-1], ", the number of objects")
+    if family.even_rank:
+        even_rank(rank, family.name)
+    return rank
+
+
+def _constraints(family: Family, constraint: Any, table: Table, rank: int) -> tuple[Constraint, ...]:
+    several = isinstance(constraint, tuple) and len(family.model.loadings) > 1
+    if several and len(constraint) != len(family.model.loadings):
+        raise ValueError(f"constraint must be one constraint or a pair, for A and B, not {len(constraint)}.")
+    n = shape_of(table.values)[-1]
+    constraints = tuple(bind(c, table.labels, n, rank) for c in (constraint if several else (constraint,)))
+    if any(c.bounded for c in constraints) and not family.nonnegative:
+        raise ValueError(f"{family.name} has no constraint Nonnegative. It works with dedicom, dedicom3 and rescal.")
+    if family.paired:
+        constraints[0].check_pairs(rank, family.name)
+    return constraints
+
+
+def method_name(method: Method) -> str:
+    """Return what a `Fit` calls a method."""
+    return next((name for name, own in NAMED_METHODS.items() if type(own) is type(method)), type(method).__name__)
+
+
+def _method(family: Family, given: Any, constraints: tuple[Constraint, ...]) -> Method:
+    """Return the method object. A class of the user's own is trusted to suit the model."""
+    offered = {name: NAMED_METHODS[name] for name in ("auto", "gradient", *family.methods)}
+    method = offered.get(given) if isinstance(given, str) else given
+    if not isinstance(method, Method):
+        others = Advice("method object", ", or a method object")
+        raise ValueError(Message(f"{family.name} has no method {given!r}. Use {listing(offered, 12)}", others, "."))
+    name = method_name(method)
+    if name in NAMED_METHODS and name not in offered:
+        raise ValueError(f"{family.name} has no method {type(method).__name__}. Use {listing(offered, 12)}.")
+    for constraint in constraints:
+        if not method.takes(constraint):
+            works = [k for k, own in offered.items() if own.takes(constraint)]
+            raise ValueError(
+                f"method {name!r} has no algorithm for the constraint {type(constraint).__name__}. "
+                f"Use method {listing(works)}."
+            )
+    return method
+
+
+def _start(init: Any, table: Table, rank: int, dtype: Any) -> tuple[str, Any]:
+    """Return the name of the start, and the loadings or the model where the user gave them."""
+    n = shape_of(table.values)[-1]
+    if isinstance(init, str):
+        return choice(init, "init", ("auto", "symmetric", "squares", "random")), None
+    model = init.model if isinstance(init, Fit) else init
+    if not isinstance(model, Model):
+        return "given", start_loadings(init, table.labels, n, rank, dtype)
+    start_loadings(model.A, None, n, rank, dtype)
+    model = jax.tree.map(lambda x: x.astype(dtype), model)
+    if isinstance(init, Fit) and init.labels and table.labels and init.labels != table.labels:
+        model = model.reordered(OBJECTS, np.array(positions(table.labels, init.labels, "X", "init")))
+    if isinstance(init, Fit) and init.slices and table.slices and set(init.slices) == set(table.slices):
+        model = model.reordered(SLICES, np.array(positions(table.slices, init.slices, "X", "init")))
+    return "given", model
+
+
+def _n_starts(n_starts: Any, init: str, wanted: int, table: Table, storage: Storage, rank: int) -> int:
+    """Return the number of starts: by default as many of those `wanted` as the table's size affords."""
+    if n_starts is not None:
+        n_starts = whole_number(n_starts, "n_starts", 1)
+        if init == "given" and n_starts > 1:
+            raise ValueError("A start of your own is the only start. Leave out n_starts, or use init='auto'.")
+        return n_starts
+    if init not in ("auto", "random"):
+        return 1
+    cells = math.prod(storage.shape)
+    if is_sparse(table.values):
+        cells = min(cells, 8 * storage.stored.matrix.values.size + 64 * cells // storage.shape[-1])
+    affordable = _START_BUDGET // (cells * rank)
+    return min(wanted, max(affordable, 3 if cells * rank <= 16 * _START_BUDGET else 1))
+
+
+def checked(family: Family, table: Table, rank: Any, options: Options, settings: Any) -> tuple[Plan, Inputs]:
+    """Check a fitter's arguments."""
+    rank = _rank(family, table, rank)
+    constraints = _constraints(family, options.constraint, table, rank)
+    method = _method(family, options.method, constraints)
+    dense_for = f"method {method_name(method)!r}" if method.dense else family.dense_for()
+    if dense_for:
+        refuse_sparse(table.values, dense_for)
+    skew, products_only = family.model.part is Part.SKEW, method.products_only and not dense_for
+    storage = store(table, options.weights, options.diagonal, skew=skew, products_only=products_only)
+    family.check(constraints[0], storage)
+    dtype = storage.dtype
+    init, given = _start(options.init, table, rank, dtype)
+    max_iter = method.max_iter if options.max_iter is None else whole_number(options.max_iter, "max_iter", 0)
+    wanted = max(family.default_starts(storage.complete, constraint) for constraint in constraints)
+    n_starts = _n_starts(
+        options.n_starts, init, wanted if isinstance(method, Auto) else min(wanted, 8), table, storage, rank
+    )
+    ridge = number(options.ridge, "ridge", dtype)
+    tol = number(default_tol(dtype) if options.tol is None else options.tol, "tol", dtype)
+    inputs = Inputs(storage, constraints, ridge, given, key_bits(options.key), tol, settings)
+    return Plan(family, method, rank, init, n_starts, max_iter), inputs

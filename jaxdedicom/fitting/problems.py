@@ -9,7 +9,8 @@ from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.problem import Problem, pose
 from jaxdedicom.data.arguments import number
 from jaxdedicom.data.conversion import as_table
-from jaxdedicom.data.storage.choice import Data, read_data
+from jaxdedicom.data.storage.base import Storage
+from jaxdedicom.data.storage.choice import store
 from jaxdedicom.fitting.options import bind
 
 
@@ -28,12 +29,11 @@ def make_problem(
     6.000 -> 6.297
     """
     table = as_table(X)
-    data = read_data(table, weights, diagonal)
-    dtype = data.X.dtype
-    bound = bind(constraint, table.labels, data.X.shape[-1], None)
-    return _problem(data, number(ridge, "ridge", dtype), bound)
+    storage = store(table, weights, diagonal)
+    bound = bind(constraint, table.labels, storage.shape[-1], None)
+    return _problem(storage, number(ridge, "ridge", storage.dtype), bound)
 
 
 @jax.jit
-def _problem(data: Data, ridge: Array, constraint: Constraint) -> Problem:
-    return pose(*data.cells(), data.hollow, ridge, (constraint.prepare(ridge.dtype),))[0]
+def _problem(storage: Storage, ridge: Array, constraint: Constraint) -> Problem:
+    return pose(storage, ridge, (constraint.prepare(ridge.dtype),))[0]

@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.arguments import whole_number
+from jaxdedicom.data.messages import CONTINUE, Message
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.multistart import Starts
+from jaxdedicom.fitting.fit import Fit, Starts
 
 
 def fit_in_stages(
@@ -93,7 +93,9 @@ def fit_in_stages(
             warnings.warn(warning.message, stacklevel=2)
     if interrupted:
         message = f"The fit was interrupted after {int(fit.n_iter)} iterations and did not converge."
-        warnings.warn(f"{fit.fitter}: {message} Continue with init=fit.", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            Message(f"{fit.fitter}: {message} Continue with ", CONTINUE, "."), ConvergenceWarning, stacklevel=2
+        )
     return fit
 
 

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.data.storage.blocked import Block
+from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.gower import to_real
 from jaxdedicom.linalg.operators import Operator
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, lengths, mm, qr, scatter, swap, total, whiten
-from jaxdedicom.linalg.spectral import Sketch, leading_directions, leading_subspace, sketch
+from jaxdedicom.linalg.small import divide, eps, lengths, mm, qr, scatter, swap, total
+from jaxdedicom.linalg.spectral import Sketch, leading_subspace, sketch
 
 
 def eigenvectors(view: Sketch, kind: str, rank: int) -> tuple[Array, Array]:
@@ -40,32 +39,17 @@ def eigenvectors(view: Sketch, kind: str, rank: int) -> tuple[Array, Array]:
 
 
 def _rational(view: Sketch, kind: str, rank: int, quick: bool) -> Array:
-    def exact() -> Array:
-        return eigenvectors(view, kind, rank)[1][:, :rank]
-
-    X = view.table
-    if quick and kind == "squares" and X.ndim == 3 and X.shape[-1] >= max(64, 4 * rank):
+    if quick and kind == "squares" and view.table.ndim == 3 and view.table.shape[-1] >= max(64, 4 * rank):
         # From this size LAPACK wakes its threads, which then compete with XLA's for the rest of the fit.
         return leading_subspace(view.sent + view.received, rank)
-    if not (quick and kind == "closed" and 1 < rank <= 4 and 4 * rank <= len(X) <= 24):
-        return exact()
-    # The eigendecomposition is a third of such a small fit. Only a symmetric or skew table needs it exactly.
-    mirrored = jnp.abs(jnp.abs((X * X.T).sum()) - (X * X).sum()) <= 64 * eps(X) * (X * X).sum()
-    return jax.lax.cond(mirrored, exact, lambda: leading_directions(view.sent + view.received, rank))
-
-
-def independent(A: Array, constraint: Constraint, seed: Array | int = 1) -> Array:
-    """Replace zero and dependent columns, from which no method could reach its full rank."""
-    A = A / jnp.maximum(jnp.abs(A).max(0, keepdims=True), jnp.finfo(A.dtype).tiny)
-    spare = constraint.project(scatter(A.shape, A.dtype, seed))
-    return jnp.where(diagonal(whiten(gram(A)))[None, :] == 0, spare, A)
+    return eigenvectors(view, kind, rank)[1][:, :rank]
 
 
 def _guessed(problem: Problem) -> Operator:
     """Return the table with its holes filled from the row and column means, which zeros would distort."""
     if problem.complete or not problem.explicit:
         return problem.table
-    tally = problem.tally or problem.tallied()[1]
+    tally = problem.tally or problem.weighted_table.tallied()[1]
     rows, columns = map(divide, tally.cells, tally.weights)
     grand = divide(tally.cells[0].sum(-2, keepdims=True), tally.weights[0].sum(-2, keepdims=True))
 
@@ -73,7 +57,7 @@ def _guessed(problem: Problem) -> Operator:
         guess = block.rows(rows) + columns - grand
         return guess + jnp.minimum(block.W / tally.mean_weight().mean(), 1) * (block.X - guess)
 
-    return problem.mapped(filled)
+    return problem.weighted_table.mapped(filled)
 
 
 class Pool(NamedTuple):
@@ -99,13 +83,13 @@ class Pool(NamedTuple):
         lean = self.strengths[:, None] ** (0.5 + 0.4 * draws[0, 0])
         return self.view.lift(mm(self.directions, lean * draws[1:]))
 
-    def varied(self, A: Array, seed: Array, rotatable: bool) -> Array:
+    def varied(self, A: Array, seed: Array, mixable: bool) -> Array:
         """Return A with one of its directions replaced by a random one."""
-        A = qr(A)[0] if rotatable else A / lengths(A)
+        A = qr(A)[0] if mixable else A / lengths(A)
         draws = scatter((A.shape[1], 1), A.dtype, seed + np.uint32(1))
         # Under a constraint the columns mean something. Otherwise a weak direction is the likeliest to be wrong.
-        drop = draws**3 if rotatable else (draws == draws.max()).astype(A.dtype)
+        drop = draws**3 if mixable else (draws == draws.max()).astype(A.dtype)
         drop = drop / lengths(drop)
         new = self.random(seed)[:, :1]
-        new = new - mm(A, mm(A.T, new)) * (1 if rotatable else 0)
+        new = new - mm(A, mm(A.T, new)) * (1 if mixable else 0)
         return A + (new / lengths(new) - mm(A, drop)) * drop.T

@@ -1,20 +1,16 @@
 """A fit as readable text."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.status import Status
 
 _ROWS = 40
-_TITLES = {
-    "A": "A (loadings)",
-    "B": "B (loadings as receivers)",
-    "R": "R (row sends to column)",
-    "D": "D (weight of each dimension in each slice)",
-}
 
 
 def printable(label: Any, width: int = 32) -> str:
@@ -55,31 +51,48 @@ def _batch(fit: Any) -> str:
     return "\n".join([*lines, ", ".join(f"{count} {name}" for name, count in counts.most_common())])
 
 
+def dimension_names(rank: int) -> list[str]:
+    """Return what the dimensions are called wherever they are shown."""
+    return [f"dim{i + 1}" for i in range(rank)]
+
+
+def axis_names(fit: Any, axis: str, size: int) -> Sequence[Any]:
+    """Return the names of the positions along one axis of a parameter."""
+    if axis in (DIMENSIONS, BIMENSIONS):
+        return dimension_names(size) if axis == DIMENSIONS else [f"bimension {i + 1}" for i in range(size)]
+    return (fit.labels if axis == OBJECTS else fit.slices) or range(size)
+
+
+def by_slice(fit: Any, title: str, stack: Any, lay_out: Callable[[Any], list[str]]) -> list[str]:
+    """Lay out the first few slices of a parameter."""
+    names, lines = axis_names(fit, SLICES, len(stack)), []
+    for k in range(min(len(stack), 4)):
+        lines += ["", f"{title} in slice {printable(names[k])}", *lay_out(stack[k])]
+    return lines + ([f"  ... and {len(stack) - 4} more slices"] if len(stack) > 4 else [])
+
+
+def per_object(fit: Any) -> dict[str, np.ndarray]:
+    """Return the parameters and details that are one number for each object."""
+    named = {name: getattr(fit.model, name) for name in fit.model.with_axes(OBJECTS)} | fit.details
+    return {name: np.asarray(x) for name, x in named.items() if np.shape(x) == fit.A.shape[:1]}
+
+
 def _parameters(fit: Any) -> list[str]:
-    n, p = fit.A.shape
-    objects, dimensions = fit.labels or range(n), [f"dim{i + 1}" for i in range(p)]
-    named = {"A": fit.A, **fit.model.parameters(), "R": fit.R}
-    lines, per_object = [], {}
-    for name, x in ((name, np.asarray(x)) for name, x in named.items()):
-        slices = fit.slices or range(len(x) if x.ndim else 0)
-        if x.ndim == 3:
-            for k in range(min(len(x), 4)):
-                lines += ["", f"{_TITLES[name]} in slice {printable(slices[k])}", *grid(x[k], dimensions, dimensions)]
-            lines += [f"  ... and {len(x) - 4} more slices"] if len(x) > 4 else []
-        elif x.ndim == 2:
-            rows = {"R": dimensions, "D": slices}.get(name, objects)
-            lines += ["", _TITLES.get(name, name), *grid(x, rows, dimensions)]
-        elif name.endswith("_bias"):
-            per_object[name] = x
-        elif x.size:
+    model = fit.model
+    lines: list[str] = []
+    for name, x in model.reported().items():
+        x, axes = np.asarray(x), model.axes[name]
+        title = f"{name} ({model.titles[name]})" if name in model.titles else name
+        if x.ndim >= 2:
+            rows, columns = map(partial(axis_names, fit), axes[-2:], x.shape[-2:])
+            lay_out = partial(grid, rows=rows, columns=columns)
+            lines += by_slice(fit, title, x, lay_out) if x.ndim == 3 else ["", title, *lay_out(x)]
+        elif x.size and axes != (OBJECTS,):
             lines += ["", f"{name}: " + "  ".join(f"{value:z.4g}" for value in x.ravel())]
-    for name, x in ((name, np.asarray(x)) for name, x in fit.details.items()):
-        if x.ndim:
-            per_object[name] = x
-        else:
-            lines += ["", f"{name}: {x:.4g}"]
-    if per_object:
-        lines += ["", *grid(np.stack(list(per_object.values()), 1), objects, list(per_object))]
+    for name, x in fit.details.items():
+        lines += [] if np.ndim(x) else ["", f"{name}: {np.asarray(x):.4g}"]
+    if each := per_object(fit):
+        lines += ["", *grid(np.stack(list(each.values()), 1), axis_names(fit, OBJECTS, len(fit.A)), list(each))]
     return lines
 
 

@@ -13,21 +13,18 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.analysis.recovery import align, aligned
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.analysis.recovery import align, aligned, landmarks
+from jaxdedicom.core.description import Part
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.arguments import choice, key_bits, whole_number
-from jaxdedicom.data.storage.choice import Data
 from jaxdedicom.fitting.chunks import map_in_chunks
-from jaxdedicom.fitting.driver import default_tol
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.summary import printable
-from jaxdedicom.inference.refit import Refit, read_call, tables_per_chunk
+from jaxdedicom.fitting.fit import Fit, constraints_on
+from jaxdedicom.fitting.options import default_tol
+from jaxdedicom.fitting.summary import axis_names, by_slice, printable
+from jaxdedicom.inference.refit import Refit, fitted_cells, read_call, tables_per_chunk
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.operators import on_diagonal
 from jaxdedicom.linalg.small import eps, gram, lengths, mm, swap, whiten
-from jaxdedicom.models.minres import MinresModel
-from jaxdedicom.models.skew import SkewModel
 
 _MAX_ITER = 200
 _LEAST_FREEDOM = 0.1
@@ -78,20 +75,12 @@ class Bootstrap:
         ]
         if not fit.converged:
             lines.append(f"The table's own fit: {fit.message}")
-        dimensions = [f"dim{i + 1}" for i in range(p)]
-        for name, x in self.estimate.items():
-            if name == "R" and hasattr(fit.model, "delta"):
-                continue
+        for name in (name for name in self.estimate if name in fit.model.parameter_names()):
+            x = self.estimate[name]
             bounds = np.stack([x, self.lower[name], self.upper[name]], -1)
-            slices = fit.slices or range(len(x) if x.ndim else 0)
-            planes = [f"bimension {i + 1}" for i in range(p // 2)]
-            rows = {"R": dimensions, "D": slices, "delta": planes, "constant": [""]}.get(name, fit.labels or range(n))
-            if x.ndim == 3:
-                for k in range(min(len(x), 4)):
-                    lines += ["", f"R in slice {printable(slices[k])}", *_intervals(bounds[k], rows, dimensions)]
-                lines += [f"  ... and {len(x) - 4} more slices"] * (len(x) > 4)
-            else:
-                lines += ["", name, *_intervals(bounds.reshape(len(rows), -1, 3), rows, dimensions * (x.ndim == 2))]
+            names = list(map(partial(axis_names, fit), fit.model.axes[name], x.shape))[-2:] or [[""]]
+            lay_out = partial(_intervals, rows=names[0], columns=list(names[1]) if x.ndim > 1 else [])
+            lines += by_slice(fit, name, bounds, lay_out) if x.ndim == 3 else ["", name, *lay_out(bounds)]
         return "\n".join(lines)
 
 
@@ -106,21 +95,16 @@ def _intervals(bounds: np.ndarray, rows: Any, columns: list[str]) -> list[str]:
     """Lay out a labelled matrix of estimates with their intervals."""
     largest = np.abs(bounds[np.isfinite(bounds)]).max(initial=0) or 1
     form = f"z.{np.clip(2 - int(np.log10(largest)), 0, 3) + (largest < 1)}f" if 1e-2 < largest < 1e7 else ".2e"
+    bounds = bounds.reshape(len(rows), -1, 3)
     shown = bounds[:_ROWS]
     size = max(len(f"{x:{form}}") for x in shown.ravel())
     cells = [["{} [{}, {}]".format(*(f"{x:{form}}".rjust(size) for x in cell)) for cell in row] for row in shown]
-    table = [("", columns)] * bool(columns) + [(printable(rows[i]), row) for i, row in enumerate(cells)]
+    table = [("", [printable(name) for name in columns])] * bool(columns) + [
+        (printable(rows[i]), row) for i, row in enumerate(cells)
+    ]
     side = max(len(name) for name, _ in table)
     lines = [f"  {name:<{side}}" + "".join(text.rjust(3 * size + 8) for text in row) for name, row in table]
     return lines + [f"  ... and {len(bounds) - _ROWS:,} more"] * (len(bounds) > _ROWS)
-
-
-def _parameters(model: Any) -> dict[str, Any]:
-    """Return R and the parameters that the model estimates."""
-    named = {"A": model.A, **model.parameters(), "R": model.R}
-    absent = {"row": ["column_bias"], "column": ["row_bias"]}.get(getattr(model, "bias", ""), [])
-    absent += [] if getattr(model, "has_constant", True) else ["constant"]
-    return {name: x for name, x in named.items() if name not in absent and x.size}
 
 
 def _leverage(model: Any, constraint: Any, W: Array) -> Array:
@@ -128,13 +112,13 @@ def _leverage(model: Any, constraint: Any, W: Array) -> Array:
     theta, unravel = ravel_pytree(model)
     if W.size * theta.size > _JACOBIAN:
         return jnp.full_like(W, theta.size / (W > 0).sum())
-    each = _each(constraint)
+    each = constraints_on(model, constraint)
 
     def cells(step: Array) -> Array:
-        moved = unravel(theta + jnp.where(each[0].bounded & (theta == 0), 0, step))
-        free = {k: c.project(getattr(moved, k)) for k, c in zip(model.loadings, each, strict=False)}
+        moved = unravel(theta + jnp.where(theta == each["A"].lowest, 0, step))
+        free = {k: c.project(getattr(moved, k)) for k, c in each.items()}
         fitted = moved.replace(**free).reconstruct()
-        return (jnp.sqrt(W) * (fitted + swap(fitted) if isinstance(model, MinresModel) else fitted)).ravel()
+        return (jnp.sqrt(W) * (fitted + swap(fitted) if model.part is Part.SYMMETRIC else fitted)).ravel()
 
     J = jax.jacfwd(cells)(jnp.zeros_like(theta))
     J = J / jnp.maximum(jnp.abs(J).max(0, keepdims=True), jnp.finfo(J.dtype).tiny)
@@ -147,17 +131,10 @@ def _leverage(model: Any, constraint: Any, W: Array) -> Array:
 @partial(jax.jit, static_argnums=3)
 def _residuals(fit: tuple, X: Array, W: Array, symmetric: bool) -> tuple[Array, Array]:
     """Return the fitted table, and its residuals enlarged by what fitting took from them."""
-    model, constraint, explained = fit
-    skew = isinstance(model, SkewModel)
-    cells, weights = Data(X, W, False, skew).cells()
-    assert weights is not None
-    fitted, unit = model.reconstruct(np.inf), jnp.maximum(jnp.abs(cells).max(), jnp.finfo(X.dtype).tiny)
-    # The fit tells whether the fitter left the diagonal out, as minres and a user's wrapper do unasked.
-    terms = weights * ((cells - fitted) / unit) ** 2 - (1 - explained) * weights * (cells / unit) ** 2
-    hollow = jnp.abs(jnp.where(on_diagonal(X), 0, terms).sum()) < jnp.abs(terms.sum())
-    weights = jnp.where(hollow & on_diagonal(X), 0, weights)
+    model, constraint, diagonal = fit
+    (cells, weights), fitted = fitted_cells(model.part, diagonal, X, W), model.reconstruct(np.inf)
     h = _leverage(model, constraint, weights)
-    if skew or symmetric:
+    if symmetric or model.part is Part.SKEW:
         h = jnp.where(on_diagonal(X), h, h + swap(h))
     return fitted, jnp.where(weights > 0, (cells - fitted) / jnp.maximum(1 - h, _LEAST_FREEDOM), 0)
 
@@ -186,17 +163,13 @@ def _sources(mirrored: np.ndarray) -> np.ndarray:
 def _replicate(drawn: Array, sources: Array, base: Any, W: Any, refit: Refit, target: dict) -> tuple[Any, Array]:
     fit = refit(drawn[sources] if base is None else base[0] + drawn[sources] * base[1], W)
     # Columns with constraints of their own are told apart by those constraints.
-    permute = all(c.rotatable or c.bounded for c in _each(fit.constraint))
-    return _parameters(aligned(fit.model, fit.constraint, target, False, permute)[0]), fit.status
+    permute = all(c.interchangeable for c in constraints_on(fit.model, fit.constraint).values())
+    return aligned(fit.model, fit.constraint, target, False, permute)[0].estimated(), fit.status
 
 
 def _replicate_in_turn(*args: Any) -> tuple[Any, Array]:
     """Finish each replicate before the next, so that its table stays in the cache."""
     return one_by_one(_replicate)(*args)
-
-
-def _each(constraint: Any) -> list[Constraint]:
-    return [FREE if c is None else c for c in (constraint if isinstance(constraint, tuple) else [constraint] * 2)]
 
 
 def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: float, least: float) -> np.ndarray:
@@ -276,14 +249,14 @@ def bootstrap(
 
     seed, below = np.asarray(key_bits(options.get("key"))), np.tri(W.shape[-1], k=-1, dtype=bool)
     both = (W > 0) & (W.swapaxes(-1, -2) > 0) & below
-    symmetric = isinstance(start, MinresModel) or bool(both.any() and (cells == cells.swapaxes(-1, -2))[both].all())
+    symmetric = fit.part is Part.SYMMETRIC or bool(both.any() and (cells == cells.swapaxes(-1, -2))[both].all())
     mirrored = both & symmetric if counts else np.broadcast_to(below, W.shape)
     draws = _Draws((n_replicates, int((~mirrored).sum())), seed, cells[~mirrored] if counts else None)
     if counts:
         base, stretch = None, 1.0
         noise = (np.sum(cells, dtype=float) / (np.sum(np.square(cells, dtype=float)) or 1)) ** 0.5
     else:
-        base = _residuals((fit.model, fit.constraint, fit.explained), cells, W, symmetric)
+        base = _residuals((fit.model, fit.constraint, fit.diagonal), cells, W, symmetric)
         noise = max(1 - float(fit.explained), 0) ** 0.5
         # The variance of an object's loadings is estimated from its own few pairs of cells, hence Student's t.
         pairs = ((W > 0) | (W.swapaxes(-1, -2) > 0)).sum() / W.shape[-1]
@@ -298,11 +271,10 @@ def bootstrap(
         each.setdefault("max_iter", _MAX_ITER)
     implied = 1 if options.get("diagonal", True) else ~np.eye(W.shape[-1], dtype=bool)
     refit = Refit.of(fitter, table, rank, each | {"init": start})
-    goal = {name: x for name, x in fit.model.parameters().items() if name in ("A", "B", "D")}
     found, status = map_in_chunks(
         _replicate_in_turn,
         draws,
-        *(_sources(mirrored), base, None if np.all(np.equal(W, implied)) else W, refit, goal),
+        *(_sources(mirrored), base, None if np.all(np.equal(W, implied)) else W, refit, landmarks(fit.model)),
         chunk_size=tables_per_chunk(cells),
         progress=progress,
     )
@@ -315,11 +287,11 @@ def bootstrap(
             ConvergenceWarning,
             stacklevel=2,
         )
-    estimate = {name: np.asarray(x) for name, x in _parameters(fit.model).items()}
+    estimate = {name: np.asarray(x) for name, x in fit.model.estimated().items()}
     replicates = {name: found[name][kept] for name in estimate}
-    bounded = _each(fit.constraint)[0].bounded
+    lowest = constraints_on(fit.model, fit.constraint)["A"].lowest
     bounds = {
-        name: _bounds(replicates[name], x, level, stretch, 0 if bounded or name == "delta" else -np.inf)
+        name: _bounds(replicates[name], x, level, stretch, 0 if name in fit.model.unsigned else lowest)
         for name, x in estimate.items()
     }
     lower, upper, error = ({name: x[i] for name, x in bounds.items()} for i in range(3))

@@ -6,14 +6,19 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxdedicom.core.description import Part
 from jaxdedicom.data.conversion import as_table
-from jaxdedicom.data.storage.choice import read_data
+from jaxdedicom.data.storage.choice import store
 from jaxdedicom.data.storage.sparse import refuse_sparse
+from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.linalg.operators import on_diagonal
 
 _CELLS = 2**22
 """The cells of all the tables in one chunk of refits."""
@@ -63,9 +68,17 @@ def read_call(
     refuse_sparse(table.values, what)
     if traced((table, list(options.values()))):
         raise ValueError(f"{what} makes a report on the host and compiles its own fits. Call it outside jit and vmap.")
-    data = read_data(table, options.get("weights"), options.get("diagonal", True), warn=False)
-    cells = np.asarray(data.X)
-    W = np.broadcast_to(np.asarray(1 if data.weights is None else data.weights, cells.dtype), cells.shape)
-    if data.hollow:
+    storage = store(table, options.get("weights"), options.get("diagonal", True), warn=False)
+    cells, W = (storage.X, storage.weights) if isinstance(storage, Whole) else storage.cells()
+    cells = np.asarray(cells)
+    W = np.broadcast_to(np.asarray(1 if W is None else W, cells.dtype), cells.shape)
+    if storage.hollow:
         W = np.where(np.eye(W.shape[-1], dtype=bool), 0, W)
     return fitter, table, np.where(W > 0, cells, 0), W, options
+
+
+def fitted_cells(part: Part, diagonal: Any, X: Array, W: Array) -> tuple[Array, Array]:
+    """Return the cells that a fit of this table answers to, and their weights."""
+    cells, weights = Whole(X, W, skew=part is Part.SKEW).cells()
+    assert weights is not None
+    return cells, jnp.where(on_diagonal(X) & ~diagonal, 0, weights)

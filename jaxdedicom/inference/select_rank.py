@@ -10,12 +10,11 @@ from jax import Array
 
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import key_bits, whole_number
-from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.data.messages import Argument, Message, about
 from jaxdedicom.fitting.chunks import map_in_chunks
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.inference.refit import Refit, read_call, tables_per_chunk
+from jaxdedicom.inference.refit import Refit, fitted_cells, read_call, tables_per_chunk
 from jaxdedicom.linalg.operators import on_diagonal
-from jaxdedicom.models.skew import SkewModel
 
 _STARTS = 8
 _FEW_CELLS = 2**16
@@ -91,12 +90,11 @@ def _folds(observed: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.n
     return folds.reshape(observed.shape)
 
 
-def _fold(fold: Array, refit: Refit, X: Array, W: Array, folds: Array) -> dict[str, Array]:
+def _fold(fold: Array, refit: Refit, X: Array, W: Array, folds: Array) -> dict[str, Any]:
     """Fit without one fold. Sums of squares come as pairs: off the diagonal, and on it."""
     held = folds == fold
     fit = refit(jnp.where(held, 0, X), jnp.where(held, 0, W))
-    cells, weights = Data(X, W, False, isinstance(fit.model, SkewModel)).cells()
-    assert weights is not None
+    cells, weights = fitted_cells(fit.part, jnp.asarray(True), X, W)
     fitted, unit = fit.reconstruct(np.inf), jnp.maximum(jnp.abs(cells).max(), jnp.finfo(X.dtype).tiny)
 
     def squares(residual: Array, where: Any) -> Array:
@@ -106,24 +104,13 @@ def _fold(fold: Array, refit: Refit, X: Array, W: Array, folds: Array) -> dict[s
     # A fit that runs off in a hole pays for it, but cannot make the error infinite.
     limit = 3 * jnp.abs(jnp.where(held, 0, cells)).max()
     predicted = jnp.clip(jnp.nan_to_num(fitted), -limit, limit)
-    return {
-        "held": squares(cells - predicted, held),
-        "trained": squares(cells - fitted, ~held),
-        "total": squares(cells, True),
-        "explained": fit.explained,
-        "status": fit.status,
-    }
+    sums = {"held": squares(cells - predicted, held), "total": squares(cells, True)}
+    return sums | {"explained": fit.explained, "status": fit.status, "diagonal": fit.diagonal}
 
 
 def _shares(runs: dict[str, np.ndarray]) -> np.ndarray:
     """Return each fold's error, shaped (ranks, folds), in units whose mean is the held-out share."""
-    total, left = runs["total"][0, -1], runs["trained"][:, -1]
-    counted = np.ones(2)
-    if total[0] > 0:
-        # The fits tell whether the fitter left the diagonal out, as minres and a user's wrapper do unasked.
-        reported = 1 - runs["explained"][:, -1]
-        without, whole = (np.abs(x - reported).sum() for x in (left[:, 0] / total[0], left.sum(1) / total.sum()))
-        counted[1] = whole <= without
+    total, counted = runs["total"][0, -1], np.array([1, runs["diagonal"][0, -1]])
     held = runs["held"][:, :-1] @ counted
     return held * held.shape[1] / (total @ counted or 1)
 
@@ -171,15 +158,22 @@ def select_rank(
     >>> print(report.rank, f"{report.error[0]:.3f}")
     1 0.000
     """
-    fitter, table, cells, W, options = read_call(fitter, X, options, "select_rank")
+    fitter, table, cells, W, options = read_call(fitter, X, options, "Choosing a rank")
     listed = list(ranks) if np.iterable(ranks) else []
     if not listed:
         raise ValueError(f"ranks must list the ranks to try, as in range(1, 6), but is {ranks!r}.")
-    tried = sorted({whole_number(rank, "Each of ranks", 1, W.shape[-1], ", the number of objects") for rank in listed})
+    tried = sorted(
+        {
+            whole_number(rank, Message("Each of ", Argument("ranks")), 1, W.shape[-1], ", the number of objects")
+            for rank in listed
+        }
+    )
     n_folds = whole_number(n_folds, "n_folds", 2)
     init = options.get("init", "auto")
     if not isinstance(init, str):
-        raise ValueError("init must name a start, such as 'auto': an array or a Fit may have seen the held-out cells.")
+        raise ValueError(
+            about("init", "must name a start, such as 'auto': an array or a Fit may have seen the held-out cells.")
+        )
     seed = np.asarray(key_bits(options.get("key") if key is None else key))
     folds = _folds(W > 0, n_folds, np.random.default_rng(seed))
     each = {name: value for name, value in options.items() if name != "weights"} | {"key": seed[:2]}

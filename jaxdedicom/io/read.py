@@ -162,7 +162,7 @@ def _check_options(reading: Reading) -> None:
         if any(columns.get(role, "") is None for role in ("source", "target")):
             raise ValueError("columns cannot do without a source or a target; only the others may be None.")
         if reading.layout == "table":
-            raise ValueError("columns chooses the columns of an edge list, so layout cannot be 'table'.")
+            raise ValueError("columns are chosen in an edge list only, so leave out layout='table'.")
 
 
 def _read(data: bytes, reading: Reading) -> tuple[str, Table]:

@@ -30,6 +30,9 @@ class Reading:
     sheet: str | int | None = None
     sparse: bool | None = None
 
+    of_table: bool = True
+    """False for a file beside the table, to which `sheet` and `delimiter` do not apply, so that none is offered."""
+
     found_delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -47,7 +50,8 @@ class Reading:
         """Raise if one of the named options was given, since it has no effect on this kind of file."""
         for name in names:
             if getattr(self, name) is not None:
-                raise ValueError(f"the option {name}= does not apply to {kind}. Leave it out.")
+                option = "choosing columns" if name == "columns" else f"the option {name}="
+                raise ValueError(f"{option} does not apply to {kind}. Leave it out.")
 
 
 def fault(line: int, message: str) -> ValueError:
@@ -60,9 +64,9 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def quote_all(texts: Iterable[str]) -> str:
+def quote_all(texts: Iterable[str], most: int = 5) -> str:
     """Quote the first few of some pieces of the file, and count the rest."""
-    return listing(texts, 5, quote)
+    return listing(texts, most, quote)
 
 
 def plural(number: int, noun: str) -> str:

@@ -49,13 +49,17 @@ class Dense(Operator):
     `in_place` says that `values` is the caller's own array, which leaves a product some memory to work in.
     """
 
-    values: Array
+    values: Any
     factor: Array | None = None
     in_place: bool = field(default=False, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
 
     def _scaled(self, x: Array) -> Array:
         return x if self.factor is None else self.factor * x

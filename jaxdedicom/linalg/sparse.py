@@ -133,7 +133,7 @@ class Sparse(Operator):
     def transposed_times(self, U: Array) -> Array:
         return self._apply(self.transpose, self.matrix, U)
 
-    def scaled(self, factor: Array) -> "Sparse":
+    def scaled(self, factor: Any) -> "Sparse":
         """Return the matrix times a number."""
         return replace(self, factor=self.factor * factor)
 

@@ -48,26 +48,6 @@ def sketch(table: Operator, rank: int, dtype: Any, basis: Array | None = None) -
     return Sketch(basis, mm(basis.T, XQ), total(gram(XtQ)), total(gram(XQ)))
 
 
-def leading_directions(C: Array, count: int) -> Array:
-    """Approximate the leading eigenvectors of a tiny positive semidefinite matrix, faster than LAPACK finds all.
-
-    Each comes from the 64th power of what the earlier ones leave. They lie in the range of C, so they span it
-    exactly if its rank is at most `count`.
-    """
-    probe = scatter((1, len(C)), C.dtype)
-
-    def deflate(C: Array, _: None) -> tuple[Array, Array]:
-        M = C
-        for squaring in range(6):
-            M = M * divide(1, root((M * M).sum())) if squaring % 3 == 0 else M
-            M = sum((M[:, k : k + 1] * M[k : k + 1] for k in range(1, len(M))), M[:, :1] * M[:1])
-        v = (M * probe).sum(1)
-        w = (C * v[None, :]).sum(1)
-        return C - jnp.outer(w, w) * divide(1, (w * v).sum()), w
-
-    return lax.scan(deflate, C, length=count)[1].T
-
-
 def leading_subspace(C: Array, count: int) -> Array:
     """Approximate the leading eigenvectors of a positive semidefinite matrix by subspace iteration.
 

@@ -6,8 +6,7 @@ from jax import Array
 
 from jaxdedicom.linalg.small import by_rows, mm
 
-UNCACHED = 2**24
-"""From about this many bytes a table outgrows the cache, and reading it by columns is slow."""
+_LEAST_BYTES = 48 * 2**20
 
 
 def by_strips(U: Array, X: Array) -> Array:
@@ -18,7 +17,7 @@ def by_strips(U: Array, X: Array) -> Array:
     n, p = U.shape
     # The height divides n because a slice of X would be a copy. A sharded table's strips could straddle devices.
     height = next((rows for rows in range(max(32, 6 * p), 129) if n % rows == 0), None)
-    if height is None or X.nbytes < 3 * UNCACHED or jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if height is None or X.nbytes < _LEAST_BYTES or jax.default_backend() != "cpu" or jax.device_count() > 1:
         return by_rows(U, X)
     parts = by_rows(U.reshape(-1, height, p), X.reshape(-1, height, n)).swapaxes(1, 2).reshape(-1, p * n)
     return mm(jnp.ones((1, len(parts)), X.dtype), parts).reshape(p, n).T

@@ -3,7 +3,7 @@
 Pass one to a fitter as `method`, or run it yourself on a problem from `make_problem`.
 """
 
-from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.method import Method, State
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.columnwise import Columnwise
 from jaxdedicom.methods.gradient import Gradient

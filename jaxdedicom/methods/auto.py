@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.method import Method, State, as_model
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import Point, evaluate, off_bound, preconditioner, regressed
+from jaxdedicom.core.normal import Point, evaluate, evaluate_regressed, off_bound, preconditioner
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.regression import feasible
 from jaxdedicom.linalg.small import SHORT_SUM, divide, eps, mm, root
 from jaxdedicom.linalg.solve import add, choose
 
@@ -86,28 +87,31 @@ class Auto(Method):
     def takes(self, constraint: Constraint) -> bool:
         return True
 
-    def init(self, problem: Problem, start: Model | Array) -> State:
-        fresh = not isinstance(start, Model)
-        return self.step(problem, self._enter(problem, self._model(problem, start), fresh)[0])
+    @property
+    def products_only(self) -> bool:
+        return type(self) is Auto
 
-    def _enter(self, problem: Problem, model: Model, fresh: bool) -> tuple[State, int]:
-        # The first evaluation is a step of length zero, so the evaluation is compiled once.
-        model = feasible(problem, model) if fresh and problem.constraint.bounded else model.opened(problem)
-        zeros = jnp.zeros_like(ravel_pytree(_searched(problem, model))[0])
-        endless = jnp.full((), jnp.inf, zeros.dtype)
-        search = _Search(zeros, zeros, jnp.ones_like(endless), _Secants.empty(zeros))
-        return State(model, endless, endless, search), -1
+    def completed(self, problem: Problem, model: Model) -> Model:
+        return model if _regressed(problem, model) else feasible(problem, model)
+
+    def init(self, problem: Problem, start: Model | Array) -> State:
+        model = start if isinstance(start, Model) else self.completed(problem, as_model(problem, start))
+        return self.step(problem, _unmeasured(problem, model))
+
+    def before_init(self, problem: Problem, model: Model) -> State | None:
+        # A subclass's own init must run.
+        return _unmeasured(problem, model) if type(self).init is Auto.init else None
 
     def step(self, problem: Problem, state: State) -> State:
-        bounded, search = problem.constraint.bounded, state.cache
+        search = state.cache
         here = _searched(problem, state.model)
         x, unravel = ravel_pytree(here)
         s = search.length * search.direction
         moved = {k: state.model.constraint_on(problem, k).project(v) for k, v in add(here, unravel(s)).items()}
-        if bounded:
-            s, point = ravel_pytree(moved)[0] - x, evaluate(problem, state.model.replace(**moved))
+        if _regressed(problem, state.model):
+            point = evaluate_regressed(problem, state.model.replace(**moved))
         else:
-            point = evaluate(problem, state.model.replace(**moved).tidy(problem), regress=True, tidied=True)
+            s, point = ravel_pytree(moved)[0] - x, evaluate(problem, state.model.replace(**moved))
         g = ravel_pytree({name: point.gradient[name] for name in here})[0]
 
         before, after = _times(jnp.stack([search.gradient, g]), s)
@@ -129,17 +133,22 @@ class Auto(Method):
         return State(model, value, measure, _Search(g, direction, length, secants))
 
 
-def feasible(problem: Problem, model: Model) -> Model:
-    """Give a model that has only its loadings linear parameters that fit and meet any bound."""
-    model = regressed(problem, model)
-    if not problem.constraint.bounded:
-        return model
-    return model.replace(**{name: jnp.maximum(getattr(model, name), 0) for name in model.linear})
+def _unmeasured(problem: Problem, model: Model) -> State:
+    """Return the state whose step has length zero, and so only evaluates the model."""
+    model = model.easiest_form(problem)
+    zeros = jnp.zeros_like(ravel_pytree(_searched(problem, model))[0])
+    endless = jnp.full((), jnp.inf, zeros.dtype)
+    return State(model, endless, endless, _Search(zeros, zeros, jnp.ones_like(endless), _Secants.empty(zeros)))
+
+
+def _regressed(problem: Problem, model: Model) -> list[str]:
+    """Name the parameters that each trial finds by regression, which knows of no constraint."""
+    return [name for name in model.linear if model.constraint_on(problem, name) is FREE]
 
 
 def _searched(problem: Problem, model: Model) -> dict[str, Array]:
     """Return the parameters that are not found by regression."""
-    return {k: x for k, x in model.parameters().items() if problem.constraint.bounded or k not in model.linear}
+    return {k: x for k, x in model.parameters().items() if k not in _regressed(problem, model)}
 
 
 def _reach(here: dict[str, Array], direction: dict[str, Array]) -> Array:
@@ -150,20 +159,20 @@ def _reach(here: dict[str, Array], direction: dict[str, Array]) -> Array:
 
 def _direction(problem: Problem, point: Point, secants: _Secants, g: Array, unravel: Any) -> Array:
     model, here = point.model, _searched(problem, point.model)
-    if not problem.constraint.bounded:
+    free = off_bound(problem, point)
+    if free is None:
         precondition = preconditioner(problem, point, tuple(here))
         steps = unravel(-secants.solve(g, lambda q: ravel_pytree(precondition(unravel(q)))[0]))
-        # What `tidy` would undo is no part of the step.
+        # What `renormalized` would undo is no part of the step.
         for name in model.loadings:
             A, d = here[name], steps[name]
             if model.orthonormal(problem):
                 steps[name] = d - mm(A, mm(A.T, d))
-            elif model.sizeless:
+            elif model.freedom.lengths_free:
                 steps[name] = d - A * (A * d).sum(0, keepdims=True)
         return ravel_pytree(steps)[0]
 
     # Two-metric projection (Bertsekas, 1982): an entry whose own Newton step crosses zero takes that step.
-    free = off_bound(point)
     precondition = preconditioner(problem, point, tuple(here), free)
     inside = ravel_pytree(free)[0]
     steps = -secants.solve(jnp.where(inside, g, 0), lambda q: ravel_pytree(precondition(unravel(q)))[0])

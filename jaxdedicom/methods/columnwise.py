@@ -6,9 +6,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.constraints.columns import ByColumn
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.small import eps, lead, lengths, mm, swap, total
 from jaxdedicom.linalg.solve import secular
@@ -42,7 +41,7 @@ class Columnwise(Method):
             r = M[:, column, column][:, None, None]
             half = total(mm(y, swap(z)) - r * residual)
             w = total(mm(swap(residual), y) + mm(residual, z) - r * (y + z))
-            P = constraint.within(column, eye) if isinstance(constraint, ByColumn) else constraint.project(eye)
+            P = constraint.within(column, eye)
             size = jnp.linalg.norm(half) + jnp.linalg.norm(w)
             # Directions outside the subspace cost more than any inside, and a hair of the old column breaks ties.
             S = mm(P, half + half.T, P) + (3 * size + (size == 0)) * (eye - P)

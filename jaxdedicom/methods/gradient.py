@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.curvature import fitted_squares
+from jaxdedicom.core.method import Method, State, as_model
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.normal import tangent
-from jaxdedicom.core.objective import fitted_squares, misfit, objective
+from jaxdedicom.core.objective import misfit, objective
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.regression import feasible
 from jaxdedicom.core.stationarity import metric_diagonal, stationarity
 from jaxdedicom.linalg.small import divide, eps, gram, root, total
-from jaxdedicom.methods.auto import feasible
 
 
 def _metric(model: Model) -> dict[str, Any]:
@@ -27,7 +28,7 @@ def autodiff_state(problem: Problem, model: Model) -> tuple[State, Model]:
     """Return the state at a model and the objective's gradient, by automatic differentiation alone."""
     value, gradient = jax.value_and_grad(lambda m: objective(problem, m))(model)
     U, M, V = model.factors()
-    seen = model.view(problem)
+    seen = model.problem_for_factors(problem)
     fitted = fitted_squares(U, M, V)
     if not problem.complete:
         fitted = (misfit(seen, U, M, V) + misfit(seen, U, -M, V)) / 2 - seen.total + problem.ridge * fitted
@@ -59,11 +60,11 @@ class Gradient(Method):
         search = optax.scale_by_zoom_linesearch(20, approx_dec_rtol=eps(like) ** 0.75, initial_guess_strategy="one")
         return optax.lbfgs(memory_size=20 if like.size <= 2**20 else 4, linesearch=search)
 
-    def init(self, problem: Problem, start: Model | Array) -> State:
-        return self._enter(problem, self._model(problem, start), not isinstance(start, Model))[0]
+    def completed(self, problem: Problem, model: Model) -> Model:
+        return feasible(problem, model)
 
-    def _enter(self, problem: Problem, model: Model, fresh: bool) -> tuple[State, int]:
-        model = feasible(problem, model) if fresh else model
+    def init(self, problem: Problem, start: Model | Array) -> State:
+        model = start if isinstance(start, Model) else self.completed(problem, as_model(problem, start))
         state, gradient = autodiff_state(problem, model)
         # Each linear parameter is measured in units that move the reconstruction equally.
         units = {name: jnp.ones((), problem.total.dtype) for name in model.parameters()}
@@ -75,7 +76,7 @@ class Gradient(Method):
             for name, x in model.parameters().items()
         }
         memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), self._optimizer(model.A).init(z))
-        return state._replace(cache=(z, units, self._slope(problem, model, z, units, gradient), memory)), 0
+        return state._replace(cache=(z, units, self._slope(problem, model, z, units, gradient), memory))
 
     @staticmethod
     def _at(problem: Problem, model: Model, z: dict[str, Array], units: dict[str, Array]) -> Model:

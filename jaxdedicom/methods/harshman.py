@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import evaluate, preconditioner, regressed
+from jaxdedicom.core.normal import evaluate, preconditioner
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.regression import regressed
 from jaxdedicom.linalg.small import gram, inverse, mm, qr, root, whiten
 from jaxdedicom.methods.update import check_relaxation, filled, finished
 
@@ -78,8 +79,10 @@ class Harshman(Implicit):
         T = whiten(gram(left))
         model, right = model.replace(A=mm(left, T)), mm(right, T)
         U, V = model.factors()[0], model.replace(A=right).factors()[2]
-        R = mm(inverse(gram(U)), mm(U.T, model.view(work).table.times(V)), inverse(gram(V))) / (1 + work.ridge)
-        return State.at(problem, regressed(problem, model.replace(R=R)).refined(problem), (right, R))
+        R = mm(inverse(gram(U)), mm(U.T, model.problem_for_factors(work).table.times(V)), inverse(gram(V))) / (
+            1 + work.ridge
+        )
+        return State.at(problem, regressed(problem, model.replace(R=R)).with_others_updated(problem), (right, R))
 
     def report(self, problem: Problem, state: State) -> dict[str, Array]:
         left, right = qr(state.model.A)[0], qr(state.cache[0])[0]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import regressed
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.regression import regressed
 from jaxdedicom.linalg.small import divide, inverse, lead, mm, swap, total
 from jaxdedicom.linalg.solve import backtrack, secular
 from jaxdedicom.methods.harshman import regression
@@ -83,17 +83,17 @@ class Rowwise(Method):
         model = state.model
         if len(model.loadings) > 1:
             return self._two_domains(problem, model)
-        if not model.sizeless and self.relaxation != 1:
+        if model.freedom.inner_products and self.relaxation != 1:
             raise ValueError("relaxation does not apply to GIPSCAL's exact row update. Use method='rowwise'.")
         model = model.replace(A=self._sweep(problem, model))
-        return finished(problem, filled(problem, model), model.tidy(problem))
+        return finished(problem, filled(problem, model), model.renormalized(problem))
 
     def _two_domains(self, problem: Problem, model: Model) -> State:
         # With A on one side only, its rows do not interact and can all be regressed at once.
         for name in model.loadings:
             old = getattr(model, name)
             model = model.replace(**{name: old + self.relaxation * (regression(problem, model, name) - old)})
-        return State.at(problem, regressed(problem, model.tidy(problem)))
+        return State.at(problem, regressed(problem, model.renormalized(problem)))
 
     def _sweep(self, problem: Problem, model: Model) -> Array:
         (n, p), (U, M, _) = model.A.shape, model.factors()
@@ -109,6 +109,7 @@ class Rowwise(Method):
             w, wx = (jnp.concatenate([T[:, i, :], T[:, :, i]], axis=1)[..., None] for T in (W, WX))
             H, r = total(mm(swap(F), w * F)), (F * wx).sum((0, 1))
             row = _Row(H, r, W[:, i, i], divide(WX[:, i, i], W[:, i, i]), M, free[i])
-            return U.at[i].set(_regression(row, U[i], self.relaxation) if model.sizeless else _exact(row, U[i]))
+            exact = model.freedom.inner_products
+            return U.at[i].set(_exact(row, U[i]) if exact else _regression(row, U[i], self.relaxation))
 
         return lax.fori_loop(0, n, update, U)[:, :p]

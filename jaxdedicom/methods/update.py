@@ -6,10 +6,10 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxdedicom.core.loop import Method, State
+from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import regressed
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.regression import regressed
 from jaxdedicom.linalg.small import qr
 
 
@@ -20,7 +20,7 @@ def filled(problem: Problem, model: Model) -> Problem:
 
 def finished(problem: Problem, work: Problem, model: Model, cache: object = None) -> State:
     """Return the state after new loadings: the linear parameters regressed on `work`, then any others."""
-    return State.at(problem, regressed(work, model).refined(problem), cache)
+    return State.at(problem, regressed(work, model).with_others_updated(problem), cache)
 
 
 def check_relaxation(relaxation: float) -> None:
@@ -48,10 +48,10 @@ class Update(Method):
 
     update: Callable[[Array, Array], Array]
     dense: ClassVar[bool] = True
-    general: ClassVar[bool] = True
 
     def step(self, problem: Problem, state: State) -> State:
-        if not (state.model.plain and state.model.loadings == ("A",) and state.model.view(problem) is problem):
+        model = state.model
+        if not model.free_relations or len(model.loadings) > 1 or model.problem_for_factors(problem) is not problem:
             raise ValueError("An update(X, A) function suits X = A R A' only. For other models, subclass Method.")
         work = filled(problem, state.model)
         A = self.update(work.X, state.model.A)

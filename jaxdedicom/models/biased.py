@@ -8,15 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.core.model import Factors, Model, standard_axes
+from jaxdedicom.core.curvature import Factors
+from jaxdedicom.core.description import OBJECTS, PLAIN_AXES, Freedom, ParameterAxes
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
 from jaxdedicom.linalg.solve import bisect
-from jaxdedicom.methods import Harshman, Implicit, Method
+from jaxdedicom.methods import Method
 
 _FORMS = ("row", "column", "both")
 _DATA_RUNAWAY = 1e3
@@ -29,8 +32,9 @@ class _Biased(Model):
     row_bias: Array
     column_bias: Array
     bias: str = field(default="row", metadata={"static": True})
-    plain: ClassVar[bool] = True
-    spans: ClassVar[bool] = True
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"row_bias": (OBJECTS,), "column_bias": (OBJECTS,)}
+    freedom: ClassVar[Freedom] = Freedom.MIXING
+    free_relations: ClassVar[bool] = True
 
     def _free(self) -> list[str]:
         return [f"{side}_bias" for side in ("row", "column") if self.bias in (side, "both")]
@@ -44,6 +48,15 @@ class _Biased(Model):
 
     def _along(self, name: str, cells: Array) -> Array:
         return cells.sum(1 if name == "row_bias" else 0)
+
+    def estimated(self) -> dict[str, Array]:
+        return {"A": self.A, "R": self.R} | {name: getattr(self, name) for name in self._free()}
+
+    def check_comparable(self, other: Model) -> None:
+        if isinstance(other, _Biased) and other.bias != self.bias:
+            raise ValueError(
+                f"fit has bias {self.bias!r} and target {other.bias!r}, so their A's differ. Use convert_bias."
+            )
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +83,7 @@ class BiasedModel(_Biased):
         rows, columns = (H if H.ndim == 3 else H[None] for H in (rows, columns))
         return {"A": r * r * rows + c * c * columns, "row_bias": own[0], "column_bias": own[1]}
 
-    def opened(self, problem: Problem) -> Self:
+    def easiest_form(self, problem: Problem) -> Self:
         # With both sides free, a bias of infinity on one side is a harmless zero on the other.
         return self.replace(bias="both") if problem.constraint.separable else self
 
@@ -78,7 +91,7 @@ class BiasedModel(_Biased):
         ratio = jnp.maximum(jnp.abs(self.row_bias), jnp.abs(self.column_bias)).max()
         return (ratio**2 if self.bias == "both" else ratio) * 20 * eps(self.A) ** 0.5
 
-    def refined(self, problem: Problem) -> Self:
+    def with_others_updated(self, problem: Problem) -> Self:
         model = self
         for name in self._free():
             fitted = model.replace(**{name: jnp.ones_like(self.row_bias)}).reconstruct()
@@ -111,8 +124,7 @@ class BiasedModel(_Biased):
                 mean = jnp.exp(jnp.log(jnp.where(counted, jnp.abs(b), 1)).sum() / jnp.maximum(counted.sum(), 1))
                 mean = jnp.where(jnp.where(counted, jnp.sign(b), 0).sum() < 0, -mean, mean)
                 biases[name], R = jnp.where(present, b / mean, 1), R * mean
-        A, R = standard_axes(A, R, constraint)
-        return self.replace(A=A, R=R, bias=bias, **biases)
+        return constraint.canonical(self.replace(A=A, R=R, bias=bias, **biases))
 
     def canonical(self, problem: Problem) -> Self:
         return self.converted(self.bias, problem.constraint)
@@ -153,11 +165,11 @@ class DataBiasedModel(_Biased):
     def _normalised(self, problem: Problem) -> Self:
         return self.replace(**{name: jnp.exp(x) for name, x in self._logs(problem).items()})
 
-    def view(self, problem: Problem) -> Problem:
+    def problem_for_factors(self, problem: Problem) -> Problem:
         model = self._normalised(problem)
         return problem.rescaled(model.row_bias, model.column_bias)
 
-    def excess(self, problem: Problem) -> Array:
+    def extra_penalty(self, problem: Problem) -> Array:
         return problem.energy * sum((x * x).mean() for x in self._logs(problem).values())
 
     def drift(self, problem: Problem) -> Array:
@@ -165,16 +177,16 @@ class DataBiasedModel(_Biased):
         return jnp.where(problem.ridge > 0, 0, jnp.exp(largest) / _DATA_RUNAWAY)
 
     def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
-        seen = self.view(problem)
+        seen = self.problem_for_factors(problem)
         cells, n = seen.W * seen.X**2, len(self.A)
         floor = (0.1 * seen.total + problem.ridge * problem.energy) / n
         own = {k: (self._along(k, cells) + floor) / getattr(self, k) ** 2 for k in ("row_bias", "column_bias")}
         return {"A": rows + columns} | {name: h[:, None, None] for name, h in own.items()}
 
-    def tidy(self, problem: Problem) -> Self:
-        return Model.tidy(self._normalised(problem), problem)
+    def renormalized(self, problem: Problem) -> Self:
+        return Model.renormalized(self._normalised(problem), problem)
 
-    def refined(self, problem: Problem) -> Self:
+    def with_others_updated(self, problem: Problem) -> Self:
         model, fitted = self, mm(self.A, self.R, self.A.T)
         for name in self._free():
             b, active = getattr(model, name), self._active(problem, name)
@@ -187,8 +199,7 @@ class DataBiasedModel(_Biased):
         return model._normalised(problem)
 
     def canonical(self, problem: Problem) -> Self:
-        A, R = standard_axes(self.A, self.R, problem.constraint)
-        return self._normalised(problem).replace(A=A, R=R)
+        return problem.constraint.canonical(self._normalised(problem))
 
 
 def _unit_product(q: Array, l: Array, active: Array) -> Array:  # noqa: E741
@@ -213,18 +224,17 @@ class BiasedFamily(Family):
     bias: str
     side: str
     name: ClassVar[str] = "biased_dedicom"
-    reducible: ClassVar[bool] = False
+    model: ClassVar[type[Model]] = BiasedModel
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric", "positive", "sent")
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"harshman": Harshman(), "implicit": Implicit()}
+    methods: ClassVar[tuple[str, ...]] = ("harshman", "implicit")
 
     def dense_for(self) -> str:
         return self.name
 
-    def blank(self, problem: Problem, A: Array) -> Model:
-        ones, R = jnp.ones(len(A), A.dtype), jnp.zeros((A.shape[1],) * 2, A.dtype)
-        return (BiasedModel if self.side == "model" else DataBiasedModel)(A, R, ones, ones, self.bias)
+    def new_model(self, **parameters: Array) -> Model:
+        return (BiasedModel if self.side == "model" else DataBiasedModel)(**parameters, bias=self.bias)
 
-    def finish(self, problem: Problem, model: Model) -> Model:
+    def reported_form(self, problem: Problem, model: Model) -> Model:
         return (
             model.converted(self.bias, problem.constraint)
             if isinstance(model, BiasedModel)
@@ -275,7 +285,10 @@ def biased_dedicom(
     >>> [round(float(x), 2) for x in b]
     [0.5, 2.0]
     """
-    return fit_family(BiasedFamily(choice(bias, "bias", _FORMS), choice(side, "side", ("model", "data"))), locals())
+    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    return fit_family(
+        BiasedFamily(choice(bias, "bias", _FORMS), choice(side, "side", ("model", "data"))), X, rank, options
+    )
 
 
 def convert_bias(fit: Fit, bias: str) -> Fit:

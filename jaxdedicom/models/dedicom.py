@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.data.conversion import as_table
-from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.data.messages import Advice, Argument, Message
+from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.sparse import refuse_sparse
+from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.problems import make_problem
 from jaxdedicom.linalg.operators import norm
 from jaxdedicom.linalg.small import divide, eigh, eps
-from jaxdedicom.methods import Columnwise, Damped, Harshman, Implicit, Method, Modified, Rowwise, Takane
+from jaxdedicom.methods import Method
 
 
 @dataclass(frozen=True)
@@ -28,37 +32,47 @@ class DedicomFamily(Family):
 
     balance: str | None = None
     name: ClassVar[str] = "dedicom"
+    model: ClassVar[type[Model]] = DedicomModel
+    reducible: ClassVar[bool] = True
     nonnegative: ClassVar[bool] = True
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {
-        "takane": Takane(),
-        "damped": Damped(),
-        "modified": Modified(),
-        "harshman": Harshman(),
-        "implicit": Implicit(),
-        "columnwise": Columnwise(),
-        "rowwise": Rowwise(),
-    }
+    methods: ClassVar[tuple[str, ...]] = (
+        "takane",
+        "damped",
+        "modified",
+        "harshman",
+        "implicit",
+        "columnwise",
+        "rowwise",
+    )
 
     def dense_for(self) -> str | None:
         return self.balance and "balance"
 
-    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
+    def check(self, constraint: Constraint, storage: Storage) -> None:
         if self.balance is None:
             return
-        if constraints[0].bounded:
+        if constraint.on_others() is not FREE:
             raise ValueError("balance does not work with Nonnegative, since it rescales R. Use one or the other.")
-        if not traced(data.weights) and data.weights is not None and not np.allclose(data.weights, data.weights.T):
+        W = storage.weights if isinstance(storage, Whole) else None
+        if not traced(W) and W is not None and not np.allclose(W, W.T):
             raise ValueError(
-                "balance needs cells (i, j) and (j, i) to have equal weights and to be missing together. "
-                "Pass weights=np.minimum(W, W.T), with W zero at missing cells, or leave out balance."
+                Message(
+                    "balance needs cells (i, j) and (j, i) to have equal weights and to be missing together. ",
+                    Advice("symmetric weights", "Pass weights=np.minimum(W, W.T), with W zero at missing cells"),
+                    ", or leave out ",
+                    Argument("balance"),
+                    ".",
+                )
             )
 
-    def accepts(self, X: Any, weights: Array | None) -> Any:
-        return self.balance is None or weights is None or jnp.allclose(weights, weights.T)
+    def passes_check(self, storage: Storage) -> Any:
+        W = None if self.balance is None else storage.cells()[1]
+        return W is None or jnp.allclose(W, W.T)
 
-    def transform(self, X: Any, weights: Array | None, settings: Any) -> Any:
+    def substitute_table(self, storage: Storage, settings: Any) -> Storage | None:
         if self.balance is None:
             return None
+        X, weights = storage.cells()
         size = norm(X)
         parts = jnp.stack([X + X.T, X - X.T]) * divide(0.5, size)
         squares = (parts**2 if weights is None else weights[None] * parts**2).sum((1, 2))
@@ -72,7 +86,7 @@ class DedicomFamily(Family):
         # Harshman's scaling, which keeps the total sum of squares.
         kept = (w * w * squares).sum()
         w = w * jnp.sqrt(jnp.where(kept == 0, 1, squares.sum() / jnp.where(kept == 0, 1, kept)))
-        return size * (w[:, None, None] * parts).sum(0)
+        return Whole(size * (w[:, None, None] * parts).sum(0), weights, hollow=storage.hollow)
 
 
 def _balance(balance: Any) -> tuple[str | None, Any]:
@@ -148,7 +162,8 @@ def dedicom(
     1.530 True
     """
     kind, settings = _balance(balance)
-    return fit_family(DedicomFamily(kind), locals(), settings)
+    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    return fit_family(DedicomFamily(kind), X, rank, options, settings)
 
 
 def takane_is_monotone(X: Any) -> Array:

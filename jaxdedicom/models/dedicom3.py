@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.model import Factors, Metric, Model, runaway
+from jaxdedicom.core.curvature import Factors, Metric
+from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, Freedom, ParameterAxes
+from jaxdedicom.core.model import Model, runaway
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.small import (
     diagonal,
     divide,
@@ -28,7 +31,7 @@ from jaxdedicom.linalg.small import (
     swap,
 )
 from jaxdedicom.linalg.solve import backtrack
-from jaxdedicom.methods import Columnwise, Method
+from jaxdedicom.methods import Method
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +51,10 @@ class Dedicom3Model(Model):
     A: Array
     R: Array
     D: Array
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"D": (SLICES, DIMENSIONS)}
+    freedom: ClassVar[Freedom] = Freedom.SCALING
+    slice_weights: ClassVar[str] = "D"
+    titles: ClassVar[dict[str, str]] = Model.titles | {"D": "weight of each dimension in each slice"}
 
     def factors(self) -> Factors:
         A = self.A[..., None, :, :]
@@ -58,7 +65,7 @@ class Dedicom3Model(Model):
         sizes = (self.A**2).sum(0) * (self.D**2).sum(0)
         return self.R**2 * jnp.outer(sizes, sizes) / len(self.D)
 
-    def excess(self, problem: Problem) -> Array:
+    def extra_penalty(self, problem: Problem) -> Array:
         return self._terms().sum()
 
     def drift(self, problem: Problem) -> Array:
@@ -77,7 +84,7 @@ class Dedicom3Model(Model):
         H = (share + problem.ridge) * (H + 0.03 * H.mean(0, keepdims=True))
         return {"A": rows + columns, "D": H}
 
-    def refined(self, problem: Problem) -> Self:
+    def with_others_updated(self, problem: Problem) -> Self:
         work = problem.imputed(*self.factors())
         A, R, (k, p) = self.A, self.R, self.D.shape
         C, G = mm(A.T, work.table.times(A[None])), gram(A)
@@ -101,17 +108,14 @@ class Dedicom3Model(Model):
 
         return self.replace(D=lax.fori_loop(0, k * p, update, self.D))
 
-    def canonical(self, problem: Problem) -> Self:
+    def on_fixed_axes(self, constraint: Constraint) -> Self:
         a, d = lengths(self.A) * signs(self.A), lengths(self.D) / np.sqrt(len(self.D)).item()
         # The slice whose smallest weight is largest fixes the signs of D's columns.
         clearest = first_largest(jnp.abs(self.D / d).min(1, keepdims=True))[0]
         d = jnp.where(self.D[clearest][None, :] < 0, -d, d)
         A, R, D = self.A / a, self.R * (a * d).T * (a * d), self.D / d
         D = jnp.where(D.sum(1, keepdims=True) < 0, -D, D)
-        if problem.constraint.rotatable or problem.constraint.bounded:
-            order = jnp.argsort(-((R * R).sum(0) + (R * R).sum(1)))
-            A, R, D = A[:, order], R[order][:, order], D[:, order]
-        return self.replace(A=A, R=R, D=D)
+        return self.replace(A=A, R=R, D=D).reordered(DIMENSIONS, constraint.order((R * R).sum(0) + (R * R).sum(1)))
 
 
 @dataclass(frozen=True)
@@ -119,20 +123,17 @@ class Dedicom3Family(Family):
     """Three-way DEDICOM."""
 
     name: ClassVar[str] = "dedicom3"
-    ndim: ClassVar[int] = 3
+    model: ClassVar[type[Model]] = Dedicom3Model
+    reducible: ClassVar[bool] = True
     nonnegative: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric")
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"columnwise": Columnwise()}
+    methods: ClassVar[tuple[str, ...]] = ("columnwise",)
 
-    def effort(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 96
 
-    def blank(self, problem: Problem, A: Array) -> Model:
-        p = A.shape[1]
-        return Dedicom3Model(A, jnp.zeros((p, p), A.dtype), jnp.ones((problem.table.shape[0], p), A.dtype))
-
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
-        model = self.blank(problem, A).tidy(problem)
+        model = super().start(problem, A, seed)
         back = inverse(gram(model.A))
         R = mm(back, mm(model.A.T, problem.table.times(model.A[None])), back)
         # Each dimension starts with the weight that its relations have in the slice.
@@ -140,7 +141,7 @@ class Dedicom3Family(Family):
         D = jnp.where(D.max(0, keepdims=True) > 0, D / lengths(D) * np.sqrt(len(D)).item(), 1)
         if seed is not None:
             draws = scatter((len(D) + 1, D.shape[1]), D.dtype, seed + np.uint32(2))
-            signed = (draws[0, 0] > 0) & (not problem.constraint.bounded)
+            signed = (draws[0, 0] > 0) & (problem.constraint.lowest < 0)
             D = jnp.where(seed < len(self.rational), D, D * (jnp.where(signed, 0.3, 1) + 0.9 * draws[1:]))
         return model.replace(D=D)
 
@@ -179,4 +180,5 @@ def dedicom3(
     >>> round(float(D[1, 0] / D[0, 0]), 3)
     2.0
     """
-    return fit_family(Dedicom3Family(), locals())
+    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    return fit_family(Dedicom3Family(), X, rank, options)

@@ -4,18 +4,19 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.model import Factors, Model
+from jaxdedicom.core.constraint import Constraint, independent
+from jaxdedicom.core.curvature import Factors
+from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom, ParameterAxes
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.starts import independent
+from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.small import eigh, gram, lengths, mm, qr, signs
-from jaxdedicom.methods import Method, Rowwise
+from jaxdedicom.methods import Method
 
 
 @jax.tree_util.register_dataclass
@@ -34,9 +35,11 @@ class DualModel(Model):
     A: Array
     R: Array
     B: Array
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"B": (OBJECTS, DIMENSIONS)}
+    titles: ClassVar[dict[str, str]] = Model.titles | {"B": "loadings as receivers"}
     loadings: ClassVar[tuple[str, ...]] = ("A", "B")
-    plain: ClassVar[bool] = True
-    spans: ClassVar[bool] = True
+    freedom: ClassVar[Freedom] = Freedom.MIXING
+    free_relations: ClassVar[bool] = True
 
     def factors(self) -> Factors:
         return self.A, self.R, self.B
@@ -44,10 +47,11 @@ class DualModel(Model):
     def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
         return {"A": rows, "B": columns}
 
-    def canonical(self, problem: Problem) -> Self:
-        if not self.orthonormal(problem):
-            a, b = (lengths(X) * signs(X) for X in (self.A, self.B))
-            return self.replace(A=self.A / a, R=a.T * self.R * b, B=self.B / b)
+    def on_fixed_axes(self, constraint: Constraint) -> Self:
+        a, b = (lengths(X) * signs(X) for X in (self.A, self.B))
+        return self.replace(A=self.A / a, R=a.T * self.R * b, B=self.B / b)
+
+    def on_principal_axes(self) -> Self:
         (A, S), (B, T) = qr(self.A), qr(self.B)
         R = mm(S, self.R, T.T)
         left = eigh(gram(R.T))[1]
@@ -61,22 +65,17 @@ class DualFamily(Family):
     """Dual-domain DEDICOM."""
 
     name: ClassVar[str] = "dual_domain"
-    domains: ClassVar[int] = 2
+    model: ClassVar[type[Model]] = DualModel
     rational: ClassVar[tuple[str, ...]] = ("sent", "squares")
-    reducible: ClassVar[bool] = False
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"rowwise": Rowwise()}
+    methods: ClassVar[tuple[str, ...]] = ("rowwise",)
 
-    def effort(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 1 if complete and type(constraint) is Constraint else 32
-
-    def blank(self, problem: Problem, A: Array) -> Model:
-        return DualModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype), A)
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         constraint = problem.constraints[-1]
         B = independent(constraint.adapt(problem.table.transposed_times(qr(A)[0])), constraint)
-        model = self.blank(problem, A).replace(B=B)
-        return model.replace(A=qr(A)[0], B=qr(B)[0]) if model.orthonormal(problem) else model.tidy(problem)
+        return self.blank(problem, A).replace(B=B).as_start(problem)
 
 
 def dual_domain(
@@ -107,4 +106,5 @@ def dual_domain(
     >>> print(f"{jd.dual_domain(X, 1).explained:.2f} {jd.dedicom(X, 1).explained:.2f}")
     1.00 0.25
     """
-    return fit_family(DualFamily(), locals())
+    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    return fit_family(DualFamily(), X, rank, options)

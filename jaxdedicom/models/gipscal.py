@@ -8,20 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.model import Factors, Metric, Model, runaway
+from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.curvature import Factors, Metric
+from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes
+from jaxdedicom.core.model import Model, SharedLoadings, runaway
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.data.arguments import choice, even_rank, flag
-from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.data.arguments import choice, flag
 from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
-from jaxdedicom.linalg.small import divide, eigh, eps, gram, lead, lengths, mm, qr, root
+from jaxdedicom.linalg.small import divide, eigh, eps, gram, lead, mm, root
 from jaxdedicom.linalg.spectral import EXACT
-from jaxdedicom.methods import Method, Rowwise
+from jaxdedicom.methods import Method
 
 _STATIC = {"static": True}
+_FREEDOMS = {"generalized": Freedom.PLANES, "chino": Freedom.ORDERED_PLANES, "escoufier_grorud": Freedom.UNITARY}
 
 
 def chino_matrix(rank: int) -> np.ndarray:
@@ -30,12 +33,12 @@ def chino_matrix(rank: int) -> np.ndarray:
     return np.sign(i - j) * (-1.0) ** (i + j)
 
 
-class _Inner(Model):
+class _Inner(SharedLoadings):
     """What the forms of X = A (I + K) A' + c share."""
 
     constant: Array
     has_constant: bool
-    sizeless: ClassVar[bool] = False
+    freedom: ClassVar[Freedom] = Freedom.PLANES
 
     def skew(self) -> Array:
         """Return K."""
@@ -60,7 +63,7 @@ class _Inner(Model):
     def _offset(self) -> Any:
         return (len(self.A) * self.constant) ** 2 if self.has_constant else 0
 
-    def excess(self, problem: Problem) -> Array:
+    def extra_penalty(self, problem: Problem) -> Array:
         return problem.energy * (self.skew() ** 2).sum() / 2 + self._offset()
 
     def drift(self, problem: Problem) -> Array:
@@ -101,7 +104,16 @@ class GipscalModel(_Inner):
     constant: Array
     variant: str = field(default="generalized", metadata=_STATIC)
     has_constant: bool = field(default=True, metadata=_STATIC)
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"delta": (BIMENSIONS,), "constant": ()}
     linear: ClassVar[tuple[str, ...]] = ("delta", "constant")
+    unsigned: ClassVar[tuple[str, ...]] = ("delta",)
+
+    @property
+    def freedom(self) -> Freedom:  # type: ignore[override]
+        return _FREEDOMS[self.variant]
+
+    def estimated(self) -> dict[str, Array]:
+        return {name: x for name, x in super().estimated().items() if name != "constant" or self.has_constant}
 
     def _delta(self) -> Array:
         """Return the nearest δ that the variant allows."""
@@ -116,8 +128,8 @@ class GipscalModel(_Inner):
     def skew(self) -> Array:
         return blocks(self._delta(), self.A.shape[-1])
 
-    def excess(self, problem: Problem) -> Any:
-        return 0 if self.variant == "escoufier_grorud" else super().excess(problem)
+    def extra_penalty(self, problem: Problem) -> Any:
+        return 0 if self.variant == "escoufier_grorud" else super().extra_penalty(problem)
 
     def metric(self, left: Array, right: Array) -> dict[str, Metric]:
         p = self.A.shape[1]
@@ -125,19 +137,23 @@ class GipscalModel(_Inner):
         own = own if self.variant == "generalized" or p < 2 else jnp.full_like(own, own.mean())
         return {"delta": own, "constant": jnp.asarray(float(len(self.A)) ** 2, left.dtype)}
 
-    def opened(self, problem: Problem) -> Model:
+    def easiest_form(self, problem: Problem) -> Model:
         if self.variant != "generalized" or not problem.constraint.rotatable:
             return self
         return _Open(self.A, self.skew(), self.constant, self.has_constant)
 
-    def canonical(self, problem: Problem) -> Self:
+    def on_fixed_axes(self, constraint: Constraint) -> Self:
         A, delta = orient(self.A, self._delta())
-        if problem.constraint.rotatable and self.variant == "generalized":
-            A, delta = _standard(self.A, self.skew())
-        elif problem.constraint.rotatable and self.variant == "escoufier_grorud":
-            Z = to_complex(self.A)
-            A = orient(to_real(mm(Z, eigh(mm(Z.conj().T, Z))[1])), delta)[0]
         return self.replace(A=A, delta=delta)
+
+    def on_principal_axes(self) -> Self:
+        if self.variant == "generalized":
+            A, delta = _standard(self.A, self.skew())
+            return self.replace(A=A, delta=delta)
+        if self.variant == "chino":
+            return self.on_fixed_axes(FREE)
+        Z = to_complex(self.A)
+        return self.replace(A=to_real(mm(Z, eigh(mm(Z.conj().T, Z))[1]))).on_fixed_axes(FREE)
 
 
 @jax.tree_util.register_dataclass
@@ -149,6 +165,7 @@ class _Open(_Inner):
     K: Array
     constant: Array
     has_constant: bool = field(metadata=_STATIC)
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"K": (DIMENSIONS, DIMENSIONS), "constant": ()}
     linear: ClassVar[tuple[str, ...]] = ("K", "constant")
 
     def skew(self) -> Array:
@@ -158,7 +175,7 @@ class _Open(_Inner):
         G = left[: len(self.K), : len(self.K)]
         return {"K": (G, G), "constant": jnp.asarray(float(len(self.A)) ** 2, G.dtype)}
 
-    def canonical(self, problem: Problem) -> GipscalModel:
+    def on_principal_axes(self) -> GipscalModel:
         return GipscalModel(*_standard(self.A, self.skew()), self.constant, has_constant=self.has_constant)
 
 
@@ -177,22 +194,20 @@ class GipscalFamily(Family):
     variant: str
     constant: bool
     name: ClassVar[str] = "gipscal"
-    paired: ClassVar[bool] = True
-    reducible: ClassVar[bool] = False
+    model: ClassVar[type[Model]] = GipscalModel
     rational: ClassVar[tuple[str, ...]] = ("squares", "positive", "hermitian")
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"rowwise": Rowwise()}
+    methods: ClassVar[tuple[str, ...]] = ("rowwise",)
 
-    def effort(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 16
 
-    def blank(self, problem: Problem, A: Array) -> Model:
-        delta = jnp.zeros(A.shape[1] // 2, A.dtype)
-        return GipscalModel(A, delta, jnp.zeros((), A.dtype), self.variant, self.constant)
+    def new_model(self, **parameters: Array) -> Model:
+        return GipscalModel(**parameters, variant=self.variant, has_constant=self.constant)
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         if seed is None:
             return self.blank(problem, A)
-        A = qr(A)[0] if problem.constraint.rotatable else A / lengths(A)
+        A = problem.constraint.standardized(A)
         R = mm(A.T, problem.table.times(A)) / (1 if problem.tally is None else problem.tally.mean_weight())
         # A column of zeros is a saddle point, so every dimension starts with some length.
         floor = 0.02 * root((R * R).sum()) + 1e-3 * root(problem.total)
@@ -209,12 +224,10 @@ class EscoufierFamily(GipscalFamily):
     """The model of Escoufier and Grorud."""
 
     name: ClassVar[str] = "escoufier_grorud"
+    even_rank: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("hermitian",)
 
-    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
-        even_rank(rank, self.name)
-
-    def effort(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 1 if complete and constraint.rotatable else 8
 
     def _loadings(self, problem: Problem, A: Array, R: Array, floor: Array, seed: Array) -> Array:
@@ -270,7 +283,8 @@ def gipscal(
     0.5
     """
     variant = choice(variant, "variant", ("generalized", "chino"))
-    return fit_family(GipscalFamily(variant, flag(constant, "constant")), locals())
+    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    return fit_family(GipscalFamily(variant, flag(constant, "constant")), X, rank, options)
 
 
 def escoufier_grorud(
@@ -301,4 +315,5 @@ def escoufier_grorud(
     >>> print(f"{fit.explained:.2f}", int(fit.n_iter))
     1.00 0
     """
-    return fit_family(EscoufierFamily("escoufier_grorud", False), locals())
+    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    return fit_family(EscoufierFamily("escoufier_grorud", False), X, rank, options)

@@ -10,17 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import Freedom, Part
 from jaxdedicom.core.model import DedicomModel, Model
-from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.conversion import as_table
-from jaxdedicom.data.messages import listing
-from jaxdedicom.data.storage.choice import Data
+from jaxdedicom.data.messages import Advice, Message, listing
+from jaxdedicom.data.storage.base import Storage
+from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.small import divide, eigh, eps, mm, qr, root, signs
-from jaxdedicom.methods import Columnwise, Method, Modified, Rowwise
+from jaxdedicom.methods import Method
 
 
 @jax.tree_util.register_dataclass
@@ -36,19 +38,23 @@ class MinresModel(DedicomModel):
         The factor correlations Φ. A diagonal entry of -1 marks a factor that no real variance can give.
     """
 
+    freedom: ClassVar[Freedom] = Freedom.FACTORS
+    part: ClassVar[Part] = Part.SYMMETRIC
+
     def scaled(self, unit: Array) -> Self:
         return self.replace(A=jnp.sqrt(unit) * self.A)
 
-    def canonical(self, problem: Problem) -> Self:
-        A, R = self.A, (self.R + self.R.T) / 2
-        if problem.constraint.rotatable:
-            A, T = qr(A)
-            values, Q = eigh(mm(T, R, T.T))
-            A = mm(A, Q) * root(jnp.abs(values))[None, :]
-            negative = values < -(eps(A) ** 0.5) * jnp.abs(values).max()
-            return self.replace(A=A * signs(A), R=jnp.diag(jnp.where(negative, -1, 1).astype(A.dtype)))
-        size = jnp.where(jnp.diag(R) == 0, 1, root(jnp.abs(jnp.diag(R))))[None, :] * signs(A)
-        return self.replace(A=A * size, R=divide(R, size.T * size))
+    def on_principal_axes(self) -> Self:
+        A, T = qr(self.A)
+        values, Q = eigh(mm(T, (self.R + self.R.T) / 2, T.T))
+        A = mm(A, Q) * root(jnp.abs(values))[None, :]
+        negative = values < -(eps(A) ** 0.5) * jnp.abs(values).max()
+        return self.replace(A=A * signs(A), R=jnp.diag(jnp.where(negative, -1, 1).astype(A.dtype)))
+
+    def on_fixed_axes(self, constraint: Constraint) -> Self:
+        R = (self.R + self.R.T) / 2
+        size = jnp.where(jnp.diag(R) == 0, 1, root(jnp.abs(jnp.diag(R))))[None, :] * signs(self.A)
+        return self.replace(A=self.A * size, R=divide(R, size.T * size))
 
 
 def _symmetric(X: Any, W: Any, xp: Any) -> Any:
@@ -63,37 +69,34 @@ class MinresFamily(Family):
     """MINRES."""
 
     name: ClassVar[str] = "minres"
+    model: ClassVar[type[Model]] = MinresModel
+    reducible: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("positive", "symmetric")
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {
-        "rowwise": Rowwise(),
-        "columnwise": Columnwise(),
-        "modified": Modified(),
-    }
+    methods: ClassVar[tuple[str, ...]] = ("rowwise", "columnwise", "modified")
 
     def dense_for(self) -> str:
         return self.name
 
-    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
-        if traced(data):
+    def check(self, constraint: Constraint, storage: Storage) -> None:
+        if traced(storage):
             return
-        W = None if data.weights is None else np.asarray(data.weights)
-        if not _symmetric(np.asarray(data.X), W, np):
-            raise ValueError("X must be symmetric for minres. Pass (X + X.T) / 2, or use dedicom with diagonal=False.")
+        X, W = (storage.X, storage.weights) if isinstance(storage, Whole) else storage.cells()
+        if not _symmetric(np.asarray(X), None if W is None else np.asarray(W), np):
+            remedy = Advice("symmetrize", "Pass (X + X.T) / 2, or use dedicom")
+            raise ValueError(Message("X must be symmetric for minres. ", remedy, " with diagonal=False."))
 
-    def accepts(self, X: Any, weights: Array | None) -> Any:
-        return _symmetric(X, weights, jnp)
+    def passes_check(self, storage: Storage) -> Any:
+        return _symmetric(*storage.cells(), jnp)
 
-    def arranged(self, X: Any, weights: Array | None) -> tuple[Any, Array | None]:
+    def equivalent_table(self, storage: Storage) -> Storage:
         # With holes on one side only, the regression would otherwise make Φ asymmetric.
-        if weights is None:
-            return (X + X.T) / 2, None
-        return divide(weights * X + (weights * X).T, weights + weights.T), (weights + weights.T) / 2
+        X, W = storage.cells()
+        if W is None:
+            return Whole((X + X.T) / 2, hollow=True)
+        return Whole(divide(W * X + (W * X).T, W + W.T), (W + W.T) / 2, hollow=True)
 
-    def effort(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 16
-
-    def blank(self, problem: Problem, A: Array) -> Model:
-        return MinresModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype))
 
 
 def minres(
@@ -129,7 +132,8 @@ def minres(
     [0.9, 0.8, 0.7]
     """
     X = as_table(X)
-    fit = fit_family(MinresFamily(), locals() | {"diagonal": False})
+    options = Options(weights, False, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    fit = fit_family(MinresFamily(), X, rank, options)
     communality = (mm(fit.A, fit.R) * fit.A).sum(-1)
     variance = jnp.diagonal(jnp.asarray(X.values, communality.dtype))
     # A diagonal of zeros or NaN is a blank, not a variance.

@@ -1,27 +1,29 @@
 """RESCAL: X_k = A R_k A' (Nickel, Tresp & Kriegel, 2011)."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import FREE
-from jaxdedicom.core.model import DedicomModel, Factors, Model
-from jaxdedicom.core.normal import regressed_exactly
+from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.curvature import Factors
+from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, ParameterAxes
+from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.objective import objective
-from jaxdedicom.core.problem import Problem, pose
+from jaxdedicom.core.problem import pose
+from jaxdedicom.core.regression import regressed_exactly
 from jaxdedicom.data.arguments import number
 from jaxdedicom.data.conversion import as_table, in_order, shape_of
-from jaxdedicom.data.storage.choice import Data, read_data
+from jaxdedicom.data.storage.base import Storage
+from jaxdedicom.data.storage.choice import store
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.linalg.solve import nonnegative_least_squares
-from jaxdedicom.methods import Columnwise, Implicit, Method, Rowwise, Takane
+from jaxdedicom.fitting.options import Options
+from jaxdedicom.methods import Method
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +37,8 @@ class RescalModel(DedicomModel):
     R : Array, shape (k, p, p)
     """
 
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"R": (SLICES, DIMENSIONS, DIMENSIONS)}
+
     def factors(self) -> Factors:
         A = self.A[..., None, :, :]
         return A, self.R, A
@@ -45,18 +49,11 @@ class RescalFamily(Family):
     """RESCAL."""
 
     name: ClassVar[str] = "rescal"
-    ndim: ClassVar[int] = 3
+    model: ClassVar[type[Model]] = RescalModel
+    reducible: ClassVar[bool] = True
     nonnegative: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric", "positive")
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {
-        "implicit": Implicit(),
-        "takane": Takane(),
-        "columnwise": Columnwise(),
-        "rowwise": Rowwise(),
-    }
-
-    def blank(self, problem: Problem, A: Array) -> Model:
-        return RescalModel(A, jnp.zeros((problem.table.shape[0], A.shape[1], A.shape[1]), A.dtype))
+    methods: ClassVar[tuple[str, ...]] = ("implicit", "takane", "columnwise", "rowwise")
 
 
 def rescal(
@@ -93,7 +90,8 @@ def rescal(
     >>> fit.R.shape, round(float(fit.predict(1, 0, "fears")), 3)
     ((2, 2, 2), 1.0)
     """
-    return fit_family(RescalFamily(), locals())
+    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    return fit_family(RescalFamily(), X, rank, options)
 
 
 def fit_slice(fit: Fit, X: Any, *, weights: Any = None, diagonal: bool = True, ridge: Any = 0.0) -> Array:
@@ -108,24 +106,21 @@ def fit_slice(fit: Fit, X: Any, *, weights: Any = None, diagonal: bool = True, r
     >>> round(float(jd.fit_slice(fit, [[5.0, 1], [1, 1]])[0, 0]), 3)
     5.0
     """
-    if not isinstance(fit.model, DedicomModel):
+    if not fit.model.is_plain or len(fit.model.loadings) > 1:
         raise ValueError(f"fit must come from rescal or dedicom, but comes from {fit.fitter}.")
     table = as_table(X)
     table = Table(in_order(table, fit.labels, float("nan"), "X"), fit.labels or table.labels, table.slices)
     if shape_of(table.values)[-1] != fit.A.shape[-2]:
         raise ValueError(f"X must have the fit's {fit.A.shape[-2]} objects, but has shape {shape_of(table.values)}.")
-    data = read_data(table, weights, diagonal, warn=False)
-    bounded = fit.constraint is not None and fit.constraint.bounded
-    return _relations(fit.A.astype(data.X.dtype), data, number(ridge, "ridge", data.X.dtype), bounded)
+    storage = store(table, weights, diagonal, warn=False)
+    on_relations = (fit.constraint or FREE).on_others()
+    return _relations(fit.A.astype(storage.dtype), storage, number(ridge, "ridge", storage.dtype), on_relations)
 
 
-@partial(jax.jit, static_argnums=3)
-def _relations(A: Array, data: Data, ridge: Array, bounded: bool) -> Array:
-    problem, unit, _ = pose(*data.cells(), data.hollow, ridge, (FREE,), normalise=True)
+@jax.jit
+def _relations(A: Array, storage: Storage, ridge: Array, constraint: Constraint) -> Array:
+    problem, unit, _ = pose(storage, ridge, normalise=True)
     shape = (*problem.table.shape[:-2], A.shape[1], A.shape[1])
     model = (RescalModel if len(shape) == 3 else DedicomModel)(A, jnp.zeros(shape, A.dtype))
-    R = regressed_exactly(problem, model).factors()[1]
-    if bounded:
-        slope = jax.grad(lambda R: objective(problem, model.replace(R=R)))
-        R = nonnegative_least_squares(slope, R)
-    return unit * R
+    slope = jax.grad(lambda R: objective(problem, model.replace(R=R)))
+    return unit * constraint.best_relations(slope, regressed_exactly(problem, model).factors()[1])

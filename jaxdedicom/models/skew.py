@@ -9,21 +9,22 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.model import DedicomModel, Factors, Metric, Model
+from jaxdedicom.core.curvature import Factors, Metric
+from jaxdedicom.core.description import BIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes, Part
+from jaxdedicom.core.model import DedicomModel, Model, SharedLoadings
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.data.arguments import even_rank
-from jaxdedicom.data.storage.choice import Data
 from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import EVERYWHERE, Family
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient
 from jaxdedicom.linalg.small import gram, mm, qr, whiten
-from jaxdedicom.methods import Columnwise, Method, Rowwise
+from jaxdedicom.methods import Method
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class SkewModel(Model):
+class SkewModel(SharedLoadings):
     """The skew part of X = A R A', where R has the blocks [[0, δ], [-δ, 0]].
 
     Attributes
@@ -36,7 +37,11 @@ class SkewModel(Model):
 
     A: Array
     delta: Array
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"delta": (BIMENSIONS,)}
     linear: ClassVar[tuple[str, ...]] = ("delta",)
+    unsigned: ClassVar[tuple[str, ...]] = ("delta",)
+    freedom: ClassVar[Freedom] = Freedom.SKEW_PLANES
+    part: ClassVar[Part] = Part.SKEW
 
     @property
     def R(self) -> Array:
@@ -49,23 +54,27 @@ class SkewModel(Model):
     def metric(self, left: Array, right: Array) -> dict[str, Metric]:
         return {"delta": block_curvatures(left)}
 
-    def tidy(self, problem: Problem) -> Self:
+    def renormalized(self, problem: Problem) -> Self:
+        return self._orthonormal_planes()
+
+    def _orthonormal_planes(self) -> Self:
         plane = np.arange(self.A.shape[1]) // 2
         G = jnp.where(plane[:, None] == plane[None, :], gram(self.A), 0)
         T = whiten(G)
         back = mm(T.T, G)
         return self.replace(A=mm(self.A, T), delta=block_weights(mm(back, self.R, back.T)))
 
-    def opened(self, problem: Problem) -> Model:
+    def easiest_form(self, problem: Problem) -> Model:
         if not problem.constraint.rotatable:
             return self
         A, T = qr(self.A)
         return DedicomModel(A, mm(T, self.R, T.T))
 
-    def canonical(self, problem: Problem) -> "SkewModel":
-        if problem.constraint.rotatable:
-            return _bimensions(self.A, self.R)
-        model = self.tidy(problem)
+    def on_principal_axes(self) -> "SkewModel":
+        return _bimensions(self.A, self.R)
+
+    def on_fixed_axes(self, constraint: Constraint) -> "SkewModel":
+        model = self._orthonormal_planes()
         return SkewModel(*orient(model.A, model.delta))
 
 
@@ -80,19 +89,14 @@ class SkewFamily(Family):
     """Skew-symmetric DEDICOM."""
 
     name: ClassVar[str] = "skew_dedicom"
-    skew: ClassVar[bool] = True
-    paired: ClassVar[bool] = True
+    model: ClassVar[type[Model]] = SkewModel
+    reducible: ClassVar[bool] = True
+    even_rank: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("hermitian",)
-    methods: ClassVar[dict[str, Method]] = EVERYWHERE | {"rowwise": Rowwise(), "columnwise": Columnwise()}
+    methods: ClassVar[tuple[str, ...]] = ("rowwise", "columnwise")
 
-    def check(self, rank: int, constraints: tuple[Constraint, ...], data: Data) -> None:
-        even_rank(rank, self.name)
-
-    def effort(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 1 if complete and constraint.rotatable else 32
-
-    def blank(self, problem: Problem, A: Array) -> Model:
-        return SkewModel(A, jnp.zeros(A.shape[1] // 2, A.dtype))
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         if not problem.constraint.rotatable:
@@ -100,7 +104,7 @@ class SkewFamily(Family):
         A = qr(A)[0]
         return _bimensions(A, mm(A.T, problem.table.times(A)))
 
-    def finish(self, problem: Problem, model: Model) -> Model:
+    def reported_form(self, problem: Problem, model: Model) -> Model:
         return _bimensions(model.A, model.R) if isinstance(model, DedicomModel) else model.canonical(problem)
 
 
@@ -138,4 +142,5 @@ def skew_dedicom(
     >>> print(f"{fit.explained:.2f} {fit.model.delta[0] ** 2:.2f}")
     1.00 3.00
     """
-    return fit_family(SkewFamily(), locals())
+    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    return fit_family(SkewFamily(), X, rank, options)

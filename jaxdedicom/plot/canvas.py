@@ -14,7 +14,7 @@ else:
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED = COLORS[:2]
 INK, GREY, FAINT = "#222222", "#777777", "#CCCCCC"
-SMALL = 8
+SMALL_FONT = 8
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which a label such as $5-$10 is not read as mathematics."""
 
@@ -29,7 +29,7 @@ def axes(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
         ax = pyplot.subplots(figsize=(width, height), layout="compressed")[1]
     elif not hasattr(ax, "transData"):
         raise ValueError(f"ax must be one matplotlib Axes, but is of type {type(ax).__name__}.")
-    ax.tick_params(labelsize=SMALL)
+    ax.tick_params(labelsize=SMALL_FONT)
     return ax
 
 
@@ -64,7 +64,7 @@ def series(index: int) -> dict[str, Any]:
 def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
     """Add a legend whose entries are drawn as typed."""
     # Naming the entries afterwards keeps those that begin with an underscore.
-    box = ax.legend(handles, ["entry"] * len(handles), fontsize=SMALL, frameon=False, **options)
+    box = ax.legend(handles, ["entry"] * len(handles), fontsize=SMALL_FONT, frameon=False, **options)
     for entry, name in zip(box.get_texts(), names, strict=True):
         entry.set(text=name, **AS_TYPED)
 
@@ -74,7 +74,7 @@ def name_ticks(ax: Axes, side: str, names: Sequence[Any]) -> None:
     shown, box = [text(name) for name in names], ax.get_window_extent()
     room = (box.width if side == "x" else box.height) * 72 / ax.figure.dpi / len(shown)
     step = int(5.5 // room) + 1
-    size = min(SMALL, 0.9 * room * step)
+    size = min(SMALL_FONT, 0.9 * room * step)
     upright = side == "x" and 0.65 * size * max(map(len, shown)) > room * step
     axis = ax.xaxis if side == "x" else ax.yaxis
     axis.set_ticks(range(0, len(shown), step), shown[::step], fontsize=size, rotation=90 * upright, **AS_TYPED)

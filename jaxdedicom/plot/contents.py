@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.analysis.equivalence import require_fit
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.labels import find
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.fit import Fit, require_fit
 from jaxdedicom.plot.canvas import text
 
 MOST = 40
@@ -37,11 +36,6 @@ def check(fit: Any, plot: str) -> None:
 def names(fit: Fit) -> Sequence[Any]:
     """Return the objects' labels, or their positions."""
     return fit.labels or range(len(fit.A))
-
-
-def dimensions(rank: int) -> list[str]:
-    """Return the names that a printed fit gives its dimensions."""
-    return [f"dim{i + 1}" for i in range(rank)]
 
 
 def locate(wanted: Any, labels: Labels | None, size: int, what: str) -> list[int]:

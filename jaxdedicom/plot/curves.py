@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.summary import dimension_names
 from jaxdedicom.plot.canvas import FAINT, GREY, Axes, axes, caption, legend, name_ticks, series, text
-from jaxdedicom.plot.contents import check, dimensions
+from jaxdedicom.plot.contents import check
 
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
@@ -91,16 +92,16 @@ def slice_weights(fit: Fit, ax: Axes | None = None) -> Axes:
     2.00
     """
     check(fit, "slice_weights")
-    if not hasattr(fit.model, "D"):
+    if not fit.model.slice_weights:
         remedy = "Use plot.relations(fit, slice)." if fit.R.ndim == 3 else "Fit a stack of tables by dedicom3."
         raise ValueError(f"plot.slice_weights draws the D of dedicom3, which a fit by {fit.fitter} lacks. {remedy}")
-    D = np.asarray(fit.model.D, float)
+    D = np.asarray(getattr(fit.model, fit.model.slice_weights), float)
     ax = _chart(ax, float(np.clip(0.14 * len(D) + 1.8, 6, 10)), 3.8)
     lines = [ax.plot(weights, **series(i))[0] for i, weights in enumerate(D.T)]
     ax.axhline(0, color=FAINT, linewidth=0.6, zorder=0)
     name_ticks(ax, "x", fit.slices or range(len(D)))
     caption(ax, "Weights of the dimensions", "slice", "weight in D")
-    legend(ax, lines, dimensions(D.shape[1]), ncols=1 + D.shape[1] // 16, **_BESIDE)
+    legend(ax, lines, dimension_names(D.shape[1]), ncols=1 + D.shape[1] // 16, **_BESIDE)
     return ax
 
 

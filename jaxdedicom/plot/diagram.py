@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.plot.canvas import AS_TYPED, BLUE, INK, RED, SMALL, Axes, axes, caption, figure, legend, text
-from jaxdedicom.plot.contents import check, dimensions, names, of_slice
+from jaxdedicom.fitting.summary import dimension_names
+from jaxdedicom.plot.canvas import AS_TYPED, BLUE, INK, RED, SMALL_FONT, Axes, axes, caption, figure, legend, text
+from jaxdedicom.plot.contents import check, names, of_slice
 
 _ARROWS = 12
 _STEPS = np.linspace(0, 1, 200)
@@ -66,7 +67,7 @@ def _members(fit: Fit, column: np.ndarray, most: int) -> str:
 
 
 def _write(ax: Axes, at: complex, words: str, **style: Any) -> None:
-    style = {"ha": "center", "va": "center", "fontsize": SMALL, **AS_TYPED, **style}
+    style = {"ha": "center", "va": "center", "fontsize": SMALL_FONT, **AS_TYPED, **style}
     ax.text(at.real, at.imag, words, **style)
 
 
@@ -113,7 +114,7 @@ def relations(fit: Fit, slice: Any = None, ax: Axes | None = None) -> Axes:
         taken.append(path[len(path) // 2] if i == j and not dual else _spot(paths, index, taken))
         box = {"facecolor": "white", "edgecolor": "none", "boxstyle": "round,pad=0.15"}
         _write(ax, taken[-1], figure(R[i, j] / 10.0**power), color=INK, bbox=box, fontsize=7.5)
-    titles = [f"{side}{i + 1}" for side in sides for i in range(rank)] if dual else dimensions(rank)
+    titles = [f"{side}{i + 1}" for side in sides for i in range(rank)] if dual else dimension_names(rank)
     for node, title, column in zip(nodes, titles, A.T, strict=True):
         rim = node + radius * np.exp(2j * np.pi * _STEPS)
         ax.fill(rim.real, rim.imag, facecolor="#F2F2F2", edgecolor=INK, linewidth=0.8, zorder=2.5, gid=title)

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxdedicom.core.description import Part
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import as_table, in_order, is_sparse, shape_of
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.storage.sparse import to_csr
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.plot.canvas import INK, SMALL, Axes, axes, caption, name_ticks, text
-from jaxdedicom.plot.contents import check, chosen, dimensions, factors, names, slice_index
+from jaxdedicom.fitting.summary import dimension_names
+from jaxdedicom.plot.canvas import INK, SMALL_FONT, Axes, axes, caption, name_ticks, text
+from jaxdedicom.plot.contents import check, chosen, factors, names, slice_index
 
 _MISSING = "#999999"
 
@@ -28,7 +30,7 @@ def _heatmap(
     image = ax.imshow(values, cmap=colors, vmin=-top * signed, vmax=top, aspect="auto", interpolation="nearest")
     bar = ax.figure.colorbar(image, ax=ax, aspect=30, shrink=0.8, pad=0.03)
     bar.set_label(what, fontsize=9)
-    bar.ax.tick_params(labelsize=SMALL)
+    bar.ax.tick_params(labelsize=SMALL_FONT)
     ax.grid(False)
     ax.tick_params(length=0)
     name_ticks(ax, "x", columns)
@@ -68,7 +70,7 @@ def loadings(fit: Fit, ax: Axes | None = None, *, objects: Any = None) -> Axes:
     check(fit, "loadings")
     sides, (n, rank) = fit.model.loadings, fit.A.shape
     A = np.hstack([np.asarray(getattr(fit.model, side), float) for side in sides])
-    columns = [f"{side} {name}" if len(sides) > 1 else name for side in sides for name in dimensions(rank)]
+    columns = [f"{side} {name}" if len(sides) > 1 else name for side in sides for name in dimension_names(rank)]
     shown = _shown(fit, objects, np.abs(A))
     if objects is None:
         main = np.abs(A[shown, :rank]).argmax(1)
@@ -102,7 +104,7 @@ def _tables(fit: Fit, X: Any, shape: tuple[int, ...]) -> list[Any]:
     if fit.slices and table.slices:
         parts = [parts[k] for k in positions(fit.slices, table.slices, "The fit", "X")]
     parts = [in_order(Table(part.astype(float), table.labels), fit.labels, None, "X") for part in parts]
-    return [(part - part.T) / 2 for part in parts] if fit.fitter == "skew_dedicom" else parts
+    return [(part - part.T) / 2 for part in parts] if fit.part is Part.SKEW else parts
 
 
 def _squares(X: Any, L: np.ndarray, V: np.ndarray) -> np.ndarray:
@@ -138,7 +140,7 @@ def residuals(
     objects : list of labels, optional
         The rows and columns to show, in this order. By default all, or of more than 60 the 40 fitted worst.
     diagonal : bool, optional
-        False greys the diagonal. By default it is grey where the loss of an unweighted fit shows it was left out.
+        False greys the diagonal. By default it is grey if the fit left it out.
 
     Examples
     --------
@@ -153,10 +155,12 @@ def residuals(
     parts = _tables(fit, X, (*M.shape[:-2], n, n))
     drawn = list(range(len(stack))) if slice is None else [slice_index(fit, M, slice)]
     squares = np.stack([_squares(part, U @ R, V) for part, R in zip(parts, stack, strict=True)])
-    if diagonal is None:
+    if diagonal is None and fit.diagonal is not None:
+        diagonal = bool(fit.diagonal)
+    elif diagonal is None:
+        # A file of format 1 does not say, but the loss of an unweighted fit shows it.
         off, on = squares[..., 0].sum() - float(fit.loss), squares[..., 2].sum()
-        diagonal = fit.fitter != "minres" and not abs(off) < 0.01 * on - 1e-5 * float(fit.loss)
-        diagonal |= bool(on <= np.finfo(fit.A.dtype).eps * (V**2).sum() * ((U @ stack) ** 2).sum())
+        diagonal = fit.part is not Part.SYMMETRIC and not abs(off) < 0.01 * on - 1e-5 * float(fit.loss)
     diagonal = flag(diagonal, "diagonal")
     shown = _shown(fit, objects, squares[drawn][..., : 2 + diagonal].sum((0, 2))[:, None])
     shown = np.sort(shown) if objects is None else shown
@@ -172,7 +176,7 @@ def residuals(
     ax = axes(ax, side + 1.6, side + 0.8)
     ax.set_box_aspect(1)
     _heatmap(ax, values, labels, labels, "root mean square over slices" if pooled else "observed − fitted", not pooled)
-    title = "Residuals" + (" of the skew part" if fit.fitter == "skew_dedicom" else "")
+    title = "Residuals" + (" of the skew part" if fit.part is Part.SKEW else "")
     title += "" if slice is None else f", slice {text((fit.slices or range(len(M)))[drawn[0]])}"
     title += "" if len(shown) == n else f", {len(shown)} of {n:,} objects"
     caption(ax, title, "receiver (column)", "sender (row)")

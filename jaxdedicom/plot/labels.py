@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxdedicom.plot.canvas import AS_TYPED, GREY, SMALL
+from jaxdedicom.plot.canvas import AS_TYPED, GREY, SMALL_FONT
 
 _TURNS = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 22, 158, 338, 202, 68, 112, 292, 248])
 _GAPS = np.array([4.8, 9, 15, 22, 32, 44])
@@ -70,7 +70,7 @@ class PointLabels(Artist):
             "textcoords": "offset points",
             "ha": "center",
             "va": "center",
-            "fontsize": SMALL,
+            "fontsize": SMALL_FONT,
             "zorder": 5,
         }
         common |= {"in_layout": False, **AS_TYPED}

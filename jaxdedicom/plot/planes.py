@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.analysis.bimensions import bimensions
+from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.gower import gower, orient
-from jaxdedicom.models.gipscal import GipscalModel
-from jaxdedicom.models.skew import SkewModel
-from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL, Axes, axes, caption, figure, legend, text
+from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, axes, caption, figure, legend, text
 from jaxdedicom.plot.contents import ALL, check, chosen, locate, names, of_slice
 
 _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
@@ -23,10 +22,10 @@ _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.
 def _one_table(fit: Fit, bimension: Any, slice: Any, plot: str) -> tuple[Fit, int, str]:
     """Check the arguments; return the fit of one table, the bimension, and the start of the title."""
     check(fit, plot)
-    if fit.fitter in ("biased_dedicom", "dual_domain"):
+    if len(fit.model.loadings) > 1 or fit.model.with_axes(OBJECTS):
         raise ValueError(
-            f"plot.{plot} needs the same loadings for rows and columns, which a fit by {fit.fitter} lacks. "
-            "Use plot.loadings and plot.relations."
+            f"plot.{plot} needs the same loadings for rows and columns and nothing else for each object, "
+            f"unlike a fit by {fit.fitter}. Use plot.loadings and plot.relations."
         )
     if fit.A.shape[1] < 2:
         raise ValueError(f"plot.{plot} draws a plane, but the fit has rank 1. Use plot.loadings, or a higher rank.")
@@ -118,7 +117,7 @@ def biplot(fit: Fit, bimension: int = 0, ax: Axes | None = None, *, slice: Any =
 def _areas(fit: Fit, index: int) -> tuple[np.ndarray, float, str]:
     """Return a plane's points, the skew part that a unit of twice the area stands for, and its size in words."""
     A = np.asarray(fit.A, float)
-    if isinstance(fit.model, (GipscalModel, SkewModel)):
+    if fit.model.freedom.paired:
         delta = float(fit.model.delta[index])
     else:
         A, T = np.linalg.qr(A)
@@ -131,7 +130,7 @@ def _areas(fit: Fit, index: int) -> tuple[np.ndarray, float, str]:
                 "Use plot.loadings."
             )
     points = A[:, 2 * index : 2 * index + 2]
-    if isinstance(fit.model, GipscalModel):
+    if fit.model.freedom.inner_products:
         return points, delta, f"δ = {figure(delta)}"
     return np.sqrt(delta) * points, 1.0, f"singular value {figure(delta)}"
 
@@ -139,7 +138,7 @@ def _areas(fit: Fit, index: int) -> tuple[np.ndarray, float, str]:
 def _flow(ax: Axes) -> None:
     """Say in a corner that net flow runs counter-clockwise."""
     words = "net flow runs counter-clockwise ↺"
-    ax.text(0.99, 0.01, words, transform=ax.transAxes, ha="right", va="bottom", fontsize=SMALL, color=GREY)
+    ax.text(0.99, 0.01, words, transform=ax.transAxes, ha="right", va="bottom", fontsize=SMALL_FONT, color=GREY)
 
 
 def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> None:
@@ -193,7 +192,7 @@ def bimension(
     _flow(ax)
     if ends:
         _triangle(ax, points[ends], [text(names(fit)[i]) for i in ends], weight)
-    own = isinstance(fit.model, (GipscalModel, SkewModel))
+    own = fit.model.freedom.paired
     x, y = (f"{'dim' if own else 'skew axis '}{2 * index + i}" for i in (1, 2))
     caption(ax, f"{title}: {size}", x, y)
     styles = [{"color": INK, "fontweight": "bold" if i in ends else "normal"} for i in named]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.status import Status
-from jaxdedicom.fitting.driver import default_tol
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import default_tol
 from jaxdedicom.verify.measures import (
     Fitter,
     Limits,

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.loop import Method
+from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import whole_number
-from jaxdedicom.fitting.driver import default_tol
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import default_tol
 from jaxdedicom.methods import Update
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.verify.measures import Fitter, Limits, by_gradient, final, largest_rise, quiet, report, share

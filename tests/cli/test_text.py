@@ -1,14 +1,19 @@
 """Messages, labels in spreadsheets, and constraint files."""
 
+import pickle
+import re
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 
+import jaxdedicom as jd
 from jaxdedicom.cli import console
 from jaxdedicom.cli.constraint_file import read_constraint
 from jaxdedicom.cli.folder import as_text
-from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.cli.wording import ADVICE, with_flags
+from jaxdedicom.data.messages import MAKE_DENSE, Message, about, message_of
 from jaxdedicom.io.reading import Reading
 
 
@@ -22,14 +27,25 @@ from jaxdedicom.io.reading import Reading
         ("such as columns={'source': 'sent by', 'slice': None}.", "such as --source 'sent by' --no-slice."),
         ("Pass sheet= to choose, or pass delimiter=.", "Pass --sheet to choose, or pass --delimiter."),
         ("Raise max_iter (try ridge=1e-3).", "Raise --max-iter (try --ridge 1e-3)."),
-        ("X is sparse: pass X.toarray() if it fits.", "The table is sparse: pass --no-sparse if it fits."),
-        ("rank must be even", "--rank must be even"),
+        (
+            Message("X is sparse: pass ", MAKE_DENSE, " if it fits."),
+            "The table is sparse: pass --no-sparse if it fits.",
+        ),
+        (about("rank", "must be even"), "--rank must be even"),
+        ("the rank must be even", None),
         ("the label 'header=True' or 'max_iter'", None),
         ("runs/rank=3/max_iter.csv: No such file", None),
     ],
 )
 def test_messages_name_flags(message, rewritten):
     assert with_flags(message) == with_flags(with_flags(message)) == (rewritten or message)
+
+
+def test_every_kind_of_advice_has_its_words_and_survives_pickling():
+    source = "".join(path.read_text(encoding="utf-8") for path in Path(jd.__file__).parent.rglob("*.py"))
+    assert set(re.findall(r'Advice\(\s*"([^"]+)"', source)) == set(ADVICE)
+    error = pickle.loads(pickle.dumps(ValueError(Message("Pass ", MAKE_DENSE, "."))))
+    assert (str(error), with_flags(message_of(error))) == ("Pass X.toarray().", "Pass --no-sparse.")
 
 
 def test_formulas_stay_text_and_other_labels_stay_as_they_are():

@@ -1,14 +1,11 @@
 """A large table with weights or holes is read in blocks of rows, and gets the fit that it would get whole."""
 
-import tracemalloc
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.normal import evaluate
 from jaxdedicom.core.problem import pose
 from jaxdedicom.data.arguments import choice
@@ -30,9 +27,9 @@ def by_blocks(monkeypatch):
 
 
 def read(X, W, diagonal=True, skew=False):
-    data = choice.read_data(jd.Table(X), W, diagonal, skew, products_only=True)
-    assert isinstance(data.X, Blocked)
-    return data.X
+    storage = choice.store(jd.Table(X), W, diagonal, skew=skew, products_only=True)
+    assert isinstance(storage, Blocked)
+    return storage
 
 
 def counted(X, W, diagonal, skew):
@@ -60,7 +57,7 @@ def test_loss_gradient_and_sums_are_those_of_the_cells(table, weights, diagonal,
     model = (RescalModel if table.ndim == 3 else jd.DedicomModel)(A, R)
 
     def measure(blocked):
-        problem = pose(blocked, None, False, jnp.zeros(()), (FREE,))[0]
+        problem = pose(blocked, jnp.zeros(()))[0]
         return problem.total, problem.tally, evaluate(problem, model)
 
     if trace:
@@ -73,11 +70,27 @@ def test_loss_gradient_and_sums_are_those_of_the_cells(table, weights, diagonal,
     assert float(point.objective) == pytest.approx((E * (A @ R @ A.T - x)).sum(), rel=1e-12)
     np.testing.assert_allclose(point.gradient["A"], slope, atol=1e-12 * abs(slope).max())
     np.testing.assert_allclose(
-        [total, tally.energy, tally.observed], [(w * x * x).sum(), (x * x).sum(), (w > 0).mean()]
+        [total, tally.energy, tally.observed, tally.diagonal],
+        [(w * x * x).sum(), (x * x).sum(), (w > 0).mean(), np.einsum("...ii", w).sum()],
     )
     for sums, cells in ((tally.weights, w), (tally.cells, w * x)):
         for found, axis in zip(sums, (-1, -2), strict=True):
             np.testing.assert_allclose(found, cells.sum(axis, keepdims=True), atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["X", "W", "weights"])
+def test_a_problem_never_passes_off_something_else_as_its_cells(name, by_blocks):
+    problem = jax.jit(pose)(read(X, W), 0.0)[0]
+    with pytest.raises(TypeError, match="Blocked does not give all its cells"):
+        getattr(problem, name)
+
+
+def test_a_method_of_ones_own_gets_the_cells_of_a_large_table(by_blocks):
+    class Reads(jd.methods.Auto):
+        def report(self, problem, state):
+            return {"ratio": (problem.W * problem.X**2).sum() / problem.total}
+
+    assert jd.dedicom(X, 2, weights=W, init=A, method=Reads()).details["ratio"] == pytest.approx(1)
 
 
 def test_the_fit_is_that_of_the_whole_table_at_any_scale_and_bad_input_is_reported(monkeypatch):
@@ -117,14 +130,11 @@ def test_a_weighted_fit_inside_jit_copies_neither_the_table_nor_its_weights():
 
 @pytest.mark.parametrize("skew", [False, True])
 @pytest.mark.parametrize(("kind", "copies"), [(None, 1), (bool, 1.125), (int, 2), (float, 2)])
-def test_reading_copies_the_table_and_its_weights_at_most_once(kind, copies, skew):
+def test_reading_copies_the_table_and_its_weights_at_most_once(kind, copies, skew, allocated):
     table = np.random.default_rng(2).normal(size=(1451, 1451))
     weights = kind and (table > 0).astype(kind)
     table[::3, ::5] = np.nan
-    tracemalloc.start()
-    blocked = read(table, weights, skew=skew)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    blocked, peak = allocated(lambda: read(table, weights, skew=skew))
     assert peak < copies * table.nbytes + 6 * 2**20  # A few blocks of 1 MiB.
     for part in jax.tree.leaves((blocked.X, blocked.W)):
         assert jax.device_put(part).unsafe_buffer_pointer() == part.ctypes.data

@@ -24,7 +24,7 @@ X = STACK[0]
 
 def shuffled_with_repeats(X):
     i, j = np.nonzero(X)
-    order = rng.permutation(2 * len(i))
+    order = np.random.default_rng(1).permutation(2 * len(i))
     return sp.coo_matrix((np.r_[X[i, j] * 3, X[i, j] * -2][order], (np.r_[i, i][order], np.r_[j, j][order])), X.shape)
 
 
@@ -112,7 +112,7 @@ def test_only_a_table_read_in_place_spends_memory_on_strips(dtype, least, most):
 
 def test_a_table_split_over_four_devices():
     script = Path(__file__).with_name("four_devices.py")
-    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=4"
     environment = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": str(script.parents[2])}
     result = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr

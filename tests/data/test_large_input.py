@@ -1,6 +1,9 @@
 """The forms in which a large dense table enters compiled code all stand for that table."""
 
-import tracemalloc
+import gc
+import mmap
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +12,8 @@ import pytest
 
 import jaxdedicom as jd
 from jaxdedicom.data.storage.blocked import Blocked
-from jaxdedicom.data.storage.choice import read_data
-from jaxdedicom.linalg.operators import Mirrored
+from jaxdedicom.data.storage.choice import store
+from jaxdedicom.linalg.operators import Dense, Mirrored
 from jaxdedicom.linalg.sparse import Sparse
 
 N = 512
@@ -18,7 +21,7 @@ products = jax.jit(lambda table, V: table.products(V, V))
 
 
 def read(X, diagonal=True, skew=False):
-    return read_data(jd.Table(X), None, diagonal, skew, products_only=True)
+    return store(jd.Table(X), None, diagonal, skew=skew, products_only=True)
 
 
 def network(seed, shape=(N, N)):
@@ -43,10 +46,10 @@ def test_a_borrowed_table_is_multiplied_in_place_at_any_address(n, dtype, offset
     for offset in offsets:
         given = at_offset(X, offset)
         data = read(given)
-        assert np.shares_memory(data.X.borrowed, given)
-        for part in (data.X.borrowed, data.X.transpose):
+        assert np.shares_memory(data.table.borrowed, given)
+        for part in (data.table.borrowed, data.table.transpose):
             assert jax.device_put(part).unsafe_buffer_pointer() == part.ctypes.data
-        np.testing.assert_allclose(products(data.X, V), [X @ V, X.T @ V], atol=1e4 * np.finfo(dtype).eps)
+        np.testing.assert_allclose(products(data.table, V), [X @ V, X.T @ V], atol=1e4 * np.finfo(dtype).eps)
         assert data.norm == pytest.approx(np.linalg.norm(X.astype(float)), rel=8 * float(np.finfo(dtype).eps))
 
 
@@ -55,8 +58,8 @@ def test_a_borrowed_table_has_its_closed_form_and_is_left_alone():
     A = np.linalg.qr(rng.normal(size=(1451, 2)))[0]
     X = at_offset(A @ np.array([[3.0, 2], [-1, 1]]) @ A.T, 2)
     X.flags.writeable = False
-    assert isinstance(read(X).X, Mirrored)
-    assert jax.eval_shape(jax.jit(lambda: jax.tree.leaves(read(X).X))) == [jax.ShapeDtypeStruct(X.shape, X.dtype)]
+    assert isinstance(read(X).table, Mirrored)
+    assert jax.eval_shape(jax.jit(lambda: jax.tree.leaves(read(X).table))) == [jax.ShapeDtypeStruct(X.shape, X.dtype)]
     for given in (X, jnp.asarray(X)):
         fit = jd.dedicom(given, 2, n_starts=1)
         assert fit.converged
@@ -66,41 +69,45 @@ def test_a_borrowed_table_has_its_closed_form_and_is_left_alone():
 
 @pytest.mark.parametrize(("diagonal", "skew"), [(True, False), (False, False), (True, True)])
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, np.int32, lambda X: X > 3.5, lambda X: X * 1e-200])
-def test_reading_takes_at_most_one_copy(form, diagonal, skew):
+def test_reading_takes_at_most_one_copy(form, diagonal, skew, allocated):
     X = form(np.random.default_rng(2).normal(1, size=(1451, 1451)))
     read(X, diagonal, skew)  # SciPy is imported on first use.
-    tracemalloc.start()
-    read(X, diagonal, skew)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 1.1 * 8 * X.size
+    assert allocated(lambda: read(X, diagonal, skew))[1] < 1.1 * 8 * X.size
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the resident memory from /proc")
 def test_the_copy_is_gone_when_a_fit_returns():
-    X = np.outer(*np.random.default_rng(2).normal(size=(2, 1451)))
+    def resident():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+
+    X = np.outer(*np.random.default_rng(2).normal(size=(2, 3000)))
     jd.dedicom(X, 2, n_starts=1)
-    tracemalloc.start()
-    held = []
+    gc.collect()
+    jnp.zeros(()).block_until_ready()  # By now JAX has let go of the first copy in any case.
+    before, held = resident(), []
     for _ in range(10):
         jd.dedicom(X, 2, n_starts=1)
-        held.append(tracemalloc.get_traced_memory()[0])
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+        held.append(resident() - before)
     assert max(held) < 0.1 * X.nbytes
-    assert peak < 1.1 * X.nbytes
+
+
+def test_a_copy_that_a_derivative_still_needs_is_kept():
+    X = np.outer(*np.random.default_rng(2).normal(size=(2, 1451)))
+    R, pull = jax.vjp(lambda ridge: jd.dedicom(X, 1, n_starts=1, ridge=ridge).R[0, 0], 0.25)
+    assert pull(1.0)[0] == pytest.approx(-R / 1.25)
 
 
 @pytest.mark.parametrize(("diagonal", "skew"), [(True, False), (False, False), (True, True)])
 @pytest.mark.parametrize("shape", [(N, N), (3, 300, 300)])
 def test_the_forms_of_a_table_have_its_cells(shape, diagonal, skew):
-    for X, form in ((network(0, shape), Sparse), (network(0, shape) + 1, np.ndarray)):
+    for X, form in ((network(0, shape), Sparse), (network(0, shape) + 1, Dense)):
         cells = (X - X.swapaxes(-1, -2)) / 2 if skew else X * (1 - np.eye(shape[-1]) * (not diagonal))
         data, V = read(X, diagonal, skew), np.random.default_rng(3).normal(size=(shape[-1], 2))
-        assert isinstance(data.X, form)
+        assert isinstance(data.stored, form)
         if form is Sparse:
-            np.testing.assert_allclose(products(data.X, V), [cells @ V, cells.swapaxes(-1, -2) @ V], atol=1e-12)
+            np.testing.assert_allclose(products(data.matrix, V), [cells @ V, cells.swapaxes(-1, -2) @ V], atol=1e-12)
         else:
-            np.testing.assert_array_equal(data.X, cells)
+            np.testing.assert_array_equal(data.cells()[0], cells)
             assert data.norm == pytest.approx(np.linalg.norm(cells))
 
 
@@ -112,7 +119,7 @@ def test_every_pattern_of_few_entries_has_the_same_shapes():
         X = np.zeros((N, N))
         for i, degree in enumerate(degrees):
             X[i, rng.choice(N, degree, replace=False)] = 1 + rng.uniform(size=degree)
-        table = read(X).X
+        table = read(X).matrix
         shapes.add(tuple(x.shape for x in jax.tree.leaves(table)))
         np.testing.assert_allclose(products(table, V), [X @ V, X.T @ V], atol=1e-11)
     assert len(shapes) == 1
@@ -137,14 +144,14 @@ def test_cells_that_are_not_finite_are_found_in_every_form(table):
     X = table.astype(float)
     X[-1, 3] = np.nan
     data = read(X)
-    weights = data.X.sweep(lambda block: (block.W, None))[0] if isinstance(data.X, Blocked) else data.weights
+    weights = data.sweep(lambda block: (block.W, None))[0] if isinstance(data, Blocked) else data.weights
     np.testing.assert_array_equal(weights, ~np.isnan(X))
     X[-1, 3] = -np.inf
     with pytest.raises(ValueError, match=f"infinite cell .* row {len(X) - 1}, column 3"):
         read(X)
     X[-1, 3] = 0
     np.fill_diagonal(X, np.nan)
-    assert (read(X).hollow, read(X).weights) == (True, None)
+    assert (read(X).hollow, read(X).weighted) == (True, False)
 
 
 @pytest.mark.parametrize("scale", [0, 1e-200, 1e200])

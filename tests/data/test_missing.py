@@ -34,7 +34,7 @@ def test_leaving_out_the_diagonal_equals_weighting_it_zero():
 
 
 def test_weights_and_ridge_mean_what_the_manual_says():
-    W = rng.uniform(0, 5, (N, N))
+    W = np.random.default_rng(1).uniform(0, 5, (N, N))
 
     def objective(theta):
         fitted = theta[4:].reshape(N, 2) @ theta[:4].reshape(2, 2) @ theta[4:].reshape(N, 2).T
@@ -81,3 +81,19 @@ def test_a_cell_that_runs_off_is_reported_early_and_a_ridge_cures_it():
 def test_a_table_that_cannot_be_understood_is_refused(table, message):
     with pytest.raises(ValueError, match=message):
         jd.dedicom(table, 1)
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "fitted"),
+    [
+        (X, {}, True),
+        (X, {"diagonal": False}, False),
+        (np.where(np.eye(N), np.nan, X), {}, False),
+        (X, {"weights": 1 - np.eye(N)}, False),
+        (X, {"weights": 1 - np.diag(np.arange(N) > 0)}, True),
+        (X, {"weights": ~HOLES, "diagonal": False}, False),
+    ],
+)
+def test_a_fit_remembers_whether_the_diagonal_counted(table, options, fitted):
+    fit = jd.dedicom(table, 2, ridge=0.25, **options)
+    assert (fit.diagonal, fit.ridge, fit.part) == (fitted, 0.25, "whole")

@@ -13,9 +13,11 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
+from jaxdedicom.constraints.columns import ByColumn
+from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.model import Model
-from jaxdedicom.fitting.multistart import Starts
+from jaxdedicom.core.model import Model, SharedLoadings
+from jaxdedicom.fitting.fit import Starts
 from jaxdedicom.io.archive import fits as archive
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
@@ -70,6 +72,8 @@ def made(**changes):
         fitter="some_fitter",
         method="harshman",
         monotone=False,
+        ridge=thirds() / 10,
+        diagonal=np.array(False),
     )
     return replace(fit, **changes)
 
@@ -127,17 +131,20 @@ def test_the_format_covers_every_class_and_field_of_the_library():
         own = {kind for kind in base.__subclasses__() if kind.__module__.startswith("jaxdedicom.")}
         return {kind for kind in own.union(*map(public, own)) if kind.__name__[0] != "_"}
 
-    assert public(Model) == {type(model) for model in MODELS.values()}
-    assert {kind.__name__ for kind in public(Constraint) - set(map(type, CONSTRAINTS.values()))} == {"ByColumn"}
+    assert public(Model) == {SharedLoadings, *map(type, MODELS.values())}
+    assert public(Constraint) == {FixedAxes, ByColumn, *map(type, CONSTRAINTS.values())}
     for kind, arrays, settings in archive._MODELS.values():
         assert {field.name for field in fields(kind)} == {*arrays, *settings}
     others = {"model", "starts", "details", "constraint", "labels", "slices", "fitter", "method", "monotone"}
-    assert {field.name for field in fields(jd.Fit)} == others | set(archive._RECORD)
+    assert {field.name for field in fields(jd.Fit)} == {*others, *archive._RECORD, *archive._PROBLEM}
 
 
-def test_a_file_of_version_1_still_loads():
+def test_a_file_of_version_1_still_loads_and_can_be_saved_again(path):
     constraint = CONSTRAINTS["pattern"], CONSTRAINTS["column_subspaces"]
-    assert_same(jd.load(VERSION_1), made(model=MODELS["dual"], constraint=constraint))
+    expected = made(model=MODELS["dual"], constraint=constraint, ridge=None, diagonal=None)
+    assert header_of(VERSION_1)["version"] == 1
+    assert_same(jd.load(VERSION_1), expected)
+    assert_same(reloaded(jd.load(VERSION_1), path), expected)
 
 
 def test_float64_keeps_its_digits_while_x64_is_off(path):
@@ -245,7 +252,7 @@ def test_a_changed_byte_is_refused_or_harmless(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2, "model": None}, "version 2, newer.*Upgrade"),
+        ({"version": 3, "model": None}, "version 3, newer.*Upgrade"),
         ({"model": {"type": "later"}}, "model 'later'.*Upgrade"),
         ({"format": "other"}, "not a saved fit"),
         ({"labels": ["a"]}, "model/A has shape"),

@@ -1,5 +1,3 @@
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -8,7 +6,7 @@ from scipy.optimize import minimize
 
 from jaxdedicom.linalg.gower import blocks, gower
 from jaxdedicom.linalg.operators import Dense, Stack
-from jaxdedicom.linalg.small import inverse, mm, qr, scatter, whiten
+from jaxdedicom.linalg.small import _padded, inverse, mm, qr, scatter, whiten
 from jaxdedicom.linalg.solve import secular
 from jaxdedicom.linalg.sparse import Tiles
 from jaxdedicom.linalg.spectral import extreme_eigenvalues
@@ -101,14 +99,13 @@ def test_a_stack_multiplies_each_table_with_one_matrix_or_with_its_own(slices):
     np.testing.assert_array_equal(Stack.of(X).dense(float), X)
 
 
-@pytest.mark.parametrize(("n", "p", "strips"), [(2560, 1, 80), (2560, 10, 40), (2560, 22, None), (2531, 3, None)])
-def test_a_table_in_main_memory_is_summed_by_strips_where_they_divide_it(n, p, strips):
+@pytest.mark.parametrize(("n", "p"), [(2560, 1), (2560, 10), (2560, 22), (2531, 3)])
+def test_a_table_in_main_memory_has_its_products_in_a_fraction_of_its_size(n, p):
     rng = np.random.default_rng(7)
     X, U = rng.normal(size=(n, n)), rng.normal(size=(n, p))
-    products = jax.jit(lambda X, U: Dense(X, 2.0, in_place=True).products(U, U))
+    products = jax.jit(lambda X, U: Dense(X, 2.0, in_place=True).products(U, U)).lower(X, U).compile()
     np.testing.assert_allclose(products(X, U), [2 * X @ U, 2 * X.T @ U], atol=1e-11)
-    stacks = re.findall(rf"f64\[(\d+),{p},{n}\]", str(jax.make_jaxpr(products)(X, U)))
-    assert set(stacks) == ({str(strips)} if strips else set())
+    assert products.memory_analysis().temp_size_in_bytes < 0.35 * X.nbytes
 
 
 @pytest.mark.parametrize(
@@ -126,5 +123,5 @@ def test_columns_are_padded_to_the_registers_of_the_processor(simd, widths, monk
     rng = np.random.default_rng(8)
     X, V = rng.normal(size=(200, 200)), rng.normal(size=(200, 10))
     for p, width in zip((1, 2, 5, 10), widths, strict=True):
-        assert f"f64[200,{width}] = dot_general" in str(jax.make_jaxpr(lambda a, b: mm(a, b))(X, V[:, :p]))
+        assert _padded(V[:, :p]).shape == (200, width)
         np.testing.assert_allclose(mm(X, V[:, :p]), X @ V[:, :p], atol=1e-12)

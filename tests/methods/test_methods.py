@@ -96,3 +96,11 @@ def test_accelerated_steps_do_not_depend_on_the_units_of_the_table():
             state = step(problem, state)
         ends.append(state.model.A)
     np.testing.assert_allclose(*ends, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["takane", "damped", "modified", "harshman", "implicit", "columnwise", "rowwise"])
+def test_the_methods_of_the_papers_work_in_float32(method):
+    fit = jd.dedicom(X.astype(np.float32), 2, method=method, n_starts=1)
+    assert (fit.converged, fit.A.dtype, fit.history.dtype) == (True, np.float32, np.float32)
+    np.testing.assert_allclose(fit.reconstruct(), jd.dedicom(X, 2).reconstruct(), atol=2e-3 * X.max())
+    assert not fit.monotone or np.nanmax(np.diff(fit.history)) < 1e-6 * fit.total

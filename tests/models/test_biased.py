@@ -44,7 +44,7 @@ def test_a_data_side_bias_that_drifts_is_reported_and_a_ridge_holds_it():
 
 
 def test_dual_domain_is_the_truncated_svd_and_fills_holes():
-    noisy = X + rng.normal(size=X.shape)
+    noisy = X + np.random.default_rng(2).normal(size=X.shape)
     fit = jd.dual_domain(noisy, 2)
     assert fit.n_iter == 0
     np.testing.assert_allclose(fit.R, np.diag(np.linalg.svd(noisy, compute_uv=False)[:2]), atol=1e-9)

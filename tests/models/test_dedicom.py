@@ -60,7 +60,7 @@ def test_the_default_finds_the_best_optimum_of_pure_noise():
 
 
 def test_equal_fits_look_equal():
-    fit, order = jd.dedicom(X, 3), rng.permutation(N)
+    fit, order = jd.dedicom(X, 3), np.random.default_rng(2).permutation(N)
     np.testing.assert_allclose(jd.dedicom(X[order][:, order], 3, key=4).A, fit.A[order], atol=1e-6)
     np.testing.assert_allclose(jd.dedicom(X, 3, init=fit.A @ X[:3, :3]).R, fit.R, atol=1e-6)
     strength = np.asarray(fit.R @ fit.R.T + fit.R.T @ fit.R)

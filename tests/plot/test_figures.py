@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import jax
@@ -88,10 +89,13 @@ def test_residuals_are_matched_by_label_and_keep_missing_cells(fit):
 
 def test_diagonal_that_was_left_out_is_grey(holding):
     off = np.where(np.eye(9), np.nan, E)
-    fit = holding(jd.DedicomModel(A, R), loss=np.nansum(off**2))
-    for table in (X, sp.csr_array(X)):
-        assert_allclose(cells(jd.plot.residuals(fit, table)), off)
-    assert_allclose(cells(jd.plot.residuals(fit, X, diagonal=True)), E)
+    # A fit from a file of format 1 shows it only by its loss.
+    for record in ({"diagonal": np.False_}, {"diagonal": None, "loss": np.nansum(off**2)}):
+        fit = holding(jd.DedicomModel(A, R), **record)
+        for table in (X, sp.csr_array(X)):
+            assert_allclose(cells(jd.plot.residuals(fit, table)), off)
+        assert_allclose(cells(jd.plot.residuals(fit, X, diagonal=True)), E)
+    assert_allclose(cells(jd.plot.residuals(replace(fit, diagonal=np.True_), X)), E)
 
 
 def test_residuals_of_a_skew_fit(holding):

@@ -1,67 +1,27 @@
-"""The cells that count and their weights: whole for a small table, and a block of rows at a time for a large one."""
+"""A large table with weights or holes, read a block of rows at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.linalg.operators import Dense, Operator, on_diagonal
-from jaxdedicom.linalg.small import lead
-from jaxdedicom.linalg.sparse import Sparse
-
-
-def clean(X: Any, weights: Array | None, hollow: bool, first: Any = None) -> tuple[Any, Any]:
-    """Put zeros in the cells that are left out, whatever they held. X may begin at row `first` of its table."""
-    if weights is not None:
-        weights = jnp.broadcast_to(lead(weights.astype(X.dtype), X.ndim), X.shape)
-        ignored = (weights == 0) | on_diagonal(X, first) if hollow else weights == 0
-        return jnp.where(ignored, 0, X), jnp.where(ignored, 0, weights)
-    if hollow and not isinstance(X, Sparse):
-        X = jnp.where(on_diagonal(X, first), 0, X)
-    return X, None
-
-
-def pair_weights(W: Any, opposite: Any) -> Any:
-    """Return the weights of the differences between opposite cells, for NumPy or JAX.
-
-    A difference needs both its cells; the harmonic mean is its precision where weights are precisions.
-    """
-    both = W + opposite
-    return opposite / (both + (both == 0)) * W * 2
-
-
-def _rows(T: Array, first: Array, height: int) -> Array:
-    return lax.dynamic_slice_in_dim(T, first, height, -2, allow_negative_indices=False)
-
-
-class Block(NamedTuple):
-    """Cleaned cells and their weights from row `first` on, or all of them."""
-
-    X: Array
-    W: Array
-    first: Array | None = None
-    new: Any = True  # False in rows that the block before had too. Their cells and weights are zero here.
-
-    def rows(self, Y: Array) -> Array:
-        """Return this block's rows of a matrix that has one for each object."""
-        return Y if self.first is None else _rows(Y, self.first, self.X.shape[-2])
-
-    def weighted(self) -> Array:
-        """Return each cell times its weight."""
-        return self.W * self.X
-
-
-Visit = Callable[[Block], tuple[Any, Any]]
-"""Returns two pytrees: of arrays with the block's rows, and of terms of sums over all blocks."""
+from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
+from jaxdedicom.data.storage.copies import aligned_copy, empty, row_blocks
+from jaxdedicom.data.storage.dense import cleaned_copy
+from jaxdedicom.data.storage.weighted import Block, Visit, WeightedTable, clean, pair_weights, rows_from
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.operators import Dense, Operator, careful_norm
+from jaxdedicom.linalg.small import lead, swap
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Blocked(Operator):
-    """A large table and its weights as they were given. As an operator it is each cell times its weight.
+class Blocked(Storage, WeightedTable):
+    """A large table and its weights as they were given.
 
     Cleaning and scaling happen as a block is read, so nothing of the table's size is stored.
     """
@@ -69,30 +29,41 @@ class Blocked(Operator):
     X: Any
     W: Any  # None where all cells weigh one, apart from the holes.
     holes: bool = field(metadata={"static": True})  # Whether NaN marks a cell that is left out.
-    hollow: bool = field(metadata={"static": True})
     unit: Any = 1.0
     weight: Any = 1.0
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.X.shape
+    def stored(self) -> Any:
+        return self.X
 
     @property
-    def dtype(self) -> Any:
-        return self.X.dtype
+    def weighted(self) -> bool:
+        return True
+
+    def scaled(self, normalise: bool) -> Scaled:
+        if not normalise:
+            return Scaled(self, None, 1, 1)
+        fixed = lax.stop_gradient(self)
+        weight = fixed.sweep(lambda block: (block.W.max(-1, keepdims=True), None))[0].max()
+        sizes, _ = fixed.sweep(lambda block: (careful_norm(jnp.sqrt(block.W / weight) * block.X, by_row=True), None))
+        unit = unit_of(careful_norm(sizes))
+        return Scaled(replace(self, unit=unit, weight=weight), None, unit, weight)
+
+    def mapped(self, cells: Callable[[Block], Array]) -> Operator:
+        return Mapped(self, cells)
 
     def _block(self, start: Array, height: int) -> Block:
         """Return rows from `start` on. The last block moves up to fit, and leaves out the rows that it repeats."""
         first = jnp.minimum(start, self.shape[-1] - height)
-        X = _rows(self.X, first, height)
-        W = jnp.ones_like(X) if self.W is None else lead(_rows(self.W, first, height).astype(X.dtype), X.ndim)
+        X = rows_from(self.X, first, height)
+        W = jnp.ones_like(X) if self.W is None else lead(rows_from(self.W, first, height).astype(X.dtype), X.ndim)
         W = jnp.where(W < 0, jnp.nan, W)  # The fit reports this as invalid input.
         new = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2) >= start - first
         X, W = clean(X, jnp.where(new & ~jnp.isnan(X) if self.holes else new, W, 0), self.hollow, first)
-        return Block(X * (1 / self.unit), W * (1 / self.weight), first, new)
+        X, W = X * (1 / self.unit), W * (1 / self.weight)
+        return Block(X, W, Dense(W * X), first, new)
 
     def sweep(self, visit: Visit) -> tuple[Any, Any]:
-        """Visit every block; return the rows joined and the terms summed."""
         n = self.shape[-1]
         # XLA's products are slow below 128 rows, and a derivative in the cells passes over the table for each block.
         height = max(min(128, n // 8), -(-n // 64))
@@ -114,10 +85,10 @@ class Blocked(Operator):
         return jax.tree.map(joined, rows), sums
 
     def times(self, V: Array) -> Array:
-        return Mapped(self, Block.weighted).times(V)
+        return self.mapped(lambda block: block.W * block.X).times(V)
 
     def transposed_times(self, U: Array) -> Array:
-        return Mapped(self, Block.weighted).transposed_times(U)
+        return self.mapped(lambda block: block.W * block.X).transposed_times(U)
 
 
 @dataclass(frozen=True)
@@ -142,3 +113,31 @@ class Mapped(Operator):
 
     def products(self, U: Array, V: Array) -> tuple[Array, Array]:
         return self.table.sweep(lambda block: self._part(block).products(block.rows(U), V))
+
+
+@np.errstate(all="ignore")
+def _blocked_weights(W: Any, dtype: Any, skew: bool) -> Any:
+    kind = W.dtype if W.dtype == bool else dtype
+    if not skew:
+        return W if traced(W) else aligned_copy(W, kind)
+    if traced(W):
+        W = W.astype(dtype)
+        return jnp.where(W < 0, W, pair_weights(W, swap(W)))
+    paired = empty(W.shape, kind)
+    for at in row_blocks(W.shape):
+        paired[at] = pair_weights(np.asarray(W[at], dtype), np.asarray(W.T[at], dtype))
+    return paired
+
+
+@np.errstate(all="ignore")
+def as_blocked(X: Any, W: Any, dtype: Any, hollow: bool, skew: bool) -> Blocked:
+    """Return a table with weights or holes, at the cost of at most one copy of each."""
+    concrete = not traced(X)
+    if skew and concrete:
+        X = cleaned_copy(np.asarray(X), dtype, False, True)[0]
+    elif isinstance(X, np.ndarray):
+        X = aligned_copy(X, dtype)
+    else:
+        X = jax.lax.convert_element_type(X, dtype)
+        X = (X - swap(X)) / 2 if skew else X
+    return Blocked(X, None if W is None else _blocked_weights(W, dtype, skew), concrete, hollow=hollow, skew=skew)

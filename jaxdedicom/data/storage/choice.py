@@ -1,65 +1,40 @@
 """A checked table, and the one choice of how to store it."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import as_table, float_type, in_order, is_sparse, shape_of
 from jaxdedicom.data.labels import positions
+from jaxdedicom.data.messages import about
 from jaxdedicom.data.observed import check_observed, survey
-from jaxdedicom.data.storage.blocked import Blocked, clean, pair_weights
-from jaxdedicom.data.storage.dense import as_aligned, as_blocked, as_mirrored, as_tiles, large_on_host
-from jaxdedicom.data.storage.sparse import as_sparse, refuse_sparse
+from jaxdedicom.data.storage.base import Storage
+from jaxdedicom.data.storage.blocked import as_blocked
+from jaxdedicom.data.storage.copies import UNCACHED
+from jaxdedicom.data.storage.dense import Prepared, as_mirrored, cleaned_copy, large_on_host
+from jaxdedicom.data.storage.sparse import as_sparse, as_tiles, refuse_sparse
+from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import spread, traced
-from jaxdedicom.linalg.small import swap
+from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.spectral import EXACT
-from jaxdedicom.linalg.strips import UNCACHED
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Data:
-    """A checked table, ready to enter compiled code."""
-
-    X: Any
-    weights: Any
-    hollow: bool = field(metadata={"static": True})
-    skew: bool = field(metadata={"static": True})
-    cleaned: bool = field(default=False, metadata={"static": True})
-    norm: Any = None  # Of X, where the check found it on the way.
-    in_place: bool = field(default=False, metadata={"static": True})  # X is large and the caller's own array.
-
-    def cells(self) -> tuple[Any, Array | None]:
-        """Return the cells to fit, zero where left out, and their weights."""
-        if self.cleaned:
-            return self.X, None
-        X, W = clean(self.X, self.weights, self.hollow)
-        if not self.skew:
-            return X, W
-        return clean((X - swap(X)) / 2, None if W is None else pair_weights(W, swap(W)), False)
-
-    @property
-    def complete(self) -> bool:
-        """Whether all cells count equally."""
-        return self.weights is None and not isinstance(self.X, Blocked) and (self.skew or not self.hollow)
 
 
 def _weights(weights: Any, table: Table) -> Any:
     shape = shape_of(table.values)
     if is_sparse(weights):
-        raise ValueError("weights must be dense, because an unlisted weight is ambiguous. Pass weights.toarray().")
+        raise ValueError(
+            about("weights", "must be dense, because an unlisted weight is ambiguous. Pass weights.toarray().")
+        )
     given = as_table(weights, "weights")
     W = in_order(given, table.labels, None, "weights")
     if given.slices and table.slices:
         W = W[np.array(positions(table.slices, given.slices, "X", "weights"))]
     if W.shape not in (shape, shape[-2:]):
-        raise ValueError(f"weights must have the shape of X, {shape}, but has shape {W.shape}.")
+        raise ValueError(about("weights", f"must have the shape of X, {shape}, but has shape {W.shape}."))
     return W if traced(W) or spread(W) else np.asarray(W)
 
 
@@ -71,48 +46,59 @@ def _converted(x: Any, dtype: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def _large(X: np.ndarray, dtype: Any, hollow: bool, skew: bool, products_only: bool) -> Data | None:
-    """Return a large table without weights, or None if a cell that counts is not finite."""
-    choose = products_only and jax.default_backend() == "cpu"
-    if choose and (tiles := as_tiles(X, dtype, hollow, skew)):
-        return Data(tiles, None, hollow, skew, cleaned=True)
-    cells, norm = (choose and not (hollow or skew) and as_mirrored(X, dtype)) or as_aligned(X, dtype, hollow, skew)
-    return None if np.isnan(norm) else Data(cells, None, hollow, skew, cleaned=True, norm=norm)
+def _prepared(X: Any, dtype: Any, hollow: bool, skew: bool, products_only: bool) -> Storage | None:
+    """Return a large table without weights in its fastest form; None for any other, or if a cell is not finite."""
+    if not large_on_host(X):
+        return None
+    X, any_form = np.asarray(X), products_only and jax.default_backend() == "cpu"
+    if any_form and (tiles := as_tiles(X, dtype, hollow, skew)):
+        return tiles
+    storage = as_mirrored(X, dtype) if any_form and not (hollow or skew) else None
+    if storage is None:
+        cells, size = cleaned_copy(X, dtype, hollow, skew)
+        storage = Prepared(Dense(cells), size, hollow=hollow, skew=skew)
+    return None if np.isnan(storage.norm) else storage
 
 
-def _by_blocks(X: Any, W: Any, dtype: Any) -> bool:
+def _suits_blocks(X: Any, W: Any, dtype: Any) -> bool:
     """Tell whether a weighted table is large and surely on one device, since a block of rows would be gathered."""
     whole = not (spread(X) or spread(W)) and (jax.device_count() == 1 or not traced((X, W)))
     return whole and X.shape[-1] > EXACT and X.size * dtype.itemsize >= UNCACHED
 
 
-def read_data(
-    table: Table, weights: Any, diagonal: bool, skew: bool = False, warn: bool = True, products_only: bool = False
-) -> Data:
-    """Check a table and its weights, and turn NaN cells into weights of zero.
+def _whole(X: Any, W: Any, holes: np.ndarray | None, dtype: Any, hollow: bool, skew: bool) -> Whole:
+    """Return a table as it is, with a weight of zero in each hole."""
+    W = None if W is None else _converted(W, dtype)
+    if holes is not None:
+        W = (jnp if traced(W) or spread(W) else np).where(holes, 0, np.ones((), dtype) if W is None else W)
+    in_place = isinstance(X, jax.Array) and X.dtype == dtype and X.nbytes >= UNCACHED
+    return Whole(_converted(X, dtype), W, in_place, hollow=hollow, skew=skew)
 
-    `products_only` says that nobody will read single cells, so a large table may come back as an operator.
+
+def store(
+    table: Table, weights: Any, diagonal: bool, *, skew: bool = False, warn: bool = True, products_only: bool = False
+) -> Storage:
+    """Check a table and its weights, and choose how to hold them.
+
+    `products_only` says that nobody will read single cells, so a large table may take a form that hides them.
     """
     X, hollow = table.values, not flag(diagonal, "diagonal")
     if is_sparse(X):
         if weights is not None:
             refuse_sparse(X, "weights")
         check_observed(None, None, table, hollow, skew, True)
-        return Data(as_sparse(X, hollow, skew), None, hollow, skew, cleaned=True)
+        return as_sparse(X, hollow, skew)
     dtype = float_type(X.dtype, "X")
     W = None if weights is None else _weights(weights, table)
-    large = W is None and large_on_host(X)
-    if large and (data := _large(np.asarray(X), dtype, hollow, skew, products_only)):
-        return data
+    # Preparing a large table also shows that it is finite, which saves the survey's pass over it.
+    storage = _prepared(X, dtype, hollow, skew, products_only) if W is None else None
+    if storage is not None:
+        return storage
     holes, hollow = survey(table, W, dtype, hollow, skew, warn)
     if W is None and holes is None:
-        if large and (data := _large(np.asarray(X), dtype, hollow, skew, products_only)):
-            return data  # The NaN cells were the diagonal.
-    elif products_only and _by_blocks(X, W, dtype):
+        # Only a diagonal of NaN can have failed the first attempt, and that is now left out.
+        storage = _prepared(X, dtype, hollow, skew, products_only)
+    elif products_only and _suits_blocks(X, W, dtype):
         del holes
-        return Data(as_blocked(X, W, dtype, hollow, skew), None, hollow, skew, cleaned=True)
-    else:
-        W = np.ones((), dtype) if W is None else _converted(W, dtype)
-        W = W if holes is None else (jnp if traced(W) or spread(W) else np).where(holes, 0, W)
-    in_place = isinstance(X, jax.Array) and X.dtype == dtype and X.nbytes >= UNCACHED
-    return Data(_converted(X, dtype), W, hollow, skew, in_place=in_place)
+        return as_blocked(X, W, dtype, hollow, skew)
+    return storage or _whole(X, W, holes, dtype, hollow, skew)

@@ -1,5 +1,6 @@
 """SciPy and JAX sparse matrices, brought into the layouts that `linalg.sparse` multiplies with."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.data.conversion import float_type, is_jax_sparse, is_sparse, refuse_dense, shape_of
+from jaxdedicom.data.messages import MAKE_DENSE, Message
+from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
+from jaxdedicom.data.storage.copies import row_blocks
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.sparse import Sparse, Tiles, Triplets
+
+_CELLS_PER_ENTRY = 20
+"""Sparse products repay the conversion of a table that has at most one nonzero cell in this many ..."""
+_LEAST_CELLS = 2**18
+"""... and at least this many cells."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Listed(Storage):
+    """A table of which only the nonzero cells are held."""
+
+    matrix: Sparse
+
+    @property
+    def stored(self) -> Sparse:
+        return self.matrix
+
+    def scaled(self, normalise: bool) -> Scaled:
+        unit = unit_of(self.matrix.norm()) if normalise else 1
+        table = self.matrix.scaled(1 / unit)
+        return Scaled(table, table.sum_of_squares(), unit, 1)
 
 
 def _as_bcoo(X: Any) -> Any:
@@ -55,8 +81,12 @@ def _checked(X: Any, hollow: bool) -> Any:
         csr.data[np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr)) == csr.indices] = 0
     if not np.isfinite(csr.data).all():
         raise ValueError(
-            "X is sparse and has NaN or infinite entries. A sparse table cannot have missing cells, except on a "
-            "diagonal that is left out: remove them, or pass X.toarray()."
+            Message(
+                "X is sparse and has NaN or infinite entries. A sparse table cannot have missing cells, except on a "
+                "diagonal that is left out: remove them, or pass ",
+                MAKE_DENSE,
+                ".",
+            )
         )
     return csr
 
@@ -78,20 +108,49 @@ def _listed(parts: list[Any], hollow: bool, skew: bool) -> Triplets:
     return Triplets(*(jnp.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
-def as_sparse(X: Any, hollow: bool, skew: bool) -> Sparse:
+def as_sparse(X: Any, hollow: bool, skew: bool) -> Listed:
     """Return a sparse table without its diagonal if `hollow`, or its skew part if `skew`."""
     parts = X if isinstance(X, list) else [X]
     if not all(is_jax_sparse(part) for part in parts) or (
         not traced(parts) and all(len(part.data.sharding.device_set) == 1 for part in parts)
     ):
-        return tiled(_checked(X, hollow or skew), shape_of(X), skew)
+        return Listed(tiled(_checked(X, hollow or skew), shape_of(X), skew), hollow=hollow, skew=skew)
     entries = _listed(parts, hollow, skew)
     transpose = Triplets(entries.values, entries.columns, entries.rows)
-    return Sparse(entries, transpose, np.ones((), entries.values.dtype), shape_of(X))
+    matrix = Sparse(entries, transpose, np.ones((), entries.values.dtype), shape_of(X))
+    return Listed(matrix, hollow=hollow, skew=skew)
 
 
 def refuse_sparse(X: Any, what: str) -> None:
     """Raise where something that needs a dense table is given a sparse one."""
-    if isinstance(X, Sparse) or is_sparse(X):
+    if is_sparse(X):
         dtype = float_type(X[0].dtype if isinstance(X, list) else X.dtype, "X")
-        refuse_dense(shape_of(X), dtype, what, "X is sparse: do without it, or pass X.toarray() if that fits.", 0)
+        remedy = Message("X is sparse: do without it, or pass ", MAKE_DENSE, " if that fits.")
+        refuse_dense(shape_of(X), dtype, what, remedy, 0)
+
+
+def as_tiles(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> Listed | None:
+    """Return a finite table that is mostly zeros as a sparse one, whose shapes depend only on that of X."""
+    n, room = X.shape[-1], X.size // _CELLS_PER_ENTRY
+    most = room // 2 if skew else room
+    sample = X[..., :: n // 16, :]
+    if X.size < _LEAST_CELLS or 4 * np.count_nonzero(sample) > sample.size:
+        return None
+    values, columns, degrees = [], [], []
+    for at in row_blocks(X.shape):
+        block = X[at]
+        listed = block != 0
+        if hollow:
+            np.fill_diagonal(listed[:, at[-1]], False)
+        i, j = np.divmod(np.flatnonzero(listed).astype(np.int32), n)
+        values.append(block[i, j].astype(dtype))
+        if (most := most - len(i)) < 0 or not np.isfinite(values[-1]).all():
+            return None
+        columns.append(j + n * sum(at[:-1]))
+        degrees.append(np.bincount(i, minlength=len(block)))
+
+    from scipy.sparse import csr_array
+
+    starts = np.concatenate([[0], *degrees]).cumsum()
+    csr = csr_array((np.concatenate(values), np.concatenate(columns), starts), shape=(X.size // n,) * 2)
+    return Listed(tiled(csr, X.shape, skew, room), hollow=hollow, skew=skew)

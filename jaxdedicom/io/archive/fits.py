@@ -17,11 +17,12 @@ import numpy as np
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
 from jaxdedicom.constraints.subspace import Subspace
+from jaxdedicom.core.description import OBJECTS, SLICES
 from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.data.atomic_files import replacing
+from jaxdedicom.data.messages import Advice, Message, message_of
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.multistart import Starts
+from jaxdedicom.fitting.fit import Fit, Starts
 from jaxdedicom.io.archive.labels import decode_labels, encode_labels
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
@@ -31,21 +32,23 @@ from jaxdedicom.models.minres import MinresModel
 from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 
-_FORMAT, _VERSION = "jaxdedicom-fit", 1
+_FORMAT, _VERSION = "jaxdedicom-fit", 2
 _RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")
 _STARTS = ("objective", "status", "n_iter")
-_BIASED = {"A": "np", "R": "pp", "row_bias": "n", "column_bias": "n"}
-# Tag: the class, its arrays with a letter for each axis, and its settings.
-_MODELS: dict[str, tuple[Any, dict[str, str], tuple[str, ...]]] = {
-    "dedicom": (DedicomModel, {"A": "np", "R": "pp"}, ()),
-    "skew": (SkewModel, {"A": "np", "delta": "b"}, ()),
-    "gipscal": (GipscalModel, {"A": "np", "delta": "b", "constant": ""}, ("variant", "has_constant")),
+_PROBLEM = ("ridge", "diagonal")
+"""What format 2 adds. A fit that was read from format 1 has neither, and is written without them."""
+_BIASED = ("A", "R", "row_bias", "column_bias")
+# Tag: the class, its arrays and its settings.
+_MODELS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
+    "dedicom": (DedicomModel, ("A", "R"), ()),
+    "skew": (SkewModel, ("A", "delta"), ()),
+    "gipscal": (GipscalModel, ("A", "delta", "constant"), ("variant", "has_constant")),
     "biased": (BiasedModel, _BIASED, ("bias",)),
     "data_biased": (DataBiasedModel, _BIASED, ("bias",)),
-    "dual": (DualModel, {"A": "np", "R": "pp", "B": "np"}, ()),
-    "minres": (MinresModel, {"A": "np", "R": "pp"}, ()),
-    "dedicom3": (Dedicom3Model, {"A": "np", "R": "pp", "D": "kp"}, ()),
-    "rescal": (RescalModel, {"A": "np", "R": "kpp"}, ()),
+    "dual": (DualModel, ("A", "R", "B"), ()),
+    "minres": (MinresModel, ("A", "R"), ()),
+    "dedicom3": (Dedicom3Model, ("A", "R", "D"), ()),
+    "rescal": (RescalModel, ("A", "R"), ()),
 }
 _CONSTRAINTS: dict[str, Any] = {
     "subspace": Subspace,
@@ -102,7 +105,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         raise ValueError("fit is traced, so it has no values yet. Return it from jit or vmap, and save it outside.")
     tag = _tag(fit.model, {tag: kind[0] for tag, kind in _MODELS.items()}, "model")
     _, parameters, settings = _MODELS[tag]
-    arrays = {name: getattr(fit, name) for name in _RECORD}
+    known = [name for name in _PROBLEM if getattr(fit, name) is not None]
+    arrays = {name: getattr(fit, name) for name in (*_RECORD, *known)}
     arrays |= {f"model/{name}": getattr(fit.model, name) for name in parameters}
     arrays |= {f"starts/{name}": getattr(fit.starts, name) for name in _STARTS}
     arrays |= {f"details/{name}": x for name, x in fit.details.items()}
@@ -114,6 +118,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "monotone": bool(fit.monotone),
         "model": {"type": tag} | {name: getattr(fit.model, name) for name in settings},
         "constraint": _write_constraint(fit.constraint, "constraint", arrays),
+        "problem": known,
         "details": list(fit.details),
         "labels": encode_labels(fit.labels),
         "slices": encode_labels(fit.slices),
@@ -160,11 +165,13 @@ def load(path: str | os.PathLike[str]) -> Fit:
     with open(path, "rb") as file:
         try:
             if not b"PK\x03\x04".startswith(file.read(4)):
-                raise _Unsupported("is not a saved fit. Read a table with read_table.")
+                raise _Unsupported(
+                    Message("is not a saved fit. ", Advice("read table", "Read a table with read_table."))
+                )
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 fit = _read(archive)
         except _Unsupported as error:
-            raise ValueError(f"{os.fspath(path)} {error}") from None
+            raise ValueError(Message(f"{os.fspath(path)} ", message_of(error))) from None
         except _DAMAGE as error:
             raise ValueError(
                 f"{os.fspath(path)} is truncated or damaged ({error}). Copy it again, or save the fit again."
@@ -236,6 +243,7 @@ def _read(archive: Mapping[str, Any]) -> Fit:
     header = _header(archive)
     kind, parameters, settings = _known(header["model"]["type"], _MODELS, "model")
     arrays = {name: _array(archive, f"model/{name}") for name in parameters}
+    known = [name for name in _PROBLEM if header["version"] > 1 and name in header["problem"]]
     fit = Fit(
         model=kind(**arrays, **{name: header["model"][name] for name in settings}),
         starts=Starts(*(_array(archive, f"starts/{name}") for name in _STARTS)),
@@ -246,16 +254,16 @@ def _read(archive: Mapping[str, Any]) -> Fit:
         fitter=header["fitter"],
         method=header["method"],
         monotone=header["monotone"],
-        **{name: _array(archive, name) for name in _RECORD},
+        **{name: _array(archive, name) for name in (*_RECORD, *known)},
     )
-    _check_shapes(fit, parameters)
+    _check_shapes(fit)
     return fit
 
 
-def _check_shapes(fit: Fit, parameters: dict[str, str]) -> None:
-    sizes = {axis: len(names) for axis, names in (("n", fit.labels), ("k", fit.slices)) if names is not None}
-    for name, axes in parameters.items():
-        shape = getattr(fit.model, name).shape
+def _check_shapes(fit: Fit) -> None:
+    sizes = {axis: len(names) for axis, names in ((OBJECTS, fit.labels), (SLICES, fit.slices)) if names is not None}
+    for name, x in fit.model.parameters().items():
+        shape, axes = x.shape, fit.model.axes[name]
         own = shape[fit.loss.ndim :]
         wanted = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, own, strict=False))
         if len(own) != len(axes) or shape != fit.loss.shape + wanted:

@@ -42,7 +42,8 @@ def read_sheet(data: bytes, reading: Reading) -> tuple[str, list[Row], list[str]
     # Sheets before the first filled one are empty, so only later ones could have been meant.
     others = names[names.index(name) + 1 :] if reading.sheet is None else []
     if others:
-        reading.warn(f"Read the sheet {quote(name)}. Pass sheet= to confirm it or choose {quote_all(others)}.")
+        choose = f" Pass sheet= to confirm it or choose {quote_all(others)}." if reading.of_table else ""
+        reading.warn(f"Read the sheet {quote(name)}.{choose}")
     else:
         reading.note(f"Read the sheet {quote(name)}.")
     width = max(len(row.cells) for row in rows)

@@ -40,7 +40,7 @@ def assign_roles(header: list[str] | None, columns: list[list[str]], line: int, 
     roles: Roles = {role: _locate(key, header, len(columns)) for role, key in (reading.columns or {}).items()}
     chosen = [j for j in roles.values() if j is not None]
     if len(set(chosen)) < len(chosen):
-        raise ValueError("columns= gives one column two roles.")
+        raise ValueError("one column was given two roles.")
     titles = [quote(name) for name in header] if header else [str(j + 1) for j in range(len(columns))]
 
     def unsure(cause: str, **example: int | None) -> ValueError:
@@ -69,7 +69,8 @@ def assign_roles(header: list[str] | None, columns: list[list[str]], line: int, 
         for role, j in zip([r for r in ROLES[:2] if r not in roles], [j for j in ends if j not in known], strict=True):
             roles[role] = j
         if not reading.layout and set(columns[ends[0]]).isdisjoint(columns[ends[1]]):
-            reading.warn("No source is also a target. Pass layout='edges' to confirm, or choose with columns=.")
+            example = "columns={'source': 1, 'target': 2}"
+            reading.warn(f"No source is also a target. Pass layout='edges' to confirm, or choose as in {example}.")
 
     if "value" not in roles:
         found = [j for j in free() if not (header and _NOT_AN_AMOUNT.fullmatch(_words(header[j])))]
@@ -125,7 +126,7 @@ def _locate(key: str | int | None, header: list[str] | None, width: int) -> int 
     if is_whole(str(key)) and 1 <= int(key) <= width:
         return int(key) - 1
     names = f" or one of the names {quote_all(header, 12)}" if header else ""
-    raise ValueError(f"columns= asks for {key!r}, which picks no one column. Give 1 to {width}{names}.")
+    raise ValueError(f"the column {key!r} was asked for, which picks no one column. Give 1 to {width}{names}.")
 
 
 def _is_numeric(column: list[str], reading: Reading) -> bool:

@@ -70,11 +70,9 @@ def check_widths(rows: list[Row], reading: Reading) -> None:
                 fix = "Write NA for a missing value and put labels with spaces in double quotes"
             else:
                 fix = "Leave a missing value empty and put cells that hold the delimiter in double quotes"
-            raise fault(
-                row.line,
-                f"the row has {plural(len(row.cells), 'cell')} where others have {width}. "
-                f"{fix}, or pass delimiter= if {reading.found_delimiter!r} is the wrong one.",
-            )
+            if reading.of_table:
+                fix += f", or pass delimiter= if {reading.found_delimiter!r} is the wrong one"
+            raise fault(row.line, f"the row has {plural(len(row.cells), 'cell')} where others have {width}. {fix}.")
 
 
 def _split(number: int, line: str, following: Iterator[tuple[int, str]], delimiter: str) -> list[str]:

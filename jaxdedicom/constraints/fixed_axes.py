@@ -1,0 +1,30 @@
+"""What the constraints that fix the axes have in common."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint, independent
+from jaxdedicom.linalg.small import lengths
+
+
+class FixedAxes(Constraint):
+    """A constraint under which the columns of A may be rescaled but not freely mixed."""
+
+    rotatable: ClassVar[bool] = False
+
+    def require_rotatable(self, complaint: str) -> None:
+        raise ValueError(complaint.format(type(self).__name__))
+
+    def start_from(self, A: Array, adapt: Any) -> Array:
+        return self.project(independent(jnp.where(adapt, self.adapt(A), self.project(A)), self))
+
+    def standardized(self, A: Array) -> Array:
+        return A / lengths(A)
+
+    def canonical(self, model: Any) -> Any:
+        return model.on_fixed_axes(self)
+
+    def mixing(self, A: Array) -> Array:
+        return jnp.eye(A.shape[1], dtype=bool)

@@ -1,0 +1,51 @@
+"""The curvature of any model's parameters, from derivatives of its factors. A closed form is faster."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.linalg.small import gram, mm, swap
+
+Factors = tuple[Array, Array, Array]
+Metric = Array | tuple[Array, Array]
+
+
+def as_rows(x: Array) -> Array:
+    """Return a parameter as a matrix with one row for each entry of its first axis."""
+    return x.reshape(math.prod(x.shape[:1]), -1)
+
+
+def _along(factors: Callable[[Array], Factors], x: Array, directions: Array) -> Factors:
+    return jax.vmap(lambda d: jax.jvp(factors, (x,), (d.reshape(x.shape),))[1])(directions)
+
+
+def linear_curvature(factors: Callable[[Array], Factors], x: Array, left: Array, right: Array) -> Array:
+    """Return |U dM V'|² for each entry of a linear parameter, from U'U and V'V."""
+    dM = _along(factors, x, jnp.eye(x.size, dtype=x.dtype))[1]
+    return (mm(left, dM) * mm(dM, right)).sum(tuple(range(1, dM.ndim))).reshape(x.shape)
+
+
+def object_curvature(factors: Callable[[Array], Factors], x: Array, rows: Array, columns: Array) -> Array:
+    """Return the Gauss-Newton block of each object, for a parameter whose row i moves row i of U and V."""
+    n, q = as_rows(x).shape
+    dU, _, dV = _along(factors, x, jnp.broadcast_to(jnp.eye(q, dtype=x.dtype)[:, None], (q, n, q)))
+    left, right = (d.reshape(q, n, -1).swapaxes(0, 1) for d in (dU, dV))
+    return mm(left, rows, swap(left)) + mm(right, columns, swap(right))
+
+
+def entry_curvature(factors: Callable[[Array], Factors], x: Array) -> Array:
+    """Return diagonal blocks for the rows of any other parameter, as if all cells counted equally."""
+    (U, M, V), (dU, dM, dV) = factors(x), _along(factors, x, jnp.eye(x.size, dtype=x.dtype))
+
+    def squares(dU: Array, dM: Array, dV: Array) -> Array:
+        return fitted_squares(dU, M, V) + fitted_squares(U, dM, V) + fitted_squares(U, M, dV)
+
+    return jax.vmap(jnp.diag)(jax.vmap(squares)(dU, dM, dV).reshape(as_rows(x).shape))
+
+
+def fitted_squares(U: Array, M: Array, V: Array) -> Array:
+    """Return |U M V'|² without forming it."""
+    return (mm(gram(U), M) * mm(M, gram(V))).sum()

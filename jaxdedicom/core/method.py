@@ -1,0 +1,91 @@
+"""What the loop asks of a method."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.model import DedicomModel, Model
+from jaxdedicom.core.normal import evaluate
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.regression import regressed
+
+
+class State(NamedTuple):
+    """What a method carries from one step to the next.
+
+    Attributes
+    ----------
+    model
+    objective : scalar
+    stationarity : scalar
+        What `tol` bounds.
+    cache : pytree
+        The method's own.
+    """
+
+    model: Model
+    objective: Array
+    stationarity: Array
+    cache: Any = None
+
+    @classmethod
+    def at(cls, problem: Problem, model: Model, cache: Any = None) -> "State":
+        """Return the state at a model, measured by the library's loss."""
+        point = evaluate(problem, model)
+        return cls(model, point.objective, point.stationarity, cache)
+
+
+class Method:
+    """A pair of pure functions, `init` and `step`. Subclass it and write `step` to add a method.
+
+    A method is a static argument of `jit`, so equal settings should compare equal: use a frozen dataclass.
+    """
+
+    monotone: ClassVar[bool] = False
+    """Whether no step can raise the objective."""
+    max_iter: ClassVar[int] = 10_000
+    """The default iteration limit."""
+    dense: ClassVar[bool] = False
+    """Whether the step reads single cells, which a sparse table does not offer."""
+
+    def init(self, problem: Problem, start: Model | Array) -> State:
+        """Return the first state, from a model or from n x p loadings for X = A R A'."""
+        return State.at(problem, regressed(problem, as_model(problem, start)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        """Return the next state."""
+        raise NotImplementedError
+
+    def report(self, problem: Problem, state: State) -> dict[str, Array]:
+        """Return figures about the last state for `Fit.details`."""
+        return {}
+
+    @property
+    def products_only(self) -> bool:
+        """Whether the method is sure to read the table only through the normal equations."""
+        return False
+
+    def completed(self, problem: Problem, model: Model) -> Model:
+        """Return the start for `init` from a model of which only the loadings mean anything yet."""
+        return model
+
+    def before_init(self, problem: Problem, model: Model) -> State | None:
+        """Return a state from which one `step` gives exactly what `init` would, if there is one.
+
+        The loop then takes that step itself, so that the step is compiled once instead of twice.
+        """
+        return None
+
+    def takes(self, constraint: Constraint) -> bool:
+        """Tell whether the step keeps a constraint. By default it keeps none."""
+        return type(constraint) is Constraint
+
+
+def as_model(problem: Problem, start: Model | Array) -> Model:
+    """Return a start as a model; bare loadings are those of X = A R A'."""
+    if isinstance(start, Model):
+        return start
+    A = problem.constraint.project(jnp.asarray(start, problem.total.dtype))
+    return DedicomModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype)).as_start(problem)

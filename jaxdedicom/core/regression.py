@@ -1,0 +1,89 @@
+"""The least-squares values of a model's linear parameters."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdedicom.core.curvature import Metric
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.row_grams import RowGrams, row_pairs
+from jaxdedicom.linalg.small import cross, divide, eps, gram, inverse, mm, total
+from jaxdedicom.linalg.solve import add, conjugate_gradients
+
+
+def metric_inverse(metric: dict[str, Metric]) -> Any:
+    """Return the function that applies the inverse of each linear parameter's metric."""
+    inverses = {k: tuple(map(inverse, m)) if isinstance(m, tuple) else divide(1, m) for k, m in metric.items()}
+
+    def apply(x: dict[str, Array]) -> dict[str, Array]:
+        return {k: mm(m[0], x[k], m[1]) if isinstance(m, tuple) else m * x[k] for k, m in inverses.items()}
+
+    return apply
+
+
+def _regression(problem: Problem, model: Model) -> tuple[Array, Array, RowGrams, Any]:
+    """Return U, U'(W∘X)V, the row Grams and the inverse metric."""
+    U, _, V = model.factors()
+    left, right = gram(U), gram(V)
+    sums = None if problem.tally is None else problem.weighted_table.mapped(lambda block: block.W).times(row_pairs(V))
+    solve = metric_inverse(model.metric(total(left), total(right)))
+    return U, cross(U, problem.table.times(V)), RowGrams.of(problem, V, right, sums), solve
+
+
+def regress(problem: Problem, seen: Problem, model: Model, C: Array, rows: RowGrams, solve: Any, U: Array) -> Model:
+    """Return the model with its best linear parameters, given C = U'(W∘X)V."""
+    if model.free_relations and problem.complete:
+        return model.replace(R=solve({"R": C})["R"] / (1 + problem.ridge))
+
+    def core(theta: dict[str, Array]) -> tuple[Array, Array]:
+        changed = model.replace(**theta)
+        return changed.factors()[1], jnp.asarray(changed.extra_penalty(problem), C.dtype)
+
+    def pull(theta: dict[str, Array], residual: Array) -> dict[str, Array]:
+        if model.free_relations:
+            return {"R": residual}
+        return jax.vjp(core, theta)[1]((residual, problem.ridge / 2))[0]
+
+    def normal(M: Array) -> Array:
+        return cross(U, rows.times(mm(U, M)))
+
+    theta = {name: getattr(model, name) for name in model.linear}
+    M, change = jax.linearize(lambda theta: core(theta)[0], theta)
+    step = conjugate_gradients(
+        lambda d: pull(d, normal(change(d))),
+        pull(theta, normal(M) - C),
+        solve,
+        rtol=eps(C) ** 0.4,
+        atol=eps(C) * jnp.sqrt(seen.total),
+        limit=min(4 + 2 * sum(x.size for x in theta.values()), 100),
+    )
+    return model.replace(**add(theta, step, -1))
+
+
+def regressed(problem: Problem, model: Model) -> Model:
+    """Return the model with its least-squares linear parameters."""
+    seen = model.problem_for_factors(problem)
+    U, C, rows, solve = _regression(seen, model)
+    return regress(problem, seen, model, C, rows, solve, U)
+
+
+def regressed_exactly(problem: Problem, model: Model) -> Model:
+    """Return a plain model with its least-squares R to full precision, in a way that can be differentiated."""
+    U, C, rows, solve = _regression(problem, model)
+
+    def invert(normal: Any, b: dict[str, Array]) -> dict[str, Array]:
+        return conjugate_gradients(normal, b, solve, 8 * eps(U), 0, 500)
+
+    def normal(x: dict[str, Array]) -> dict[str, Array]:
+        return {"R": cross(U, rows.times(mm(U, x["R"])))}
+
+    return model.replace(**lax.custom_linear_solve(normal, {"R": C}, invert, symmetric=True))
+
+
+def feasible(problem: Problem, model: Model) -> Model:
+    """Give a model that has only its loadings linear parameters that fit and meet any bound."""
+    model = regressed(problem, model)
+    return model.replace(**{k: model.constraint_on(problem, k).project(getattr(model, k)) for k in model.linear})

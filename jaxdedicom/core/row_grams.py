@@ -1,0 +1,98 @@
+"""The sums over a table's cells that the normal equations need: X V, X' U and the row Grams Σ_j w_ij v_j v_j'."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.storage.weighted import Block
+from jaxdedicom.linalg.operators import SMALL, Dense
+from jaxdedicom.linalg.small import mm, row_dots, rowwise, summed, swap, total
+
+ROWWISE_LIMIT = 2**22
+"""Rows get a curvature each while all of them together have no more entries than this."""
+
+
+class RowGrams(NamedTuple):
+    """Σ_j (w_ij + ridge) v_j v_j' for every row i: `shared`, less v_i v_i' if `own`, plus `each`.
+
+    A number as `shared` stands for that multiple of the identity.
+    """
+
+    shared: Array
+    own: Array | None
+    each: Array | None
+
+    @classmethod
+    def of(cls, problem: Problem, V: Array, G: Array, sums: Array | None, unit: bool = False) -> "RowGrams":
+        """Build them from V, G = V'V, which is the identity if `unit`, and any weighted sums of `row_pairs(V)`."""
+        if sums is None:
+            return cls((1 + problem.ridge) * (1 if unit else G), V if problem.hollow else None, None)
+        return cls(G, None, _unpacked(sums, V.shape[-1]) + problem.ridge * G[..., None, :, :])
+
+    def times(self, Y: Array) -> Array:
+        """Multiply each row of Y by its Gram."""
+        if self.each is not None:
+            return rowwise(Y, self.each)
+        product = self.times_shared(Y)
+        return product if self.own is None else product - row_dots(Y, self.own) * self.own
+
+    def times_shared(self, Y: Array) -> Array:
+        """Multiply Y by the part that all rows share."""
+        return mm(Y, self.shared) if self.shared.ndim else Y * self.shared
+
+    def between_shared(self, M: Array) -> Array:
+        """Return M T M' summed over slices, for the part T that all rows share."""
+        return summed(self.times_shared(M), swap(M))
+
+    def between(self, M: Array) -> Array:
+        """Return M T M' summed over slices, for each row's Gram T or for the shared one."""
+        if self.each is not None:
+            if M.shape[-1] > 4:
+                return total(jnp.einsum("...ab,...ibc,...dc->...iad", M, self.each, M, precision="highest"), 3)
+            half = (self.each[..., None, :, :] * M[..., None, :, :, None]).sum(-2)
+            return total((half[..., None, :] * M[..., None, None, :, :]).sum(-1), 3)
+        shared = self.between_shared(M)
+        # In a large table no single cell weighs enough to matter to a preconditioner.
+        if self.own is None or self.own.shape[-2] * M.size > ROWWISE_LIMIT // 256:
+            return shared
+        return shared[None] - total(row_outers(mm(self.own, swap(M))), 3)
+
+
+def row_outers(V: Array) -> Array:
+    """Return the outer product of each row with itself."""
+    return V[..., :, None] * V[..., None, :]
+
+
+def row_pairs(V: Array) -> Array:
+    """Return the products of each row's entries in pairs; only the upper triangle where that repays the sorting."""
+    n, p = V.shape[-2:]
+    if n <= SMALL or p <= 4:
+        return row_outers(V).reshape(*V.shape[:-1], -1)
+    return jnp.concatenate([V[..., j : j + 1] * V[..., j:] for j in range(p)], -1)
+
+
+def _unpacked(pairs: Array, p: int) -> Array:
+    """Return what `_pairs` laid out as symmetric matrices."""
+    if pairs.shape[-1] == p * p:
+        return pairs.reshape(*pairs.shape[:-1], p, p)
+    place = np.zeros((p, p), np.int32)
+    place[np.triu_indices(p)] = np.arange(pairs.shape[-1])
+    return pairs[..., np.maximum(place, place.T)]
+
+
+def table_sums(problem: Problem, U: Array, V: Array) -> tuple[tuple[Array, Any], tuple[Array, Any]]:
+    """Return X V and X' U, each with the weighted sums that its Grams need. A blocked table is read once."""
+    if problem.tally is None:
+        XV, XtU = problem.table.products(U, V)
+        return (XV, None), (XtU, None)
+    left, right = row_pairs(U), row_pairs(V)
+
+    def visit(block: Block) -> tuple[Any, Any]:
+        XV, XtU = block.weighted.products(block.rows(U), V)
+        rows, columns = Dense(block.W).products(block.rows(left), right)
+        return (XV, rows), (XtU, columns)
+
+    return problem.weighted_table.sweep(visit)

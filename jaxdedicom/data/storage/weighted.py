@@ -1,0 +1,133 @@
+"""Tables with weights, and the sweep that sums over their cells."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdedicom.linalg.operators import Dense, Operator, on_diagonal, small_table
+from jaxdedicom.linalg.small import lead
+
+
+def clean(X: Any, weights: Array | None, hollow: bool, first: Any = None) -> tuple[Any, Any]:
+    """Put zeros in the cells that are left out, whatever they held. X may begin at row `first` of its table."""
+    if weights is not None:
+        weights = jnp.broadcast_to(lead(weights.astype(X.dtype), X.ndim), X.shape)
+        ignored = (weights == 0) | on_diagonal(X, first) if hollow else weights == 0
+        return jnp.where(ignored, 0, X), jnp.where(ignored, 0, weights)
+    if hollow:
+        X = jnp.where(on_diagonal(X, first), 0, X)
+    return X, None
+
+
+def pair_weights(W: Any, opposite: Any) -> Any:
+    """Return the weights of the differences between opposite cells, for NumPy or JAX.
+
+    A difference needs both its cells; the harmonic mean is its precision where weights are precisions.
+    """
+    both = W + opposite
+    return opposite / (both + (both == 0)) * W * 2
+
+
+def rows_from(T: Array, first: Array, height: int) -> Array:
+    return lax.dynamic_slice_in_dim(T, first, height, -2, allow_negative_indices=False)
+
+
+class Block(NamedTuple):
+    """Cleaned cells and their weights from row `first` on, or all of them."""
+
+    X: Array
+    W: Array
+    weighted: Operator  # Each cell times its weight.
+    first: Array | None = None
+    new: Any = None  # False in rows that the block before had too. Their cells and weights are zero here.
+
+    def rows(self, Y: Array) -> Array:
+        """Return this block's rows of a matrix that has one for each object."""
+        return Y if self.first is None else rows_from(Y, self.first, self.X.shape[-2])
+
+
+Visit = Callable[[Block], tuple[Any, Any]]
+"""Returns two pytrees: of arrays with the block's rows, and of terms of sums over all blocks."""
+
+
+class Tally(NamedTuple):
+    """Sums over a weighted table. A pair is by rows, shaped (..., n, 1), and by columns, shaped (..., 1, n)."""
+
+    weights: tuple[Array, Array]  # Σ w
+    cells: tuple[Array, Array]  # Σ w x
+    energy: Array
+    observed: Array  # The share of the cells that count.
+    diagonal: Array  # Σ w over the diagonal.
+
+    def mean_weight(self) -> Array:
+        """Return that of each slice, shaped (..., 1, 1)."""
+        return self.weights[0].mean(-2, keepdims=True) / self.weights[0].shape[-2]
+
+
+class WeightedTable(Operator):
+    """As an operator, each cell times its weight."""
+
+    def cells(self) -> tuple[Array, Array | None]:
+        """Return the cells and their weights, or raise where they are never held at once."""
+        raise NotImplementedError
+
+    def sweep(self, visit: Visit) -> tuple[Any, Any]:
+        """Visit every block of rows; return the rows joined and the terms summed."""
+        raise NotImplementedError
+
+    def mapped(self, cells: Callable[[Block], Array]) -> Operator:
+        """Return the table that a function makes of each block."""
+        raise NotImplementedError
+
+    def tallied(self) -> tuple[Array, Tally]:
+        """Compute Σ w x² and the other sums over the cells."""
+
+        def visit(block: Block) -> tuple[Any, Any]:
+            X, W = block.X, block.W
+            rows, columns = ([T.sum(axis, keepdims=True) for T in (W, W * X)] for axis in (-1, -2))
+            diagonal = jnp.where(on_diagonal(W, block.first), W, 0).sum()
+            return rows, (columns, (W * X * X).sum(), (X * X).sum(), (W > 0).sum(dtype=X.dtype), diagonal)
+
+        rows, (columns, squares, energy, count, diagonal) = self.sweep(visit)
+        share = count / float(math.prod(self.shape))
+        return squares, Tally((rows[0], columns[0]), (rows[1], columns[1]), energy, share, diagonal)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OneBlock(WeightedTable):
+    """A weighted table that is held whole."""
+
+    block: Block
+
+    @classmethod
+    def of(cls, X: Array, W: Array) -> "OneBlock":
+        """Hold cleaned cells and their weights."""
+        return cls(Block(X, W, small_table(W * X)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.block.X.shape
+
+    def cells(self) -> tuple[Array, Array]:
+        return self.block.X, self.block.W
+
+    def sweep(self, visit: Visit) -> tuple[Any, Any]:
+        return visit(self.block)
+
+    def mapped(self, cells: Callable[[Block], Array]) -> Operator:
+        return Dense(cells(self.block))
+
+    def times(self, V: Array) -> Array:
+        return self.block.weighted.times(V)
+
+    def transposed_times(self, U: Array) -> Array:
+        return self.block.weighted.transposed_times(U)
+
+    def dense(self, dtype: Any) -> Array:
+        return self.block.weighted.dense(dtype)

@@ -1,0 +1,137 @@
+"""The compiled part of a fit: validate, pose, search, settle on the reported form, and pack the result."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.loop import Run, drift
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.objective import misfit, penalty
+from jaxdedicom.core.problem import Problem, pose
+from jaxdedicom.core.regression import regressed_exactly
+from jaxdedicom.core.status import Status
+from jaxdedicom.fitting.derivatives import solve
+from jaxdedicom.fitting.fit import Fit, Starts
+from jaxdedicom.fitting.options import Inputs, Plan
+from jaxdedicom.linalg.small import divide
+
+
+class Posed(NamedTuple):
+    """A fit's problems at unit scale."""
+
+    original: Problem
+    substitute: Problem | None  # What chooses the loadings in place of the original, if anything.
+    unit: Array  # Of the original's cells.
+    scale: Array  # Of the cells that the search sees.
+    weight: Array
+    valid: Array
+
+    @property
+    def searched(self) -> Problem:
+        """The problem of the search. Invalid input gives it a NaN objective, which ends the loop at once."""
+        problem = self.substitute or self.original
+        return replace(problem, ridge=jnp.where(self.valid, problem.ridge, jnp.nan))
+
+
+def _valid(plan: Plan, inputs: Inputs, constraints: tuple[Constraint, ...]) -> Array:
+    """Tell whether traced inputs would have passed the checks of concrete ones."""
+    ridge, storage = inputs.ridge, inputs.storage
+    valid = (ridge >= 0) & jnp.isfinite(ridge) & (inputs.tol >= 0) & storage.valid() & plan.family.passes_check(storage)
+    for leaf in jax.tree.leaves(inputs.given):
+        valid &= jnp.isfinite(leaf).all()
+    for constraint in constraints:
+        valid &= constraint.valid(plan.rank)
+        if plan.family.paired:
+            valid &= constraint.pairs_agree(plan.rank, storage.shape[-1], ridge.dtype)
+    return valid
+
+
+def _posed(plan: Plan, inputs: Inputs) -> Posed:
+    constraints = lax.stop_gradient(tuple(c.prepare(inputs.ridge.dtype) for c in inputs.constraints))
+    storage = plan.family.equivalent_table(inputs.storage)
+    original, unit, weight = pose(storage, inputs.ridge, constraints, normalise=True)
+    substitute, scale = None, unit
+    if (other := plan.family.substitute_table(storage, inputs.settings)) is not None:
+        substitute, scale, _ = pose(other, inputs.ridge, constraints, normalise=True)
+    valid = _valid(plan, inputs, constraints) & jnp.isfinite((substitute or original).total)
+    return Posed(original, substitute, unit, scale, weight, valid)
+
+
+def _seed(key: Array) -> Array:
+    """Hash the words of a key into one."""
+    multipliers = np.arange(len(key), dtype=np.uint32) * np.uint32(0x5BD1E996) + np.uint32(0x2545F491)
+    return ((key * multipliers).sum() + np.uint32(0x68E31DA4)).astype(np.uint32)
+
+
+def _given_start(plan: Plan, posed: Posed, given: Any) -> Any:
+    """Scale a user's start to the searched table. Of a model for another family or table, keep the loadings."""
+    if given is None:
+        return None
+    A = given.A if isinstance(given, Model) else given
+    blank = jax.eval_shape(lambda: plan.family.blank(posed.original, A))
+    same_form = jax.tree.flatten(jax.tree.map(jnp.shape, blank)) == jax.tree.flatten(jax.tree.map(jnp.shape, given))
+    if same_form and posed.substitute is None:
+        return lax.stop_gradient(given.scaled(1 / posed.scale))
+    return lax.stop_gradient(A if blank.freedom.lengths_free else A / jnp.sqrt(posed.scale))
+
+
+def _unseen_zeroed(problem: Problem, model: Model) -> Model:
+    """Give zero loadings to objects without an observed cell, unless a subspace ties them to the others."""
+    observed = problem.observed()
+    if observed is None or not all(c.separable for c in problem.constraints):
+        return model
+    return model.replace(**{name: jnp.where(observed, getattr(model, name), 0) for name in model.loadings})
+
+
+def _settled(plan: Plan, posed: Posed, best: Run) -> tuple[Model, Array]:
+    """Return the best run's model in its reported form, and its loss on the original table."""
+    original, searched = posed.original, posed.searched
+    model = best.model if posed.substitute is None else regressed_exactly(original, best.model)
+    loss = best.objective - searched.ridge * penalty(searched, model)
+    model = _unseen_zeroed(original, plan.family.reported_form(original, _unseen_zeroed(original, model)))
+    if posed.substitute is not None or model.problem_for_factors(searched) is not searched:
+        loss = misfit(original, *model.reconstruction_factors())
+    return model, loss - lax.stop_gradient(jnp.minimum(loss, 0))
+
+
+def _packed(inputs: Inputs, posed: Posed, best: Run, starts: Starts, model: Model, loss: Array) -> Fit:
+    """Return the fit in the units of the data, blanked where the input was invalid."""
+    original, unit, weight = posed.original, posed.unit, posed.weight
+
+    def blanked(x: Array) -> Array:
+        return jnp.where(posed.valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0)
+
+    def coded(status: Array) -> Array:
+        return jnp.where(posed.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+
+    searched_units = blanked(posed.scale * weight * posed.scale)
+    bound = [None if type(c) is Constraint else c for c in original.constraints]
+    diagonal_weighs = True if original.tally is None else original.tally.diagonal > 0
+    return Fit(
+        model=jax.tree.map(blanked, model.scaled(unit)),
+        loss=blanked(loss * (unit * weight * unit)),
+        explained=blanked(1 - divide(loss, original.total)),
+        total=blanked(original.total * (unit * weight * unit)),
+        n_iter=blanked(best.n_iter),
+        status=coded(jnp.where(drift(original, model) > 1, Status.DEGENERATE, best.status)),
+        stationarity=blanked(best.stationarity),
+        history=best.history * searched_units,
+        starts=starts._replace(objective=starts.objective * searched_units, status=coded(starts.status)),
+        details=best.details,
+        constraint=bound[0] if len(bound) == 1 else tuple(bound),
+        ridge=inputs.ridge,
+        diagonal=jnp.logical_and(not inputs.storage.hollow, diagonal_weighs),
+    )
+
+
+def fit_program(plan: Plan, inputs: Inputs) -> Fit:
+    """Fit checked inputs. Labels and names stay outside, so that new ones compile nothing."""
+    posed = _posed(plan, inputs)
+    given = _given_start(plan, posed, inputs.given)
+    best, starts = solve(plan, posed.searched, given, _seed(inputs.key), inputs.tol)
+    return _packed(inputs, posed, best, starts, *_settled(plan, posed, best))

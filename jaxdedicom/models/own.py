@@ -1,0 +1,131 @@
+"""A fitter for a model of the user's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES, Freedom
+from jaxdedicom.core.method import Method
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.fitting.driver import fit_family
+from jaxdedicom.fitting.family import Family
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import Options
+from jaxdedicom.linalg.small import lengths, mm, scatter
+
+
+@dataclass(frozen=True)
+class _OwnFamily(Family):
+    def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
+        model = super().start(problem, A, seed)
+        if seed is not None and not model.freedom.lengths_free:
+            model = model.replace(A=A / lengths(A))
+        # Equal values in a parameter that no regression finds are often a saddle point.
+        others = [name for name in model.parameter_names() if name not in (*model.loadings, *model.linear)]
+        for i, name in enumerate(others):
+            x = getattr(model, name)
+            model = model.replace(**{name: x + scatter(x.shape, x.dtype, i + (0 if seed is None else seed))})
+        return model
+
+
+def _check_axes(model: Any) -> None:
+    if not (isinstance(model, type) and issubclass(model, Model) and is_dataclass(model)):
+        raise ValueError(f"model must be a subclass of jaxdedicom.Model that is a frozen dataclass, but is {model!r}.")
+    names = model.parameter_names()
+    for name in {*names, "A", "R"}:
+        axes = model.axes.get(name)
+        if not isinstance(axes, tuple) or not set(axes) <= {OBJECTS, DIMENSIONS, SLICES}:
+            raise ValueError(
+                f"{model.__name__}.axes must give {name} a tuple of 'objects', 'dimensions' and 'slices', not {axes!r}."
+            )
+    if not {"A", *model.linear} <= set(names) or not model.linear or not ("R" in names or hasattr(model, "R")):
+        raise ValueError(
+            f"{model.__name__} needs a field A, a field or property R, and at least one field named in linear."
+        )
+    if model.freedom is not Freedom.NONE and "R" not in names:
+        raise ValueError(f"{model.__name__} needs R as a field, to make up for the changes that its freedom allows.")
+
+
+def _claims(model: Any) -> dict[str, tuple[Array, Array]]:
+    """Return pairs of tables that are equal if the model's description holds, under the complaint for each."""
+    X, linear = model.reconstruct(), {name: getattr(model, name) for name in model.linear}
+    none, twice = (model.replace(**{k: c * x for k, x in linear.items()}).reconstruct() for c in (0, 2))
+    claims = {
+        "is not linear in the parameters that linear names. Name only those that it is": (none + twice, 2 * X),
+        "is not multiplied by scaled(unit). Write that method": (model.scaled(jnp.float32(4)).reconstruct(), 4 * X),
+    }
+    if model.freedom is not Freedom.NONE:
+        mixing = model.freedom is Freedom.MIXING
+        T, back = jnp.float32([[mixing, 2], [-0.5, 0]]), jnp.float32([[0, -2], [0.5, mixing]])
+        moved = model if mixing else model.reordered(DIMENSIONS, np.array([1, 0]))
+        moved = moved.replace(A=mm(model.A, T), R=mm(back, model.R, back.T))
+        claims[f"changes under the freedom {model.freedom.value!r}. State a smaller one"] = moved.reconstruct(), X
+    return claims
+
+
+def _check_claims(kind: type[Model]) -> None:
+    """Try a model's description on one small case, since a false one would give wrong fits without a word."""
+    sizes, rng = {OBJECTS: 5, DIMENSIONS: 2, SLICES: 3}, np.random.default_rng(0)
+    shapes = {name: [sizes[axis] for axis in kind.axes[name]] for name in kind.parameter_names()}
+    model = kind(**{name: np.float32(rng.uniform(0.5, 1.5, shape)) for name, shape in shapes.items()})
+    if jax.tree.leaves(model)[0] is model:
+        raise ValueError(f"{kind.__name__} must be a pytree. Decorate it with jax.tree_util.register_dataclass.")
+    for remedy, (found, expected) in jax.jit(_claims)(model).items():
+        if not np.allclose(found, expected, rtol=1e-3, atol=1e-3 * np.abs(expected).max()):
+            raise ValueError(f"The reconstruction of {kind.__name__} {remedy}.")
+
+
+def make_fitter(model: type[Model]) -> Callable[..., Fit]:
+    """Return a fitter for a subclass of `Model`, with the options that all fitters share.
+
+    Its methods are "auto", "gradient" and your own. What the model says of itself is tried on a small case first.
+
+    Raises
+    ------
+    ValueError
+        If the model's `axes`, `linear`, `freedom` or `scaled` do not agree with its `factors`.
+
+    Examples
+    --------
+    >>> import dataclasses, jax, jaxdedicom as jd
+    >>> @jax.tree_util.register_dataclass
+    ... @dataclasses.dataclass(frozen=True)
+    ... class Symmetric(jd.Model):
+    ...     A: jax.Array
+    ...     R: jax.Array
+    ...     freedom = "mixing"
+    ...     def factors(self):
+    ...         return self.A, (self.R + self.R.T) / 2, self.A
+    >>> print(f"{jd.make_fitter(Symmetric)([[1.0, 2], [0, 1]], 1).loss:.2f}")
+    2.00
+    """
+    _check_axes(model)
+    _check_claims(model)
+    family = type(f"{model.__name__}Family", (_OwnFamily,), {"name": model.__name__, "model": model})()
+
+    def fitter(
+        X: Any,
+        rank: int,
+        *,
+        weights: Any = None,
+        diagonal: bool = True,
+        constraint: Any = None,
+        ridge: Any = 0.0,
+        method: str | Method = "auto",
+        init: Any = "auto",
+        n_starts: int | None = None,
+        key: Any = None,
+        tol: Any = None,
+        max_iter: int | None = None,
+    ) -> Fit:
+        """Fit the model by least squares. The options are those of `dedicom`."""
+        options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+        return fit_family(family, X, rank, options)
+
+    return fitter

@@ -1,0 +1,50 @@
+"""A subclass of `Method` runs in the library's loop through its public hooks."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdedicom as jd
+
+X = np.array([[3.0, 2, 0, 1], [0, 2, 1, 0], [1, 0, 1, 0], [0, 1, 0, 0.5]])
+
+
+@dataclass(frozen=True)
+class Shifted(jd.methods.Method):
+    """Takane's step with a shift that `init` keeps in the state, beside a count of the steps."""
+
+    monotone: ClassVar[bool] = True
+
+    def init(self, problem, start):
+        return super().init(problem, start)._replace(cache=(problem.total, 0))
+
+    def step(self, problem, state):
+        X, A, R, (shift, steps) = problem.X, state.model.A, state.model.R, state.cache
+        A = jnp.linalg.qr(X @ A @ R.T + X.T @ A @ R + 2 * shift * A).Q
+        return jd.methods.State.at(problem, jd.DedicomModel(A, A.T @ X @ A), (shift, steps + 1))
+
+    def report(self, problem, state):
+        return {"steps": state.cache[1]}
+
+
+def test_it_is_iterated_reported_and_checked():
+    fit = jd.dedicom(X, 2, method=Shifted(), n_starts=1)
+    assert (fit.converged, fit.method, fit.monotone, fit.details["steps"]) == (True, "Shifted", True, fit.n_iter)
+    np.testing.assert_allclose(fit.reconstruct(), jd.dedicom(X, 2).reconstruct(), atol=1e-6)
+    assert jd.check_step(Shifted(), X, 2, n_starts=2).passed
+    with pytest.raises(ValueError, match="'Shifted' has no algorithm for the constraint Nonnegative"):
+        jd.dedicom(X, 2, method=Shifted(), constraint=jd.Nonnegative())
+
+
+@pytest.mark.parametrize("base", [jd.methods.Auto, jd.methods.Gradient, jd.methods.Takane])
+def test_the_loop_begins_with_the_init_of_a_subclass(base):
+    class FromTheCorner(base):
+        def init(self, problem, start):
+            return super().init(problem, jnp.eye(4, 2))
+
+    fit = jd.dedicom(X, 2, method=FromTheCorner(), n_starts=1)
+    assert fit.history[0] == pytest.approx((X**2).sum() - (X[:2, :2] ** 2).sum())
+    assert fit.converged
