@@ -11,6 +11,7 @@ from jax import Array
 from jaxdedicom.analysis.equivalence import to_gipscal
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, require_fit
 from jaxdedicom.linalg.gower import block_curvatures
 from jaxdedicom.linalg.small import gram, root
@@ -65,8 +66,8 @@ class Bimensions:
         return "\n".join(lines)
 
 
-@jax.jit
-def _planes(model: Any) -> Bimensions:
+@Program
+def _planes(_: None, model: Any) -> Bimensions:
     A, delta = model.A, model.delta
     n, q = len(A), len(delta)
     planes = A[:, : 2 * q].reshape(n, q, 2).transpose(1, 0, 2)
@@ -108,4 +109,4 @@ def bimensions(fit: Fit) -> Bimensions:
     """
     require_fit(fit, "bimensions")
     fit = fit if fit.model.freedom.paired else to_gipscal(fit)
-    return replace(fit.map(lambda one: _planes(one.model)), labels=fit.labels)
+    return replace(fit.map(lambda one: _planes(None, one.model)), labels=fit.labels)

@@ -13,6 +13,7 @@ from jaxdedicom.core.description import PLAIN_AXES, Freedom, Part
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import number
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, require_fit
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.linalg.small import eigh, eps, lead, mm, qr
@@ -25,8 +26,8 @@ def _require_rotatable(fit: Fit, what: str, remedy: str) -> None:
     (fit.constraint or FREE).require_rotatable(complaint)
 
 
-@jax.jit
-def _spectrum(A: Array, R: Array) -> tuple[Array, Array]:
+@Program
+def _spectrum(_: None, A: Array, R: Array) -> tuple[Array, Array]:
     """Return the eigenvalues of the fitted symmetric part, and whether all are positive beyond rounding."""
     T = qr(A)[1]
     R = mm(T, R, T.T)
@@ -34,8 +35,8 @@ def _spectrum(A: Array, R: Array) -> tuple[Array, Array]:
     return values, values[-1] > 8 * len(R) * eps(R) * jnp.abs(R).max()
 
 
-@jax.jit
-def _theorem(A: Array, R: Array, definite: Array) -> GipscalModel:
+@Program
+def _theorem(_: None, A: Array, R: Array, definite: Array) -> GipscalModel:
     # On an orthonormal basis, the lengths of A's columns cost no digits.
     A, T = qr(A)
     A, delta = gipscal_form(A, mm(T, R, T.T))
@@ -44,7 +45,7 @@ def _theorem(A: Array, R: Array, definite: Array) -> GipscalModel:
 
 
 def _converted(fit: Fit) -> Fit:
-    values, definite = _spectrum(fit.A, fit.R)
+    values, definite = _spectrum(None, fit.A, fit.R)
     if not traced(definite) and not definite:
         if fit.status == Status.INVALID_INPUT:
             raise ValueError(f"fit holds no solution. {Status.INVALID_INPUT.message}")
@@ -55,7 +56,7 @@ def _converted(fit: Fit) -> Fit:
         )
     loss, explained = (jnp.where(definite, x, jnp.nan) for x in (fit.loss, fit.explained))
     status = jnp.where(definite, fit.status, Status.INVALID_INPUT).astype(jnp.int32)
-    model = _theorem(fit.A, fit.R, definite)
+    model = _theorem(None, fit.A, fit.R, definite)
     return replace(fit, model=model, loss=loss, explained=explained, status=status, fitter="gipscal")
 
 
@@ -176,7 +177,7 @@ def near_equivalence(X: Any, rank: int, *, margin: Any = 0.01, **options: Any) -
     margin = number(margin, "margin", float)
     drawn = gipscal(X, rank, constant=False, **options)
     free = dedicom(X, rank, **options)
-    values, definite = _spectrum(free.A, free.R)
+    values, definite = _spectrum(None, free.A, free.R)
     gap, equivalent = free.explained - drawn.explained, definite & (free.constraint or FREE).rotatable
     margin = jnp.asarray(margin, gap.dtype)
     return Equivalence(free, drawn, values, gap, equivalent, equivalent | (gap <= margin), margin)

@@ -2,10 +2,8 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +13,7 @@ from jaxdedicom.core.description import Freedom
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, constraints_on, require_fit
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import divide, eps, gram, lengths, mm, qr
@@ -59,8 +58,8 @@ def _rescaled(A: Array, scaling: str, constraint: Constraint) -> tuple[tuple[Arr
     return (A / size[None, :], jnp.diag(size)), failed
 
 
-@partial(jax.jit, static_argnums=2)
-def _normalized(model: Any, constraints: dict[str, Constraint], scaling: str) -> tuple[Any, dict[str, Array]]:
+@Program
+def _normalized(scaling: str, model: Any, constraints: dict[str, Constraint]) -> tuple[Any, dict[str, Array]]:
     changes, failed = {}, {}
     for name, constraint in constraints.items():
         changes[name], failed[name] = _rescaled(getattr(model, name), scaling, constraint)
@@ -118,7 +117,7 @@ def normalize(fit: Fit, scaling: str) -> Fit:
     """
     require_fit(fit, "normalize")
     _refuse(fit, choice(scaling, "scaling", _FAILURES))
-    model, failed = fit.map(lambda one: _normalized(one.model, constraints_on(one.model, one.constraint), scaling))
+    model, failed = fit.map(lambda one: _normalized(scaling, one.model, constraints_on(one.model, one.constraint)))
     spoilt = jnp.concatenate(list(failed.values()), axis=-1).any(-1)
     if not traced(spoilt) and np.any(spoilt):
         names = [

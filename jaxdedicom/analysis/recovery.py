@@ -17,6 +17,7 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import float_type, numbers
 from jaxdedicom.data.labels import positions
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, constraints_on
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.gower import to_complex, to_real
@@ -190,8 +191,8 @@ def _each(function: Callable[..., Any], A: Array, goal: dict[str, Array]) -> Cal
     return function
 
 
-@partial(jax.jit, static_argnums=3)
-def _align(model: Any, constraint: Any, goal: dict[str, Array], rigid: bool) -> tuple[Any, Any]:
+@Program
+def _align(rigid: bool, model: Any, constraint: Any, goal: dict[str, Array]) -> tuple[Any, Any]:
     return _each(lambda own, goal: aligned(own[0], own[1], goal, rigid, True), model.A, goal)((model, constraint), goal)
 
 
@@ -232,8 +233,8 @@ def align(fit: Any, target: Any, *, orthogonal: bool = False) -> Any:
         raise ValueError(f"fit must be a Fit or a model, which says what may change, but is {type(fit).__name__}.")
     goal, rigid = _pair(fit, target)[1], flag(orthogonal, "orthogonal")
     if isinstance(fit, Model):
-        return _align(fit, None, goal, rigid)[0]
-    model, constraint = _align(fit.model, fit.constraint, goal, rigid)
+        return _align(rigid, fit, None, goal)[0]
+    model, constraint = _align(rigid, fit.model, fit.constraint, goal)
     return replace(fit, model=model, constraint=constraint)
 
 

@@ -4,14 +4,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.analysis.normalize import rebased
 from jaxdedicom.core.description import Freedom
 from jaxdedicom.data.arguments import choice, flag
+from jaxdedicom.fitting.buckets import with_padded_objects
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, constraints_on, require_fit
+from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.gower import orient, to_complex, to_real
 from jaxdedicom.linalg.small import divide, eps, gram, inverse, lengths, mm, qr, root, signs, total
 from jaxdedicom.linalg.varimax import promax, varimax
@@ -79,17 +81,16 @@ def _bimensions(model: Any, method: str, kaiser: bool) -> Any:
 _ROTATIONS = {Freedom.MIXING: _dimensions, Freedom.FACTORS: _factors, Freedom.SKEW_PLANES: _bimensions}
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _rotated(model: Any, method: str, kaiser: bool) -> Any:
-    return _ROTATIONS[model.freedom](model, method, kaiser)
+@Program
+def _rotated(how: tuple[str, bool], model: Any) -> Any:
+    return _ROTATIONS[model.freedom](model, *how)
 
 
 def _refuse(fit: Fit, method: str) -> None:
     require_fit(fit, "rotate")
     for constraint in constraints_on(fit.model, fit.constraint).values():
-        constraint.require_rotatable(
-            "A rotation would break the fit's constraint {}. Rotate a fit without it, or rescale this one with normalize."
-        )
+        remedy = "Rotate a fit without it, or rescale this one with normalize."
+        constraint.require_rotatable("A rotation would break the fit's constraint {}. " + remedy)
     freedom = fit.model.freedom
     if freedom not in _ROTATIONS:
         cause = "its model does not leave the axes free"
@@ -132,5 +133,6 @@ def rotate(fit: Fit, method: str = "varimax", *, kaiser: bool = True) -> Fit:
     [[0.6, 0.0], [0.8, 0.0], [0.0, 1.0]]
     """
     _refuse(fit, choice(method, "method", ("varimax", "promax")))
-    kaiser = flag(kaiser, "kaiser")
-    return replace(fit, model=fit.map(lambda one: _rotated(one.model, method, kaiser)))
+    turn = partial(_rotated, (method, flag(kaiser, "kaiser")))
+    with working("Rotating"):
+        return replace(fit, model=fit.map(lambda one: with_padded_objects(turn, one.model)))

@@ -10,7 +10,7 @@ import jax
 
 import jaxdedicom as jd
 from jaxdedicom.cli import report
-from jaxdedicom.cli.console import Console, Exit, explain, on_terminal
+from jaxdedicom.cli.console import Console, Exit, explain
 from jaxdedicom.cli.folder import Folder
 from jaxdedicom.cli.inputs import family_of, fitter_options, input_files, read
 from jaxdedicom.data.conversion import is_sparse, shape_of
@@ -18,6 +18,7 @@ from jaxdedicom.data.messages import Message
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.stages import progress_line
+from jaxdedicom.fitting.waiting import watched, working
 
 _LARGE = 10**6
 """Cells from which a fit runs in stages. An entry of a sparse table costs about as much as ten cells."""
@@ -82,7 +83,8 @@ def _fit(
     # From here on there is a result, and it is delivered whatever else fails.
     try:
         for sentence, step in _steps(arguments).items():
-            fit = step(fit)
+            with working("Changing the form", arguments.progress is not False):
+                fit = step(fit)
             notes.append(sentence)
         if arguments.cross_check and not interrupted:
             with console.working("Cross-checking", arguments.progress):
@@ -120,7 +122,7 @@ def _rank(
     ranks = arguments.ranks or range(step, highest + 1, step)
     if arguments.n_folds is not None:
         options["n_folds"] = arguments.n_folds
-    shown = (on_terminal() or _is_large(table)) if arguments.progress is None else arguments.progress
+    shown = (watched() or _is_large(table)) if arguments.progress is None else arguments.progress
     bars = shown and importlib.util.find_spec("tqdm") is not None
     with console.working("Cross-validating", shown and not bars):
         selection = jd.select_rank(getattr(jd, arguments.model), table, ranks, progress=bars, **options)

@@ -2,18 +2,13 @@
 
 import os
 import sys
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from enum import IntEnum
 from typing import TextIO
 
 from jaxdedicom.cli.wording import with_flags
 from jaxdedicom.data.messages import message_of
-
-_PATIENCE = 2.0
-"""Seconds of silence before a terminal shows what is going on."""
+from jaxdedicom.fitting.waiting import erase_line, watched, working
 
 
 class Exit(IntEnum):
@@ -72,8 +67,6 @@ class Console:
     def __init__(self) -> None:
         self.failure: Exit | None = None
         self.said: list[str] = []
-        self._ticked = 0
-        self._lock = threading.Lock()
 
     def result(self, text: str, end: str = "\n") -> None:
         """Print to standard output."""
@@ -85,7 +78,7 @@ class Console:
 
     def note(self, text: str) -> None:
         """Print one line to standard error."""
-        self._tick("")
+        erase_line()
         line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(text.splitlines()))
         _write(sys.stderr, line + "\n")
 
@@ -100,36 +93,8 @@ class Console:
         self.failure = Exit.ERROR
         self.note(f"jaxdedicom: error: {with_flags(text)}")
 
-    def _tick(self, text: str) -> None:
-        with self._lock:
-            if text or self._ticked:
-                _write(sys.stderr, f"\r{' ' * self._ticked}\r{text}")
-            self._ticked = len(text)
-
-    @contextmanager
-    def working(self, what: str, shown: bool | None) -> Iterator[None]:
+    def working(self, what: str, shown: bool | None) -> AbstractContextManager[None]:
         """Count the seconds of a slow step on a terminal. Elsewhere, name the step if `shown` is true."""
-        if shown is False or not on_terminal():
-            if shown:
-                self.note(f"{what} ...")
-            yield
-            return
-        finished, begun = threading.Event(), time.monotonic()
-
-        def count_seconds() -> None:
-            while not finished.wait(1 if self._ticked else _PATIENCE):
-                self._tick(f"{what} ... {time.monotonic() - begun:.0f} s")
-
-        clock = threading.Thread(target=count_seconds, daemon=True)
-        clock.start()
-        try:
-            yield
-        finally:
-            finished.set()
-            clock.join()
-            self._tick("")
-
-
-def on_terminal() -> bool:
-    """Tell whether someone is watching standard error."""
-    return sys.stderr is not None and sys.stderr.isatty()
+        if shown and not watched():
+            self.note(f"{what} ...")
+        return working(what, shown is not False)

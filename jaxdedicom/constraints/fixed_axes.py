@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint, independent
+from jaxdedicom.linalg.padding import UNPADDED, Extent
 from jaxdedicom.linalg.small import lengths
 
 
@@ -23,7 +24,7 @@ class FixedAxes(Constraint):
     def standardized(self, A: Array) -> Array:
         return A / lengths(A)
 
-    def canonical(self, model: Any) -> Any:
+    def canonical(self, model: Any, extent: Extent = UNPADDED) -> Any:
         return model.on_fixed_axes(self)
 
     def mixing(self, A: Array) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxdedicom.data.table import Labels
 from jaxdedicom.linalg.operators import Operator
-from jaxdedicom.linalg.small import diagonal, gram, qr, scatter, whiten
+from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.small import diagonal, gram, qr, whiten
 
 
 @jax.tree_util.register_dataclass
@@ -108,9 +109,9 @@ class Constraint:
         """Return the best-conditioned loadings that the allowed changes of axes reach."""
         return qr(A)[0]
 
-    def canonical(self, model: Any) -> Any:
+    def canonical(self, model: Any, extent: Extent = UNPADDED) -> Any:
         """Return a model on the axes that are reported under this constraint."""
-        return model.on_principal_axes()
+        return model.on_principal_axes(extent)
 
     def order(self, strength: Array) -> Array:
         """Return the order in which dimensions of these strengths are reported."""
@@ -140,8 +141,8 @@ class Constraint:
 FREE = Constraint()
 
 
-def independent(A: Array, constraint: Constraint) -> Array:
+def independent(A: Array, constraint: Constraint, extent: Extent = UNPADDED) -> Array:
     """Replace zero and dependent columns, from which no method could reach its full rank."""
     A = A / jnp.maximum(jnp.abs(A).max(0, keepdims=True), jnp.finfo(A.dtype).tiny)
-    spare = constraint.project(scatter(A.shape, A.dtype, 1))
+    spare = constraint.project(extent.zeroed(extent.scatter(A.shape, A.dtype, 1)))
     return jnp.where(diagonal(whiten(gram(A)))[None, :] == 0, spare, A)

@@ -1,6 +1,6 @@
 """The one loop: history, stopping and status for every method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,17 +36,20 @@ def drift(problem: Problem, model: Model) -> Array:
     if not problem.complete:
         seen = model.problem_for_factors(problem)
         expected = seen.energy if seen.tally is None else seen.energy / seen.tally.observed
-        holes = divide(fitted_squares(*model.factors()), runaway(problem.total) * expected)
+        holes = divide(fitted_squares(*model.real_factors(problem)), runaway(problem.total) * expected)
         measure = jnp.maximum(measure, jnp.where(problem.ridge > 0, 0, holes))
-    terms = problem.constraint.cancelling(*model.factors())
+    terms = problem.constraint.cancelling(*model.real_factors(problem))
     if terms is not None:
-        natural = jnp.maximum(fitted_squares(*model.factors()), problem.energy)
+        natural = jnp.maximum(fitted_squares(*model.real_factors(problem)), problem.energy)
         measure = jnp.maximum(measure, divide(terms.sum(), runaway(problem.total) * natural))
     return jnp.asarray(measure)
 
 
-def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: int) -> Run:
-    """Step until the state is stationary, stuck or running off, or until `max_iter`."""
+def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: Any, room: int) -> Run:
+    """Step until the state is stationary, stuck or running off, or until `max_iter`.
+
+    The limit may be traced; the history has `room` for that many steps.
+    """
     early = method.before_init(problem, model)
     first, begin = (method.init(problem, model), 0) if early is None else (early, -1)
     noise = 16 * eps(problem.total) * problem.total
@@ -72,7 +75,7 @@ def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: in
         return status, count + 1, new, history, jnp.minimum(lowest, new.stationarity), idle, adrift
 
     zero = jnp.zeros((), jnp.int32)
-    history = jnp.full(max_iter + 1, jnp.nan, problem.total.dtype)
+    history = jnp.full(room + 1, jnp.nan, problem.total.dtype)
     status, adrift = zero + _RUNNING, zero
     if begin == 0:
         adrift = (drift(problem, first.model) > 1).astype(jnp.int32)

@@ -14,7 +14,8 @@ from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, SLICES,
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS, refuse_dense
-from jaxdedicom.linalg.small import eigh, eps, gram, lead, lengths, mm, qr, signs, swap, total, whiten
+from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.small import eps, gram, lead, lengths, mm, signs, swap, total, whiten
 
 
 def runaway(like: Array) -> float:
@@ -149,6 +150,10 @@ class Model:
 
     # What the methods ask.
 
+    def real_factors(self, problem: Problem) -> Factors:
+        """Return the factors with zeros in the rows of a padded problem's spare objects."""
+        return self.factors()
+
     def problem_for_factors(self, problem: Problem) -> Problem:
         """Return the problem that U M V' is fitted to."""
         return problem
@@ -191,7 +196,7 @@ class Model:
         """Return a model whose loadings only suggest a subspace, with those in the form that the steps expect."""
         if not self.orthonormal(problem):
             return self.renormalized(problem)
-        return self.replace(**{name: qr(getattr(self, name))[0] for name in self.loadings})
+        return self.replace(**{name: problem.extent.qr(getattr(self, name))[0] for name in self.loadings})
 
     def as_warm_start(self, problem: Problem) -> "Model":
         """Return an earlier fit's model in the form that the steps expect."""
@@ -209,18 +214,18 @@ class Model:
 
     def canonical(self, problem: Problem) -> "Model":
         """Return the documented form under the problem's constraints."""
-        return problem.strictest.canonical(self)
+        return problem.strictest.canonical(self, problem.extent)
 
-    def on_principal_axes(self) -> "Model":
+    def on_principal_axes(self, extent: Extent = UNPADDED) -> "Model":
         """Return the documented form where no constraint fixes the axes."""
         if not self.freedom.only_span_matters:
             return self.on_fixed_axes(FREE)
-        A, T = qr(self.A)
+        A, T = extent.qr(self.A)
         R = mm(T, self.reported()["R"], T.T)
         strength = total(mm(R, swap(R)) + gram(R))
         # A skew table's axes come in tied pairs; the order of the objects then decides.
-        ramp = jnp.linspace(1, 0, len(A), dtype=A.dtype)[:, None] ** 2
-        Q = eigh(strength + eps(A) ** (2 / 3) * jnp.abs(strength).max() * mm(A.T, ramp * A))[1]
+        ramp = (1 - jnp.arange(len(A), dtype=A.dtype)[:, None] / jnp.maximum(extent.count(A) - 1, 1)) ** 2
+        Q = extent.eigh(strength + eps(A) ** (2 / 3) * jnp.abs(strength).max() * mm(A.T, ramp * A))[1]
         A = mm(A, Q)
         sign = signs(A)
         return self.replace(A=A * sign, R=mm((Q * sign).T, R, Q * sign))
@@ -265,5 +270,5 @@ class DedicomModel(SharedLoadings):
     def as_warm_start(self, problem: Problem) -> Model:
         if not self.orthonormal(problem):
             return Model.on_fixed_axes(self, problem.constraint)
-        A, T = qr(self.A)
+        A, T = problem.extent.qr(self.A)
         return self.replace(A=A, R=mm(T, self.R, T.T))

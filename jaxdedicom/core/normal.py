@@ -63,7 +63,7 @@ class _Equations(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, model: Model, orthonormal: bool = False) -> "_Equations":
         """Make one pass over the table. `orthonormal` says that the Grams of U and V are known to be the identity."""
-        problem, (U, _, V) = model.problem_for_factors(problem), model.factors()
+        problem, (U, _, V) = model.problem_for_factors(problem), model.real_factors(problem)
         (XV, by_row), (XtU, by_column) = table_sums(problem, U, V)
         left = lead(jnp.eye(U.shape[-1], dtype=U.dtype), U.ndim) if orthonormal else gram(U)
         right = left if orthonormal or V is U else gram(V)

@@ -29,7 +29,7 @@ def misfit(problem: Problem, U: Array, M: Array, V: Array) -> Array:
 
 def penalty(problem: Problem, model: Model) -> Array:
     """Return what the ridge multiplies."""
-    return fitted_squares(*model.factors()) + model.extra_penalty(problem)
+    return fitted_squares(*model.real_factors(problem)) + model.extra_penalty(problem)
 
 
 def objective(problem: Problem, model: Model) -> Array:
@@ -49,4 +49,6 @@ def objective(problem: Problem, model: Model) -> Array:
     >>> float(jd.objective(jd.make_problem([[3.0, 1.0], [0.0, 2.0]]), model))
     5.0
     """
-    return misfit(model.problem_for_factors(problem), *model.factors()) + problem.ridge * penalty(problem, model)
+    return misfit(model.problem_for_factors(problem), *model.real_factors(problem)) + problem.ridge * penalty(
+        problem, model
+    )

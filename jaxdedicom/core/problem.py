@@ -18,6 +18,7 @@ from jaxdedicom.linalg.operators import (
     Stack,
     on_diagonal,
 )
+from jaxdedicom.linalg.padding import UNPADDED, Extent
 from jaxdedicom.linalg.small import mm, row_dots, swap, total
 
 
@@ -43,6 +44,7 @@ class Problem:
     constraints: tuple[Constraint, ...] = (FREE,)
     hollow: bool = field(default=False, metadata={"static": True})
     tally: Tally | None = None  # Where there are weights.
+    extent: Extent = UNPADDED
 
     @property
     def X(self) -> Array:
@@ -123,7 +125,12 @@ class Problem:
 
 
 def pose(
-    storage: Storage, ridge: Array, constraints: tuple[Constraint, ...] = (FREE,), *, normalise: bool = False
+    storage: Storage,
+    ridge: Array,
+    constraints: tuple[Constraint, ...] = (FREE,),
+    *,
+    normalise: bool = False,
+    extent: Extent = UNPADDED,
 ) -> tuple[Problem, Array, Array]:
     """Build a problem from a stored table; also return the units of its cells and of its weights.
 
@@ -132,7 +139,7 @@ def pose(
     table, squares, unit, weight = storage.scaled(normalise)
     tally = None
     if isinstance(table, WeightedTable):
-        squares, tally = table.tallied()
+        squares, tally = table.tallied(extent)
     assert squares is not None
     hollow = not (storage.complete or storage.weighted)
-    return Problem(table, squares, ridge / weight, constraints, hollow, tally), unit, weight
+    return Problem(table, squares, ridge / weight, constraints, hollow, tally, extent), unit, weight

@@ -26,7 +26,7 @@ def metric_inverse(metric: dict[str, Metric]) -> Any:
 
 def _regression(problem: Problem, model: Model) -> tuple[Array, Array, RowGrams, Any]:
     """Return U, U'(W∘X)V, the row Grams and the inverse metric."""
-    U, _, V = model.factors()
+    U, _, V = model.real_factors(problem)
     left, right = gram(U), gram(V)
     sums = None if problem.tally is None else problem.weighted_table.mapped(lambda block: block.W).times(row_pairs(V))
     solve = metric_inverse(model.metric(total(left), total(right)))

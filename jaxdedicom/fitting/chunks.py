@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.waiting import working
 
 
 @partial(jax.jit, static_argnums=0)
@@ -67,13 +68,28 @@ def map_in_chunks(
             f"{sorted(sizes)}. Turn lists into arrays, and pass what all members share after inputs."
         )
     (total,) = sizes.pop()
-    size = math.ceil(total / math.ceil(total / whole_number(chunk_size, "chunk_size", 1)))
+
+    def run(span: slice) -> Any:
+        return _run(function, jax.tree.map(lambda x: x[span], inputs), args)
+
+    with working("Mapping in chunks", not progress):
+        return in_chunks(run, total, whole_number(chunk_size, "chunk_size", 1), progress)
+
+
+def even_chunk(total: int, most: int) -> int:
+    """Return the size of the fewest equal chunks that cover `total` members."""
+    return math.ceil(total / math.ceil(total / most))
+
+
+def in_chunks(run: Callable[[slice], Any], total: int, most: int, progress: bool | str) -> Any:
+    """Call a function on spans of one length that cover `total` members, and join its results in NumPy."""
+    size = even_chunk(total, most)
     results: list[np.ndarray] = []
     with _bar(progress, total) as bar:
         for done in range(0, total, size):
             # The last chunk steps back to keep the compiled shape.
             span = slice(min(done, total - size), min(done + size, total))
-            leaves, tree = jax.tree.flatten(_run(function, jax.tree.map(lambda x, at=span: x[at], inputs), args))
+            leaves, tree = jax.tree.flatten(run(span))
             results = results or [np.empty((total, *x.shape[1:]), x.dtype) for x in leaves]
             for result, x in zip(results, leaves, strict=True):
                 result[span] = x

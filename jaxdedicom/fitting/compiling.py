@@ -1,16 +1,34 @@
-"""How a fit is compiled: quickly for a small table, whose user waits for little else, and across a mesh."""
+"""The one way in which the library compiles: once for each shape, in the background, and kept between processes."""
 
 import os
-from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+import pickle
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache, cached_property, lru_cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.experimental import serialize_executable
+from jax.extend.backend import register_backend_cache
 
 from jaxdedicom.data.tracing import inside_jit, traced
+from jaxdedicom.fitting.cache.files import read_entry, write_entry
+from jaxdedicom.fitting.cache.folder import cache_folder
+from jaxdedicom.fitting.cache.key import Foreign, cache_key, spelt_out, usable_cores
+from jaxdedicom.fitting.waiting import working
 
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+"""Options that halve the compiling of a small table's program, whose user waits for little else."""
+_SETTINGS = (
+    *("jax_enable_x64", "jax_default_matmul_precision", "jax_default_device"),
+    *("jax_numpy_rank_promotion", "jax_numpy_dtype_promotion"),
+)
+"""The settings that can change a program while a process runs."""
 
 
 def _known(options: dict[str, Any]) -> bool:
@@ -22,16 +40,115 @@ def _known(options: dict[str, Any]) -> bool:
 
 
 @cache
-def _quick(function: Callable[..., Any]) -> Any:
+def _quick_options() -> dict[str, Any]:
     # XLA's options come and go between releases, and a user's own flags have the last word.
     wanted = {name: value for name, value in _QUICK.items() if name not in os.environ.get("XLA_FLAGS", "")}
-    options = {name: value for name, value in wanted.items() if _known({name: value})}
-    return jax.jit(function, static_argnums=0, compiler_options=options)
+    return wanted if _known(wanted) else {name: value for name, value in wanted.items() if _known({name: value})}
 
 
 @cache
-def _thorough(function: Callable[..., Any]) -> Any:
-    return jax.jit(function, static_argnums=0)
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(usable_cores(), "jaxdedicom-compile")
+
+
+@cache
+def _set_up_lapack() -> None:
+    """JAX does this while it lowers a factorisation. A loaded program that calls LAPACK would crash without it."""
+    jax.jit(jnp.linalg.qr).lower(np.eye(2, dtype=np.float32))
+
+
+class Executable(NamedTuple):
+    """A program for one set of shapes. The shapes of its results are known while it is still being compiled."""
+
+    code: Future
+    results: Any
+
+    def wait(self) -> None:
+        """Return once it is compiled."""
+        if not self.code.done():
+            with working("compiling"):
+                self.code.result()
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.wait()
+        return jax.tree.unflatten(jax.tree.structure(self.results), self.code.result()(*jax.tree.leaves(arguments)))
+
+
+def _loaded(path: Path | None) -> Executable | None:
+    data = path and read_entry(path)
+    if not data:
+        return None
+    if b"lapack_" in data:
+        _set_up_lapack()
+    try:
+        (serialized, arguments, results), structure, shapes = pickle.loads(data)
+        code: Future = Future()
+        code.set_result(
+            serialize_executable.deserialize_and_load(
+                serialized, arguments, results, execution_devices=jax.local_devices()[:1]
+            )
+        )
+    except Exception:  # Whatever is wrong with an entry, compiling again mends it.
+        return None
+    return Executable(code, jax.tree.unflatten(structure, _specifications(shapes)))
+
+
+def _compiled(lowered: Any, options: dict[str, Any], path: Path | None, *results: Any) -> Any:
+    code = lowered.compile(options)
+    if path is not None:
+        with suppress(Exception):  # A program that cannot be kept is still good for this process.
+            write_entry(path, pickle.dumps((serialize_executable.serialize(code), *results)))
+    return code
+
+
+def _shapes(leaves: Iterable[Any]) -> tuple[tuple[Any, ...], ...]:
+    return tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
+
+
+def _specifications(shapes: Iterable[tuple[Any, ...]]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes]
+
+
+@lru_cache(maxsize=512)
+def _executable(program: "Program", static: Any, structure: Any, shapes: tuple, settings: tuple) -> Executable | None:
+    """Load a program or begin to compile it; None if part of it is the user's own."""
+    try:
+        description = spelt_out((program.function, program.quick, static, structure)), shapes
+    except Foreign:
+        return None
+    folder, key = cache_folder(), cache_key(description)
+    path = folder / key if folder and key else None
+    if executable := _loaded(path):
+        return executable
+    structures = []
+
+    def flat(*leaves: Array) -> list[Array]:
+        results, own = jax.tree.flatten(program.function(static, *jax.tree.unflatten(structure, leaves)))
+        structures.append(own)
+        return results
+
+    flat.__name__ = program.function.__name__
+    with working("compiling"):
+        lowered = jax.jit(flat).lower(*_specifications(shapes))
+    results, options = _shapes(lowered.out_info), _quick_options() if program.quick else {}
+    # Tracing holds Python's lock and XLA does not, so the next program can be traced meanwhile.
+    code = _compilers().submit(_compiled, lowered, options, path, structures[0], results)
+    return Executable(code, jax.tree.unflatten(structures[0], _specifications(results)))
+
+
+register_backend_cache(_executable, "jaxdedicom's programs")  # So that jax.clear_caches() reaches them.
+
+
+def is_plain_call(arguments: Any) -> bool:
+    """Tell whether a call is outside every trace, and all on the default CPU device with JAX's debugging off."""
+    config: Any = jax.config
+    if jax.default_backend() != "cpu" or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+        return False
+    if traced(arguments) or not jax.sharding.get_abstract_mesh().empty or inside_jit():
+        return False
+    placed = (x.sharding for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed)
+    first = jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+    return config.jax_default_device in (None, *first.device_set) and all(own == first for own in placed)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -41,12 +158,36 @@ def _on_mesh(function: Callable[..., Any], static: Any, mesh: Any, args: tuple) 
         return jax.sharding.auto_axes(partial(function, static), out_sharding=jax.P())(*args)
 
 
-def call_compiled(function: Callable[..., Any], static: Any, *args: Any, small: bool) -> Any:
-    """Call a function under `jit`, with its first argument static; a `small` call compiles in half the time."""
-    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(args) if isinstance(x, jax.Array)]
-    explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
-    if explicit:
-        return _on_mesh(function, static, explicit[0], args)
-    # Only the outermost jit may set options.
-    outermost = small and jax.default_backend() == "cpu" and not traced(args) and not inside_jit()
-    return (_quick if outermost else _thorough)(function)(static, *args)
+class Program:
+    """A function whose first argument is static, compiled as by `jit`; in a plain call, through the cache.
+
+    A `quick` one compiles in half the time, and suits small arrays.
+    """
+
+    def __init__(self, function: Callable[..., Any], quick: bool = True) -> None:
+        self.function, self.quick = function, quick
+        self._inner = jax.jit(function, static_argnums=0)
+
+    @cached_property
+    def _outermost(self) -> Any:
+        # Only the outermost jit may set options.
+        return jax.jit(self.function, static_argnums=0, compiler_options=_quick_options() if self.quick else None)
+
+    def begin(self, static: Any, *arguments: Any) -> Executable | None:
+        """Have it compiled for a plain call with arguments of these shapes; None if part of it is the user's own."""
+        leaves, structure = jax.tree.flatten(arguments)
+        settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+        return _executable(self, static, structure, _shapes(leaves), settings)
+
+    def begin_if_plain(self, static: Any, *arguments: Any) -> None:
+        """Begin compiling ahead of a call, so that other programs can be traced and compiled meanwhile."""
+        if is_plain_call(arguments):
+            self.begin(static, *arguments)
+
+    def __call__(self, static: Any, *arguments: Any) -> Any:
+        if is_plain_call(arguments):
+            executable = self.begin(static, *arguments)
+            return self._outermost(static, *arguments) if executable is None else executable(*arguments)
+        meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
+        explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
+        return _on_mesh(self.function, static, explicit[0], arguments) if explicit else self._inner(static, *arguments)

@@ -1,35 +1,54 @@
 """The way from a fitter's arguments to its `Fit`, shared by every model."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.messages import Message
 from jaxdedicom.data.storage.copies import release
+from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import call_compiled
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.options import Options, checked, method_name
+from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, method_name
 from jaxdedicom.fitting.program import fit_program
+from jaxdedicom.fitting.shared import SharedFit, shared_sizes
+from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.operators import SMALL
 
+_OWN_PROGRAMS = {small: Program(fit_program, quick=small) for small in (False, True)}
 
-def fit_family(family: Family, X: Any, rank: int, options: Options, settings: Any = None) -> Fit:
-    """Check a fitter's arguments, fit, and warn where the fit did not converge.
 
-    `settings` are the family's own traced options.
-    """
+def begin_fit(plan: Plan, inputs: Inputs) -> Callable[[], Fit]:
+    """Begin any compiling that a fit needs, and return the function that waits for it and fits."""
+    storage = inputs.storage
+    if sizes := shared_sizes(plan, inputs):
+        assert isinstance(storage, Whole)
+        run = partial(SharedFit(plan, inputs, sizes).run, np.asarray(storage.X)[None], storage.weights)
+        return lambda: jax.device_put(jax.tree.map(lambda x: x[0], run()[0]))
+    program = _OWN_PROGRAMS[storage.shape[-1] <= SMALL]
+    program.begin_if_plain(plan, inputs)
+    return partial(program, plan, inputs)
+
+
+def fit_family(kind: type[Family], X: Any, rank: int, options: Options, **own: Any) -> Fit:
+    """Check a fitter's arguments, fit, and warn where the fit did not converge. `own` are its own options."""
+    family, settings = kind.configured(**own)
     table = as_table(X)
     plan, inputs = checked(family, table, rank, options, settings)
-    fit = call_compiled(fit_program, plan, inputs, small=inputs.storage.shape[-1] <= SMALL)
-    if not traced(fit):
-        jax.block_until_ready(fit)
-        release(inputs.storage)
+    with working(f"Fitting {family.name}"):
+        fit = begin_fit(plan, inputs)()
+        if not traced(fit):
+            jax.block_until_ready(fit)
+            release(inputs.storage)
     if not traced(fit.status):
         _warn_unless_converged(family, fit)
     method, monotone = method_name(plan.method), plan.method.monotone

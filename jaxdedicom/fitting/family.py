@@ -35,6 +35,16 @@ class Family:
         """Whether the dimensions come in bimensions."""
         return bool(self.model.with_axes(BIMENSIONS))
 
+    @property
+    def padded_axes(self) -> tuple[str, ...]:
+        """The axes along which zeros change no fit. Spare dimensions would mix with bimensions or slice weights."""
+        return (OBJECTS,) if self.paired or self.model.slice_weights else (OBJECTS, DIMENSIONS)
+
+    @classmethod
+    def configured(cls, **own: Any) -> tuple["Family", Any]:
+        """Check the fitter's own options; return the family with the static ones, and the traced ones."""
+        return cls(), None
+
     def dense_for(self) -> str | None:
         """Name the fitter or option that reads single cells, which a sparse table does not offer."""
         return None

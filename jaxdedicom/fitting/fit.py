@@ -1,6 +1,6 @@
 """The result of a fitter."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -165,7 +165,7 @@ class Fit:
     def __repr__(self) -> str:
         if traced(self) or not all(hasattr(x, "__array__") for x in jax.tree.leaves(self)):
             return f"Fit({self.fitter}, values not available)"
-        return summary(self)
+        return summary(jax.device_get(self))
 
 
 def _index(names: Any, labels: Labels | None, size: int, what: str) -> Array:
@@ -195,3 +195,9 @@ def constraints_on(model: Model, constraint: Any) -> dict[str, Constraint]:
     """Return the constraint on each matrix of loadings, by name, from a fit's `constraint`."""
     given = constraint if isinstance(constraint, tuple) else (constraint,) * len(model.loadings)
     return {name: own or FREE for name, own in zip(model.loadings, given, strict=True)}
+
+
+def bare(fit: Fit, **kept: Any) -> Fit:
+    """Return a fit's single numbers and what is `kept`, so that a program depends on no other shape or label."""
+    dropped: dict[str, Any] = dict.fromkeys(("model", "history", "starts", "details", "constraint", "labels", "slices"))
+    return replace(fit, **dropped | kept)

@@ -1,7 +1,7 @@
 """Multistart: run the loop from each start in turn and keep the best run."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,42 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import independent
+from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.loop import Run, drift, run
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
+from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.fit import Starts
 from jaxdedicom.fitting.options import Plan
 from jaxdedicom.fitting.starts import Pool
+from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import eps, lead, mm
 from jaxdedicom.linalg.solve import choose
+
+
+class Effort(NamedTuple):
+    """How long to search: Python values where the plan fixes them, or traced ones that a shared program is given."""
+
+    n_starts: Any
+    n_rational: Any
+    varies: Any  # Whether every other later start is a variation on the best fit so far.
+    from_own: Any  # Whether the user's own start is the only one.
+    max_iter: Any
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Effort":
+        """Return what a plan asks for."""
+        n_rational = {"auto": min(len(plan.family.rational), plan.n_starts), "random": 0}.get(plan.init, 1)
+        return cls(plan.n_starts, n_rational, plan.init == "auto", plan.init == "given", plan.max_iter)
+
+
+class Openings(NamedTuple):
+    """What the starts are made from. A shared program has both, and `Effort.from_own` chooses."""
+
+    pool: Pool | None
+    own: Model | None
 
 
 def _seen(problem: Problem, A: Array) -> Array:
@@ -26,62 +52,50 @@ def _seen(problem: Problem, A: Array) -> Array:
     return A if observed is None else problem.constraint.project(jnp.where(observed, A, 0))
 
 
-def _suggested(plan: Plan, problem: Problem, A: Array, seed: Array, adapt: Any) -> Model:
+def _real(problem: Problem, model: Model) -> Model:
+    """Put zeros in the padding of the parameters that are one number for each object."""
+    n = problem.extent.objects
+    return model.replace(**{name: without_padding(getattr(model, name), n) for name in model.with_axes(OBJECTS)})
+
+
+def own_start(plan: Plan, problem: Problem, given: Any) -> Model:
+    """Return the model that a user's loadings or model mean."""
+    if isinstance(given, Model):
+        projected = {k: given.constraint_on(problem, k).project(x) for k, x in given.parameters().items()}
+        return _real(problem, given.replace(**projected).as_warm_start(problem))
+    A = _seen(problem, problem.constraint.project(given))
+    if plan.family.blank(problem, A).freedom.lengths_free:
+        A = _seen(problem, independent(A, problem.constraint, problem.extent))
+    return plan.method.completed(problem, _real(problem, plan.family.start(problem, A, None)))
+
+
+def pool_for(plan: Plan, problem: Problem) -> Pool:
+    """Decompose the table for the starts that a plan names."""
+    kinds = {"auto": plan.family.rational[: plan.n_starts], "random": ("squares",)}.get(plan.init, (plan.init,))
+    return Pool.of(problem, plan.rank, kinds, quick=plan.n_starts == 1 and plan.init == "auto")
+
+
+def _drawn_start(plan: Plan, problem: Problem, pool: Pool, effort: Effort, seed: Array, i: Array, best: Array) -> Model:
+    """Return start i: a rational one, a random one, or a variation on the loadings of the best fit so far."""
+    rational, extent = i < effort.n_rational, problem.extent
+    # Zero is the seed of the first rational start, whatever the key.
+    seed = jnp.where(rational, i, seed + i * np.uint32(0x632BE5AB))
+    A, adapt = pool.rational_start(i), jnp.asarray(True)
+    by_column = problem.constraint.own_start(problem.table, plan.rank, A.dtype) if plan.init == "symmetric" else None
+    if by_column is not None:
+        A, adapt = by_column, i > 0
+    if traced(effort) or effort.n_starts > effort.n_rational:
+        other = pool.random(seed, extent)
+        if effort.varies is not False:
+            varied = pool.varied(best, seed, extent, plan.family.blank(problem, A).orthonormal(problem))
+            other = jnp.where(effort.varies & (i % 2 == 1), varied, other)
+        A, adapt = jnp.where(rational, A, other), adapt & (rational | (i % 4 == 0))
     model = plan.family.start(problem, _seen(problem, problem.constraint.start_from(A, adapt)), seed)
-    return plan.method.completed(problem, model)
+    return plan.method.completed(problem, _real(problem, model))
 
 
-def _given(plan: Plan, problem: Problem, given: Any) -> Model:
-    """Return the model that a user's start means."""
-    if not isinstance(given, Model):
-        A = _seen(problem, problem.constraint.project(given))
-        if plan.family.blank(problem, A).freedom.lengths_free:
-            A = _seen(problem, independent(A, problem.constraint))
-        return plan.method.completed(problem, plan.family.start(problem, A, None))
-    projected = {k: given.constraint_on(problem, k).project(x) for k, x in given.parameters().items()}
-    return given.replace(**projected).as_warm_start(problem)
-
-
-_run = jax.jit(run, static_argnums=(0, 4))
-
-
-def _multistart(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
-    def attempt(model: Model) -> tuple[Run, Starts]:
-        found = _run(plan.method, problem, model, tol, plan.max_iter)
-        return found, Starts(found.objective, found.status, found.n_iter)
-
-    def only(model: Model) -> tuple[Run, Starts]:
-        found, record = attempt(model)
-        return found, Starts(*(x[None] for x in record))
-
-    if plan.init == "given":
-        return only(_given(plan, problem, given))
-    kinds = plan.family.rational[: plan.n_starts] if plan.init == "auto" else (plan.init,)
-    n_rational = 0 if plan.init == "random" else len(kinds)
-    quick = plan.n_starts == 1 and plan.init == "auto"
-    pool = Pool.of(problem, plan.rank, kinds if n_rational else ("squares",), quick)
-    by_column = problem.constraint.own_start(problem.table, plan.rank, tol.dtype) if plan.init == "symmetric" else None
-
-    def start(i: Array, best: Array | None) -> Model:
-        # Zero is the seed of the first rational start, whatever the key.
-        own = jnp.where(i < n_rational, i, seed + i * np.uint32(0x632BE5AB))
-        A = pool.view.lift(pool.rational[jnp.minimum(i, len(pool.rational) - 1)])
-        adapt = jnp.asarray(True)
-        if by_column is not None:
-            A, adapt = by_column, i > 0
-        if plan.n_starts > n_rational:
-            other = pool.random(own)
-            if plan.init == "auto" and best is not None:
-                vary = (i >= n_rational) & (i % 2 == 1)
-                other = jnp.where(
-                    vary, pool.varied(best, own, plan.family.blank(problem, best).orthonormal(problem)), other
-                )
-            A, adapt = jnp.where(i < n_rational, A, other), adapt & ((i < n_rational) | (i % 4 == 0))
-        return _suggested(plan, problem, A, own, adapt)
-
-    if plan.n_starts == 1:
-        return only(start(jnp.zeros((), np.uint32), None))
-    margin = eps(tol) ** 0.75 * problem.total
+def _is_better(problem: Problem, found: Run, best: Run) -> Array:
+    margin = eps(problem.total) ** 0.75 * problem.total
 
     def score(found: Run) -> Array:
         # Between equal fits a closed form wins, then a converged run, then one known to run off, then the earlier.
@@ -91,28 +105,58 @@ def _multistart(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Arra
         bonus += 2 * margin * (found.status == Status.DEGENERATE)
         return jnp.where(jnp.isfinite(found.objective), found.objective - bonus, jnp.inf)
 
-    def improve(best: Run, i: Array) -> tuple[Run, Starts]:
-        found, record = attempt(start(i, best.model.A))
-        return choose((i == 0) | (score(found) < score(best) - margin), found, best), record
+    return score(found) < score(best) - margin
 
-    shapes = jax.eval_shape(lambda: attempt(start(jnp.zeros((), np.uint32), None))[0])
-    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return lax.scan(improve, nothing, jnp.arange(plan.n_starts, dtype=np.uint32))
+
+def multistart(
+    plan: Plan, problem: Problem, openings: Openings, effort: Effort, seed: Array, tol: Array
+) -> tuple[Run, Starts]:
+    """Return the best run, and what each start reached. The plan gives the room for both records."""
+
+    @jax.jit  # Traced once, for its shapes and for the loop.
+    def attempt(i: Array, best: Array) -> tuple[Run, Starts]:
+        start = openings.own
+        if openings.pool is not None:
+            drawn = partial(_drawn_start, plan, problem, openings.pool, effort, seed, i, best)
+            start = drawn() if start is None else lax.cond(effort.from_own, lambda: openings.own, drawn)
+        assert start is not None
+        found = run(plan.method, problem, start, tol, effort.max_iter, plan.max_iter)
+        return found, Starts(found.objective, found.status, found.n_iter)
+
+    def improve(i: Array, carry: tuple[Run, Starts]) -> tuple[Run, Starts]:
+        best, records = carry
+        found, record = attempt(i, best.model.A)
+        records = jax.tree.map(lambda all_starts, x: all_starts.at[i].set(x), records, record)
+        return choose((i == 0) | _is_better(problem, found, best), found, best), records
+
+    first, no_loadings = jnp.zeros((), np.uint32), jnp.zeros((problem.table.shape[-1], plan.rank), tol.dtype)
+    if plan.n_starts == 1:
+        found, record = attempt(first, no_loadings)
+        return found, Starts(*(x[None] for x in record))
+    found, record = jax.eval_shape(attempt, first, no_loadings)
+    nothing = jax.tree.map(jnp.zeros_like, found), Starts(*(jnp.zeros(plan.n_starts, x.dtype) for x in record))
+    return lax.fori_loop(first, jnp.asarray(effort.n_starts, np.uint32), improve, nothing)
+
+
+def with_exact_objective(problem: Problem, best: Run) -> Run:
+    """Sum a close fit's objective cell by cell, since the expanded form |X|² - |R|² loses its digits."""
+    if not (problem.explicit and problem.complete):
+        return best
+    close = best.objective < 0.1 * problem.total
+    return best._replace(objective=lax.cond(close, lambda: objective(problem, best.model), lambda: best.objective))
 
 
 @partial(jax.jit, static_argnums=0)
 def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
-    """Return the best run, and what each start reached."""
-    G = problem.constraint.basis()
-    if G is None or not problem.complete or not plan.family.reducible or plan.init == "given":
-        best, starts = _multistart(plan, problem, given, seed, tol)
-    else:
+    """Make the starts that a plan names; return the best run, and what each start reached."""
+    G, searched = problem.constraint.basis(), problem
+    if G is not None and problem.complete and plan.family.reducible and given is None:
         # Kiers and Takane (1993), equation 4.
-        small = problem.reduced(mm(G.T, problem.table.times(lead(G, len(problem.table.shape)))))
-        best, starts = _multistart(plan, small, None, seed, tol)
+        searched = problem.reduced(mm(G.T, problem.table.times(lead(G, len(problem.table.shape)))))
+    openings = (
+        Openings(pool_for(plan, searched), None) if given is None else Openings(None, own_start(plan, problem, given))
+    )
+    best, starts = multistart(plan, searched, openings, Effort.of(plan), seed, tol)
+    if G is not None and searched is not problem:
         best = best._replace(model=best.model.replace(A=mm(G, best.model.A)))
-    if problem.explicit and problem.complete:
-        # The expanded form |X|² - |R|² loses the digits of a close fit.
-        close = best.objective < 0.1 * problem.total
-        best = best._replace(objective=lax.cond(close, lambda: objective(problem, best.model), lambda: best.objective))
-    return best, starts
+    return with_exact_objective(problem, best), starts

@@ -186,7 +186,9 @@ def _n_starts(n_starts: Any, init: str, wanted: int, table: Table, storage: Stor
     return min(wanted, max(affordable, 3 if cells * rank <= 16 * _START_BUDGET else 1))
 
 
-def checked(family: Family, table: Table, rank: Any, options: Options, settings: Any) -> tuple[Plan, Inputs]:
+def checked(
+    family: Family, table: Table, rank: Any, options: Options, settings: Any, warn: bool = True
+) -> tuple[Plan, Inputs]:
     """Check a fitter's arguments."""
     rank = _rank(family, table, rank)
     constraints = _constraints(family, options.constraint, table, rank)
@@ -195,7 +197,7 @@ def checked(family: Family, table: Table, rank: Any, options: Options, settings:
     if dense_for:
         refuse_sparse(table.values, dense_for)
     skew, products_only = family.model.part is Part.SKEW, method.products_only and not dense_for
-    storage = store(table, options.weights, options.diagonal, skew=skew, products_only=products_only)
+    storage = store(table, options.weights, options.diagonal, skew=skew, warn=warn, products_only=products_only)
     family.check(constraints[0], storage)
     dtype = storage.dtype
     init, given = _start(options.init, table, rank, dtype)

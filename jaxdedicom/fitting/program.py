@@ -16,8 +16,10 @@ from jaxdedicom.core.problem import Problem, pose
 from jaxdedicom.core.regression import regressed_exactly
 from jaxdedicom.core.status import Status
 from jaxdedicom.fitting.derivatives import solve
+from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit, Starts
 from jaxdedicom.fitting.options import Inputs, Plan
+from jaxdedicom.linalg.padding import UNPADDED, Extent
 from jaxdedicom.linalg.small import divide
 
 
@@ -30,6 +32,7 @@ class Posed(NamedTuple):
     scale: Array  # Of the cells that the search sees.
     weight: Array
     valid: Array
+    diagonal: Array  # Whether any diagonal cell counts.
 
     @property
     def searched(self) -> Problem:
@@ -51,24 +54,26 @@ def _valid(plan: Plan, inputs: Inputs, constraints: tuple[Constraint, ...]) -> A
     return valid
 
 
-def _posed(plan: Plan, inputs: Inputs) -> Posed:
+def posed_problems(plan: Plan, inputs: Inputs, extent: Extent = UNPADDED) -> Posed:
+    """Bring the inputs to unit scale, and see whether they are valid."""
     constraints = lax.stop_gradient(tuple(c.prepare(inputs.ridge.dtype) for c in inputs.constraints))
     storage = plan.family.equivalent_table(inputs.storage)
-    original, unit, weight = pose(storage, inputs.ridge, constraints, normalise=True)
+    original, unit, weight = pose(storage, inputs.ridge, constraints, normalise=True, extent=extent)
     substitute, scale = None, unit
     if (other := plan.family.substitute_table(storage, inputs.settings)) is not None:
-        substitute, scale, _ = pose(other, inputs.ridge, constraints, normalise=True)
+        substitute, scale, _ = pose(other, inputs.ridge, constraints, normalise=True, extent=extent)
     valid = _valid(plan, inputs, constraints) & jnp.isfinite((substitute or original).total)
-    return Posed(original, substitute, unit, scale, weight, valid)
+    diagonal = jnp.logical_and(not storage.hollow, original.tally is None or original.tally.diagonal > 0)
+    return Posed(original, substitute, unit, scale, weight, valid, diagonal)
 
 
-def _seed(key: Array) -> Array:
+def seed_of(key: Array) -> Array:
     """Hash the words of a key into one."""
     multipliers = np.arange(len(key), dtype=np.uint32) * np.uint32(0x5BD1E996) + np.uint32(0x2545F491)
     return ((key * multipliers).sum() + np.uint32(0x68E31DA4)).astype(np.uint32)
 
 
-def _given_start(plan: Plan, posed: Posed, given: Any) -> Any:
+def given_in_units(plan: Plan, posed: Posed, given: Any) -> Any:
     """Scale a user's start to the searched table. Of a model for another family or table, keep the loadings."""
     if given is None:
         return None
@@ -88,20 +93,21 @@ def _unseen_zeroed(problem: Problem, model: Model) -> Model:
     return model.replace(**{name: jnp.where(observed, getattr(model, name), 0) for name in model.loadings})
 
 
-def _settled(plan: Plan, posed: Posed, best: Run) -> tuple[Model, Array]:
+def _settled(family: Family, posed: Posed, best: Run) -> tuple[Model, Array]:
     """Return the best run's model in its reported form, and its loss on the original table."""
     original, searched = posed.original, posed.searched
     model = best.model if posed.substitute is None else regressed_exactly(original, best.model)
     loss = best.objective - searched.ridge * penalty(searched, model)
-    model = _unseen_zeroed(original, plan.family.reported_form(original, _unseen_zeroed(original, model)))
+    model = _unseen_zeroed(original, family.reported_form(original, _unseen_zeroed(original, model)))
     if posed.substitute is not None or model.problem_for_factors(searched) is not searched:
         loss = misfit(original, *model.reconstruction_factors())
     return model, loss - lax.stop_gradient(jnp.minimum(loss, 0))
 
 
-def _packed(inputs: Inputs, posed: Posed, best: Run, starts: Starts, model: Model, loss: Array) -> Fit:
+def packed_fit(family: Family, posed: Posed, best: Run, starts: Starts) -> Fit:
     """Return the fit in the units of the data, blanked where the input was invalid."""
     original, unit, weight = posed.original, posed.unit, posed.weight
+    model, loss = _settled(family, posed, best)
 
     def blanked(x: Array) -> Array:
         return jnp.where(posed.valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0)
@@ -111,7 +117,6 @@ def _packed(inputs: Inputs, posed: Posed, best: Run, starts: Starts, model: Mode
 
     searched_units = blanked(posed.scale * weight * posed.scale)
     bound = [None if type(c) is Constraint else c for c in original.constraints]
-    diagonal_weighs = True if original.tally is None else original.tally.diagonal > 0
     return Fit(
         model=jax.tree.map(blanked, model.scaled(unit)),
         loss=blanked(loss * (unit * weight * unit)),
@@ -124,14 +129,13 @@ def _packed(inputs: Inputs, posed: Posed, best: Run, starts: Starts, model: Mode
         starts=starts._replace(objective=starts.objective * searched_units, status=coded(starts.status)),
         details=best.details,
         constraint=bound[0] if len(bound) == 1 else tuple(bound),
-        ridge=inputs.ridge,
-        diagonal=jnp.logical_and(not inputs.storage.hollow, diagonal_weighs),
+        diagonal=posed.diagonal,
     )
 
 
 def fit_program(plan: Plan, inputs: Inputs) -> Fit:
     """Fit checked inputs. Labels and names stay outside, so that new ones compile nothing."""
-    posed = _posed(plan, inputs)
-    given = _given_start(plan, posed, inputs.given)
-    best, starts = solve(plan, posed.searched, given, _seed(inputs.key), inputs.tol)
-    return _packed(inputs, posed, best, starts, *_settled(plan, posed, best))
+    posed = posed_problems(plan, inputs)
+    given = given_in_units(plan, posed, inputs.given)
+    best, starts = solve(plan, posed.searched, given, seed_of(inputs.key), inputs.tol)
+    return replace(packed_fit(plan.family, posed, best, starts), ridge=inputs.ridge)

@@ -15,6 +15,7 @@ from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.messages import CONTINUE, Message
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.fit import Fit, Starts
+from jaxdedicom.fitting.waiting import working
 
 
 def fit_in_stages(
@@ -70,7 +71,7 @@ def fit_in_stages(
     done: tuple[Fit, list[warnings.WarningMessage]] | None = None
     interrupted = False
     try:
-        with _reporter(progress) as report:
+        with _reporter(progress) as report, working("Fitting in stages", not progress):
             # Every later stage then has the same length, and so the same compiled code.
             first, raised = _stage(fitter, X, rank, max_iter=min(max_iter, every + max_iter % every), **options)
             done = _opened(first, max_iter), raised

@@ -27,7 +27,7 @@ def grid(values: Any, rows: Sequence[Any], columns: Sequence[Any]) -> list[str]:
         ranks = np.argsort(np.argsort(-np.abs(values), axis=0), axis=0).min(1)
         shown = np.sort(np.argsort(ranks, kind="stable")[: _ROWS // 2])
     largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-    digits = 3 if largest == 0 else int(np.clip(3 - np.floor(np.log10(largest) + 1e-9), 0, 7)) - (largest < 1)
+    digits = 3 if largest == 0 else int(np.clip(3 - np.floor(np.log10(largest) + 1e-9), 0, 7)) - (largest < 1 - 1e-9)
     plain = largest == 0 or 1e-4 <= largest < 1e9
     cells = [[f"{x:z.{digits}f}" if plain else f"{x:.3e}" for x in values[i]] for i in shown]
     heads, names = [printable(c) for c in columns], [printable(rows[int(i)]) for i in shown]

@@ -14,24 +14,24 @@ from jaxdedicom.core.description import Part
 from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.storage.choice import store
 from jaxdedicom.data.storage.sparse import refuse_sparse
+from jaxdedicom.data.storage.weighted import pair_weights
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.linalg.operators import on_diagonal
+from jaxdedicom.fitting.chunks import even_chunk, in_chunks
+from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.fit import Fit, bare
+from jaxdedicom.fitting.shared import SharedFit, shared_sizes
+from jaxdedicom.linalg.operators import SMALL
+from jaxdedicom.models.catalog import planned
 
 _CELLS = 2**22
 """The cells of all the tables in one chunk of refits."""
 
 
-def tables_per_chunk(X: np.ndarray) -> int:
-    """Return how many refits of a table like X share a chunk."""
-    return max(1, _CELLS // X.size)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Refit:
+class _Call:
     """A fitter with its options, as a pytree: new values of the numeric options compile nothing."""
 
     numeric: dict[str, Any]
@@ -41,7 +41,7 @@ class Refit:
     names: tuple = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, fitter: Callable[..., Fit], table: Table, rank: int, options: dict[str, Any]) -> "Refit":
+    def of(cls, fitter: Callable[..., Fit], table: Table, rank: int, options: dict[str, Any]) -> "_Call":
         """Split the options into those that can be traced and those that choose the code."""
         numeric = {
             name: value
@@ -54,6 +54,64 @@ class Refit:
 
     def __call__(self, X: Any, weights: Any) -> Fit:
         return self.fitter(Table(X, *self.names), self.rank, weights=weights, **dict(self.fixed), **self.numeric)
+
+
+def _fit_each(_: None, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
+    def one(X: Array, W: Any) -> tuple[Fit, Array]:
+        fit = call(X, W)
+        return bare(fit, model=fit.model), fit.reconstruct(np.inf)
+
+    return jax.vmap(one, (0, 0 if jnp.ndim(W) == X.ndim else None))(X, W)
+
+
+_FIT_EACH = {small: Program(_fit_each, quick=small) for small in (False, True)}
+
+
+class Refits:
+    """One call of a fitter on `total` tables like the given one. Making it begins any compiling.
+
+    `W` is None, or weights like those that the tables will have; `each_weighted` says that each has its own.
+    """
+
+    def __init__(
+        self,
+        fitter: Callable[..., Fit],
+        like: Table,
+        W: Any,
+        rank: int,
+        options: dict[str, Any],
+        total: int,
+        each_weighted: bool = False,
+    ) -> None:
+        cells, small = like.values, like.values.shape[-1] <= SMALL
+        self.total, self.chunk = total, even_chunk(total, max(1, _CELLS // cells.size))
+        self.fit: Callable[[np.ndarray, Any], tuple[Fit, Any]]
+        request = planned(fitter, like, rank, options | {"weights": W}) if small else None
+        if request and (sizes := shared_sizes(*request)):
+            self.fit = SharedFit(*request, sizes).run
+            return
+        call, tables = (
+            _Call.of(fitter, like, rank, options),
+            jax.ShapeDtypeStruct((self.chunk, *cells.shape), cells.dtype),
+        )
+        _FIT_EACH[small].begin_if_plain(None, call, tables, tables if each_weighted else W)
+        self.fit = partial(_FIT_EACH[small], None, call)
+
+    def run(
+        self, tables: Callable[[slice], tuple[np.ndarray, Any]], keep: Callable[..., Any], progress: bool | str
+    ) -> Any:
+        """Fit the tables and weights that each span gives, and join what `keep(span, fits, fitted)` returns."""
+        return in_chunks(
+            lambda span: keep(span, *jax.device_get(self.fit(*tables(span)))), self.total, self.chunk, progress
+        )
+
+
+def fitted_cells(part: Part, X: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells that a fit of a cleaned table answers to, and their weights."""
+    if part is not Part.SKEW:
+        return X, W
+    W = pair_weights(W, W.mT)
+    return np.where(W > 0, (X - X.mT) / 2, 0), W
 
 
 def read_call(
@@ -75,10 +133,3 @@ def read_call(
     if storage.hollow:
         W = np.where(np.eye(W.shape[-1], dtype=bool), 0, W)
     return fitter, table, np.where(W > 0, cells, 0), W, options
-
-
-def fitted_cells(part: Part, diagonal: Any, X: Array, W: Array) -> tuple[Array, Array]:
-    """Return the cells that a fit of this table answers to, and their weights."""
-    cells, weights = Whole(X, W, skew=part is Part.SKEW).cells()
-    assert weights is not None
-    return cells, jnp.where(on_diagonal(X) & ~diagonal, 0, weights)

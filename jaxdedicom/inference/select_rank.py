@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import key_bits, whole_number
 from jaxdedicom.data.messages import Argument, Message, about
-from jaxdedicom.fitting.chunks import map_in_chunks
+from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.inference.refit import Refit, fitted_cells, read_call, tables_per_chunk
-from jaxdedicom.linalg.operators import on_diagonal
+from jaxdedicom.fitting.waiting import working
+from jaxdedicom.inference.refit import Refits, fitted_cells, read_call
 
 _STARTS = 8
 _FEW_CELLS = 2**16
@@ -90,26 +89,36 @@ def _folds(observed: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.n
     return folds.reshape(observed.shape)
 
 
-def _fold(fold: Array, refit: Refit, X: Array, W: Array, folds: Array) -> dict[str, Any]:
-    """Fit without one fold. Sums of squares come as pairs: off the diagonal, and on it."""
-    held = folds == fold
-    fit = refit(jnp.where(held, 0, X), jnp.where(held, 0, W))
-    cells, weights = fitted_cells(fit.part, jnp.asarray(True), X, W)
-    fitted, unit = fit.reconstruct(np.inf), jnp.maximum(jnp.abs(cells).max(), jnp.finfo(X.dtype).tiny)
+def _without(span: slice, X: np.ndarray, W: np.ndarray, folds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the table and its weights without each of some folds."""
+    held = np.equal.outer(np.arange(span.start, span.stop), folds)
+    return np.where(held, 0, X), np.where(held, 0, W)
 
-    def squares(residual: Array, where: Any) -> Array:
-        terms = jnp.where(where & (weights > 0), weights * (residual / unit) ** 2, 0)
-        return jnp.stack([jnp.where(on_diagonal(X), 0, terms).sum(), jnp.where(on_diagonal(X), terms, 0).sum()])
 
-    # A fit that runs off in a hole pays for it, but cannot make the error infinite.
-    limit = 3 * jnp.abs(jnp.where(held, 0, cells)).max()
-    predicted = jnp.clip(jnp.nan_to_num(fitted), -limit, limit)
-    sums = {"held": squares(cells - predicted, held), "total": squares(cells, True)}
-    return sums | {"explained": fit.explained, "status": fit.status, "diagonal": fit.diagonal}
+def _scores(
+    span: slice, fits: Fit, fitted: np.ndarray, X: np.ndarray, W: np.ndarray, folds: np.ndarray
+) -> dict[str, Any]:
+    """Return what some folds miss of their held-out cells. Sums come as pairs: off the diagonal, and on it."""
+    cells, weights = fitted_cells(fits.part, X, W)
+    unit, own = max(np.abs(cells).max(), np.finfo(X.dtype).tiny), np.eye(X.shape[-1], dtype=bool)
+
+    def squares(residuals: np.ndarray) -> list[float]:
+        terms = weights * (residuals / unit) ** 2
+        return [np.where(own, 0, terms).sum(dtype=float), np.where(own, terms, 0).sum(dtype=float)]
+
+    def missed(held: np.ndarray, predicted: np.ndarray) -> list[float]:
+        # A fit that runs off in a hole pays for it, but cannot make the error infinite.
+        limit = 3 * np.abs(np.where(held, 0, cells)).max()
+        return squares(np.where(held, cells - np.clip(np.nan_to_num(predicted), -limit, limit), 0))
+
+    held = np.array([missed(folds == fold, table) for fold, table in enumerate(fitted, span.start)])
+    sums = {"held": held, "total": np.broadcast_to(squares(cells), held.shape)}
+    return sums | {"explained": fits.explained, "status": fits.status, "diagonal": fits.diagonal}
 
 
 def _shares(runs: dict[str, np.ndarray]) -> np.ndarray:
     """Return each fold's error, shaped (ranks, folds), in units whose mean is the held-out share."""
+    # The fit of all cells says whether the diagonal counts, which minres and a user's wrapper decide unasked.
     total, counted = runs["total"][0, -1], np.array([1, runs["diagonal"][0, -1]])
     held = runs["held"][:, :-1] @ counted
     return held * held.shape[1] / (total @ counted or 1)
@@ -128,7 +137,6 @@ def select_rank(
     """Recommend a rank by how well each one predicts cells that the fit has not seen.
 
     Cells (i, j) and (j, i) are held out together, and each fold's starts see its training cells only.
-    Each rank is compiled once.
 
     Parameters
     ----------
@@ -180,20 +188,16 @@ def select_rank(
     if init in ("auto", "random") and each.get("n_starts") is None and W.size <= _FEW_CELLS:
         each["n_starts"] = _STARTS
 
-    found = []
-    for rank in tried:
-        # No cell is in the last fold, so the fit of all cells shares the folds' compilation.
-        run = map_in_chunks(
-            _fold,
-            np.arange(n_folds + 1, dtype=np.int32),
-            *(Refit.of(fitter, table, rank, each), cells, W, folds),
-            chunk_size=tables_per_chunk(cells),
-            progress=progress and f"rank {rank}",
-        )
-        if run["status"][-1] == Status.INVALID_INPUT:
-            fitter(table, rank, **options)  # Outside the trace, the fitter names the cause.
-            raise ValueError(Status.INVALID_INPUT.message)
-        found.append(run)
+    found, like = [], Table(cells, table.labels, table.slices)
+    without, scores = partial(_without, X=cells, W=W, folds=folds), partial(_scores, X=cells, W=W, folds=folds)
+    with working("Choosing the rank", not progress):
+        # No cell is in the last fold, which makes it the fit of all cells. All ranks are compiled side by side.
+        refits = {rank: Refits(fitter, like, W, rank, each, n_folds + 1, each_weighted=True) for rank in tried}
+        for rank, own in refits.items():
+            found.append(own.run(without, scores, progress and f"rank {rank}"))
+            if found[-1]["status"][-1] == Status.INVALID_INPUT:
+                fitter(table, rank, **options)  # In a call of its own, the fitter names the cause.
+                raise ValueError(Status.INVALID_INPUT.message)
     runs = {name: np.stack([run[name] for run in found]) for name in found[0]}
 
     shares, status = _shares(runs), runs["status"]

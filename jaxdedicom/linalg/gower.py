@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.linalg.small import divide, eigh, first_largest, lead, mm, over_gaps, qr, root, signs
+from jaxdedicom.linalg.small import divide, eigh, first_largest, mm, over_gaps, qr, root, signs
 
 
 def blocks(delta: Array, rank: int) -> Array:
@@ -15,7 +15,7 @@ def blocks(delta: Array, rank: int) -> Array:
     basis = np.zeros((rank // 2, rank, rank))
     for plane in range(rank // 2):
         basis[plane, 2 * plane, 2 * plane + 1], basis[plane, 2 * plane + 1, 2 * plane] = 1, -1
-    return (delta[..., None, None] * lead(jnp.asarray(basis, delta.dtype), delta.ndim + 2)).sum(-3)
+    return (delta[..., None, None] * basis.astype(delta.dtype)[(None,) * (delta.ndim - 1)]).sum(-3)
 
 
 def block_weights(K: Array) -> Array:

@@ -187,12 +187,16 @@ def rowwise(Y: Array, H: Array) -> Array:
     return (Y[..., None] * H).sum(-2) if H.ndim > Y.ndim else mm(Y, H)
 
 
-def scatter(shape: tuple[int, ...], dtype: Any, seed: Any = 0) -> Array:
+def scatter(shape: tuple[int, ...], dtype: Any, seed: Any = 0, width: Any = None) -> Array:
     """Return repeatable numbers, uniform on (-1, 1), from a hash of their position and `seed`.
 
     A start needs no more than this, and `jax.random` would take longer to compile than the fit.
+    Positions are counted as if each row were `width` long.
     """
-    x = lax.iota(np.uint32, int(np.prod(shape))) * np.uint32(0x9E3779B9) + jnp.asarray(seed).astype(np.uint32)
+    position = lax.iota(np.uint32, int(np.prod(shape)))
+    if width is not None:
+        position = position // shape[-1] * width.astype(np.uint32) + position % shape[-1]
+    x = position * np.uint32(0x9E3779B9) + jnp.asarray(seed).astype(np.uint32)
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F)):
         x = (x ^ (x >> np.uint32(shift))) * np.uint32(multiplier)
     return ((x >> np.uint32(8)).astype(dtype) / 2**23 - (1 - 2.0**-24)).reshape(shape)

@@ -22,10 +22,6 @@ class Sketch(NamedTuple):
     sent: Array
     received: Array
 
-    def lift(self, coordinates: Array) -> Array:
-        """Return loadings from coordinates."""
-        return coordinates if self.basis is None else mm(self.basis, coordinates)
-
 
 def oversampled(rank: int) -> int:
     """Return the width of a subspace from which `rank` leading eigenvectors come out well."""

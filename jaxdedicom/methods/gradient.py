@@ -19,21 +19,23 @@ from jaxdedicom.core.stationarity import metric_diagonal, stationarity
 from jaxdedicom.linalg.small import divide, eps, gram, root, total
 
 
-def _metric(model: Model) -> dict[str, Any]:
-    U, _, V = model.factors()
+def _metric(problem: Problem, model: Model) -> dict[str, Any]:
+    U, _, V = model.real_factors(problem)
     return model.metric(total(gram(U)), total(gram(V)))
 
 
 def autodiff_state(problem: Problem, model: Model) -> tuple[State, Model]:
     """Return the state at a model and the objective's gradient, by automatic differentiation alone."""
     value, gradient = jax.value_and_grad(lambda m: objective(problem, m))(model)
-    U, M, V = model.factors()
+    U, M, V = model.real_factors(problem)
     seen = model.problem_for_factors(problem)
     fitted = fitted_squares(U, M, V)
     if not problem.complete:
         fitted = (misfit(seen, U, M, V) + misfit(seen, U, -M, V)) / 2 - seen.total + problem.ridge * fitted
     half = tangent(problem, model, {name: g / 2 for name, g in gradient.parameters().items()})
-    return State(model, jnp.maximum(value, 0), stationarity(problem, model, half, fitted, _metric(model))), gradient
+    return State(
+        model, jnp.maximum(value, 0), stationarity(problem, model, half, fitted, _metric(problem, model))
+    ), gradient
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Gradient(Method):
         state, gradient = autodiff_state(problem, model)
         # Each linear parameter is measured in units that move the reconstruction equally.
         units = {name: jnp.ones((), problem.total.dtype) for name in model.parameters()}
-        for name, metric in _metric(model).items():
+        for name, metric in _metric(problem, model).items():
             curvature = metric_diagonal(metric, getattr(model, name).ndim)
             units[name] = jnp.where(curvature > 0, root(divide(problem.total, curvature)), 1).clip(1e-12)
         z = {

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.curvature import Factors
-from jaxdedicom.core.description import OBJECTS, PLAIN_AXES, Freedom, ParameterAxes
+from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom, ParameterAxes
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
@@ -17,6 +17,7 @@ from jaxdedicom.fitting.driver import fit_family
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
+from jaxdedicom.linalg.padding import UNPADDED, Extent
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
 from jaxdedicom.linalg.solve import bisect
 from jaxdedicom.methods import Method
@@ -100,7 +101,7 @@ class BiasedModel(_Biased):
             model = model.replace(**{name: jnp.where(size > eps(size) ** 2 * size.max(), b, 1)})
         return model
 
-    def converted(self, bias: str, constraint: Constraint) -> Self:
+    def converted(self, bias: str, constraint: Constraint, extent: Extent = UNPADDED) -> Self:
         """Return the form with the same reconstruction that has its bias on the given side."""
         (r, c), A, R = self._biases(), self.A, self.R
         size = jnp.maximum(jnp.abs(r), jnp.abs(c))
@@ -124,10 +125,10 @@ class BiasedModel(_Biased):
                 mean = jnp.exp(jnp.log(jnp.where(counted, jnp.abs(b), 1)).sum() / jnp.maximum(counted.sum(), 1))
                 mean = jnp.where(jnp.where(counted, jnp.sign(b), 0).sum() < 0, -mean, mean)
                 biases[name], R = jnp.where(present, b / mean, 1), R * mean
-        return constraint.canonical(self.replace(A=A, R=R, bias=bias, **biases))
+        return constraint.canonical(self.replace(A=A, R=R, bias=bias, **biases), extent)
 
     def canonical(self, problem: Problem) -> Self:
-        return self.converted(self.bias, problem.constraint)
+        return self.converted(self.bias, problem.constraint, problem.extent)
 
 
 @jax.tree_util.register_dataclass
@@ -228,15 +229,24 @@ class BiasedFamily(Family):
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric", "positive", "sent")
     methods: ClassVar[tuple[str, ...]] = ("harshman", "implicit")
 
+    @classmethod
+    def configured(cls, **own: Any) -> tuple[Family, None]:
+        return cls(choice(own["bias"], "bias", _FORMS), choice(own["side"], "side", ("model", "data"))), None
+
     def dense_for(self) -> str:
         return self.name
+
+    @property
+    def padded_axes(self) -> tuple[str, ...]:
+        # A bias on the data must be positive, so it cannot be zero in the padding.
+        return (OBJECTS, DIMENSIONS) if self.side == "model" else ()
 
     def new_model(self, **parameters: Array) -> Model:
         return (BiasedModel if self.side == "model" else DataBiasedModel)(**parameters, bias=self.bias)
 
     def reported_form(self, problem: Problem, model: Model) -> Model:
         return (
-            model.converted(self.bias, problem.constraint)
+            model.converted(self.bias, problem.constraint, problem.extent)
             if isinstance(model, BiasedModel)
             else model.canonical(problem)
         )
@@ -286,9 +296,7 @@ def biased_dedicom(
     [0.5, 2.0]
     """
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(
-        BiasedFamily(choice(bias, "bias", _FORMS), choice(side, "side", ("model", "data"))), X, rank, options
-    )
+    return fit_family(BiasedFamily, X, rank, options, bias=bias, side=side)
 
 
 def convert_bias(fit: Fit, bias: str) -> Fit:

@@ -1,9 +1,15 @@
 """The library's own fitters."""
 
 from collections.abc import Callable
+from typing import Any
 
+from jaxdedicom.data.conversion import as_table, shape_of
+from jaxdedicom.fitting.compiling import is_plain_call
+from jaxdedicom.fitting.driver import begin_fit
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.options import Inputs, Options, Plan, checked
+from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.models.biased import BiasedFamily, biased_dedicom
 from jaxdedicom.models.dedicom import DedicomFamily, dedicom
 from jaxdedicom.models.dedicom3 import Dedicom3Family, dedicom3
@@ -24,3 +30,23 @@ FAMILIES: dict[Callable[..., Fit], type[Family]] = {
     dedicom3: Dedicom3Family,
     rescal: RescalFamily,
 }
+
+
+def planned(fitter: Any, X: Any, rank: int, options: dict[str, Any]) -> tuple[Plan, Inputs] | None:
+    """Return what one of the library's fitters would make of a call, without fitting; None for any other function."""
+    kind = next((kind for own, kind in FAMILIES.items() if own is fitter), None)
+    if kind is None or not options.keys() <= fitter.__kwdefaults__.keys():
+        return None
+    given = {"diagonal": False} | fitter.__kwdefaults__ | options  # Only minres lacks that keyword.
+    shared = Options(*(given.pop(name) for name in Options._fields))
+    family, settings = kind.configured(**given)
+    return checked(family, as_table(X), rank, shared, settings, warn=False)
+
+
+def compile_side_by_side(fitter: Any, X: Any, rank: int, *calls: dict[str, Any]) -> None:
+    """Begin compiling for coming calls of a fitter on a small table. A large one is not worth storing twice."""
+    table = as_table(X)
+    if shape_of(table.values)[-1] <= SMALL and is_plain_call((table, calls)):
+        for options in calls:
+            if request := planned(fitter, table, rank, options):
+                begin_fit(*request)

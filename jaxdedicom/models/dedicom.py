@@ -45,6 +45,11 @@ class DedicomFamily(Family):
         "rowwise",
     )
 
+    @classmethod
+    def configured(cls, **own: Any) -> tuple[Family, Any]:
+        kind, weights = _balance(own["balance"])
+        return cls(kind), weights
+
     def dense_for(self) -> str | None:
         return self.balance and "balance"
 
@@ -161,9 +166,8 @@ def dedicom(
     >>> print(f"{fit.loss:.3f}", bool(fit.converged))
     1.530 True
     """
-    kind, settings = _balance(balance)
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(DedicomFamily(kind), X, rank, options, settings)
+    return fit_family(DedicomFamily, X, rank, options, balance=balance)
 
 
 def takane_is_monotone(X: Any) -> Array:

@@ -79,7 +79,7 @@ class Dedicom3Model(Model):
         G = gram(self.A)
         inner = self.D[:, :, None] * G[None] * self.D[:, None, :]
         H = G[None] * (mm(self.R, inner, self.R.T) + mm(self.R.T, inner, self.R))
-        share = 1 if problem.tally is None else problem.tally.mean_weight()
+        share = 1 if problem.tally is None else problem.tally.mean_weight
         # The mean term stands for the curvature that the linearised model lacks where a slice's D is near zero.
         H = (share + problem.ridge) * (H + 0.03 * H.mean(0, keepdims=True))
         return {"A": rows + columns, "D": H}
@@ -181,4 +181,4 @@ def dedicom3(
     2.0
     """
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(Dedicom3Family(), X, rank, options)
+    return fit_family(Dedicom3Family, X, rank, options)

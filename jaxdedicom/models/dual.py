@@ -15,7 +15,8 @@ from jaxdedicom.fitting.driver import fit_family
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
-from jaxdedicom.linalg.small import eigh, gram, lengths, mm, qr, signs
+from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.small import gram, lengths, mm, qr, signs
 from jaxdedicom.methods import Method
 
 
@@ -51,10 +52,10 @@ class DualModel(Model):
         a, b = (lengths(X) * signs(X) for X in (self.A, self.B))
         return self.replace(A=self.A / a, R=a.T * self.R * b, B=self.B / b)
 
-    def on_principal_axes(self) -> Self:
-        (A, S), (B, T) = qr(self.A), qr(self.B)
+    def on_principal_axes(self, extent: Extent = UNPADDED) -> Self:
+        (A, S), (B, T) = extent.qr(self.A), extent.qr(self.B)
         R = mm(S, self.R, T.T)
-        left = eigh(gram(R.T))[1]
+        left = extent.eigh(gram(R.T))[1]
         left = left * signs(mm(A, left))
         right = qr(mm(R.T, left))[0]
         return self.replace(A=mm(A, left), R=mm(left.T, R, right), B=mm(B, right))
@@ -74,7 +75,8 @@ class DualFamily(Family):
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         constraint = problem.constraints[-1]
-        B = independent(constraint.adapt(problem.table.transposed_times(qr(A)[0])), constraint)
+        received = problem.table.transposed_times(problem.extent.qr(A)[0])
+        B = independent(constraint.adapt(received), constraint, problem.extent)
         return self.blank(problem, A).replace(B=B).as_start(problem)
 
 
@@ -107,4 +109,4 @@ def dual_domain(
     1.00 0.25
     """
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(DualFamily(), X, rank, options)
+    return fit_family(DualFamily, X, rank, options)

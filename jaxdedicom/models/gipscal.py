@@ -19,6 +19,7 @@ from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
+from jaxdedicom.linalg.padding import UNPADDED, Extent, without_padding
 from jaxdedicom.linalg.small import divide, eigh, eps, gram, lead, mm, root
 from jaxdedicom.linalg.spectral import EXACT
 from jaxdedicom.methods import Method
@@ -48,7 +49,7 @@ class _Inner(SharedLoadings):
     def R(self) -> Array:
         """I + Δ."""
         K = self.skew()
-        return K + lead(jnp.eye(K.shape[-1], dtype=K.dtype), K.ndim)
+        return K + np.eye(K.shape[-1], dtype=K.dtype)[(None,) * (K.ndim - 2)]
 
     def factors(self) -> Factors:
         if not self.has_constant:
@@ -60,16 +61,26 @@ class _Inner(SharedLoadings):
     def scaled(self, unit: Array) -> Self:
         return self.replace(A=jnp.sqrt(unit) * self.A, constant=unit * self.constant)
 
-    def _offset(self) -> Any:
-        return (len(self.A) * self.constant) ** 2 if self.has_constant else 0
+    def real_factors(self, problem: Problem) -> Factors:
+        U, M, _ = self.factors()
+        U = without_padding(U, problem.extent.objects, -2) if self.has_constant else U
+        return U, M, U
+
+    def _constant_curvature(self, left: Array) -> Array:
+        return left[-1, -1] ** 2 if self.has_constant else jnp.ones((), left.dtype)
+
+    def _offset(self, problem: Problem) -> Any:
+        return (problem.extent.count(self.A) * self.constant) ** 2 if self.has_constant else 0
 
     def extra_penalty(self, problem: Problem) -> Array:
-        return problem.energy * (self.skew() ** 2).sum() / 2 + self._offset()
+        return problem.energy * (self.skew() ** 2).sum() / 2 + self._offset(problem)
 
     def drift(self, problem: Problem) -> Array:
         # A δ of 1,000 is an angle within 0.06 degrees of a right one. The constant runs off against a column of A.
         limit = runaway(self.A)
-        size = jnp.maximum((self.skew() ** 2).sum() / (2 * limit**1.5), divide(self._offset(), limit * problem.energy))
+        size = jnp.maximum(
+            (self.skew() ** 2).sum() / (2 * limit**1.5), divide(self._offset(problem), limit * problem.energy)
+        )
         return jnp.where(problem.ridge > 0, 0, size)
 
 
@@ -135,7 +146,7 @@ class GipscalModel(_Inner):
         p = self.A.shape[1]
         own = block_curvatures(left[:p, :p])
         own = own if self.variant == "generalized" or p < 2 else jnp.full_like(own, own.mean())
-        return {"delta": own, "constant": jnp.asarray(float(len(self.A)) ** 2, left.dtype)}
+        return {"delta": own, "constant": self._constant_curvature(left)}
 
     def easiest_form(self, problem: Problem) -> Model:
         if self.variant != "generalized" or not problem.constraint.rotatable:
@@ -146,7 +157,7 @@ class GipscalModel(_Inner):
         A, delta = orient(self.A, self._delta())
         return self.replace(A=A, delta=delta)
 
-    def on_principal_axes(self) -> Self:
+    def on_principal_axes(self, extent: Extent = UNPADDED) -> Self:
         if self.variant == "generalized":
             A, delta = _standard(self.A, self.skew())
             return self.replace(A=A, delta=delta)
@@ -173,9 +184,9 @@ class _Open(_Inner):
 
     def metric(self, left: Array, right: Array) -> dict[str, Metric]:
         G = left[: len(self.K), : len(self.K)]
-        return {"K": (G, G), "constant": jnp.asarray(float(len(self.A)) ** 2, G.dtype)}
+        return {"K": (G, G), "constant": self._constant_curvature(left)}
 
-    def on_principal_axes(self) -> GipscalModel:
+    def on_principal_axes(self, extent: Extent = UNPADDED) -> GipscalModel:
         return GipscalModel(*_standard(self.A, self.skew()), self.constant, has_constant=self.has_constant)
 
 
@@ -198,6 +209,10 @@ class GipscalFamily(Family):
     rational: ClassVar[tuple[str, ...]] = ("squares", "positive", "hermitian")
     methods: ClassVar[tuple[str, ...]] = ("rowwise",)
 
+    @classmethod
+    def configured(cls, **own: Any) -> tuple[Family, None]:
+        return cls(choice(own["variant"], "variant", ("generalized", "chino")), flag(own["constant"], "constant")), None
+
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 16
 
@@ -208,7 +223,7 @@ class GipscalFamily(Family):
         if seed is None:
             return self.blank(problem, A)
         A = problem.constraint.standardized(A)
-        R = mm(A.T, problem.table.times(A)) / (1 if problem.tally is None else problem.tally.mean_weight())
+        R = mm(A.T, problem.table.times(A)) / (1 if problem.tally is None else problem.tally.mean_weight)
         # A column of zeros is a saddle point, so every dimension starts with some length.
         floor = 0.02 * root((R * R).sum()) + 1e-3 * root(problem.total)
         if problem.constraint.rotatable:
@@ -226,6 +241,10 @@ class EscoufierFamily(GipscalFamily):
     name: ClassVar[str] = "escoufier_grorud"
     even_rank: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("hermitian",)
+
+    @classmethod
+    def configured(cls, **own: Any) -> tuple[Family, None]:
+        return cls("escoufier_grorud", False), None
 
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 1 if complete and constraint.rotatable else 8
@@ -282,9 +301,8 @@ def gipscal(
     >>> round(float(fit.model.delta[0]), 3)
     0.5
     """
-    variant = choice(variant, "variant", ("generalized", "chino"))
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(GipscalFamily(variant, flag(constant, "constant")), X, rank, options)
+    return fit_family(GipscalFamily, X, rank, options, variant=variant, constant=constant)
 
 
 def escoufier_grorud(
@@ -316,4 +334,4 @@ def escoufier_grorud(
     1.00 0
     """
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(EscoufierFamily("escoufier_grorud", False), X, rank, options)
+    return fit_family(EscoufierFamily, X, rank, options)

@@ -16,12 +16,13 @@ from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.messages import Advice, Message, listing
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
-from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.tracing import spread, traced
 from jaxdedicom.fitting.driver import fit_family
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
-from jaxdedicom.linalg.small import divide, eigh, eps, mm, qr, root, signs
+from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.small import divide, eps, mm, root, signs
 from jaxdedicom.methods import Method
 
 
@@ -44,9 +45,9 @@ class MinresModel(DedicomModel):
     def scaled(self, unit: Array) -> Self:
         return self.replace(A=jnp.sqrt(unit) * self.A)
 
-    def on_principal_axes(self) -> Self:
-        A, T = qr(self.A)
-        values, Q = eigh(mm(T, (self.R + self.R.T) / 2, T.T))
+    def on_principal_axes(self, extent: Extent = UNPADDED) -> Self:
+        A, T = extent.qr(self.A)
+        values, Q = extent.eigh(mm(T, (self.R + self.R.T) / 2, T.T))
         A = mm(A, Q) * root(jnp.abs(values))[None, :]
         negative = values < -(eps(A) ** 0.5) * jnp.abs(values).max()
         return self.replace(A=A * signs(A), R=jnp.diag(jnp.where(negative, -1, 1).astype(A.dtype)))
@@ -99,6 +100,16 @@ class MinresFamily(Family):
         return 16
 
 
+def _communalities(fit: Fit, X: Any) -> dict[str, Any]:
+    """Return each variable's communality and whether it exceeds the variance; in NumPy, unless they are traced."""
+    xp: Any = jnp if traced((fit, X)) or spread(X) else np
+    A, R = xp.asarray(fit.A), xp.asarray(fit.R)
+    communality, variance = (A[:, :, None] * R[None] * A[:, None, :]).sum((1, 2)), xp.diagonal(xp.asarray(X, A.dtype))
+    # A diagonal of zeros or NaN is a blank, not a variance.
+    heywood = (communality > variance * (1 + eps(variance) ** 0.4)) & (variance != 0).any()
+    return {"communality": communality, "heywood": heywood}
+
+
 def minres(
     X: Any,
     rank: int,
@@ -133,14 +144,12 @@ def minres(
     """
     X = as_table(X)
     options = Options(weights, False, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    fit = fit_family(MinresFamily(), X, rank, options)
-    communality = (mm(fit.A, fit.R) * fit.A).sum(-1)
-    variance = jnp.diagonal(jnp.asarray(X.values, communality.dtype))
-    # A diagonal of zeros or NaN is a blank, not a variance.
-    heywood = (communality > variance * (1 + eps(variance) ** 0.4)) & (variance != 0).any()
-    fit = replace(fit, details=fit.details | {"communality": communality, "heywood": heywood})
+    fit = fit_family(MinresFamily, X, rank, options)
+    details = _communalities(fit, X.values)
+    fit = replace(fit, details=fit.details | jax.device_put(details))
     if not traced(fit):
-        above = [(X.labels or range(len(heywood)))[i] for i in np.flatnonzero(np.asarray(heywood))]
+        heywood = details["heywood"]
+        above = [(X.labels or range(len(heywood)))[i] for i in np.flatnonzero(heywood)]
         if above:
             message = f"The communality of {listing(above)} exceeds its variance (a Heywood case)."
             warnings.warn(f"{message} Lower the rank or add a ridge.", stacklevel=2)

@@ -22,6 +22,10 @@ from jaxdedicom.linalg.small import lengths, mm, scatter
 
 @dataclass(frozen=True)
 class _OwnFamily(Family):
+    @property
+    def padded_axes(self) -> tuple[str, ...]:
+        return ()
+
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         model = super().start(problem, A, seed)
         if seed is not None and not model.freedom.lengths_free:
@@ -107,7 +111,7 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
     """
     _check_axes(model)
     _check_claims(model)
-    family = type(f"{model.__name__}Family", (_OwnFamily,), {"name": model.__name__, "model": model})()
+    family = type(f"{model.__name__}Family", (_OwnFamily,), {"name": model.__name__, "model": model})
 
     def fitter(
         X: Any,

@@ -91,7 +91,7 @@ def rescal(
     ((2, 2, 2), 1.0)
     """
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(RescalFamily(), X, rank, options)
+    return fit_family(RescalFamily, X, rank, options)
 
 
 def fit_slice(fit: Fit, X: Any, *, weights: Any = None, diagonal: bool = True, ridge: Any = 0.0) -> Array:

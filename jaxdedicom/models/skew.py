@@ -18,6 +18,7 @@ from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient
+from jaxdedicom.linalg.padding import UNPADDED, Extent
 from jaxdedicom.linalg.small import gram, mm, qr, whiten
 from jaxdedicom.methods import Method
 
@@ -70,7 +71,7 @@ class SkewModel(SharedLoadings):
         A, T = qr(self.A)
         return DedicomModel(A, mm(T, self.R, T.T))
 
-    def on_principal_axes(self) -> "SkewModel":
+    def on_principal_axes(self, extent: Extent = UNPADDED) -> "SkewModel":
         return _bimensions(self.A, self.R)
 
     def on_fixed_axes(self, constraint: Constraint) -> "SkewModel":
@@ -143,4 +144,4 @@ def skew_dedicom(
     1.00 3.00
     """
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(SkewFamily(), X, rank, options)
+    return fit_family(SkewFamily, X, rank, options)

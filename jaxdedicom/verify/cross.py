@@ -1,20 +1,28 @@
 """Check a fit against the gradient fitter, which shares its loss and none of its update formulas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdedicom.core.status import Status
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.options import default_tol
+from jaxdedicom.fitting.waiting import working
+from jaxdedicom.models.catalog import compile_side_by_side
 from jaxdedicom.verify.measures import (
+    GRADIENT_STEPS,
     Fitter,
     Limits,
-    by_gradient,
     final,
+    gradient_options,
     largest_rise,
     problem_options,
     quiet,
@@ -65,7 +73,7 @@ class CrossCheck:
     @property
     def passed(self) -> Array:
         """Whether the fit is a correctly reported local optimum, and no least-squares step raised the loss."""
-        return jnp.stack(self._verdicts()).all(0)
+        return reduce(and_, self._verdicts())
 
     @property
     def better_optimum(self) -> Array:
@@ -96,7 +104,26 @@ class CrossCheck:
         return [*zip(self._verdicts(), texts, strict=True), (None, self._comparison())]
 
     def __repr__(self) -> str:
-        return report("cross-check", self.passed, self._lines)
+        own = self if traced(self) else jax.device_get(self)
+        return report("cross-check", own.passed, own._lines)
+
+
+@Program
+def _measures(_: None, fit: Fit, measured: Fit, polished: Fit, independent: Fit) -> dict[str, Array]:
+    return {
+        "gradient": measured.stationarity,
+        "loss_error": share(jnp.abs(measured.loss - fit.loss), measured),
+        "improvement": share(jnp.maximum(final(measured) - final(polished), 0), measured),
+        "rise": largest_rise(fit),
+        "difference": share(final(measured) - final(independent), measured),
+    }
+
+
+def _as_start(fit: Fit) -> Fit:
+    """Give an invalid fit, which fails by its status, some parameters to start from."""
+    xp: Any = jnp if traced(fit) else np
+    invalid = xp.asarray(fit.status) == Status.INVALID_INPUT
+    return replace(fit, model=jax.tree.map(lambda x: xp.where(invalid, 1, x), fit.model))
 
 
 def cross_check(fitter: Fitter, X: Any, rank: int, *, fit: Fit | None = None, **options: Any) -> CrossCheck:
@@ -122,20 +149,16 @@ def cross_check(fitter: Fitter, X: Any, rank: int, *, fit: Fit | None = None, **
     >>> bool(jd.cross_check(jd.dedicom, [[1.0, 0, 0], [0, 2, 0], [1, 1, -2]], 2).passed)
     True
     """
-    with quiet():
+    anew = problem_options(options) | {"method": "gradient", "init": "random", "key": options.get("key")}
+    anew |= {"max_iter": GRADIENT_STEPS}
+    with quiet(), working("Cross-checking"):
         fit = fitter(X, rank, **options) if fit is None else fit
-        tol = default_tol(fit.loss.dtype)
-        # An invalid fit has no parameters to start from, and fails by its status.
-        start = jax.tree.map(lambda x: jnp.where(fit.status == Status.INVALID_INPUT, jnp.ones_like(x), x), fit)
-        measured, polished = (by_gradient(fitter, X, rank, options, start, bound) for bound in (jnp.inf, tol / 10))
-        search = {"method": "gradient", "init": "random", "key": options.get("key"), "max_iter": 2000, "tol": tol}
-        independent = fitter(X, rank, **problem_options(options), **search, n_starts=min(len(fit.starts.status) + 1, 4))
-    return CrossCheck(
-        fit=fit,
-        independent=independent,
-        gradient=measured.stationarity,
-        loss_error=share(jnp.abs(measured.loss - fit.loss), measured),
-        improvement=share(jnp.maximum(final(measured) - final(polished), 0), measured),
-        rise=largest_rise(fit),
-        difference=share(final(measured) - final(independent), measured),
-    )
+        tol, start = default_tol(fit.loss.dtype), _as_start(fit)
+        anew |= {"n_starts": min(len(fit.starts.status) + 1, 4), "tol": tol}
+        compile_side_by_side(fitter, X, rank, anew, gradient_options(options, start, tol))
+        measured, polished = (
+            fitter(X, rank, **gradient_options(options, start, bound)) for bound in (np.inf, tol / 10)
+        )
+        independent = fitter(X, rank, **anew)
+        records = (bare(own, history=own.history) for own in (fit, measured, polished, independent))
+        return CrossCheck(fit, independent, **_measures(None, *records))

@@ -15,7 +15,7 @@ from jaxdedicom.linalg.small import divide, eps
 
 Fitter = Callable[..., Fit]
 _SEARCH = ("method", "init", "n_starts", "key", "tol", "max_iter")
-_POLISH_STEPS = 2000
+GRADIENT_STEPS = 2000
 
 
 class Limits(NamedTuple):
@@ -44,10 +44,10 @@ def problem_options(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in _SEARCH}
 
 
-def by_gradient(fitter: Fitter, X: Any, rank: int, options: dict[str, Any], fit: Fit, tol: Any) -> Fit:
-    """Continue a fit with the gradient fitter; an infinite `tol` only measures it."""
-    search = {"method": "gradient", "init": fit, "n_starts": 1, "tol": tol, "max_iter": _POLISH_STEPS}
-    return fitter(X, rank, **problem_options(options), **search)
+def gradient_options(options: dict[str, Any], fit: Fit, tol: Any) -> dict[str, Any]:
+    """Return the options that continue a fit with the gradient fitter; an infinite `tol` only measures it."""
+    search = {"method": "gradient", "init": fit, "n_starts": 1, "tol": tol, "max_iter": GRADIENT_STEPS}
+    return problem_options(options) | search
 
 
 def final(fit: Fit) -> Array:

@@ -12,9 +12,10 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import default_tol
+from jaxdedicom.fitting.waiting import working
 from jaxdedicom.methods import Update
 from jaxdedicom.models.dedicom import dedicom
-from jaxdedicom.verify.measures import Fitter, Limits, by_gradient, final, largest_rise, quiet, report, share
+from jaxdedicom.verify.measures import Fitter, Limits, final, gradient_options, largest_rise, quiet, report, share
 
 
 @jax.tree_util.register_dataclass
@@ -120,9 +121,9 @@ def check_step(
 
     def examine(key: Array) -> tuple[Fit, Array, Array, Array]:
         fit = fitter(X, rank, **options, method=method, init=init, n_starts=1, key=key, max_iter=max_iter)
-        measured = by_gradient(fitter, X, rank, options, fit, jnp.inf)
+        measured = fitter(X, rank, **gradient_options(options, fit, jnp.inf))
         resting = fit.converged | (fit.status == Status.STALLED)
-        optimum = by_gradient(fitter, X, rank, options, fit, default_tol(fit.loss.dtype))
+        optimum = fitter(X, rank, **gradient_options(options, fit, default_tol(fit.loss.dtype)))
         moved = fitter(X, rank, **options | {"tol": 0.0}, method=method, init=optimum, n_starts=1, max_iter=1)
         departure = jnp.where(optimum.converged, share(jnp.abs(final(moved) - moved.history[0]), fit), 0)
         # The loop ends a run whose objective is no longer finite, and repeats the last finite one.
@@ -130,6 +131,6 @@ def check_step(
         rise = jnp.where(broke | (fit.status == Status.INVALID_INPUT), jnp.inf, largest_rise(fit))
         return fit, rise, jnp.where(resting, measured.stationarity, 0), departure
 
-    with quiet():
+    with quiet(), working("Checking the step"):
         fits, *measures = jax.vmap(examine)(jax.random.split(key, n_starts))
     return StepCheck(fits, *(x.max() for x in measures))

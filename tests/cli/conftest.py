@@ -28,7 +28,6 @@ class Ran(NamedTuple):
 def run(tmp_path, monkeypatch, capsys):
     """Run a command line in this process, in a folder that holds t.csv."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXDEDICOM_CACHE", "off")
     monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path))
     Path("t.csv").write_text(TABLE, encoding="utf-8")
     return lambda line: Ran(main(shlex.split(line)), *capsys.readouterr())

@@ -2,14 +2,11 @@
 
 import pickle
 import re
-import sys
-import threading
 from pathlib import Path
 
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.cli import console
 from jaxdedicom.cli.constraint_file import read_constraint
 from jaxdedicom.cli.folder import as_text
 from jaxdedicom.cli.wording import ADVICE, with_flags
@@ -51,17 +48,6 @@ def test_every_kind_of_advice_has_its_words_and_survives_pickling():
 def test_formulas_stay_text_and_other_labels_stay_as_they_are():
     formulas, others = ["=1", "+A1", "-A1", "-1+1", "@x", " =1", "\tx"], ["a=b", "-1", "007", ""]
     assert [as_text(label) for label in formulas + others] == [f"'{label}" for label in formulas] + others
-
-
-def test_a_terminal_shows_slow_work_and_then_clears_the_line(capsys, monkeypatch):
-    ticked, write = threading.Event(), console._write
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(console, "_PATIENCE", 0)
-    monkeypatch.setattr(console, "_write", lambda *arguments: (write(*arguments), ticked.set()))
-    with console.Console().working("Fitting", None):
-        ticked.wait()
-    *_, shown, blank, rest = capsys.readouterr().err.split("\r")
-    assert (shown[:11], blank, rest) == ("Fitting ...", " " * len(shown), "")
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import jaxdedicom as jd
-from jaxdedicom.inference.bootstrap import _leverage
+from jaxdedicom.inference.resampling import _leverage
 from jaxdedicom.models.dual import DualModel
 
 A = np.linalg.qr(np.random.default_rng(0).standard_normal((16, 2))).Q

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.linalg.operators import Dense, Operator, on_diagonal, small_table
+from jaxdedicom.linalg.padding import Extent
 from jaxdedicom.linalg.small import lead
 
 
@@ -62,11 +63,8 @@ class Tally(NamedTuple):
     cells: tuple[Array, Array]  # Σ w x
     energy: Array
     observed: Array  # The share of the cells that count.
+    mean_weight: Array  # Of each slice, shaped (..., 1, 1).
     diagonal: Array  # Σ w over the diagonal.
-
-    def mean_weight(self) -> Array:
-        """Return that of each slice, shaped (..., 1, 1)."""
-        return self.weights[0].mean(-2, keepdims=True) / self.weights[0].shape[-2]
 
 
 class WeightedTable(Operator):
@@ -84,7 +82,7 @@ class WeightedTable(Operator):
         """Return the table that a function makes of each block."""
         raise NotImplementedError
 
-    def tallied(self) -> tuple[Array, Tally]:
+    def tallied(self, extent: Extent) -> tuple[Array, Tally]:
         """Compute Σ w x² and the other sums over the cells."""
 
         def visit(block: Block) -> tuple[Any, Any]:
@@ -94,8 +92,9 @@ class WeightedTable(Operator):
             return rows, (columns, (W * X * X).sum(), (X * X).sum(), (W > 0).sum(dtype=X.dtype), diagonal)
 
         rows, (columns, squares, energy, count, diagonal) = self.sweep(visit)
-        share = count / float(math.prod(self.shape))
-        return squares, Tally((rows[0], columns[0]), (rows[1], columns[1]), energy, share, diagonal)
+        cells = float(self.shape[-1] ** 2) if extent.cells is None else extent.cells.astype(count.dtype)
+        share, mean = count / (cells * math.prod(self.shape[:-2])), rows[0].sum(-2, keepdims=True) / cells
+        return squares, Tally((rows[0], columns[0]), (rows[1], columns[1]), energy, share, mean, diagonal)
 
 
 @jax.tree_util.register_dataclass

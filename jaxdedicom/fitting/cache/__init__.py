@@ -1,0 +1,1 @@
+"""Compiled programs, kept between processes. A cache that fails is only slower."""

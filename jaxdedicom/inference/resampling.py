@@ -1,0 +1,89 @@
+"""The tables that the bootstrap fits: the fitted one with new residuals, or new counts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxdedicom.core.description import OBJECTS, Part
+from jaxdedicom.core.model import Model
+from jaxdedicom.fitting.buckets import object_room, resized, resized_model
+from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.fit import Fit, constraints_on
+from jaxdedicom.inference.refit import fitted_cells
+from jaxdedicom.linalg.small import eps, gram, lengths, mm, swap, whiten
+
+_LEAST_FREEDOM = 0.1
+"""The floor on one minus the leverage."""
+_JACOBIAN = 2**22
+"""The most cells x parameters for which each cell gets its own leverage."""
+
+
+def _leverage(model: Any, constraint: Any, W: Array) -> Array:
+    """Return the diagonal of the hat matrix of the model, linearised at the fit."""
+    theta, unravel = ravel_pytree(model)
+    each = constraints_on(model, constraint)
+
+    def cells(step: Array) -> Array:
+        moved = unravel(theta + jnp.where(theta == each["A"].lowest, 0, step))
+        free = {k: c.project(getattr(moved, k)) for k, c in each.items()}
+        fitted = moved.replace(**free).reconstruct()
+        return (jnp.sqrt(W) * (fitted + swap(fitted) if model.part is Part.SYMMETRIC else fitted)).ravel()
+
+    J = jax.jacfwd(cells)(jnp.zeros_like(theta))
+    J = J / jnp.maximum(jnp.abs(J).max(0, keepdims=True), jnp.finfo(J.dtype).tiny)
+    J = J / lengths(J)
+    # The small ridge removes the directions that leave the reconstruction alone.
+    T = whiten(gram(J) + eps(J) ** 0.5 * jnp.eye(theta.size, dtype=J.dtype))
+    return (mm(J, T) ** 2).sum(1).reshape(W.shape)
+
+
+@Program
+def _fitted(_: None, model: Model, constraint: Any, W: Array | None) -> tuple[Array, Array | None]:
+    return model.reconstruct(np.inf), _leverage(model, constraint, W) if W is not None else None
+
+
+def _fitted_and_leverage(fit: Fit, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fitted table and each cell's leverage, which in a large table is the same for all."""
+    n, parameters = W.shape[-1], sum(x.size for x in jax.tree.leaves(fit.model))
+    room = (object_room(fit.model) if fit.constraint is None else None) or n
+    weights = resized(W, (room, room)) if W.size * parameters <= _JACOBIAN else None
+    fitted, leverage = _fitted(None, resized_model(fit.model, {OBJECTS: room}), fit.constraint, weights)
+    return resized(fitted, (n, n)), np.full_like(W, parameters / (W > 0).sum()) if leverage is None else resized(
+        leverage, (n, n)
+    )
+
+
+def _enlarged_residuals(fit: Fit, X: np.ndarray, W: np.ndarray, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fitted table, and its residuals enlarged by what fitting took from them."""
+    (cells, W), own = fitted_cells(fit.part, X, W), np.eye(W.shape[-1], dtype=bool)
+    W = np.where(own & (not np.asarray(fit.diagonal)), 0, W)
+    fitted, leverage = _fitted_and_leverage(fit, W)
+    if symmetric or fit.part is Part.SKEW:
+        leverage = np.where(own, leverage, leverage + leverage.mT)
+    return fitted, np.where(W > 0, (cells - fitted) / np.maximum(1 - leverage, _LEAST_FREEDOM), 0)
+
+
+def resampler(fit: Fit, X: np.ndarray, W: np.ndarray, counts: bool, seed: np.ndarray) -> Callable[[slice], np.ndarray]:
+    """Return the function that draws the tables of a span of replicates."""
+    below = np.tri(W.shape[-1], k=-1, dtype=bool)
+    both = (W > 0) & (W.mT > 0) & below
+    symmetric = fit.part is Part.SYMMETRIC or bool(both.any() and (X.mT == X)[both].all())
+    # A mirrored cell shares the draw of the cell across the diagonal.
+    mirrored = both & symmetric if counts else np.broadcast_to(below, W.shape)
+    index = (np.cumsum(~mirrored, dtype=np.int32) - 1).reshape(mirrored.shape)
+    index, means = np.where(mirrored, index.mT, index), X[~mirrored]
+    fitted, residuals = (X, X) if counts else _enlarged_residuals(fit, X, W, symmetric)
+
+    def draw(span: slice) -> np.ndarray:
+        rng, shape = np.random.default_rng([*seed, span.start]), (span.stop - span.start, len(means))
+        if counts:
+            return rng.poisson(means, shape).astype(X.dtype).take(index, 1)
+        tables = rng.standard_normal(shape, np.float32).take(index, 1) * residuals
+        return np.add(tables, fitted, out=tables)
+
+    return draw

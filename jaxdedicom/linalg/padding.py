@@ -1,0 +1,60 @@
+"""Kernels that give a matrix padded with zeros the result of the matrix itself, padded likewise."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdedicom.linalg.small import eigh, qr, scatter
+
+
+def _before(size: Array, length: int) -> Array:
+    return jnp.arange(length) < size
+
+
+def set_apart(S: Array, size: Array | None) -> Array:
+    """Give the padding of a Hermitian matrix eigenvalues below all others, so that none ties with a true zero."""
+    if size is None:
+        return S
+    return S - jnp.diag(jnp.where(_before(size, len(S)), 0, 1 + jnp.abs(S).sum())).astype(S.dtype)
+
+
+def without_padding(x: Array, size: Array | None, axis: int = -1, fill: float = 0) -> Array:
+    """Put `fill` in the entries from `size` on along one axis."""
+    if size is None:
+        return x
+    return jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, axis % x.ndim) < size, x, fill)
+
+
+class Extent(NamedTuple):
+    """How much of a padded problem is real. The sizes are traced, and None where nothing is padded."""
+
+    objects: Any = None
+    dimensions: Any = None
+    cells: Any = None
+    """How many cells of a slice the weights describe: all the real ones, unless they only hide the diagonal."""
+
+    def count(self, A: Array) -> Any:
+        """Return the number of real rows."""
+        return len(A) if self.objects is None else self.objects.astype(A.dtype)
+
+    def zeroed(self, A: Array) -> Array:
+        """Return loadings with zeros in the padding."""
+        return without_padding(without_padding(A, self.objects, -2), self.dimensions)
+
+    def qr(self, A: Array) -> tuple[Array, Array]:
+        """Return the factors of `qr`, which completes only the real columns."""
+        Q, T = qr(A)
+        return self.zeroed(Q), T
+
+    def eigh(self, S: Array) -> tuple[Array, Array]:
+        """Return what `eigh` does for a matrix between dimensions."""
+        values, vectors = eigh(set_apart(S, self.dimensions))
+        return without_padding(values, self.dimensions), vectors
+
+    def scatter(self, shape: tuple[int, ...], dtype: Any, seed: Any) -> Array:
+        """Return what `scatter` does for a matrix with a column for each dimension."""
+        return without_padding(scatter(shape, dtype, seed, self.dimensions), self.dimensions)
+
+
+UNPADDED = Extent()

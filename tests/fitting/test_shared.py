@@ -1,0 +1,139 @@
+"""Small plain fits share a few padded programs, and nobody can tell."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdedicom as jd
+from jaxdedicom.fitting import shared
+from jaxdedicom.fitting.shared import SharedFit
+from jaxdedicom.models.catalog import planned
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
+
+
+def table(n, slices=(), seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.uniform(0.2, 1.2, (n, 5)) ** 3 * rng.uniform(0.5, 1.5, (*slices, 1, 5))
+    return A @ (2 * np.eye(5) + rng.normal(size=(5, 5))) @ A.mT + rng.normal(scale=0.2, size=(*slices, n, n))
+
+
+def holes(X):
+    return np.where(np.arange(X.size).reshape(X.shape) % 13 == 5, np.nan, X)
+
+
+def assert_agree(plain, traced):
+    assert jax.tree.structure(plain) == jax.tree.structure(traced)
+    for found, expected in zip(jax.tree.leaves(plain), jax.tree.leaves(traced), strict=True):
+        assert (type(found), found.shape, found.dtype) == (type(expected), expected.shape, expected.dtype)
+    np.testing.assert_allclose(plain.starts.objective, traced.starts.objective, rtol=1e-7, atol=1e-12)
+    np.testing.assert_allclose(plain.history[:3], traced.history[:3], rtol=1e-7, atol=1e-12)
+    assert (plain.status, plain.diagonal, plain.ridge) == (traced.status, traced.diagonal, traced.ridge)
+    for name, x in plain.model.parameters().items():
+        np.testing.assert_allclose(x, getattr(traced.model, name), atol=1e-5, err_msg=name)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("fitter", "X", "rank", "options"),
+    [
+        (jd.dedicom, table(11), 3, {}),
+        (jd.dedicom, holes(table(13)), 1, {"ridge": 0.01, "key": 5}),
+        (jd.gipscal, table(9), 2, {"ridge": 0.05, "diagonal": False}),
+        slow(jd.dedicom, table(37), 5, {"diagonal": False}),
+        slow(jd.dedicom, table(100), 3, {"init": "random"}),
+        slow(jd.dedicom, table(3), 3, {"init": "symmetric"}),
+        slow(jd.dedicom, -table(10) - table(10).T, 2, {"balance": (1, 2)}),
+        slow(jd.dedicom, table(10), 3, {"method": "gradient", "diagonal": False, "ridge": 0.01}),
+        slow(jd.dedicom, table(10), 3, {"init": np.eye(10, 3) * [1, 0, 1], "n_starts": 1}),
+        slow(jd.skew_dedicom, holes(table(11)), 4, {"ridge": 0.01}),
+        slow(jd.skew_dedicom, table(11), 2, {"diagonal": False}),
+        slow(jd.gipscal, table(17), 3, {"ridge": 0.05}),
+        slow(jd.gipscal, table(9), 4, {"variant": "chino", "method": "gradient", "ridge": 0.05}),
+        slow(jd.escoufier_grorud, table(9), 4, {}),
+        slow(jd.biased_dedicom, abs(table(9)) + 1, 2, {"ridge": 0.01}),
+        slow(jd.dual_domain, table(9), 3, {"diagonal": False, "ridge": 0.01}),
+        slow(jd.minres, table(9) + table(9).T, 3, {"ridge": 0.01}),
+        slow(jd.dedicom3, table(9, (3,)), 2, {"ridge": 0.01, "diagonal": False}),
+        slow(jd.rescal, holes(table(9, (3,))), 3, {}),
+    ],
+    ids=lambda x: getattr(x, "__name__", ""),
+)
+def test_every_start_of_a_padded_fit_is_that_of_the_exact_one(fitter, X, rank, options):
+    options = {"n_starts": 8} | options | ({"weights": ~np.isnan(X)} if np.isnan(X).any() else {})
+    assert shared.shared_sizes(*planned(fitter, X, rank, options))
+    assert_agree(fitter(X, rank, **options), jax.jit(lambda X: fitter(X, rank, **options))(X))
+
+
+@pytest.mark.parametrize("rank", [1, 2, 3, 4])
+def test_a_spare_dimension_stays_among_the_real_objects(rank):
+    for X in (np.zeros((4, 4)), np.ones((4, 4)), -np.eye(4), np.diag([0.0, 0, 0, 1])):
+        fit = jd.dedicom(X, rank)
+        np.testing.assert_allclose(fit.A.T @ fit.A, np.eye(rank), atol=1e-12)
+        assert fit.loss == pytest.approx((np.linalg.svdvals(X)[rank:] ** 2).sum(), abs=1e-12)
+
+
+def test_other_ranks_sizes_holes_limits_and_folds_compile_nothing(compilations):
+    jd.dedicom(table(12), 2)
+    jd.dedicom(table(12), 2, diagonal=False)
+    with compilations() as seen:
+        for n, rank in ((5, 1), (16, 4), (9, 3)):
+            str(jd.dedicom(table(n), rank, n_starts=rank, max_iter=10 * n))
+            str(jd.dedicom(holes(table(n)), rank, init="random", ridge=0.1))
+            str(jd.dedicom(table(n), rank, weights=np.abs(table(n, seed=1)), diagonal=False))
+        str(jd.select_rank(jd.dedicom, table(14), range(1, 5)))
+    assert seen == []
+
+
+def test_replicates_and_checks_of_another_size_compile_nothing_and_share_the_loop(compilations):
+    def analyse(X):
+        fit = jd.dedicom(X, 2)
+        return str((jd.rotate(fit), jd.cross_check(jd.dedicom, X, 2, fit=fit), jd.bootstrap(jd.dedicom, X, 2)))
+
+    jd.dedicom(table(12), 2)
+    with compilations() as first:
+        jd.bootstrap(jd.dedicom, table(12), 2, n_replicates=10)
+    assert not [names for names in first if "_search" in str(names)]
+    analyse(table(12))
+    with compilations() as again:
+        assert "PASSED" in analyse(table(15))
+    assert again == []
+
+
+def test_refits_are_single_fits_whatever_the_number_of_cores(monkeypatch):
+    tables = np.stack([table(10, seed=seed) for seed in range(19)])
+    fit = SharedFit(*(request := planned(jd.dedicom, tables[0], 2, {"n_starts": 3})), shared.shared_sizes(*request))
+    singles = np.stack([jd.dedicom(X, 2, n_starts=3).A for X in tables])
+    for cores in (1, 2, 5):
+        monkeypatch.setattr(shared, "usable_cores", lambda cores=cores: cores)
+        fits, fitted = fit.run(tables, None)
+        np.testing.assert_array_equal(fits.A, singles)
+        np.testing.assert_allclose(fitted, singles @ fits.R @ singles.mT, atol=1e-12)
+
+
+def test_a_wrapper_gets_the_report_of_the_fitter_it_wraps():
+    def wrapper(X, rank, **options):
+        return jd.dedicom(X, rank, **options | {"diagonal": False})
+
+    X, options = table(12), {"ridge": 0.01, "n_starts": 1}
+    np.testing.assert_allclose(
+        jd.select_rank(wrapper, X, [2], **options).error,
+        jd.select_rank(jd.dedicom, X, [2], diagonal=False, **options).error,
+        rtol=1e-6,
+    )
+
+
+def test_shapes_stay_exact_inside_a_trace_and_for_a_step_of_ones_own():
+    shapes = []
+
+    def step(X, A):
+        shapes.append((X.shape, A.shape))
+        return X @ A
+
+    jd.dedicom(table(5), 2, method=jd.methods.Update(step), n_starts=1)
+    assert set(shapes) == {((5, 5), (5, 2))}
+    with_constant_table = jax.jit(lambda: shared.shared_sizes(*planned(jd.dedicom, table(5), 2, {})))
+    assert with_constant_table() is None
