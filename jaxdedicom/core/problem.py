@@ -137,7 +137,7 @@ def pose(
     Fitters normalise, so that no power of the data's scale can overflow and no tolerance depends on it.
     """
     table, squares, unit, weight = storage.scaled(normalise)
-    tally = None
+    unit, weight, tally = jnp.asarray(unit, storage.dtype), jnp.asarray(weight, storage.dtype), None
     if isinstance(table, WeightedTable):
         squares, tally = table.tallied(extent)
     assert squares is not None

@@ -3,7 +3,10 @@
 from typing import Any
 
 import jax
-import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
 
 
 def traced(x: Any) -> bool:
@@ -11,9 +14,9 @@ def traced(x: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
 
 
-def inside_jit() -> bool:
-    """Tell whether a `jit` is tracing, where even a constant becomes a tracer."""
-    return traced(jax.device_put(np.float32(0)))
+def inside_trace() -> bool:
+    """Tell whether `jit`, `vmap` or `grad` is tracing, even if the values at hand are constants."""
+    return get_opaque_trace_state() != _NO_TRACE
 
 
 def spread(x: Any) -> bool:

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,16 @@ from jax import Array
 from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 
-from jaxdedicom.data.tracing import inside_jit, traced
+from jaxdedicom.data.tracing import inside_trace, traced
 from jaxdedicom.fitting.cache.files import read_entry, write_entry
 from jaxdedicom.fitting.cache.folder import cache_folder
 from jaxdedicom.fitting.cache.key import Foreign, cache_key, spelt_out, usable_cores
 from jaxdedicom.fitting.waiting import working
 
-_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-"""Options that halve the compiling of a small table's program, whose user waits for little else."""
+THOROUGH, QUICK, HASTY = None, 1, 0
+"""How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
+else. `HASTY` halves it again and runs several times slower, which suits what is done once for each fit."""
+_EMITTERS = "xla_cpu_use_fusion_emitters"
 _SETTINGS = (
     *("jax_enable_x64", "jax_default_matmul_precision", "jax_default_device"),
     *("jax_numpy_rank_promotion", "jax_numpy_dtype_promotion"),
@@ -31,19 +33,21 @@ _SETTINGS = (
 """The settings that can change a program while a process runs."""
 
 
-def _known(options: dict[str, Any]) -> bool:
+@cache
+def _is_known(option: str) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: False})
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-@cache
-def _quick_options() -> dict[str, Any]:
-    # XLA's options come and go between releases, and a user's own flags have the last word.
-    wanted = {name: value for name, value in _QUICK.items() if name not in os.environ.get("XLA_FLAGS", "")}
-    return wanted if _known(wanted) else {name: value for name, value in wanted.items() if _known({name: value})}
+def _options(level: int | None) -> dict[str, Any]:
+    if level is THOROUGH:
+        return {}
+    # Later releases of XLA lack the second option, and a user's own flags have the last word.
+    wanted = {"xla_backend_optimization_level": level} | {name: False for name in [_EMITTERS] if _is_known(name)}
+    return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 @cache
@@ -57,21 +61,21 @@ def _set_up_lapack() -> None:
     jax.jit(jnp.linalg.qr).lower(np.eye(2, dtype=np.float32))
 
 
-class Executable(NamedTuple):
+class Executable:
     """A program for one set of shapes. The shapes of its results are known while it is still being compiled."""
 
-    code: Future
-    results: Any
+    def __init__(self, code: Future, structure: Any, shapes: tuple) -> None:
+        self._code, self._structure, self.results = code, structure, placeholders(structure, shapes)
 
-    def wait(self) -> None:
-        """Return once it is compiled."""
-        if not self.code.done():
+    def wait(self) -> Callable[..., Any]:
+        """Return the compiled code, once there is any."""
+        if not self._code.done():
             with working("compiling"):
-                self.code.result()
+                return self._code.result()
+        return self._code.result()
 
     def __call__(self, *arguments: Any) -> Any:
-        self.wait()
-        return jax.tree.unflatten(jax.tree.structure(self.results), self.code.result()(*jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(self._structure, self.wait()(*jax.tree.leaves(arguments)))
 
 
 def _loaded(path: Path | None) -> Executable | None:
@@ -90,7 +94,7 @@ def _loaded(path: Path | None) -> Executable | None:
         )
     except Exception:  # Whatever is wrong with an entry, compiling again mends it.
         return None
-    return Executable(code, jax.tree.unflatten(structure, _specifications(shapes)))
+    return Executable(code, structure, shapes)
 
 
 def _compiled(lowered: Any, options: dict[str, Any], path: Path | None, *results: Any) -> Any:
@@ -105,15 +109,24 @@ def _shapes(leaves: Iterable[Any]) -> tuple[tuple[Any, ...], ...]:
     return tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
 
 
-def _specifications(shapes: Iterable[tuple[Any, ...]]) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes]
+def signature(arguments: Any) -> tuple[Any, tuple, tuple]:
+    """Return all that tells one compiled form of a program from another, besides its static argument."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, _shapes(leaves), tuple(getattr(jax.config, name) for name in _SETTINGS)
+
+
+def placeholders(structure: Any, shapes: Iterable[tuple[Any, ...]]) -> Any:
+    """Return a pytree that has only the shapes and dtypes of arrays."""
+    return jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes]
+    )
 
 
 @lru_cache(maxsize=512)
 def _executable(program: "Program", static: Any, structure: Any, shapes: tuple, settings: tuple) -> Executable | None:
     """Load a program or begin to compile it; None if part of it is the user's own."""
     try:
-        description = spelt_out((program.function, program.quick, static, structure)), shapes
+        description = spelt_out((program.function, program.level, static, structure)), shapes
     except Foreign:
         return None
     folder, key = cache_folder(), cache_key(description)
@@ -129,11 +142,11 @@ def _executable(program: "Program", static: Any, structure: Any, shapes: tuple, 
 
     flat.__name__ = program.function.__name__
     with working("compiling"):
-        lowered = jax.jit(flat).lower(*_specifications(shapes))
-    results, options = _shapes(lowered.out_info), _quick_options() if program.quick else {}
+        lowered = jax.jit(flat).lower(*jax.tree.leaves(placeholders(structure, shapes)))
+    results, options = _shapes(lowered.out_info), _options(program.level)
     # Tracing holds Python's lock and XLA does not, so the next program can be traced meanwhile.
     code = _compilers().submit(_compiled, lowered, options, path, structures[0], results)
-    return Executable(code, jax.tree.unflatten(structures[0], _specifications(results)))
+    return Executable(code, structures[0], results)
 
 
 register_backend_cache(_executable, "jaxdedicom's programs")  # So that jax.clear_caches() reaches them.
@@ -144,11 +157,12 @@ def is_plain_call(arguments: Any) -> bool:
     config: Any = jax.config
     if jax.default_backend() != "cpu" or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
         return False
-    if traced(arguments) or not jax.sharding.get_abstract_mesh().empty or inside_jit():
+    if traced(arguments) or not jax.sharding.get_abstract_mesh().empty or inside_trace():
         return False
     placed = (x.sharding for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed)
-    first = jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
-    return config.jax_default_device in (None, *first.device_set) and all(own == first for own in placed)
+    first = jax.local_devices()[0]
+    at_home = all(own.device_set == {first} and not isinstance(own, jax.NamedSharding) for own in placed)
+    return at_home and config.jax_default_device in (None, first)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -159,25 +173,20 @@ def _on_mesh(function: Callable[..., Any], static: Any, mesh: Any, args: tuple) 
 
 
 class Program:
-    """A function whose first argument is static, compiled as by `jit`; in a plain call, through the cache.
+    """A function whose first argument is static, compiled as by `jit`; in a plain call, through the cache."""
 
-    A `quick` one compiles in half the time, and suits small arrays.
-    """
-
-    def __init__(self, function: Callable[..., Any], quick: bool = True) -> None:
-        self.function, self.quick = function, quick
+    def __init__(self, function: Callable[..., Any], level: int | None = QUICK) -> None:
+        self.function, self.level = function, level
         self._inner = jax.jit(function, static_argnums=0)
 
     @cached_property
     def _outermost(self) -> Any:
         # Only the outermost jit may set options.
-        return jax.jit(self.function, static_argnums=0, compiler_options=_quick_options() if self.quick else None)
+        return jax.jit(self.function, static_argnums=0, compiler_options=_options(self.level))
 
     def begin(self, static: Any, *arguments: Any) -> Executable | None:
         """Have it compiled for a plain call with arguments of these shapes; None if part of it is the user's own."""
-        leaves, structure = jax.tree.flatten(arguments)
-        settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
-        return _executable(self, static, structure, _shapes(leaves), settings)
+        return _executable(self, static, *signature(arguments))
 
     def begin_if_plain(self, static: Any, *arguments: Any) -> None:
         """Begin compiling ahead of a call, so that other programs can be traced and compiled meanwhile."""

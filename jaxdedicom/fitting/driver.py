@@ -15,7 +15,7 @@ from jaxdedicom.data.messages import Message
 from jaxdedicom.data.storage.copies import release
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.compiling import QUICK, THOROUGH, Program
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, method_name
@@ -24,7 +24,7 @@ from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.operators import SMALL
 
-_OWN_PROGRAMS = {small: Program(fit_program, quick=small) for small in (False, True)}
+_OWN_PROGRAMS = {small: Program(fit_program, QUICK if small else THOROUGH) for small in (False, True)}
 
 
 def begin_fit(plan: Plan, inputs: Inputs) -> Callable[[], Fit]:

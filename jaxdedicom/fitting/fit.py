@@ -188,7 +188,7 @@ def _index(names: Any, labels: Labels | None, size: int, what: str) -> Array:
 def require_fit(fit: Any, what: str) -> None:
     """Raise unless `fit` is a `Fit`."""
     if not isinstance(fit, Fit):
-        raise ValueError(f"{what} takes a Fit, not a {type(fit).__name__}. Fit the table first, as in gipscal(X, 2).")
+        raise ValueError(f"{what} takes a Fit, not a {type(fit).__name__}: fit must be the Fit that a fitter returns.")
 
 
 def constraints_on(model: Model, constraint: Any) -> dict[str, Constraint]:

@@ -69,10 +69,10 @@ def own_start(plan: Plan, problem: Problem, given: Any) -> Model:
     return plan.method.completed(problem, _real(problem, plan.family.start(problem, A, None)))
 
 
-def pool_for(plan: Plan, problem: Problem) -> Pool:
+def pool_for(plan: Plan, problem: Problem, whole: Any = True) -> Pool:
     """Decompose the table for the starts that a plan names."""
     kinds = {"auto": plan.family.rational[: plan.n_starts], "random": ("squares",)}.get(plan.init, (plan.init,))
-    return Pool.of(problem, plan.rank, kinds, quick=plan.n_starts == 1 and plan.init == "auto")
+    return Pool.of(problem, plan.rank, kinds, quick=plan.n_starts == 1 and plan.init == "auto", whole=whole)
 
 
 def _drawn_start(plan: Plan, problem: Problem, pool: Pool, effort: Effort, seed: Array, i: Array, best: Array) -> Model:

@@ -6,16 +6,18 @@ their iteration takes half as long. The three are compiled side by side.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import lru_cache
+from itertools import chain
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.extend.backend import register_backend_cache
 
 from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
@@ -25,7 +27,7 @@ from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.buckets import bucket, padded_sizes, resized, resized_model
 from jaxdedicom.fitting.cache.key import is_ours, usable_cores
-from jaxdedicom.fitting.compiling import Program, is_plain_call
+from jaxdedicom.fitting.compiling import HASTY, Program, is_plain_call, placeholders, signature
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit, Starts
 from jaxdedicom.fitting.multistart import Effort, Openings, multistart, own_start, pool_for, with_exact_objective
@@ -33,64 +35,91 @@ from jaxdedicom.fitting.options import Inputs, Plan
 from jaxdedicom.fitting.program import Posed, given_in_units, packed_fit, posed_problems, seed_of
 from jaxdedicom.fitting.starts import QUICK_STACK, Pool
 from jaxdedicom.linalg.padding import Extent
+from jaxdedicom.linalg.rows import Rows, for_each
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.gradient import Gradient
 
 _STARTS = (128, 1024)
 _ITERATIONS = (1000, 2000, 10_000)
-_MOST_TABLES = 8
-_CELLS = 2**15
+_MOST_TABLES = 16
+_CELLS = 2**16
 """A call has room for as many tables as fit in this many cells. Every call pays for all of that room."""
 
 
-def _for_each(function: Callable[[Any], Any], count: Array, members: Any) -> Any:
-    """Apply a function to the first `count` members of a batch; the other results are zeros."""
-    function, room = jax.jit(function), len(jax.tree.leaves(members)[0])
+class _Sizes(NamedTuple):
+    """The whole numbers of one call. They travel as one array, since each argument takes ten microseconds."""
 
-    def member(i: Any) -> Any:
-        return jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False), members
-        )
+    tables: Any
+    objects: Any
+    dimensions: Any
+    cells: Any
+    n_starts: Any
+    n_rational: Any
+    varies: Any
+    from_own: Any
+    max_iter: Any
 
-    def one(i: Array, results: Any) -> Any:
-        put = partial(lax.dynamic_update_index_in_dim, index=i, axis=0, allow_negative_indices=False)
-        return jax.tree.map(put, results, function(member(i)))
-
-    nothing = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), jax.eval_shape(function, member(0)))
-    return lax.fori_loop(np.int32(0), count, one, nothing)
+    @property
+    def effort(self) -> Effort:
+        n_starts, n_rational = (x.astype(np.uint32) for x in (self.n_starts, self.n_rational))
+        return Effort(n_starts, n_rational, self.varies > 0, self.from_own > 0, self.max_iter)
 
 
-@Program
-def _open(plan: Plan, count: Array, inputs: Inputs, extent: Extent) -> tuple[Posed, Openings]:
-    def one(storage: Storage) -> tuple[Posed, Openings]:
+def _open(plan: Plan, numbers: Array, inputs: Inputs) -> Rows:
+    sizes, kinds = _Sizes(*numbers), len(plan.family.rational)
+    extent = Extent(sizes.objects, sizes.dimensions if DIMENSIONS in plan.family.padded_axes else None, sizes.cells)
+
+    def one(storage: Storage) -> tuple[Posed, Openings, Array, Array]:
         posed = posed_problems(plan, inputs._replace(storage=storage), extent)
-        problem, n, kinds = posed.searched, storage.shape[-1], len(plan.family.rational)
-        if inputs.given is not None:
-            own = own_start(plan, problem, given_in_units(plan, posed, inputs.given))
-            return posed, Openings(Pool.blank(n, plan.rank, kinds, storage.dtype), own)
-        pool = pool_for(plan, problem)
-        pool = pool._replace(rational=jnp.broadcast_to(pool.rational, (kinds, n, plan.rank)))
-        return posed, Openings(pool, plan.family.blank(problem, pool.rational[0]))
+        if inputs.given is None:
+            pool = pool_for(plan, posed.searched, whole=(sizes.n_starts > 1) | (sizes.n_rational == 0))
+            pool = pool._replace(rational=jnp.broadcast_to(pool.rational, (kinds, *pool.rational.shape[1:])))
+            own = plan.family.blank(posed.searched, pool.rational[0])
+        else:
+            own = own_start(plan, posed.searched, given_in_units(plan, posed, inputs.given))
+            pool = Pool.only(own.A, kinds)
+        return posed, Openings(pool, own), seed_of(inputs.key), inputs.tol
 
-    return _for_each(one, count, inputs.storage)
-
-
-@Program
-def _search(plan: Plan, count: Array, opened: Any, effort: Effort, key: Array, tol: Array) -> tuple[Run, Starts]:
-    def one(member: tuple[Posed, Openings]) -> tuple[Run, Starts]:
-        return multistart(plan, member[0].searched, member[1], effort, seed_of(key), tol)
-
-    return _for_each(one, count, opened)
+    return for_each(one, sizes.tables, inputs.storage)
 
 
-@Program
-def _close(family: Family, count: Array, posed: Posed, found: tuple[Run, Starts]) -> tuple[Fit, Array]:
-    def one(member: tuple[Posed, tuple[Run, Starts]]) -> tuple[Fit, Array]:
-        posed, (best, starts) = member
+def _search(plan: Plan, numbers: Array, opened: Rows) -> Rows:
+    sizes = _Sizes(*numbers)
+
+    def one(member: tuple[Posed, Openings, Array, Array]) -> tuple[Run, Starts]:
+        posed, openings, seed, tol = member
+        return multistart(plan, posed.searched, openings, sizes.effort, seed, tol)
+
+    return for_each(one, sizes.tables, opened)
+
+
+def _close(family: Family, numbers: Array, opened: Rows, found: Rows) -> Rows:
+    def one(member: tuple[Posed, ...], searched: tuple[Run, Starts]) -> tuple[Fit, Array]:
+        posed, (best, starts) = member[0], searched
         fit = packed_fit(family, posed, with_exact_objective(posed.searched, best), starts)
         return fit, fit.reconstruct()
 
-    return _for_each(one, count, (posed, found))
+    return for_each(one, numbers[0], opened, found)
+
+
+# Replicates open with a start of their own, and are many enough to repay optimising that.
+_OPEN = {False: Program(_open, HASTY), True: Program(_open)}
+_SEARCH, _CLOSE = Program(_search), Program(_close)
+
+
+@lru_cache(maxsize=512)
+def _programs(plan: Plan, structure: Any, shapes: tuple, settings: tuple) -> tuple[Any, ...]:
+    """Begin the three programs, each under a plan that keeps only what it depends on."""
+    inputs, numbers = placeholders(structure, shapes), np.zeros(len(_Sizes._fields), np.int32)
+    from_loadings = inputs.given is not None and not isinstance(inputs.given, Model)
+    init = "auto" if plan.init == "random" else plan.init
+    opening = Plan(plan.family, plan.method if from_loadings else Auto(), plan.rank, init, _STARTS[0], 0)
+    first: Any = _OPEN[inputs.given is not None].begin(opening, numbers, inputs)
+    second: Any = _SEARCH.begin(replace(plan, init="auto"), numbers, first.results)
+    return first, second, _CLOSE.begin(plan.family, numbers, first.results, second.results)
+
+
+register_backend_cache(_programs, "jaxdedicom's shared programs")
 
 
 def shared_sizes(plan: Plan, inputs: Inputs) -> dict[str, int] | None:
@@ -114,38 +143,19 @@ class SharedFit:
         self.plan, self.storage, self.size = plan, inputs.storage, sizes[OBJECTS]
         *self.slices, self.n, _ = self.storage.shape
         self.room = int(np.clip(_CELLS // (math.prod(self.slices) * self.size**2), 1, _MOST_TABLES))
-        self.inputs = inputs._replace(given=self._padded_start(inputs.given, sizes))
+        padded = self._padded(np.zeros((0, *self.storage.shape)), None)
+        self.inputs = inputs._replace(storage=padded, given=self._padded_start(inputs.given, sizes))
         only_hollow = not (self.storage.weighted or self.storage.complete)
-        rank = np.int32(plan.rank) if DIMENSIONS in plan.family.padded_axes else None
-        self.extent = Extent(np.int32(self.n), rank, np.int32(self.n * (self.n - only_hollow)))
-        self.effort = Effort(*(np.bool_(x) if isinstance(x, bool) else np.uint32(x) for x in Effort.of(plan)))
-        self.effort = self.effort._replace(max_iter=np.int32(plan.max_iter))
-        self._begin(replace(plan, rank=sizes[DIMENSIONS]))
+        self.numbers = (self.n, plan.rank, self.n * (self.n - only_hollow), *Effort.of(plan))
+        starts, iterations = bucket(plan.n_starts, _STARTS), bucket(plan.max_iter, _ITERATIONS)
+        roomy = Plan(plan.family, plan.method, sizes[DIMENSIONS], plan.init, starts, iterations)
+        self.programs = _programs(roomy, *signature(self.inputs))
 
     @staticmethod
     def _padded_start(given: Any, sizes: dict[str, int]) -> Any:
         if isinstance(given, Model):
             return resized_model(given, sizes)
         return None if given is None else resized(given, (sizes[OBJECTS], sizes[DIMENSIONS]))
-
-    def _begin(self, plan: Plan) -> None:
-        """Begin the three programs, each under a plan that keeps only what it depends on."""
-        count, inputs = (
-            np.int32(0),
-            self.inputs._replace(storage=self._padded(np.asarray(self.storage.X)[None], self.storage.weights)),
-        )
-        method = plan.method if isinstance(inputs.given, np.ndarray) else Auto()
-        opening = Plan(plan.family, method, plan.rank, "auto" if plan.init == "random" else plan.init, _STARTS[0], 0)
-        searching = replace(
-            plan, init="auto", n_starts=bucket(plan.n_starts, _STARTS), max_iter=bucket(plan.max_iter, _ITERATIONS)
-        )
-        first = _open.begin(opening, count, inputs, self.extent)
-        assert first is not None
-        second = _search.begin(searching, count, first.results, self.effort, inputs.key, inputs.tol)
-        assert second is not None
-        third = _close.begin(plan.family, count, first.results[0], second.results)
-        assert third is not None
-        self.programs = first, second, third
 
     def _padded(self, X: Any, W: Any) -> Whole:
         """Fill the room with tables. A diagonal that is left out becomes weights, and so needs no program."""
@@ -160,12 +170,12 @@ class SharedFit:
         return Whole(cells, weights, skew=storage.skew)
 
     def _run_one_call(self, X: Any, W: Any) -> tuple[Fit, np.ndarray]:
-        count, inputs = np.int32(len(X)), self.inputs._replace(storage=self._padded(X, W))
-        opened = self.programs[0](count, inputs, self.extent)
-        found = self.programs[1](count, opened, self.effort, inputs.key, inputs.tol)
-        return jax.tree.map(lambda x: np.asarray(x)[:count], self.programs[2](count, opened[0], found))
+        (open_, search, close), numbers = self.programs, np.array([len(X), *self.numbers], np.int32)
+        opened = open_(numbers, self.inputs._replace(storage=self._padded(X, W)))
+        closed = close(numbers, opened, search(numbers, opened))
+        return jax.tree.map(lambda x: np.asarray(x)[: len(X)], closed).unpacked()
 
-    def run(self, X: Any, W: Any) -> tuple[Fit, np.ndarray]:
+    def run(self, X: Any, W: Any) -> tuple[Fit, Iterable[np.ndarray]]:
         """Fit a batch of tables on all cores; return the fits and the fitted tables, in NumPy.
 
         `W` has the weights of each table, those of all, or is None if the inputs had none.
@@ -182,7 +192,8 @@ class SharedFit:
         if len(X) <= step:
             return part(0)
         with ThreadPoolExecutor(usable_cores()) as threads:
-            return jax.tree.map(lambda *parts: np.concatenate(parts), *threads.map(part, range(0, len(X), step)))
+            fits, fitted = zip(*threads.map(part, range(0, len(X), step)), strict=True)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *fits), chain(*fitted)
 
     def _cropped(self, fit: Any, fitted: np.ndarray) -> tuple[Fit, np.ndarray]:
         fit = replace(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
@@ -75,18 +75,27 @@ class Pool(NamedTuple):
     strengths: Array
 
     @classmethod
-    def of(cls, problem: Problem, rank: int, kinds: tuple[str, ...], quick: bool) -> "Pool":
-        """Decompose the table, with a first guess in its holes. `quick` allows an approximate default start."""
+    def of(cls, problem: Problem, rank: int, kinds: tuple[str, ...], quick: bool, whole: Any = True) -> "Pool":
+        """Decompose the table, with a first guess in its holes. `quick` allows an approximate default start.
+
+        Where a traced `whole` is false, only the first rational start is worked out.
+        """
         view, extent = sketch(_guessed(problem), rank, problem.total.dtype, problem.constraint.basis()), problem.extent
-        rational = jnp.stack([_rational(view, kind, rank, extent, quick) for kind in kinds])
-        values, directions = eigenvectors(view, "squares", rank, extent)
-        strengths = jnp.maximum(divide(values, values[0]), 1e-6)
-        return cls(view.basis, rational, without_padding(directions, extent.objects), strengths)
+        first = _rational(view, kinds[0], rank, extent, quick)
+
+        def all_starts() -> "Pool":
+            rational = jnp.stack([first, *(_rational(view, kind, rank, extent, quick) for kind in kinds[1:])])
+            values, directions = eigenvectors(view, "squares", rank, extent)
+            strengths = jnp.maximum(divide(values, values[0]), 1e-6)
+            return cls(view.basis, rational, without_padding(directions, extent.objects), strengths)
+
+        return all_starts() if whole is True else lax.cond(whole, all_starts, lambda: cls.only(first, len(kinds)))
 
     @classmethod
-    def blank(cls, n: int, rank: int, kinds: int, dtype: Any) -> "Pool":
-        """Return the pool of a small table whose only start is the user's own."""
-        return cls(None, jnp.zeros((kinds, n, rank), dtype), jnp.zeros((n, n), dtype), jnp.zeros(n, dtype))
+    def only(cls, A: Array, kinds: int) -> "Pool":
+        """Return a pool of the usual shapes for a small table that needs no more than one start."""
+        n = len(A)
+        return cls(None, jnp.broadcast_to(A, (kinds, *A.shape)), jnp.zeros((n, n), A.dtype), jnp.zeros(n, A.dtype))
 
     def _lifted(self, coordinates: Array) -> Array:
         return coordinates if self.basis is None else mm(self.basis, coordinates)

@@ -19,7 +19,7 @@ from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.chunks import even_chunk, in_chunks
-from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.compiling import QUICK, THOROUGH, Program
 from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.linalg.operators import SMALL
@@ -64,7 +64,7 @@ def _fit_each(_: None, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
     return jax.vmap(one, (0, 0 if jnp.ndim(W) == X.ndim else None))(X, W)
 
 
-_FIT_EACH = {small: Program(_fit_each, quick=small) for small in (False, True)}
+_FIT_EACH = {small: Program(_fit_each, QUICK if small else THOROUGH) for small in (False, True)}
 
 
 class Refits:
@@ -95,15 +95,13 @@ class Refits:
             jax.ShapeDtypeStruct((self.chunk, *cells.shape), cells.dtype),
         )
         _FIT_EACH[small].begin_if_plain(None, call, tables, tables if each_weighted else W)
-        self.fit = partial(_FIT_EACH[small], None, call)
+        self.fit = lambda X, W: jax.device_get(_FIT_EACH[small](None, call, X, W))
 
     def run(
         self, tables: Callable[[slice], tuple[np.ndarray, Any]], keep: Callable[..., Any], progress: bool | str
     ) -> Any:
         """Fit the tables and weights that each span gives, and join what `keep(span, fits, fitted)` returns."""
-        return in_chunks(
-            lambda span: keep(span, *jax.device_get(self.fit(*tables(span)))), self.total, self.chunk, progress
-        )
+        return in_chunks(lambda span: keep(span, *self.fit(*tables(span))), self.total, self.chunk, progress)
 
 
 def fitted_cells(part: Part, X: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

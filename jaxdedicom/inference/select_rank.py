@@ -96,7 +96,7 @@ def _without(span: slice, X: np.ndarray, W: np.ndarray, folds: np.ndarray) -> tu
 
 
 def _scores(
-    span: slice, fits: Fit, fitted: np.ndarray, X: np.ndarray, W: np.ndarray, folds: np.ndarray
+    span: slice, fits: Fit, fitted: Iterable[np.ndarray], X: np.ndarray, W: np.ndarray, folds: np.ndarray
 ) -> dict[str, Any]:
     """Return what some folds miss of their held-out cells. Sums come as pairs: off the diagonal, and on it."""
     cells, weights = fitted_cells(fits.part, X, W)

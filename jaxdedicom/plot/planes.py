@@ -24,8 +24,8 @@ def _one_table(fit: Fit, bimension: Any, slice: Any, plot: str) -> tuple[Fit, in
     check(fit, plot)
     if len(fit.model.loadings) > 1 or fit.model.with_axes(OBJECTS):
         raise ValueError(
-            f"plot.{plot} needs the same loadings for rows and columns and nothing else for each object, "
-            f"unlike a fit by {fit.fitter}. Use plot.loadings and plot.relations."
+            f"plot.{plot} needs the same loadings for rows and columns, which a fit by {fit.fitter} lacks. "
+            "Use plot.loadings and plot.relations."
         )
     if fit.A.shape[1] < 2:
         raise ValueError(f"plot.{plot} draws a plane, but the fit has rank 1. Use plot.loadings, or a higher rank.")

@@ -186,7 +186,7 @@ def test_a_subspace_is_kept():
         (replace(plain(A), constraint=jd.ColumnSubspaces([A, A, B])), {}, "ColumnSubspaces"),
         (replace(plain(A), constraint=jd.Nonnegative()), {}, "Nonnegative"),
         (as_fit(DualModel(A, R, B), (None, jd.Pattern(B > 0))), {}, "Pattern"),
-        (as_fit(Dedicom3Model(A, R, B)), {}, "dedicom3"),
+        (as_fit(Dedicom3Model(A, R, B), fitter="dedicom3"), {}, "dedicom3"),
         (as_fit(GipscalModel(A, np.ones(1), np.zeros(())), fitter="gipscal"), {}, "gipscal"),
         (as_fit(SkewModel(A[:, :2], np.ones(1))), {"method": "promax"}, "bimensions"),
         (plain(A), {"method": "oblimin"}, "'varimax', 'promax'"),

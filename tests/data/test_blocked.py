@@ -8,7 +8,7 @@ import pytest
 import jaxdedicom as jd
 from jaxdedicom.core.normal import evaluate
 from jaxdedicom.core.problem import pose
-from jaxdedicom.data.arguments import choice
+from jaxdedicom.data.storage import choice
 from jaxdedicom.data.storage.blocked import Blocked
 from jaxdedicom.models.rescal import RescalModel
 
@@ -122,7 +122,7 @@ def test_the_loss_has_the_derivatives_of_the_envelope_theorem(by_blocks):
     np.testing.assert_allclose(dW, np.where(W > 0, residuals**2, 0), atol=1e-6)
 
 
-def test_a_weighted_fit_inside_jit_copies_neither_the_table_nor_its_weights():
+def test_a_weighted_fit_inside_trace_copies_neither_the_table_nor_its_weights():
     table, mask = (jax.ShapeDtypeStruct((4096, 4096), dtype) for dtype in (float, bool))
     compiled = jax.jit(lambda X, W: jd.dedicom(X, 2, weights=W, n_starts=1)).lower(table, mask).compile()
     assert compiled.memory_analysis().temp_size_in_bytes / (8 * 4096**2) < 0.25

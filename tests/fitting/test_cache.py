@@ -37,7 +37,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def call(folder, compilations):
     """Run a small program as a new process would; tell whether it had to be compiled."""
-    compiling._quick_options()
+    compiling._options(compiling.QUICK)
 
     def call(model=MODEL):
         with compilations() as seen:

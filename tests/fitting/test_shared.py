@@ -111,7 +111,7 @@ def test_refits_are_single_fits_whatever_the_number_of_cores(monkeypatch):
         monkeypatch.setattr(shared, "usable_cores", lambda cores=cores: cores)
         fits, fitted = fit.run(tables, None)
         np.testing.assert_array_equal(fits.A, singles)
-        np.testing.assert_allclose(fitted, singles @ fits.R @ singles.mT, atol=1e-12)
+        np.testing.assert_allclose(list(fitted), singles @ fits.R @ singles.mT, atol=1e-12)
 
 
 def test_a_wrapper_gets_the_report_of_the_fitter_it_wraps():

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
 from jaxdedicom.data.storage.copies import ALIGNMENT, UNCACHED, empty, row_blocks, usable
-from jaxdedicom.data.tracing import inside_jit, traced
+from jaxdedicom.data.tracing import inside_trace, traced
 from jaxdedicom.linalg.operators import SMALL, Dense, Mirrored
 
 
@@ -74,7 +74,7 @@ def as_mirrored(X: np.ndarray, dtype: Any) -> Prepared | None:
     """Return a table that can be read in place and is too large for the cache with its transpose."""
     if X.ndim != 2 or X.dtype != dtype or not (X.flags.c_contiguous and X.flags.aligned) or X.nbytes < UNCACHED:
         return None
-    if inside_jit():  # Both arrays would be copied into the program.
+    if inside_trace():  # Both arrays would be copied into the program.
         return None
     n, transpose, squares = len(X), empty(X.shape, dtype), 0.0
     for i in range(0, n, 512):

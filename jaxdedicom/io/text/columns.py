@@ -40,7 +40,7 @@ def assign_roles(header: list[str] | None, columns: list[list[str]], line: int, 
     roles: Roles = {role: _locate(key, header, len(columns)) for role, key in (reading.columns or {}).items()}
     chosen = [j for j in roles.values() if j is not None]
     if len(set(chosen)) < len(chosen):
-        raise ValueError("one column was given two roles.")
+        raise ValueError("the chosen columns give one of them two roles.")
     titles = [quote(name) for name in header] if header else [str(j + 1) for j in range(len(columns))]
 
     def unsure(cause: str, **example: int | None) -> ValueError:
@@ -126,7 +126,7 @@ def _locate(key: str | int | None, header: list[str] | None, width: int) -> int 
     if is_whole(str(key)) and 1 <= int(key) <= width:
         return int(key) - 1
     names = f" or one of the names {quote_all(header, 12)}" if header else ""
-    raise ValueError(f"the column {key!r} was asked for, which picks no one column. Give 1 to {width}{names}.")
+    raise ValueError(f"the chosen columns include {key!r}, which picks no one column. Give 1 to {width}{names}.")
 
 
 def _is_numeric(column: list[str], reading: Reading) -> bool:
