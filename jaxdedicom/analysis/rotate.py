@@ -1,7 +1,6 @@
 """Rotating a fit to simple structure."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -133,6 +132,6 @@ def rotate(fit: Fit, method: str = "varimax", *, kaiser: bool = True) -> Fit:
     [[0.6, 0.0], [0.8, 0.0], [0.0, 1.0]]
     """
     _refuse(fit, choice(method, "method", ("varimax", "promax")))
-    turn = partial(_rotated, (method, flag(kaiser, "kaiser")))
+    how = method, flag(kaiser, "kaiser")
     with working("Rotating"):
-        return replace(fit, model=fit.map(lambda one: with_padded_objects(turn, one.model)))
+        return replace(fit, model=fit.map(lambda one: with_padded_objects(_rotated, how, one.model)))

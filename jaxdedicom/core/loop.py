@@ -28,6 +28,18 @@ class Run(NamedTuple):
     status: Array
     history: Array
     details: dict[str, Array]
+    drift: Array
+
+
+class _Progress(NamedTuple):
+    status: Array
+    n_iter: Array
+    state: State
+    history: Array
+    lowest: Array  # The least stationarity so far.
+    idle: Array  # Steps in a row without any gain.
+    adrift: Array  # Steps in a row with a drift above one.
+    drift: Array
 
 
 def drift(problem: Problem, model: Model) -> Array:
@@ -42,7 +54,7 @@ def drift(problem: Problem, model: Model) -> Array:
     if terms is not None:
         natural = jnp.maximum(fitted_squares(*model.real_factors(problem)), problem.energy)
         measure = jnp.maximum(measure, divide(terms.sum(), runaway(problem.total) * natural))
-    return jnp.asarray(measure)
+    return jnp.asarray(measure, problem.total.dtype)
 
 
 def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: Any, room: int) -> Run:
@@ -51,7 +63,7 @@ def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: An
     The limit may be traced; the history has `room` for that many steps.
     """
     early = method.before_init(problem, model)
-    first, begin = (method.init(problem, model), 0) if early is None else (early, -1)
+    first = method.init(problem, model) if early is None else early
     noise = 16 * eps(problem.total) * problem.total
 
     def judge(count: Array, state: State, idle: Array, adrift: Array) -> Array:
@@ -62,25 +74,26 @@ def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: An
         lost = (adrift >= _ADRIFT) | ((adrift > 0) & (status != _RUNNING)) | ~jnp.isfinite(state.objective)
         return jnp.where(lost, Status.DEGENERATE, status).astype(jnp.int32)
 
-    def advance(carry: tuple) -> tuple:
-        _, count, old, history, lowest, idle, adrift = carry
-        new = method.step(problem, old)
-        moving = (jnp.abs(new.objective - old.objective) > noise) | (new.stationarity < lowest)
-        idle = jnp.where(moving, 0, idle + 1)
-        adrift = jnp.where(drift(problem, new.model) > 1, adrift + 1, 0)
-        status = judge(count + 1, new, idle, adrift)
+    def advance(old: _Progress) -> _Progress:
+        state, count = method.step(problem, old.state), old.n_iter + 1
+        moving = (jnp.abs(state.objective - old.state.objective) > noise) | (state.stationarity < old.lowest)
+        idle, measure = jnp.where(moving, 0, old.idle + 1), drift(problem, state.model)
+        adrift = jnp.where(measure > 1, old.adrift + 1, 0)
+        status = judge(count, state, idle, adrift)
         if not method.monotone:
-            new = choose(jnp.isfinite(new.objective), new, old)
-        history = lax.dynamic_update_index_in_dim(history, new.objective, count + 1, 0)
-        return status, count + 1, new, history, jnp.minimum(lowest, new.stationarity), idle, adrift
+            state = choose(jnp.isfinite(state.objective), state, old.state)
+        history = lax.dynamic_update_index_in_dim(old.history, state.objective, count, 0)
+        return _Progress(
+            status, count, state, history, jnp.minimum(old.lowest, state.stationarity), idle, adrift, measure
+        )
 
-    zero = jnp.zeros((), jnp.int32)
-    history = jnp.full(room + 1, jnp.nan, problem.total.dtype)
-    status, adrift = zero + _RUNNING, zero
-    if begin == 0:
-        adrift = (drift(problem, first.model) > 1).astype(jnp.int32)
-        status, history = judge(zero, first, zero, adrift), history.at[0].set(first.objective)
-    carry = (status, zero + begin, first, history, first.stationarity, zero, adrift)
-    status, count, last, history, *_ = lax.while_loop(lambda carry: carry[0] == _RUNNING, advance, carry)
-    details = method.report(problem, last)
-    return Run(last.model, last.objective, last.stationarity, count, status, history, details)
+    zero, dtype = jnp.zeros((), jnp.int32), problem.total.dtype
+    history, status, measure = jnp.full(room + 1, jnp.nan, dtype), zero + _RUNNING, jnp.zeros((), dtype)
+    if early is None:
+        measure = drift(problem, first.model)
+        status, history = judge(zero, first, zero, measure > 1), history.at[0].set(first.objective)
+    count, adrift = zero - (early is not None), (measure > 1).astype(jnp.int32)
+    begun = _Progress(status, count, first, history, first.stationarity, zero, adrift, measure)
+    end = lax.while_loop(lambda progress: progress.status == _RUNNING, advance, begun)
+    last, details = end.state, method.report(problem, end.state)
+    return Run(last.model, last.objective, last.stationarity, end.n_iter, end.status, end.history, details, end.drift)

@@ -47,9 +47,7 @@ def regress(problem: Problem, seen: Problem, model: Model, C: Array, rows: RowGr
             return {"R": residual}
         return jax.vjp(core, theta)[1]((residual, problem.ridge / 2))[0]
 
-    def normal(M: Array) -> Array:
-        return cross(U, rows.times(mm(U, M)))
-
+    normal = rows.normal(U)
     theta = {name: getattr(model, name) for name in model.linear}
     M, change = jax.linearize(lambda theta: core(theta)[0], theta)
     step = conjugate_gradients(

@@ -1,5 +1,6 @@
 """The sums over a table's cells that the normal equations need: X V, X' U and the row Grams Σ_j w_ij v_j v_j'."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +10,12 @@ from jax import Array
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import SMALL, Dense
-from jaxdedicom.linalg.small import mm, row_dots, rowwise, summed, swap, total
+from jaxdedicom.linalg.small import cross, mm, row_dots, rowwise, summed, swap, total
 
 ROWWISE_LIMIT = 2**22
 """Rows get a curvature each while all of them together have no more entries than this."""
+_WRITTEN_OUT = 8
+"""Up to this rank, a linear map between p x p matrices is quicker to apply as one p² x p² matrix."""
 
 
 class RowGrams(NamedTuple):
@@ -39,6 +42,16 @@ class RowGrams(NamedTuple):
         product = self.times_shared(Y)
         return product if self.own is None else product - row_dots(Y, self.own) * self.own
 
+    def normal(self, U: Array) -> Callable[[Array], Array]:
+        """Return the left side of the normal equations in M, which is M → U'(W∘U M V')V."""
+        n, p = U.shape[-2:]
+        if self.each is None or U.ndim > 2 or n > SMALL or p > _WRITTEN_OUT:
+            return lambda M: cross(U, self.times(mm(U, M)))
+        # A solver applies it about ten times, and written out it no longer passes over the objects.
+        written_out = mm(row_outers(U).reshape(n, -1).T, self.each.reshape(n, -1)).reshape(p, p, p, p)
+        by_cell = written_out.transpose(0, 2, 1, 3)
+        return lambda M: (by_cell * M[None, None]).sum((2, 3))
+
     def times_shared(self, Y: Array) -> Array:
         """Multiply Y by the part that all rows share."""
         return mm(Y, self.shared) if self.shared.ndim else Y * self.shared
@@ -50,6 +63,8 @@ class RowGrams(NamedTuple):
     def between(self, M: Array) -> Array:
         """Return M T M' summed over slices, for each row's Gram T or for the shared one."""
         if self.each is not None:
+            if M.ndim == 2 and 4 < len(M) <= _WRITTEN_OUT:
+                return mm(self.each.reshape(-1, M.size), jnp.kron(M, M).T).reshape(self.each.shape)
             if M.shape[-1] > 4:
                 return total(jnp.einsum("...ab,...ibc,...dc->...iad", M, self.each, M, precision="highest"), 3)
             half = (self.each[..., None, :, :] * M[..., None, :, :, None]).sum(-2)

@@ -1,6 +1,6 @@
 """The few sizes that small tables and their models are padded to, so that many share each compiled program."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
 from jaxdedicom.core.model import Model
 from jaxdedicom.fitting.cache.key import is_ours
-from jaxdedicom.fitting.compiling import is_plain_call
+from jaxdedicom.fitting.compiling import Program, is_plain_call
 from jaxdedicom.linalg.operators import SMALL
 
 _OBJECTS = (16, 32, 48, 64, 96, SMALL)
@@ -57,10 +57,10 @@ def object_room(model: Model, *others: Any) -> int | None:
     return sizes[OBJECTS] if sizes and is_ours(type(model)) and is_plain_call((model, others)) else None
 
 
-def with_padded_objects(change: Callable[[Any], Any], model: Model) -> Any:
+def with_padded_objects(change: Program, static: Any, model: Model) -> Any:
     """Apply a compiled change of form that leaves objects without loadings alone."""
     room = object_room(model)
     if room is None:
-        return change(model)
-    changed = change(resized_model(model, {OBJECTS: room}))
+        return change(static, model)
+    changed = change.hasty(static, resized_model(model, {OBJECTS: room}))
     return jax.device_put(resized_model(changed, {OBJECTS: model.A.shape[-2]}))

@@ -25,7 +25,10 @@ from jaxdedicom.fitting.waiting import working
 THOROUGH, QUICK, HASTY = None, 1, 0
 """How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
 else. `HASTY` halves it again and runs several times slower, which suits what is done once for each fit."""
-_EMITTERS = "xla_cpu_use_fusion_emitters"
+_FOR_SMALL_ARRAYS = {
+    "xla_cpu_use_fusion_emitters": False,  # The newer emitters take twice as long to compile.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # Its sums take 25 µs however short.
+}
 _SETTINGS = (
     *("jax_enable_x64", "jax_default_matmul_precision", "jax_default_device"),
     *("jax_numpy_rank_promotion", "jax_numpy_dtype_promotion"),
@@ -36,7 +39,7 @@ _SETTINGS = (
 @cache
 def _is_known(option: str) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: False})
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: _FOR_SMALL_ARRAYS[option]})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -45,8 +48,8 @@ def _is_known(option: str) -> bool:
 def _options(level: int | None) -> dict[str, Any]:
     if level is THOROUGH:
         return {}
-    # Later releases of XLA lack the second option, and a user's own flags have the last word.
-    wanted = {"xla_backend_optimization_level": level} | {name: False for name in [_EMITTERS] if _is_known(name)}
+    # XLA's options come and go between releases, and a user's own flags have the last word.
+    wanted = {"xla_backend_optimization_level": level} | {k: x for k, x in _FOR_SMALL_ARRAYS.items() if _is_known(k)}
     return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
@@ -178,6 +181,11 @@ class Program:
     def __init__(self, function: Callable[..., Any], level: int | None = QUICK) -> None:
         self.function, self.level = function, level
         self._inner = jax.jit(function, static_argnums=0)
+
+    @cached_property
+    def hasty(self) -> "Program":
+        """The same function, for small arrays that it works on only once."""
+        return Program(self.function, HASTY)
 
     @cached_property
     def _outermost(self) -> Any:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdedicom.core.constraint import independent
 from jaxdedicom.core.description import OBJECTS
-from jaxdedicom.core.loop import Run, drift, run
+from jaxdedicom.core.loop import Run, run
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
@@ -100,7 +100,7 @@ def _is_better(problem: Problem, found: Run, best: Run) -> Array:
     def score(found: Run) -> Array:
         # Between equal fits a closed form wins, then a converged run, then one known to run off, then the earlier.
         # Part of the way to a runaway, float32 can take the slope for a minimum, so that earns no preference.
-        converged = (found.status == Status.CONVERGED) & (drift(problem, found.model) < 0.01)
+        converged = (found.status == Status.CONVERGED) & (found.drift < 0.01)
         bonus = converged * (4 * margin + 2 * margin * (found.n_iter == 0))
         bonus += 2 * margin * (found.status == Status.DEGENERATE)
         return jnp.where(jnp.isfinite(found.objective), found.objective - bonus, jnp.inf)

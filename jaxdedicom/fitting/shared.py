@@ -27,7 +27,7 @@ from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.buckets import bucket, padded_sizes, resized, resized_model
 from jaxdedicom.fitting.cache.key import is_ours, usable_cores
-from jaxdedicom.fitting.compiling import HASTY, Program, is_plain_call, placeholders, signature
+from jaxdedicom.fitting.compiling import Program, is_plain_call, placeholders, signature
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit, Starts
 from jaxdedicom.fitting.multistart import Effort, Openings, multistart, own_start, pool_for, with_exact_objective
@@ -65,6 +65,7 @@ class _Sizes(NamedTuple):
         return Effort(n_starts, n_rational, self.varies > 0, self.from_own > 0, self.max_iter)
 
 
+@Program
 def _open(plan: Plan, numbers: Array, inputs: Inputs) -> Rows:
     sizes, kinds = _Sizes(*numbers), len(plan.family.rational)
     extent = Extent(sizes.objects, sizes.dimensions if DIMENSIONS in plan.family.padded_axes else None, sizes.cells)
@@ -83,6 +84,7 @@ def _open(plan: Plan, numbers: Array, inputs: Inputs) -> Rows:
     return for_each(one, sizes.tables, inputs.storage)
 
 
+@Program
 def _search(plan: Plan, numbers: Array, opened: Rows) -> Rows:
     sizes = _Sizes(*numbers)
 
@@ -93,6 +95,7 @@ def _search(plan: Plan, numbers: Array, opened: Rows) -> Rows:
     return for_each(one, sizes.tables, opened)
 
 
+@Program
 def _close(family: Family, numbers: Array, opened: Rows, found: Rows) -> Rows:
     def one(member: tuple[Posed, ...], searched: tuple[Run, Starts]) -> tuple[Fit, Array]:
         posed, (best, starts) = member[0], searched
@@ -102,11 +105,6 @@ def _close(family: Family, numbers: Array, opened: Rows, found: Rows) -> Rows:
     return for_each(one, numbers[0], opened, found)
 
 
-# Replicates open with a start of their own, and are many enough to repay optimising that.
-_OPEN = {False: Program(_open, HASTY), True: Program(_open)}
-_SEARCH, _CLOSE = Program(_search), Program(_close)
-
-
 @lru_cache(maxsize=512)
 def _programs(plan: Plan, structure: Any, shapes: tuple, settings: tuple) -> tuple[Any, ...]:
     """Begin the three programs, each under a plan that keeps only what it depends on."""
@@ -114,9 +112,10 @@ def _programs(plan: Plan, structure: Any, shapes: tuple, settings: tuple) -> tup
     from_loadings = inputs.given is not None and not isinstance(inputs.given, Model)
     init = "auto" if plan.init == "random" else plan.init
     opening = Plan(plan.family, plan.method if from_loadings else Auto(), plan.rank, init, _STARTS[0], 0)
-    first: Any = _OPEN[inputs.given is not None].begin(opening, numbers, inputs)
-    second: Any = _SEARCH.begin(replace(plan, init="auto"), numbers, first.results)
-    return first, second, _CLOSE.begin(plan.family, numbers, first.results, second.results)
+    # Replicates open with a start of their own, and are many enough to repay optimising that.
+    first: Any = (_open.hasty if inputs.given is None else _open).begin(opening, numbers, inputs)
+    second: Any = _search.begin(replace(plan, init="auto"), numbers, first.results)
+    return first, second, _close.begin(plan.family, numbers, first.results, second.results)
 
 
 register_backend_cache(_programs, "jaxdedicom's shared programs")

@@ -148,38 +148,51 @@ def lengths(A: Array) -> Array:
     return jnp.sqrt(jnp.where(squares > 0, squares, 1))
 
 
+def _batch_last(G: Array) -> Array:
+    """Put the matrix axes first, so that the processor's vector lanes run over the batch."""
+    return jnp.moveaxis(G, (-2, -1), (0, 1))
+
+
+def _whitening(G: Array) -> Array:
+    """Return the T of `whiten`, for a G whose batch axes come last."""
+    p = len(G)
+
+    def eliminate(j: Array, stack: Array) -> Array:
+        column = lax.dynamic_slice_in_dim(stack, j, 1, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(column, j, 1, 0, allow_negative_indices=False)
+        usable = pivot > 4 * p * eps(G) * column[-1:]
+        scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
+        column = jnp.where(_index(column, 0) < 2 * p, column * scale, 0)
+        column = lax.optimization_barrier(column) if p > 4 or G.ndim > 2 else column
+        rest = jnp.where(_index(stack, 1) > j, stack - column * column[:p].swapaxes(0, 1), stack)
+        return jnp.where(_index(stack, 1) == j, column, rest)
+
+    # Below G and the growing T, a last row remembers G's diagonal as the scale of each pivot.
+    eye = (_index(G, 0) == _index(G, 1)).astype(G.dtype)
+    return lax.fori_loop(0, p, eliminate, jnp.concatenate([G, eye, (G * eye).sum(0, keepdims=True)]))[p:-1]
+
+
 @jax.jit
 def whiten(G: Array) -> Array:
     """Return the upper triangular T with T'GT = I, for a positive semidefinite G.
 
     A column that depends on earlier ones becomes zero, so T T' is always a generalised inverse of G.
     """
-    p = G.shape[-1]
-
-    def eliminate(j: Array, stack: Array) -> Array:
-        column = lax.dynamic_slice_in_dim(stack, j, 1, -1, allow_negative_indices=False)
-        pivot = lax.dynamic_slice_in_dim(column, j, 1, -2, allow_negative_indices=False)
-        usable = pivot > 4 * p * eps(G) * column[..., -1:, :]
-        scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
-        column = jnp.where(_index(column, -2) < 2 * p, column * scale, 0)
-        column = lax.optimization_barrier(column) if p > 4 else column
-        rest = jnp.where(_index(stack, -1) > j, stack - column * swap(column[..., :p, :]), stack)
-        return jnp.where(_index(stack, -1) == j, column, rest)
-
-    # Below G and the growing T, a last row remembers G's diagonal as the scale of each pivot.
-    eye = jnp.broadcast_to(jnp.eye(p, dtype=G.dtype), G.shape)
-    stack = jnp.concatenate([G, eye, diagonal(G)[..., None, :]], axis=-2)
-    return lax.fori_loop(0, p, eliminate, stack)[..., p:-1, :]
+    return jnp.moveaxis(_whitening(_batch_last(G)), (0, 1), (-2, -1))
 
 
 def _index(x: Array, axis: int) -> Array:
-    return lax.broadcasted_iota(jnp.int32, x.shape, x.ndim + axis)
+    return lax.broadcasted_iota(jnp.int32, x.shape, axis)
 
 
+@jax.jit
 def inverse(G: Array) -> Array:
     """Return a symmetric generalised inverse of a positive semidefinite matrix."""
-    T = whiten(G)
-    return (T[..., :, None, :] * T[..., None, :, :]).sum(-1) if G.shape[-1] <= 8 else mm(T, swap(T))
+    if G.shape[-1] > 8:
+        T = whiten(G)
+        return mm(T, swap(T))
+    T = _whitening(_batch_last(G))
+    return jnp.moveaxis((T[:, None] * T[None]).sum(2), (0, 1), (-2, -1))
 
 
 def rowwise(Y: Array, H: Array) -> Array:

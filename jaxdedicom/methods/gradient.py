@@ -1,11 +1,13 @@
 """The gradient fitter: optax and automatic differentiation of the loss, with no closed-form update."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.curvature import fitted_squares
@@ -62,6 +64,13 @@ class Gradient(Method):
         search = optax.scale_by_zoom_linesearch(20, approx_dec_rtol=eps(like) ** 0.75, initial_guess_strategy="one")
         return optax.lbfgs(memory_size=20 if like.size <= 2**20 else 4, linesearch=search)
 
+    def _coordinates(self, z: dict[str, Array]) -> tuple[Any, Callable[[Any], dict[str, Array]]]:
+        """Return what the optimiser works on, and the way back. One vector compiles to half as many kernels.
+
+        A user's optimiser gets the parameters by name, since it may treat each in its own way.
+        """
+        return ravel_pytree(z) if self.optimizer is None else (z, lambda z: z)
+
     def completed(self, problem: Problem, model: Model) -> Model:
         return feasible(problem, model)
 
@@ -77,7 +86,9 @@ class Gradient(Method):
             name: model.constraint_on(problem, name).to_free(x / units[name], getattr(gradient, name))
             for name, x in model.parameters().items()
         }
-        memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), self._optimizer(model.A).init(z))
+        memory = jax.tree.map(
+            lambda x: jnp.asarray(x, jnp.asarray(x).dtype), self._optimizer(model.A).init(self._coordinates(z)[0])
+        )
         return state._replace(cache=(z, units, self._slope(problem, model, z, units, gradient), memory))
 
     @staticmethod
@@ -89,13 +100,14 @@ class Gradient(Method):
 
     def step(self, problem: Problem, state: State) -> State:
         z, units, slope, memory = state.cache
+        (x, named), slope = self._coordinates(z), self._coordinates(slope)[0]
 
-        def value(z: dict[str, Array]) -> Array:
-            return objective(problem, self._at(problem, state.model, z, units))
+        def value(x: Any) -> Array:
+            return objective(problem, self._at(problem, state.model, named(x), units))
 
         optimizer = self._optimizer(state.model.A)
-        updates, new = optimizer.update(slope, memory, z, value=state.objective, grad=slope, value_fn=value)
-        z = {name: x + updates[name].astype(x.dtype) for name, x in z.items()}
+        updates, new = optimizer.update(slope, memory, x, value=state.objective, grad=slope, value_fn=value)
+        z = named(jax.tree.map(lambda old, change: old + change.astype(old.dtype), x, updates))
         state, gradient = autodiff_state(problem, self._at(problem, state.model, z, units))
         memory = jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, memory)
         return state._replace(cache=(z, units, self._slope(problem, state.model, z, units, gradient), memory))

@@ -161,4 +161,4 @@ def cross_check(fitter: Fitter, X: Any, rank: int, *, fit: Fit | None = None, **
         )
         independent = fitter(X, rank, **anew)
         records = (bare(own, history=own.history) for own in (fit, measured, polished, independent))
-        return CrossCheck(fit, independent, **_measures(None, *records))
+        return CrossCheck(fit, independent, **_measures.hasty(None, *records))
