@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo test optima lint bench clean
+.PHONY: demo test test-slow optima lint bench bench-waiting clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima'
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima and not slow'
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m slow
 
 optima: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n $(WORKERS) -m optima
@@ -22,6 +25,9 @@ lint: $(VENV)/.has-dev
 # DATA names the folder of real tables; the cases that need one are skipped without it.
 bench: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/run.py $(CASES) $(if $(DATA),--data $(DATA))
+
+bench-waiting: $(VENV)/.has-bench
+	$(BIN)/python examples/benchmarks/waiting.py $(if $(DATA),--data $(DATA))
 
 clean:
 	rm -rf .venv .venv-* build dist

@@ -40,7 +40,8 @@ from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.gradient import Gradient
 
 _STARTS = (128, 1024)
-_ITERATIONS = (1000, 2000, 10_000)
+_ITERATIONS = (2000, 10_000)
+"""With room for the steps of `cross_check` from the outset, its gradient fits close in the same program."""
 _MOST_TABLES = 16
 _CELLS = 2**16
 """A call has room for as many tables as fit in this many cells. Every call pays for all of that room."""

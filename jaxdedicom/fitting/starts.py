@@ -61,7 +61,8 @@ def _guessed(problem: Problem) -> Operator:
     def filled(block: Block) -> Array:
         guess = block.rows(rows) + columns - grand
         guess = without_padding(without_padding(guess, problem.extent.objects, -2), problem.extent.objects)
-        return guess + jnp.minimum(block.W / tally.mean_weight.mean(), 1) * (block.X - guess)
+        trust = block.W / tally.mean_weight.mean()
+        return jnp.where(trust >= 1, block.X, guess + trust * (block.X - guess))
 
     return problem.weighted_table.mapped(filled)
 
