@@ -170,7 +170,8 @@ def _pair(fit: Any, target: Any, same_rank: bool = True) -> tuple[Array, dict[st
             f"target must have the fit's objects{' and rank' * same_rank}, and be one or a batch like the fit, but "
             f"its loadings have shape {shape} against {A.shape}."
         )
-    goal = {k: jnp.asarray(x, A.dtype) for k, x in goal.items() if k in own and x.shape[-2] == own[k].shape[-2]}
+    dtype = float_type(A.dtype, "fit")
+    goal = {k: jnp.asarray(x, dtype) for k, x in goal.items() if k in own and x.shape[-2] == own[k].shape[-2]}
     model, other = (getattr(x, "model", x) for x in (fit, target))
     if isinstance(model, Model) and isinstance(other, Model):
         model.check_comparable(other)

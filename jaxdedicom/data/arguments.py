@@ -51,7 +51,7 @@ def choice(value: Any, name: str, allowed: Any) -> str:
     """Return an option that is one of a few words."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(about(name, f"must be one of {listing(allowed, 12)}, but is {value!r}."))
-    return value
+    return next(word for word in allowed if word == value)  # Plain text, also for a NumPy string or an enum.
 
 
 def key_bits(key: Any) -> Any:

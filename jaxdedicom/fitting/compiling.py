@@ -143,7 +143,9 @@ def _executable(program: "Program", static: Any, structure: Any, shapes: tuple, 
         structures.append(own)
         return results
 
-    flat.__name__ = program.function.__name__
+    # Code that comes out of JAX's own cache would be saved without its kernels, so a new name keeps it from there.
+    path = path if path and os.access(path.parent, os.W_OK) else None
+    flat.__name__ = program.function.__name__ + (f"_{os.urandom(6).hex()}" if path else "")
     with working("compiling"):
         lowered = jax.jit(flat).lower(*jax.tree.leaves(placeholders(structure, shapes)))
     results, options = _shapes(lowered.out_info), _options(program.level)

@@ -96,7 +96,7 @@ class DedicomFamily(Family):
 
 def _balance(balance: Any) -> tuple[str | None, Any]:
     if balance is None or (isinstance(balance, str) and balance == "equal"):
-        return balance, None
+        return balance and "equal", None
     if traced(balance) and jnp.asarray(balance).shape == (2,):
         return "given", jnp.asarray(balance)
     if not traced(balance):

@@ -137,3 +137,7 @@ def test_shapes_stay_exact_inside_a_trace_and_for_a_step_of_ones_own():
     assert set(shapes) == {((5, 5), (5, 2))}
     with_constant_table = jax.jit(lambda: shared.shared_sizes(*planned(jd.dedicom, table(5), 2, {})))
     assert with_constant_table() is None
+
+
+def test_an_option_may_be_a_numpy_string():
+    assert jd.dedicom(table(5), 2, init=np.str_("squares")).loss == jd.dedicom(table(5), 2, init="squares").loss
