@@ -64,7 +64,9 @@ def compilations():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep each file on one worker, where its tests share their compilations."""
+    """Keep each file on one worker, where its tests share their compilations. Docstrings count as the manual."""
     for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
         if not item.get_closest_marker("xdist_group") and not item.get_closest_marker("optima"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

@@ -74,10 +74,14 @@ CASES = FITTERS | {
 }
 
 
-def each(cases):
+def each(cases, quick=False):
     # The tests of one case share their compilations, so they stay on one worker.
-    marked = [pytest.param(case, id=name, marks=pytest.mark.xdist_group(name)) for name, case in cases.items()]
-    return pytest.mark.parametrize("case", marked)
+    def marks(name):
+        return [pytest.mark.xdist_group(name), *([] if quick or name == "dedicom" else [pytest.mark.slow])]
+
+    return pytest.mark.parametrize(
+        "case", [pytest.param(case, id=name, marks=marks(name)) for name, case in cases.items()]
+    )
 
 
 def rise(fit):
@@ -213,7 +217,7 @@ def test_a_fit_that_stops_early_says_so(case):
     assert "STALLED" in repr(fit)
 
 
-@each(FITTERS)
+@each(FITTERS, quick=True)
 def test_bad_input_names_the_argument(case):
     X = case.table(0)
     fit = partial(case.fit, X)

@@ -42,6 +42,7 @@ def as_a_user(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 def test_the_code_of_a_page_runs_and_converges_where_it_does_not_say_otherwise(page, as_a_user, recwarn):
     names = {}
@@ -69,6 +70,7 @@ def test_no_example_goes_untested():
     assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "two_processes"}
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("examples")
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_runs(name, as_a_user, tmp_path, monkeypatch, capsys):
@@ -78,6 +80,7 @@ def test_an_example_runs(name, as_a_user, tmp_path, monkeypatch, capsys):
     assert re.search(expected, capsys.readouterr().out) if expected else list(tmp_path.glob("*.png"))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("examples")
 def test_the_demo_parts_vowels_from_consonants(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
@@ -88,6 +91,7 @@ def test_the_demo_parts_vowels_from_consonants(monkeypatch):
     assert {side[letter] for letter in "cdlmnrst"} == {1 - side["a"]}
 
 
+@pytest.mark.slow
 def test_two_processes_get_the_answer_of_one(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     script = ROOT / "examples" / "two_processes.py"

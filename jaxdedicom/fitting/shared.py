@@ -110,9 +110,8 @@ def _close(family: Family, numbers: Array, opened: Rows, found: Rows) -> Rows:
 def _programs(plan: Plan, structure: Any, shapes: tuple, settings: tuple) -> tuple[Any, ...]:
     """Begin the three programs, each under a plan that keeps only what it depends on."""
     inputs, numbers = placeholders(structure, shapes), np.zeros(len(_Sizes._fields), np.int32)
-    from_loadings = inputs.given is not None and not isinstance(inputs.given, Model)
     init = "auto" if plan.init == "random" else plan.init
-    opening = Plan(plan.family, plan.method if from_loadings else Auto(), plan.rank, init, _STARTS[0], 0)
+    opening = Plan(plan.family, Auto() if inputs.given is None else plan.method, plan.rank, init, _STARTS[0], 0)
     # Replicates open with a start of their own, and are many enough to repay optimising that.
     first: Any = (_open.hasty if inputs.given is None else _open).begin(opening, numbers, inputs)
     second: Any = _search.begin(replace(plan, init="auto"), numbers, first.results)

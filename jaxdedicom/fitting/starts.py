@@ -20,8 +20,8 @@ QUICK_STACK = 64
 compete with XLA's for the rest of the fit."""
 
 
-def eigenvectors(view: Sketch, kind: str, rank: int, extent: Extent) -> tuple[Array, Array]:
-    """Return the eigenvalues and eigenvectors of one rational start, best first, in the sketch's coordinates.
+def eigenvectors(view: Sketch, kind: str, rank: int, extent: Extent) -> Array:
+    """Return the eigenvectors of one rational start, best first, in the sketch's coordinates.
 
     Kiers et al. (1990) give "symmetric" and "squares"; "closed" is the one of them that is a closed-form
     solution where there is one. "positive" keeps the symmetric part's positive eigenvalues, "hermitian" is the
@@ -29,8 +29,8 @@ def eigenvectors(view: Sketch, kind: str, rank: int, extent: Extent) -> tuple[Ar
     """
     X, n = total(view.table), extent.objects
     if kind == "hermitian":
-        values, vectors = jnp.linalg.eigh(set_apart(jax.lax.complex(X + X.T, X - X.T), n))
-        return jnp.repeat(values[::-1], 2), to_real(vectors[:, ::-1].conj())
+        vectors = jnp.linalg.eigh(set_apart(jax.lax.complex(X + X.T, X - X.T), n))[1]
+        return to_real(vectors[:, ::-1].conj())
     matrix = view.sent if kind == "sent" else view.sent + view.received
     if kind in ("symmetric", "positive"):
         matrix = X + X.T
@@ -39,15 +39,26 @@ def eigenvectors(view: Sketch, kind: str, rank: int, extent: Extent) -> tuple[Ar
         matrix = jnp.where((rank if extent.dimensions is None else extent.dimensions) == 1, X + X.T, matrix)
     values, vectors = jnp.linalg.eigh(set_apart(matrix, n), symmetrize_input=False)
     if kind in ("squares", "sent", "positive"):
-        return values[::-1], vectors[:, ::-1]
+        return vectors[:, ::-1]
     order = jax.lax.top_k(without_padding(jnp.abs(values)[::-1], n, fill=-1)[::-1], rank)[1]
-    return values[order], vectors[:, order]
+    return vectors[:, order]
 
 
 def _rational(view: Sketch, kind: str, rank: int, extent: Extent, quick: bool) -> Array:
     if quick and kind == "squares" and view.table.ndim == 3 and view.table.shape[-1] >= max(QUICK_STACK, 4 * rank):
         return leading_subspace(view.sent + view.received, rank)
-    return extent.zeroed(eigenvectors(view, kind, rank, extent)[1][:, :rank])
+    return extent.zeroed(eigenvectors(view, kind, rank, extent)[:, :rank])
+
+
+def _directions(view: Sketch, extent: Extent) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of XX' + X'X, strongest first, with ties decided by a fixed nudge.
+
+    Those of a skew table come in tied pairs. Left to rounding, the random starts would differ under `jit`.
+    """
+    S = view.sent + view.received
+    nudge = max(eps(S) ** 0.75, 2e-8) * jnp.abs(S).max() * scatter((len(S),), S.dtype)
+    values, vectors = jnp.linalg.eigh(set_apart(S + jnp.diag(nudge), extent.objects), symmetrize_input=False)
+    return (values - (nudge[:, None] * vectors**2).sum(0))[::-1], vectors[:, ::-1]
 
 
 def _guessed(problem: Problem) -> Operator:
@@ -86,7 +97,7 @@ class Pool(NamedTuple):
 
         def all_starts() -> "Pool":
             rational = jnp.stack([first, *(_rational(view, kind, rank, extent, quick) for kind in kinds[1:])])
-            values, directions = eigenvectors(view, "squares", rank, extent)
+            values, directions = _directions(view, extent)
             strengths = jnp.maximum(divide(values, values[0]), 1e-6)
             return cls(view.basis, rational, without_padding(directions, extent.objects), strengths)
 

@@ -7,6 +7,7 @@ import jaxdedicom as jd
 NAMES = [name for name in jd.simulate.__all__ if name != "Planted"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_counts_scatter_around_the_true_model(name):
     X, weights, truth = jax.tree.map(np.asarray, getattr(jd.simulate, name)(1, 24, 4, counts=1e6, missing=0.2))
@@ -38,6 +39,7 @@ def test_settings_can_be_mapped_over_and_mean_what_they_say():
     assert weights.all()
 
 
+@pytest.mark.slow
 def test_small_counts_are_poisson():
     X, _, truth = jd.simulate.dedicom(1, 24, 4, counts=3.0)
     assert np.mean(np.asarray(X) == 0) == pytest.approx(np.exp(-np.asarray(truth.reconstruct())).mean(), abs=0.04)

@@ -58,6 +58,7 @@ def stand_in(fit, monkeypatch):
     return install
 
 
+@pytest.mark.slow
 def test_the_manual_runs(run):
     ran = []
     for block in re.findall(r"```sh\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL):

@@ -25,6 +25,7 @@ def test_help_needs_neither_jax_nor_numpy():
     assert (ran.returncode, ran.stderr, "--no-diagonal" in ran.stdout) == (0, "", True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs pipes")
 def test_a_bare_install_fits_and_a_second_run_neither_traces_nor_compiles(run, monkeypatch):
     monkeypatch.setenv("JAXDEDICOM_CACHE", "cache")
@@ -46,6 +47,7 @@ def test_a_bare_install_fits_and_a_second_run_neither_traces_nor_compiles(run, m
     assert loss not in first.stdout
 
 
+@pytest.mark.slow
 def test_an_unusable_cache_is_no_error(run):
     ran = command("pass", FIT, JAXDEDICOM_CACHE="t.csv/cache")
     assert (ran.returncode, ran.stderr, "CONVERGED" in ran.stdout) == (0, "", True)

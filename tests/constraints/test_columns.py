@@ -74,6 +74,7 @@ def test_from_fit_thresholds_and_keeps_each_objects_largest_loading(fit):
     assert jd.Pattern.from_fit(fit, 0.1).labels == tuple(LABELS)
 
 
+@pytest.mark.slow
 def test_vmap_over_patterns_compiles_once_and_flags_an_empty_column(fit):
     traces = []
 

@@ -1,4 +1,6 @@
+import ctypes
 import tracemalloc
+import weakref
 
 import pytest
 
@@ -7,12 +9,13 @@ from jaxdedicom.data.storage import copies
 
 @pytest.fixture
 def allocated(monkeypatch):
-    """Call a function; return its result and the peak of NumPy's memory plus all the pages that it mapped."""
-    mapped = []
+    """Call a function; return its result and the peak of its memory, the pages that it maps included."""
 
     class Counted(copies._Pages):
         def __init__(self, *arguments):
-            mapped.append(len(self))
+            place = ctypes.c_uint(1), ctypes.c_size_t(id(self))
+            ctypes.pythonapi.PyTraceMalloc_Track(*place, ctypes.c_size_t(len(self)))
+            weakref.finalize(self, ctypes.pythonapi.PyTraceMalloc_Untrack, *place)
 
     def measure(function):
         monkeypatch.setattr(copies, "_Pages", Counted)
@@ -20,6 +23,6 @@ def allocated(monkeypatch):
         result = function()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return result, peak + sum(mapped)
+        return result, peak
 
     return measure

@@ -40,6 +40,7 @@ def counted(X, W, diagonal, skew):
     return np.where(W > 0, X, 0), W
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "weights", "diagonal", "skew", "trace"),
     [
@@ -85,6 +86,7 @@ def test_a_problem_never_passes_off_something_else_as_its_cells(name, by_blocks)
         getattr(problem, name)
 
 
+@pytest.mark.slow
 def test_a_method_of_ones_own_gets_the_cells_of_a_large_table(by_blocks):
     class Reads(jd.methods.Auto):
         def report(self, problem, state):
@@ -93,6 +95,7 @@ def test_a_method_of_ones_own_gets_the_cells_of_a_large_table(by_blocks):
     assert jd.dedicom(X, 2, weights=W, init=A, method=Reads()).details["ratio"] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_fit_is_that_of_the_whole_table_at_any_scale_and_bad_input_is_reported(monkeypatch):
     def fitter():
         return jax.jit(lambda X, W, ridge: jd.dedicom(X, 2, weights=W, ridge=ridge, n_starts=1))
@@ -112,6 +115,7 @@ def test_the_fit_is_that_of_the_whole_table_at_any_scale_and_bad_input_is_report
         assert fit(table, bad, 0.1).status == jd.Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_the_loss_has_the_derivatives_of_the_envelope_theorem(by_blocks):
     def loss(X, W):
         fit = jd.dedicom(X, 2, weights=W, init=A)
@@ -122,7 +126,8 @@ def test_the_loss_has_the_derivatives_of_the_envelope_theorem(by_blocks):
     np.testing.assert_allclose(dW, np.where(W > 0, residuals**2, 0), atol=1e-6)
 
 
-def test_a_weighted_fit_inside_trace_copies_neither_the_table_nor_its_weights():
+@pytest.mark.slow
+def test_a_weighted_fit_inside_jit_copies_neither_the_table_nor_its_weights():
     table, mask = (jax.ShapeDtypeStruct((4096, 4096), dtype) for dtype in (float, bool))
     compiled = jax.jit(lambda X, W: jd.dedicom(X, 2, weights=W, n_starts=1)).lower(table, mask).compile()
     assert compiled.memory_analysis().temp_size_in_bytes / (8 * 4096**2) < 0.25
@@ -135,6 +140,6 @@ def test_reading_copies_the_table_and_its_weights_at_most_once(kind, copies, ske
     weights = kind and (table > 0).astype(kind)
     table[::3, ::5] = np.nan
     blocked, peak = allocated(lambda: read(table, weights, skew=skew))
-    assert peak < copies * table.nbytes + 6 * 2**20  # A few blocks of 1 MiB.
+    assert skew * table.nbytes <= peak < copies * table.nbytes + 6 * 2**20  # A few blocks of 1 MiB.
     for part in jax.tree.leaves((blocked.X, blocked.W)):
         assert jax.device_put(part).unsafe_buffer_pointer() == part.ctypes.data

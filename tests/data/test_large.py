@@ -13,6 +13,7 @@ from jax.experimental import sparse as jsparse
 
 import jaxdedicom as jd
 
+pytestmark = pytest.mark.slow
 N = 300
 rng = np.random.default_rng(0)
 GROUP = np.eye(2)[np.arange(N) % 2] * rng.uniform(0.2, 1, (N, 1))

@@ -53,6 +53,7 @@ def test_a_borrowed_table_is_multiplied_in_place_at_any_address(n, dtype, offset
         assert data.norm == pytest.approx(np.linalg.norm(X.astype(float)), rel=8 * float(np.finfo(dtype).eps))
 
 
+@pytest.mark.slow
 def test_a_borrowed_table_has_its_closed_form_and_is_left_alone():
     rng = np.random.default_rng(1)
     A = np.linalg.qr(rng.normal(size=(1451, 2)))[0]
@@ -75,6 +76,7 @@ def test_reading_takes_at_most_one_copy(form, diagonal, skew, allocated):
     assert allocated(lambda: read(X, diagonal, skew))[1] < 1.1 * 8 * X.size
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the resident memory from /proc")
 def test_the_copy_is_gone_when_a_fit_returns():
     def resident():
@@ -91,6 +93,7 @@ def test_the_copy_is_gone_when_a_fit_returns():
     assert max(held) < 0.1 * X.nbytes
 
 
+@pytest.mark.slow
 def test_a_copy_that_a_derivative_still_needs_is_kept():
     X = np.outer(*np.random.default_rng(2).normal(size=(2, 1451)))
     R, pull = jax.vjp(lambda ridge: jd.dedicom(X, 1, n_starts=1, ridge=ridge).R[0, 0], 0.25)
@@ -125,6 +128,7 @@ def test_every_pattern_of_few_entries_has_the_same_shapes():
     assert len(shapes) == 1
 
 
+@pytest.mark.slow
 def test_a_table_of_mostly_zeros_gets_its_dense_fit_and_compiles_once(compilations):
     def fit(X):
         return jd.dedicom(X, 2, diagonal=False)

@@ -84,6 +84,7 @@ def test_scipy_sparse_stays_sparse(transform, expected):
     close(transform(sp.coo_array(np.stack([X, SPARSE]))).toarray(), [expected(X), expected(SPARSE)])
 
 
+@pytest.mark.slow
 @keeping_zeros
 def test_jax_sparse_with_repeats_and_padding(transform, expected):
     index = np.vstack([np.argwhere(SPARSE)] * 2 + [[4, 4]])

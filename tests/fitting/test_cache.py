@@ -224,12 +224,14 @@ def begin(script, *arguments, **variables):
     return subprocess.Popen(line, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
+@pytest.mark.slow
 def test_two_processes_fill_one_cache_and_a_third_compiles_nothing_for_another_size(folder):
     at_once = [begin(ANALYSIS, 3, 2), begin(ANALYSIS, 4, 2)]
     assert [process.communicate()[0].split()[0] for process in at_once] == ["1", "5"]
     assert begin(ANALYSIS, 5, 2).communicate()[0] == "14 0\n"
 
 
+@pytest.mark.slow
 def test_it_works_beside_the_persistent_cache_of_jax(folder, tmp_path):
     script = "import numpy as np, jaxdedicom as jd; print(jd.align(jd.DedicomModel(np.eye(1), np.eye(1)), [[2]]).R)"
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}

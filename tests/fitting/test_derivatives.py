@@ -19,6 +19,7 @@ def outputs(X):
 jacobian = jax.jit(jax.vmap(jax.jacrev(outputs)))
 
 
+@pytest.mark.slow
 def test_tied_and_skew_tables_have_finite_and_correct_derivatives():
     tables = np.stack([TIED, X - X.T, X])
     loss, table = jacobian(tables)
@@ -29,6 +30,7 @@ def test_tied_and_skew_tables_have_finite_and_correct_derivatives():
         np.testing.assert_allclose(loss[i], 2 * (at - outputs(at)[1]), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives():
     def loss(t):
         return outputs(X + t * DIRECTION)[0]
@@ -38,6 +40,7 @@ def test_forward_mode_and_second_derivatives():
     assert float(second) == pytest.approx(float(loss(1e-4) - 2 * loss(0.0) + loss(-1e-4)) / 1e-8, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_iteration_limit():
     def memory(max_iter):
         slope = jax.grad(lambda X: jd.dedicom(X, 2, n_starts=1, max_iter=max_iter).R.sum())

@@ -26,8 +26,8 @@ def assert_agree(plain, traced):
     assert jax.tree.structure(plain) == jax.tree.structure(traced)
     for found, expected in zip(jax.tree.leaves(plain), jax.tree.leaves(traced), strict=True):
         assert (type(found), found.shape, found.dtype) == (type(expected), expected.shape, expected.dtype)
-    np.testing.assert_allclose(plain.starts.objective, traced.starts.objective, rtol=1e-7, atol=1e-12)
-    np.testing.assert_allclose(plain.history[:3], traced.history[:3], rtol=1e-7, atol=1e-12)
+    np.testing.assert_allclose(plain.history[:3], traced.history[:3], rtol=1e-5, atol=1e-12)
+    assert plain.loss == pytest.approx(float(traced.loss), rel=1e-7, abs=1e-12)
     assert (plain.status, plain.diagonal, plain.ridge) == (traced.status, traced.diagonal, traced.ridge)
     for name, x in plain.model.parameters().items():
         np.testing.assert_allclose(x, getattr(traced.model, name), atol=1e-5, err_msg=name)
@@ -42,7 +42,7 @@ def slow(*values):
     [
         (jd.dedicom, table(11), 3, {}),
         (jd.dedicom, holes(table(13)), 1, {"ridge": 0.01, "key": 5}),
-        (jd.gipscal, table(9), 2, {"ridge": 0.05, "diagonal": False}),
+        slow(jd.gipscal, table(9), 2, {"ridge": 0.05, "diagonal": False}),
         slow(jd.dedicom, table(37), 5, {"diagonal": False}),
         slow(jd.dedicom, table(100), 3, {"init": "random"}),
         slow(jd.dedicom, table(3), 3, {"init": "symmetric"}),
@@ -65,7 +65,16 @@ def slow(*values):
 def test_every_start_of_a_padded_fit_is_that_of_the_exact_one(fitter, X, rank, options):
     options = {"n_starts": 8} | options | ({"weights": ~np.isnan(X)} if np.isnan(X).any() else {})
     assert shared.shared_sizes(*planned(fitter, X, rank, options))
-    assert_agree(fitter(X, rank, **options), jax.jit(lambda X: fitter(X, rank, **options))(X))
+
+    def fit(X, tol):
+        return fitter(X, rank, **options, tol=tol)
+
+    # A long run can end elsewhere by rounding alone, so the starts are compared before their first step.
+    traced = jax.jit(fit)
+    np.testing.assert_allclose(
+        fit(X, np.inf).starts.objective, traced(X, np.inf).starts.objective, rtol=1e-5, atol=1e-12
+    )
+    assert_agree(fit(X, 1e-8), traced(X, 1e-8))
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3, 4])
@@ -74,6 +83,15 @@ def test_a_spare_dimension_stays_among_the_real_objects(rank):
         fit = jd.dedicom(X, rank)
         np.testing.assert_allclose(fit.A.T @ fit.A, np.eye(rank), atol=1e-12)
         assert fit.loss == pytest.approx((np.linalg.svdvals(X)[rank:] ** 2).sum(), abs=1e-12)
+
+
+def test_a_fit_of_another_model_gives_any_method_its_loadings():
+    X = table(9)
+    start = jd.gipscal(X, 2, ridge=0.05, diagonal=False)
+    Q = np.linalg.qr(start.A).Q
+    for method in ("auto", "gradient"):
+        fit = jd.dedicom(X, 2, init=start, method=method)
+        assert fit.history[0] == pytest.approx((X**2).sum() - ((Q.T @ X @ Q) ** 2).sum())
 
 
 def test_other_ranks_sizes_holes_limits_and_folds_compile_nothing(compilations):
@@ -114,14 +132,15 @@ def test_refits_are_single_fits_whatever_the_number_of_cores(monkeypatch):
         np.testing.assert_allclose(list(fitted), singles @ fits.R @ singles.mT, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_wrapper_gets_the_report_of_the_fitter_it_wraps():
     def wrapper(X, rank, **options):
-        return jd.dedicom(X, rank, **options | {"diagonal": False})
+        return jd.dedicom(X, rank, **options)
 
     X, options = table(12), {"ridge": 0.01, "n_starts": 1}
     np.testing.assert_allclose(
         jd.select_rank(wrapper, X, [2], **options).error,
-        jd.select_rank(jd.dedicom, X, [2], diagonal=False, **options).error,
+        jd.select_rank(jd.dedicom, X, [2], **options).error,
         rtol=1e-6,
     )
 

@@ -29,6 +29,7 @@ def interrupted_at(stage):
     return fitter
 
 
+@pytest.mark.slow
 def test_stages_compile_twice_and_join_into_one_fit(compilations):
     seen = []
     with compilations() as compiled, warnings.catch_warnings():

@@ -52,6 +52,7 @@ def test_degenerate_folds_are_counted_and_their_error_is_bounded():
     assert (report.error < 10).all()
 
 
+@pytest.mark.slow
 def test_skew_noise_cannot_be_predicted_and_the_symmetric_part_is_ignored():
     noise = np.random.default_rng(0).standard_normal((12, 12))
     report = jd.select_rank(jd.skew_dedicom, 50 + noise, [2], n_starts=1)
@@ -61,6 +62,7 @@ def test_skew_noise_cannot_be_predicted_and_the_symmetric_part_is_ignored():
     assert "No rank predicts" in str(report)
 
 
+@pytest.mark.slow
 def test_a_diagonal_that_the_fitter_ignores_is_not_scored():
     a = np.linspace(1, 2, 8)
     table = jd.Table(np.outer(a, a) + 100 * np.eye(8), labels=list("abcdefgh"))

@@ -18,6 +18,7 @@ W = rng.uniform(0.5, 2, (N, N)) * (rng.uniform(size=(N, N)) > 0.1)
 WEIGHTED = {"weights": W, "ridge": 0.01}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fitter", "table", "options", "methods"),
     [
@@ -57,6 +58,7 @@ def test_the_steps_of_1981_are_the_partitioned_regressions(method):
     np.testing.assert_allclose(found @ found.T, B @ np.linalg.pinv(B), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_a_als_reports_that_its_loadings_end_apart(real):
     with pytest.warns(jd.ConvergenceWarning, match="ended apart"):
         fit = jd.dedicom(real("erasmus_2012"), 4, method="harshman", init="squares")
@@ -85,6 +87,7 @@ def test_a_combination_without_an_algorithm_names_what_works(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_accelerated_steps_do_not_depend_on_the_units_of_the_table():
     rng, method = np.random.default_rng(7), jd.methods.Auto()
     table, start, step = rng.normal(size=(8, 8)), rng.normal(size=(8, 2)), jax.jit(method.step)
@@ -98,6 +101,7 @@ def test_accelerated_steps_do_not_depend_on_the_units_of_the_table():
     np.testing.assert_allclose(*ends, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["takane", "damped", "modified", "harshman", "implicit", "columnwise", "rowwise"])
 def test_the_methods_of_the_papers_work_in_float32(method):
     fit = jd.dedicom(X.astype(np.float32), 2, method=method, n_starts=1)

@@ -30,6 +30,7 @@ class Shifted(jd.methods.Method):
         return {"steps": state.cache[1]}
 
 
+@pytest.mark.slow
 def test_it_is_iterated_reported_and_checked():
     fit = jd.dedicom(X, 2, method=Shifted(), n_starts=1)
     assert (fit.converged, fit.method, fit.monotone, fit.details["steps"]) == (True, "Shifted", True, fit.n_iter)
@@ -39,6 +40,7 @@ def test_it_is_iterated_reported_and_checked():
         jd.dedicom(X, 2, method=Shifted(), constraint=jd.Nonnegative())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", [jd.methods.Auto, jd.methods.Gradient, jd.methods.Takane])
 def test_the_loop_begins_with_the_init_of_a_subclass(base):
     class FromTheCorner(base):

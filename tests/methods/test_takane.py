@@ -45,6 +45,7 @@ def test_the_rational_starts_reach_the_best_optimum(init):
     assert fit.loss == pytest.approx(1.53002, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", ["singular", "singular_table", "eigen", "eigen_table"])
 def test_each_alpha_is_that_of_the_kronecker_product(alpha):
     A = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 2)))[0]

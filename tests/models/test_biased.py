@@ -10,6 +10,7 @@ PLAIN = A @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ A.T
 X = BIAS[:, None] * PLAIN
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "power"), [("model", 1), ("data", -1)])
 def test_a_planted_bias_is_recovered_without_the_diagonal(side, power):
     fit = jd.biased_dedicom(X, 2, side=side, diagonal=False, tol=1e-11)
@@ -17,6 +18,7 @@ def test_a_planted_bias_is_recovered_without_the_diagonal(side, power):
     np.testing.assert_allclose(fit.reconstruct(), X, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_model_side_forms_convert_into_each_other():
     fit = jd.biased_dedicom(X, 2, diagonal=False, tol=1e-11)
     for form, rows, columns in [("column", 0, -1), ("both", 0.5, -0.5), ("row", 1, 0)]:
@@ -33,6 +35,7 @@ def test_an_object_that_only_sends_has_no_finite_row_bias():
     assert fit.explained == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_data_side_bias_that_drifts_is_reported_and_a_ridge_holds_it():
     # Two dimensions fit any one row exactly, and in so small a table nothing stops that row from taking all the weight.
     noise = np.random.default_rng(1).normal(size=(4, 4))
@@ -43,6 +46,7 @@ def test_a_data_side_bias_that_drifts_is_reported_and_a_ridge_holds_it():
     assert np.prod(fit.model.row_bias) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_dual_domain_is_the_truncated_svd_and_fills_holes():
     noisy = X + np.random.default_rng(2).normal(size=X.shape)
     fit = jd.dual_domain(noisy, 2)

@@ -79,6 +79,7 @@ def test_a_frame_is_matched_by_label_and_printed_with_its_labels():
         fit.predict("z", "a")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weights", "w_s", "w_k"), [((1, 3), 1, 3), ((0, 1), 0, 1), ("equal", None, None)])
 def test_balance_is_dedicom_of_the_reweighted_parts(weights, w_s, w_k):
     table = X + 2 * X.T

@@ -27,6 +27,7 @@ def hermitian_fit(X, planes):
     return H[:N, :N] + H[N:, :N]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constant", [0.0, 0.7])
 @pytest.mark.parametrize(("rank", "delta"), [(4, [1.5, 0.4]), (3, [0.8])])
 def test_planted_model_is_recovered(rank, delta, constant):
@@ -42,6 +43,7 @@ def test_planted_model_is_recovered(rank, delta, constant):
         assert_allclose(own @ own.T, true @ true.T, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_constant_stays_zero_when_left_out():
     with_it, without = (jd.gipscal(NOISY, 4, constant=constant, n_starts=1) for constant in (True, False))
     assert without.model.constant == 0
@@ -50,6 +52,7 @@ def test_constant_stays_zero_when_left_out():
     assert_allclose(with_it.model.constant, (NOISY - with_it.A @ with_it.R @ with_it.A.T).mean(), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_chino_recovers_a_table_made_with_his_matrix():
     R_I = np.array([[0, 1, -1, 1], [-1, 0, 1, -1], [1, -1, 0, 1], [-1, 1, -1, 0]])
     A = planted(4, [0, 0])[0]
@@ -59,6 +62,7 @@ def test_chino_recovers_a_table_made_with_his_matrix():
     assert_allclose(fit.model.delta, 0.6 * np.array([np.sqrt(2) + 1, np.sqrt(2) - 1]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_chino_keeps_his_proportions_at_a_cost():
     chino, free = jd.gipscal(NOISY, 4, variant="chino", n_starts=1), jd.gipscal(NOISY, 4, n_starts=1)
     assert_allclose(chino.model.delta[0] / chino.model.delta[1], 3 + 2 * np.sqrt(2))
@@ -88,6 +92,7 @@ def test_escoufier_grorud_needs_an_even_rank():
         jd.escoufier_grorud(NOISY, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fitter", "options"), [(jd.gipscal, {"weights": np.ones((N, N))}), (jd.dedicom, {})])
 def test_escoufier_grorud_starts_the_wider_models(fitter, options):
     start = jd.escoufier_grorud(NOISY, 4)
@@ -97,6 +102,7 @@ def test_escoufier_grorud_starts_the_wider_models(fitter, options):
     assert_allclose(fit.loss, fitter(NOISY, 4, n_starts=1).loss, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "W"),
     [({}, np.ones((N, N))), ({"diagonal": False}, 1 - np.eye(N)), ({"weights": WEIGHTS}, WEIGHTS)],
@@ -115,6 +121,7 @@ def test_rowwise_is_monotone_and_agrees_with_auto(options, W):
     assert_allclose(rowwise.model.delta, auto.model.delta, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_does_not_take_a_runaway_for_a_minimum(real):
     with pytest.warns(jd.ConvergenceWarning, match="degenerate"):
         fit = jd.gipscal(real("erasmus_2012").values.astype(np.float32), 2, constant=False)

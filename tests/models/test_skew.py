@@ -72,6 +72,7 @@ def test_clusters_without_overlap_are_separate_analyses(real):
     assert_allclose(fit.explained, 0.9432, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_missing_cells_are_recovered_and_their_mirror_images_ignored():
     K = planted(7, [3])
     X = K.copy()

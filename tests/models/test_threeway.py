@@ -20,6 +20,7 @@ def test_a_planted_three_way_model_is_recovered_up_to_order_and_scale():
     np.testing.assert_allclose(fit.reconstruct(), X, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_ridge_cures_a_degenerate_three_way_fit(real):
     with pytest.warns(jd.ConvergenceWarning, match="ridge"):
         fit = jd.dedicom3(real("threeway_mobility_erikson"), 2)
@@ -28,6 +29,7 @@ def test_a_ridge_cures_a_degenerate_three_way_fit(real):
     assert jd.dedicom3(real("threeway_mobility_erikson"), 2, ridge=1e-3).converged
 
 
+@pytest.mark.slow
 def test_slices_are_aligned_by_label_and_keep_their_names():
     frames = {f"t{k}": pd.DataFrame(X[k], NAMES, NAMES) for k in range(4)}
     frames["t1"] = frames["t1"].loc[NAMES[::-1], NAMES[::-1]]
@@ -47,6 +49,7 @@ def test_slices_of_different_sizes_need_labels():
         jd.rescal([X[0], X[1, 1:, 1:]], 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitter", [jd.rescal, jd.dedicom3])
 def test_nonnegative_fits_take_empty_slices_and_objects(fitter):
     stack = np.abs(A) @ (D[:, :, None] * np.abs(R) * D[:, None, :]) @ np.abs(A).T

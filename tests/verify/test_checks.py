@@ -41,6 +41,7 @@ def test_a_doctored_fit_does_not_pass():
         assert not jd.cross_check(jd.dedicom, X, 2, fit=wrong).passed
 
 
+@pytest.mark.slow
 def test_plain_takane_fails_on_the_example():
     check = jd.cross_check(jd.dedicom, X, 2, init=START, method="takane")
     assert not check.passed
@@ -48,6 +49,7 @@ def test_plain_takane_fails_on_the_example():
     assert not jd.check_step("takane", X, 2, init=START).monotone
 
 
+@pytest.mark.slow
 def test_cross_check_under_vmap():
     tables = np.stack([X, X * np.nan, GENTLE])
     checks = jax.vmap(lambda X: jd.cross_check(jd.dedicom, X, 2, init=START))(tables)
@@ -65,6 +67,7 @@ def no_transpose(X, A):
     return X @ A @ R + X.T @ A @ R
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "monotone", "stationary"),
     [
