@@ -5,6 +5,7 @@ the best of a few seconds of calls; "cold" is the first call, which compiles. Ca
 """
 
 import argparse
+import os
 import re
 import subprocess
 import sys
@@ -260,7 +261,7 @@ def bootstrap():
 def iteration():
     for dtype in (np.float64, np.float32):
         X = jnp.asarray(planted(1, 4096, 5, 1), dtype)
-        runs = {"sum": partial(jax.jit(jnp.sum), X), "product": partial(jax.jit(lambda X: X @ X[0]), X)}
+        runs = {}
         for width in (10, 12, 16):  # The least that an iteration must do, with X' ready and at the best padding.
             runs[width] = partial(jax.jit(lambda X, T, V: (X @ V, T @ V)), X, X.T, X[:, :width])
         for how, wrap in (("called plainly", lambda f: f), ("under jit", jax.jit)):
@@ -271,9 +272,9 @@ def iteration():
         for how in ("called plainly", "under jit"):
             (few, short), (more, long) = results[how, 2], results[how, 27]
             times[how] = (long - short) / int(more.n_iter - few.n_iter)
-        read = min(results["sum"][1], results["product"][1])
         for how, step in times.items():
-            print(f"one iteration, n = 4096, {X.dtype}, {how}: {step * 1e3:.1f} ms, {step / read:.1f} reads")
+            ratio = step / times["the two products alone"]
+            print(f"one iteration, n = 4096, {X.dtype}, {how}: {step * 1e3:.1f} ms, {ratio:.2f} times the products")
 
 
 def peak():
@@ -305,15 +306,9 @@ def network(n):
     print(f"sparse, n = {n:,}: start {short:.1f} s, {step:.2f} s per iteration, peak {peak() / 2**30:.2f} GiB")
 
 
-def first_call():
-    X, fitter = planted(1, 36, 3, 0.5), jd.dedicom
-    _, cold, warm = timed(lambda: fitter(X, 3), 99)
-    print(f"first call, 36 x 36, default options: {cold:.1f} s, then {warm * 1e3:.0f} ms")
-
-
 @case
 def fresh_processes():
-    for argument in ("first_call", "dense_memory", "100000", "1000000"):
+    for argument in ("dense_memory", "100000", "1000000"):
         subprocess.run([sys.executable, __file__, "--alone", argument], check=True)
 
 
@@ -326,6 +321,7 @@ def main():
     args = parser.parse_args()
     if set(args.cases) - set(CASES):
         parser.error(f"the cases are {', '.join(CASES)}")
+    os.environ["JAXDEDICOM_CACHE"] = "off"  # A cold time includes compiling.
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jd.ConvergenceWarning)
     if args.alone:

@@ -12,7 +12,7 @@ from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.gower import to_real
 from jaxdedicom.linalg.operators import Operator
 from jaxdedicom.linalg.padding import Extent, set_apart, without_padding
-from jaxdedicom.linalg.small import divide, eps, lengths, mm, scatter, swap, total
+from jaxdedicom.linalg.small import divide, eps, lengths, mm, scatter, signs, swap, total
 from jaxdedicom.linalg.spectral import Sketch, leading_subspace, sketch
 
 QUICK_STACK = 64
@@ -99,6 +99,8 @@ class Pool(NamedTuple):
             rational = jnp.stack([first, *(_rational(view, kind, rank, extent, quick) for kind in kinds[1:])])
             values, directions = _directions(view, extent)
             strengths = jnp.maximum(divide(values, values[0]), 1e-6)
+            # Rounding can decide LAPACK's signs, and with them every start after the rational ones.
+            rational, directions = rational if quick else rational * signs(rational), directions * signs(directions)
             return cls(view.basis, rational, without_padding(directions, extent.objects), strengths)
 
         return all_starts() if whole is True else lax.cond(whole, all_starts, lambda: cls.only(first, len(kinds)))
