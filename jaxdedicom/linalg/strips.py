@@ -12,7 +12,8 @@ _LEAST_BYTES = 48 * 2**20
 def by_strips(U: Array, X: Array) -> Array:
     """Return X'U, as a sum over strips of rows where that is faster. It takes up to a sixth of the table's memory.
 
-    XLA reads a strip from left to right, and a whole table in narrow columns from top to bottom.
+    XLA reads a strip from left to right, and a whole table in narrow columns from top to bottom. Making both
+    products in one scan over blocks of rows is no faster on most processors, and would gather a sharded table.
     """
     n, p = U.shape
     # The height divides n because a slice of X would be a copy. A sharded table's strips could straddle devices.
