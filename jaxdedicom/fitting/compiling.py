@@ -25,7 +25,7 @@ from jaxdedicom.fitting.waiting import working
 THOROUGH, QUICK, HASTY = None, 1, 0
 """How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
 else. `HASTY` halves it again and runs several times slower, which suits what is done once for each fit."""
-_FOR_SMALL_ARRAYS = {
+_FOR_SMALL_ARRAYS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # The newer emitters take twice as long to compile.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # Its sums take 25 µs however short.
 }
