@@ -21,6 +21,7 @@ from jaxdedicom.fitting.cache.files import read_entry, write_entry
 from jaxdedicom.fitting.cache.folder import cache_folder
 from jaxdedicom.fitting.cache.key import Foreign, cache_key, spelt_out, usable_cores
 from jaxdedicom.fitting.waiting import working
+from jaxdedicom.linalg.operators import SMALL
 
 THOROUGH, QUICK, HASTY = None, 1, 0
 """How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
@@ -188,6 +189,14 @@ class Program:
     def hasty(self) -> "Program":
         """The same function, for small arrays that it works on only once."""
         return Program(self.function, HASTY)
+
+    @cached_property
+    def _thorough(self) -> "Program":
+        return Program(self.function, THOROUGH)
+
+    def for_objects(self, n: int) -> "Program":
+        """Return the same function for tables of n objects. A large table repays thorough optimising."""
+        return self if n <= SMALL else self._thorough
 
     @cached_property
     def _outermost(self) -> Any:

@@ -15,16 +15,15 @@ from jaxdedicom.data.messages import Message
 from jaxdedicom.data.storage.copies import release
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import QUICK, THOROUGH, Program
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, method_name
 from jaxdedicom.fitting.program import fit_program
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.fitting.waiting import working
-from jaxdedicom.linalg.operators import SMALL
 
-_OWN_PROGRAMS = {small: Program(fit_program, QUICK if small else THOROUGH) for small in (False, True)}
+_OWN_PROGRAM = Program(fit_program)
 
 
 def begin_fit(plan: Plan, inputs: Inputs) -> Callable[[], Fit]:
@@ -34,7 +33,7 @@ def begin_fit(plan: Plan, inputs: Inputs) -> Callable[[], Fit]:
         assert isinstance(storage, Whole)
         run = partial(SharedFit(plan, inputs, sizes).run, np.asarray(storage.X)[None], storage.weights)
         return lambda: jax.device_put(jax.tree.map(lambda x: x[0], run()[0]))
-    program = _OWN_PROGRAMS[storage.shape[-1] <= SMALL]
+    program = _OWN_PROGRAM.for_objects(storage.shape[-1])
     program.begin_if_plain(plan, inputs)
     return partial(program, plan, inputs)
 

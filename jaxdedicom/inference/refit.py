@@ -19,7 +19,7 @@ from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.chunks import even_chunk, in_chunks
-from jaxdedicom.fitting.compiling import QUICK, THOROUGH, Program
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.linalg.operators import SMALL
@@ -56,15 +56,13 @@ class _Call:
         return self.fitter(Table(X, *self.names), self.rank, weights=weights, **dict(self.fixed), **self.numeric)
 
 
+@Program
 def _fit_each(_: None, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
     def one(X: Array, W: Any) -> tuple[Fit, Array]:
         fit = call(X, W)
         return bare(fit, model=fit.model), fit.reconstruct(np.inf)
 
     return jax.vmap(one, (0, 0 if jnp.ndim(W) == X.ndim else None))(X, W)
-
-
-_FIT_EACH = {small: Program(_fit_each, QUICK if small else THOROUGH) for small in (False, True)}
 
 
 class Refits:
@@ -94,8 +92,9 @@ class Refits:
             _Call.of(fitter, like, rank, options),
             jax.ShapeDtypeStruct((self.chunk, *cells.shape), cells.dtype),
         )
-        _FIT_EACH[small].begin_if_plain(None, call, tables, tables if each_weighted else W)
-        self.fit = lambda X, W: jax.device_get(_FIT_EACH[small](None, call, X, W))
+        program = _fit_each.for_objects(cells.shape[-1])
+        program.begin_if_plain(None, call, tables, tables if each_weighted else W)
+        self.fit = lambda X, W: jax.device_get(program(None, call, X, W))
 
     def run(
         self, tables: Callable[[slice], tuple[np.ndarray, Any]], keep: Callable[..., Any], progress: bool | str
