@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,10 +13,11 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, require_fit
 from jaxdedicom.linalg.gower import block_curvatures
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, root
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Bimensions:
     """The q planes of a fit, whose reconstruction is Σ rows[l] columns[l]' + single single' + constant.

@@ -16,6 +16,7 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, require_fit
 from jaxdedicom.linalg.gower import gower, orient
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eigh, eps, lead, mm, qr
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.models.gipscal import GipscalModel, chino_matrix, gipscal, gipscal_form
@@ -98,7 +99,7 @@ def to_gipscal(fit: Fit) -> Fit:
     return fit.map(_converted)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Equivalence:
     """DEDICOM and generalized GIPSCAL on one table.

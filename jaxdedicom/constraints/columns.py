@@ -16,6 +16,7 @@ from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.operators import Operator
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eigh, eps, lengths, mm, qr, swap, total
 from jaxdedicom.linalg.spectral import sketch
 
@@ -92,7 +93,7 @@ class ByColumn(FixedAxes):
         raise NotImplementedError
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class ColumnSubspaces(ByColumn):
     """Column l of A lies in the column space of `bases[l]`.
@@ -157,7 +158,7 @@ class ColumnSubspaces(ByColumn):
         return bool(np.linalg.matrix_rank(G) == np.linalg.matrix_rank(H) == np.linalg.matrix_rank(np.hstack([G, H])))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Pattern(ByColumn):
     """Some loadings are fixed at exactly zero.

@@ -14,6 +14,7 @@ from jaxdedicom.data.labels import distinct, positions
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.batching import one_by_one
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps, lengths, mm
 
 
@@ -67,7 +68,7 @@ def basis_valid(G: Array, rank: int) -> Array:
     return jnp.isfinite(G).all() & ((G != 0).any(0).sum() >= rank)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Subspace(Constraint):
     """Every column of A lies in the column space of G.

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS, refuse_dense
 from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps, gram, lead, lengths, mm, signs, swap, total, whiten
 
 
@@ -248,7 +248,7 @@ class SharedLoadings(Model):
         return {"A": (rows + columns)[..., :p, :p]}
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class DedicomModel(SharedLoadings):
     """X = A R A'.

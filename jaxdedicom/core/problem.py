@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,10 +18,11 @@ from jaxdedicom.linalg.operators import (
     on_diagonal,
 )
 from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import mm, row_dots, swap, total
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What an update step is given. Build one with `make_problem`.

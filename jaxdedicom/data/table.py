@@ -4,12 +4,12 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
+from jaxdedicom.linalg.pytree import pytree
 
 Labels = tuple[Hashable, ...]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Table:
     """A square table, or a stack of them, with the names of its objects.

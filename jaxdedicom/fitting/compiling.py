@@ -22,6 +22,7 @@ from jaxdedicom.fitting.cache.folder import cache_folder
 from jaxdedicom.fitting.cache.key import Foreign, cache_key, spelt_out, usable_cores
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.operators import SMALL
+from jaxdedicom.linalg.pytree import classes_in
 
 THOROUGH, QUICK, HASTY = None, 1, 0
 """How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
@@ -183,7 +184,12 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], level: int | None = QUICK) -> None:
         self.function, self.level = function, level
-        self._inner = jax.jit(function, static_argnums=0)
+
+        def keyed(key: tuple[Any, tuple[type, ...]], *arguments: Any) -> Any:
+            return function(key[0], *arguments)
+
+        keyed.__name__ = function.__name__
+        self._keyed, self._inner = keyed, jax.jit(keyed, static_argnums=0)
 
     @cached_property
     def hasty(self) -> "Program":
@@ -201,7 +207,7 @@ class Program:
     @cached_property
     def _outermost(self) -> Any:
         # Only the outermost jit may set options.
-        return jax.jit(self.function, static_argnums=0, compiler_options=_options(self.level))
+        return jax.jit(self._keyed, static_argnums=0, compiler_options=_options(self.level))
 
     def begin(self, static: Any, *arguments: Any) -> Executable | None:
         """Have it compiled for a plain call with arguments of these shapes; None if part of it is the user's own."""
@@ -213,9 +219,12 @@ class Program:
             self.begin(static, *arguments)
 
     def __call__(self, static: Any, *arguments: Any) -> Any:
-        if is_plain_call(arguments):
-            executable = self.begin(static, *arguments)
-            return self._outermost(static, *arguments) if executable is None else executable(*arguments)
+        plain = is_plain_call(arguments)
+        if plain and (executable := self.begin(static, *arguments)):
+            return executable(*arguments)
+        key = static, classes_in(arguments)
+        if plain:
+            return self._outermost(key, *arguments)
         meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
         explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
-        return _on_mesh(self.function, static, explicit[0], arguments) if explicit else self._inner(static, *arguments)
+        return _on_mesh(self._keyed, key, explicit[0], arguments) if explicit else self._inner(key, *arguments)

@@ -17,6 +17,7 @@ from jaxdedicom.data.labels import positions
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.summary import summary
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import mm
 
 _STATIC = {"static": True}
@@ -37,7 +38,7 @@ class Starts(NamedTuple):
     n_iter: Array
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted model with its record. It is a pytree: under `vmap` every array gains the batch axis.

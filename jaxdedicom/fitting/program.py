@@ -80,7 +80,7 @@ def given_in_units(plan: Plan, posed: Posed, given: Any) -> Any:
     A = given.A if isinstance(given, Model) else given
     blank = jax.eval_shape(lambda: plan.family.blank(posed.original, A))
     same_form = jax.tree.flatten(jax.tree.map(jnp.shape, blank)) == jax.tree.flatten(jax.tree.map(jnp.shape, given))
-    if same_form and posed.substitute is None:
+    if type(given) is type(blank) and same_form and posed.substitute is None:
         return lax.stop_gradient(given.scaled(1 / posed.scale))
     return lax.stop_gradient(A if blank.freedom.lengths_free else A / jnp.sqrt(posed.scale))
 

@@ -23,13 +23,14 @@ from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.linalg.operators import SMALL
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.models.catalog import planned
 
 _CELLS = 2**22
 """The cells of all the tables in one chunk of refits."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class _Call:
     """A fitter with its options, as a pytree: new values of the numeric options compile nothing."""

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import SHORT_SUM, by_rows, lead, mm, swap
 from jaxdedicom.linalg.strips import by_strips
 
@@ -41,7 +41,7 @@ class Operator:
         return self.times(lead(jnp.eye(self.shape[-1], dtype=dtype), len(self.shape)))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Dense(Operator):
     """`values` times `factor`. A large table is never copied just to scale it.
@@ -80,7 +80,7 @@ class Dense(Operator):
         return self._scaled(self.values)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Mirrored(Operator):
     """A large table in its owner's memory and a copy of its transpose, so that both products read along rows.
@@ -116,7 +116,7 @@ class Mirrored(Operator):
         return Dense(self.transpose, self.factor).times(U)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Stack(Operator):
     """Small tables side by side, and their transposes likewise, so that a product with all of them is one call."""
@@ -152,7 +152,7 @@ class Stack(Operator):
         return self.tables.reshape(n, -1, n).swapaxes(0, 1)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Filled(Operator):
     """A table with a zero diagonal, plus the diagonal `cells` of shape (..., n, 1)."""

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.linalg.operators import Operator, norm
+from jaxdedicom.linalg.pytree import pytree
 
 _ROWS, _WIDTH, _PIECE = 128, 4, 64
 
@@ -101,7 +101,7 @@ def _product(matrix: Any, transpose: Any, V: Array) -> Array:
     return lax.custom_linear_solve(lambda x: x, V, lambda _, x: matrix.times(x), lambda _, x: transpose.times(x))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Sparse(Operator):
     """A matrix without repeated entries, stored with its transpose, times `factor`."""

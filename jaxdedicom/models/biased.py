@@ -18,6 +18,7 @@ from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
 from jaxdedicom.linalg.solve import bisect
 from jaxdedicom.methods import Method
@@ -60,7 +61,7 @@ class _Biased(Model):
             )
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class BiasedModel(_Biased):
     """X = diag(row_bias) A R A' diag(column_bias).
@@ -131,7 +132,7 @@ class BiasedModel(_Biased):
         return self.converted(self.bias, problem.constraint, problem.extent)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class DataBiasedModel(_Biased):
     """diag(row_bias) X diag(column_bias) = A R A'. `reconstruct` undoes the biases.

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +16,7 @@ from jaxdedicom.fitting.driver import fit_family
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import (
     diagonal,
     divide,
@@ -34,7 +34,7 @@ from jaxdedicom.linalg.solve import backtrack
 from jaxdedicom.methods import Method
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Dedicom3Model(Model):
     """X_k = A D_k R D_k A'.

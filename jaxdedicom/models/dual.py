@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-import jax
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint, independent
@@ -16,11 +15,12 @@ from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, lengths, mm, qr, signs
 from jaxdedicom.methods import Method
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class DualModel(Model):
     """X = A R B'.

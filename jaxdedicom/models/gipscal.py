@@ -20,6 +20,7 @@ from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
 from jaxdedicom.linalg.padding import UNPADDED, Extent, without_padding
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eigh, eps, gram, lead, mm, root
 from jaxdedicom.linalg.spectral import EXACT
 from jaxdedicom.methods import Method
@@ -93,7 +94,7 @@ def _standard(A: Array, K: Array) -> tuple[Array, Array]:
     return orient(mm(A, Q), block_weights(mm(Q.T, K, Q)))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class GipscalModel(_Inner):
     """X = A (I + Δ) A' + c, where Δ has the blocks [[0, δ], [-δ, 0]].
@@ -167,7 +168,7 @@ class GipscalModel(_Inner):
         return self.replace(A=to_real(mm(Z, eigh(mm(Z.conj().T, Z))[1]))).on_fixed_axes(FREE)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class _Open(_Inner):
     """The generalized model with any skew K in place of Δ, so that regression also finds the bimensions."""

@@ -13,6 +13,7 @@ from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES, Freedom
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.driver import fit_family
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
@@ -56,7 +57,8 @@ def _check_axes(model: Any) -> None:
         raise ValueError(f"{model.__name__} needs R as a field, to make up for the changes that its freedom allows.")
 
 
-def _claims(model: Any) -> dict[str, tuple[Array, Array]]:
+@Program
+def _claims(_: None, model: Any) -> dict[str, tuple[Array, Array]]:
     """Return pairs of tables that are equal if the model's description holds, under the complaint for each."""
     X, linear = model.reconstruct(), {name: getattr(model, name) for name in model.linear}
     none, twice = (model.replace(**{k: c * x for k, x in linear.items()}).reconstruct() for c in (0, 2))
@@ -80,7 +82,7 @@ def _check_claims(kind: type[Model]) -> None:
     model = kind(**{name: np.float32(rng.uniform(0.5, 1.5, shape)) for name, shape in shapes.items()})
     if jax.tree.leaves(model)[0] is model:
         raise ValueError(f"{kind.__name__} must be a pytree. Decorate it with jax.tree_util.register_dataclass.")
-    for remedy, (found, expected) in jax.jit(_claims)(model).items():
+    for remedy, (found, expected) in _claims(None, model).items():
         if not np.allclose(found, expected, rtol=1e-3, atol=1e-3 * np.abs(expected).max()):
             raise ValueError(f"The reconstruction of {kind.__name__} {remedy}.")
 

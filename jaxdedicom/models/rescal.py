@@ -23,10 +23,11 @@ from jaxdedicom.fitting.driver import fit_family
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.methods import Method
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class RescalModel(DedicomModel):
     """X_k = A R_k A'.

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,11 +18,12 @@ from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient
 from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, mm, qr, whiten
 from jaxdedicom.methods import Method
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class SkewModel(SharedLoadings):
     """The skew part of X = A R A', where R has the blocks [[0, δ], [-δ, 0]].

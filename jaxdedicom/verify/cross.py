@@ -16,6 +16,7 @@ from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.options import default_tol
 from jaxdedicom.fitting.waiting import working
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.models.catalog import compile_side_by_side
 from jaxdedicom.verify.measures import (
     GRADIENT_STEPS,
@@ -31,7 +32,7 @@ from jaxdedicom.verify.measures import (
 )
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossCheck:
     """The result of `cross_check`, a pytree. Changes of the loss are shares of the table's sum of squares.

@@ -13,12 +13,13 @@ from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import default_tol
 from jaxdedicom.fitting.waiting import working
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.methods import Update
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.verify.measures import Fitter, Limits, final, gradient_options, largest_rise, quiet, report, share
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class StepCheck:
     """The result of `check_step`, a pytree. Changes of the loss are shares of the table's sum of squares.

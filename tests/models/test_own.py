@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
+from jaxdedicom.core.constraint import FREE
+from jaxdedicom.fitting.compiling import HASTY, Program
+from jaxdedicom.models.rescal import RescalModel
 
 PLAIN = {"A": ("objects", "dimensions"), "R": ("dimensions", "dimensions")}
 rng = np.random.default_rng(0)
@@ -80,3 +83,16 @@ def test_a_single_nonlinear_number_is_found():
 def test_a_false_description_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         jd.make_fitter(build())
+
+
+def test_models_with_the_same_fields_never_share_a_program():
+    # JAX 0.10 confuses about one such class in six with an earlier one.
+    program = Program(lambda _, model: model.A * model.number, HASTY)
+    kinds = [model(symmetric, number=i) for i in range(60)]
+    assert [float(program(None, kind(np.float32(1), None))) for kind in kinds] == list(range(60))
+
+
+def test_the_librarys_own_classes_have_structures_of_their_own():
+    alike = [jd.DedicomModel(A, R), RescalModel(A, R), jd.Nonnegative(), FREE]
+    structures = [jax.tree.structure(x) for x in alike]
+    assert [structures.count(own) for own in structures] == [1] * 4

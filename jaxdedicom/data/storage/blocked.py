@@ -15,10 +15,11 @@ from jaxdedicom.data.storage.dense import cleaned_copy
 from jaxdedicom.data.storage.weighted import Block, Visit, WeightedTable, clean, pair_weights, rows_from
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.operators import Dense, Operator, careful_norm
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import lead, swap
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Blocked(Storage, WeightedTable):
     """A large table and its weights as they were given.

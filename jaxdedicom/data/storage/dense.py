@@ -12,9 +12,10 @@ from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
 from jaxdedicom.data.storage.copies import ALIGNMENT, UNCACHED, empty, row_blocks, usable
 from jaxdedicom.data.tracing import inside_trace, traced
 from jaxdedicom.linalg.operators import SMALL, Dense, Mirrored
+from jaxdedicom.linalg.pytree import pytree
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Prepared(Storage):
     """A large table without weights that NumPy has cleaned, and the norm that it found on the way."""

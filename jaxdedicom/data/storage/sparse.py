@@ -13,6 +13,7 @@ from jaxdedicom.data.messages import MAKE_DENSE, Message
 from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
 from jaxdedicom.data.storage.copies import row_blocks
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.sparse import Sparse, Tiles, Triplets
 
 _CELLS_PER_ENTRY = 20
@@ -21,7 +22,7 @@ _LEAST_CELLS = 2**18
 """... and at least this many cells."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Listed(Storage):
     """A table of which only the nonzero cells are held."""

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.linalg.operators import Dense, Operator, on_diagonal, small_table
 from jaxdedicom.linalg.padding import Extent
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import lead
 
 
@@ -97,7 +97,7 @@ class WeightedTable(Operator):
         return squares, Tally((rows[0], columns[0]), (rows[1], columns[1]), energy, share, mean, diagonal)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class OneBlock(WeightedTable):
     """A weighted table that is held whole."""

@@ -10,10 +10,11 @@ from jax import Array, lax
 from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
 from jaxdedicom.data.storage.weighted import OneBlock, clean, pair_weights
 from jaxdedicom.linalg.operators import SMALL, Dense, norm, small_table, sum_of_squares
+from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import swap
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Whole(Storage):
     """The cells and their weights, if any. A cell that is left out may hold anything."""
