@@ -21,19 +21,40 @@ DESIGNS = [
     ("dedicom", 20, 2, {"noise": 1.0}, "residuals"),
     ("dedicom", 20, 2, {"counts": 50.0, "simple": 0.7}, "residuals"),
     ("dedicom", 20, 2, {"counts": 50.0, "simple": 0.7}, "counts"),
+    ("dedicom", 20, 2, {"counts": 50.0, "simple": 0.7, "noise": 0.7}, "residuals"),
+    ("dedicom", 30, 2, {"pareto": 1.5}, "residuals"),
+    ("dedicom", 30, 2, {"pareto": 1.5}, "counts"),
     ("gipscal", 12, 2, {"noise": 0.3}, "residuals"),
+    *((name, 20, 2, {"noise": 0.3}, "residuals") for name in ("skew_dedicom", "escoufier_grorud", "biased_dedicom")),
+    *((name, 20, 2, {"noise": 0.3}, "residuals") for name in ("dual_domain", "minres", "dedicom3", "rescal")),
 ]
+
+
+def planted(name, seed, n, rank, settings):
+    """Return a table and its true model. With "pareto", they are counts between objects of heavy-tailed sizes."""
+    if "pareto" not in settings:
+        X, _, truth = getattr(jd.simulate, name)(seed, n, rank, **settings)
+        return X, truth
+    rng, model = np.random.default_rng(seed), jd.simulate.dedicom(seed, n, rank, counts=20.0, simple=0.7).model
+    truth = model.replace(A=model.A * (1 + rng.pareto(settings["pareto"], (n, 1))))
+    return rng.poisson(truth.reconstruct()), truth
+
+
+def varying(report):
+    """Name the parameters that are estimated. The R of a model with bimensions only repeats δ."""
+    names = [name for name, error in report.standard_error.items() if not (error < 1e-9).all()]
+    return [name for name in names if name != "R" or "delta" not in report.estimate]
 
 
 def coverage(name, n, rank, settings, resample, tables, replicates):
     """Return each parameter's share of covering intervals in each table, and the share of replicates left out."""
     shares, left_out = defaultdict(list), 0
     for seed in range(tables):
-        X, _, truth = getattr(jd.simulate, name)(seed, n, rank, **settings)
+        X, truth = planted(name, seed, n, rank, settings)
         report = jd.bootstrap(getattr(jd, name), X, rank, n_replicates=replicates, resample=resample, key=seed)
         truth = jd.align(truth, report.fit)
         left_out += report.n_unconverged
-        for parameter in ("A", "delta" if "delta" in report.estimate else "R"):
+        for parameter in varying(report) if report.fit.converged else ():
             value = np.asarray(getattr(truth, parameter))
             shares[parameter].append(np.mean((report.lower[parameter] <= value) & (value <= report.upper[parameter])))
     return shares, left_out / (tables * replicates)
@@ -47,10 +68,10 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("."), help="folder for coverage.csv")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jd.ConvergenceWarning)  # They are counted in the last column.
+    warnings.simplefilter("ignore")  # Unconverged replicates are counted in the last column.
 
     rows = [("design", "resample", "parameter", "coverage", "standard error", "left out")]
-    layout = "{:<48}{:<11}{:<11}{:>9}{:>16}{:>10}"
+    layout = "{:<54}{:<11}{:<11}{:>9}{:>16}{:>10}"
     print(layout.format(*rows[0]))
     for name, n, rank, settings, resample in DESIGNS[: args.designs]:
         shares, left_out = coverage(name, n, rank, settings, resample, args.tables, args.replicates)

@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import gc
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,6 +25,15 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXDEDICOM_CACHE"] = folder.name
+
+
+@pytest.fixture(autouse=True)
+def room_for_more_programs():
+    """Each compiled kernel takes memory maps, and Linux gives a process 65,530. XLA fails once they are gone."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """DEDICOM and GIPSCAL as forms of one another (Kiers & Takane, 1994, sections 2 and 6)."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.description import PLAIN_AXES, Freedom, Part
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import number
+from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, require_fit
@@ -176,7 +178,10 @@ def near_equivalence(X: Any, rank: int, *, margin: Any = 0.01, **options: Any) -
     for name in sorted({"balance", "constant", "variant"} & set(options)):
         raise ValueError(f"near_equivalence passes its options to both fitters, and only one takes {name}. Drop it.")
     margin = number(margin, "margin", float)
-    drawn = gipscal(X, rank, constant=False, **options)
+    with warnings.catch_warnings():
+        # Each negative eigenvalue leaves GIPSCAL a dimension to spare, which the report is there to say.
+        warnings.simplefilter("ignore", UndeterminedWarning)
+        drawn = gipscal(X, rank, constant=False, **options)
     free = dedicom(X, rank, **options)
     values, definite = _spectrum(None, free.A, free.R)
     gap, equivalent = free.explained - drawn.explained, definite & (free.constraint or FREE).rotatable

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.analysis.normalize import rebased
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.description import DIMENSIONS, Freedom
 from jaxdedicom.core.model import Model
@@ -143,6 +144,23 @@ def aligned(model: Any, constraint: Any, target: dict[str, Array], rigid: bool, 
     if len(moved) == 1 or (not isinstance(constraint, tuple) and moved[0] is constraint):
         return model, moved[0]
     return model, tuple(moved)
+
+
+def aligned_in_form(model: Any, constraint: Any, target: dict[str, Array]) -> Any:
+    """Return one model nearest to a target while its loadings have the same lengths and angles as the target's.
+
+    A free transformation would make them nearly dependent, and R huge, wherever a direction is far from the target's.
+    """
+    each = constraints_on(model, constraint).values()
+    if not (model.freedom is Freedom.MIXING and all(own.rotatable for own in each)):
+        # Columns with constraints of their own are told apart by those constraints.
+        return aligned(model, constraint, target, False, all(own.interchangeable for own in each))[0]
+    changes = {}
+    for name in model.loadings:
+        (Q, T), (goal, form) = qr(getattr(model, name)), qr(target[name])
+        turn = _polar(mm(Q.T, goal))
+        changes[name] = mm(Q, turn, form), one_by_one(jnp.linalg.solve)(form, mm(turn.T, T))
+    return rebased(model, changes)
 
 
 def landmarks(model: Model) -> dict[str, Any]:

@@ -25,6 +25,7 @@ OWN_OPTIONS = {
     "constant": "gipscal",
     "bias": "biased_dedicom",
     "side": "biased_dedicom",
+    "proper": "minres",
 }
 _TRANSFORMS = ("log", "log1p", "sqrt", "normalize_rows", "double_center")
 _EITHER = argparse.BooleanOptionalAction
@@ -106,6 +107,13 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     add("--balance", type=_balance, metavar="S,K", help="dedicom: weights of the symmetric and skew parts, or 'equal'")
     add("--variant", choices=("generalized", "chino"), help="gipscal: whether each bimension has its own weight")
+    add(
+        "--no-proper",
+        dest="proper",
+        action="store_false",
+        default=None,
+        help="minres: allow factors of negative variance",
+    )
     add("--no-constant", dest="constant", action="store_false", default=None, help="gipscal: leave c out")
     add("--bias", choices=("row", "column", "both"), help="biased_dedicom: what has a bias; default row")
     add("--side", choices=("model", "data"), help="biased_dedicom: what the bias multiplies; default model")
@@ -217,7 +225,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.prog += f" {arguments.command}"
     for option, model in OWN_OPTIONS.items():
         if getattr(arguments, option) is not None and arguments.model != model:
-            parser.error(f"--{'no-' * (option == 'constant')}{option} needs --model {model}")
+            parser.error(f"--{'no-' * (getattr(arguments, option) is False)}{option} needs --model {model}")
     if arguments.command == "fit" and arguments.to_gipscal and (arguments.rotate or arguments.normalize):
         parser.error("--to-gipscal fixes the axes and their scale, so it excludes --rotate and --normalize")
     return arguments

@@ -37,8 +37,8 @@ def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str
     parameters = {"A": fit.A, "R": fit.R} | fit.model.parameters()
     checked = None
     if check is not None:
-        figures = ("passed", "better_optimum", "gradient", "loss_error", "improvement", "rise", "difference")
-        checked = _attributes(check, *figures)
+        figures = ("gradient", "curvature", "loss_error", "improvement", "rise", "difference")
+        checked = _attributes(check, "passed", "inconclusive", "better_optimum", *figures)
     result = {
         "model": fit.fitter,
         "method": fit.method,

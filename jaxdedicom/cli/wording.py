@@ -13,7 +13,7 @@ _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"{_QUOTED}|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?"
 _OPTIONS = (
     "layout|header|match|totals|missing|decimal|delimiter|encoding|sheet|sparse"
-    "|diagonal|ridge|method|variant|constant|bias|side|rank|tol|init|n_starts|max_iter|n_folds"
+    "|diagonal|ridge|method|variant|constant|proper|bias|side|rank|tol|init|n_starts|max_iter|n_folds"
 )
 ADVICE = {
     "continue": "--init and the fit.npz that --out writes",

@@ -11,7 +11,7 @@ from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
-from jaxdedicom.linalg.solve import nonnegative_least_squares
+from jaxdedicom.linalg.solve import projected_least_squares
 
 
 @pytree
@@ -42,11 +42,14 @@ class Nonnegative(FixedAxes):
     def movable(self, x: Array, newton_step: Callable[[], Array]) -> Array:
         return x > newton_step()
 
+    def along_face(self, x: Array, change: Array) -> Array:
+        return jnp.where(x > eps(x) ** 0.6 * x.max(), change, 0)
+
     def followable(self, pull: Array, room: Array) -> Array:
         return jnp.minimum(pull, room)
 
     def best_relations(self, slope: Callable[[Array], Array], R: Array) -> Array:
-        return nonnegative_least_squares(slope, R)
+        return projected_least_squares(slope, self.project, R, 20_000)
 
     def start_from(self, A: Array, adapt: Any) -> Array:
         # Projecting alone would put half of the loadings on the bound.

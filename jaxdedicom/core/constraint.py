@@ -77,6 +77,10 @@ class Constraint:
         """Return the entries that no bound stops when each takes its own Newton step; None without bounds."""
         return None
 
+    def along_face(self, x: Array, change: Array) -> Array:
+        """Return the part of a change that meets the constraint both forwards and backwards from x."""
+        return self.tangent(change)
+
     def followable(self, pull: Array, room: Array) -> Array:
         """Return the part of a downward pull that can be followed, where `room` measures the way to zero."""
         return pull

@@ -16,6 +16,10 @@ from jaxdedicom.linalg.solve import choose
 _RUNNING = -1
 _PATIENCE = 30
 _ADRIFT = 10
+_SUSPECT = 0.01
+"""From this drift on, a small gradient may be the slope of a runaway, which flattens as it goes."""
+_PROBATION = 20
+"""For how many steps such a drift must stay where it is before the fit counts as converged."""
 
 
 class Run(NamedTuple):
@@ -28,7 +32,20 @@ class Run(NamedTuple):
     status: Array
     history: Array
     details: dict[str, Array]
-    drift: Array
+
+
+class _Drift(NamedTuple):
+    """How far a run has gone towards running off."""
+
+    now: Array
+    mark: Array  # Its value when it last moved.
+    still: Array  # Steps since then.
+    beyond: Array  # Steps in a row above one.
+
+    def followed_by(self, now: Array) -> "_Drift":
+        moved = jnp.abs(now - self.mark) > 0.002 * now
+        still, beyond = jnp.where(moved, 0, self.still + 1), jnp.where(now > 1, self.beyond + 1, 0)
+        return _Drift(now, jnp.where(moved, now, self.mark), still, beyond)
 
 
 class _Progress(NamedTuple):
@@ -38,8 +55,7 @@ class _Progress(NamedTuple):
     history: Array
     lowest: Array  # The least stationarity so far.
     idle: Array  # Steps in a row without any gain.
-    adrift: Array  # Steps in a row with a drift above one.
-    drift: Array
+    drift: _Drift
 
 
 def drift(problem: Problem, model: Model) -> Array:
@@ -66,34 +82,36 @@ def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: An
     first = method.init(problem, model) if early is None else early
     noise = 16 * eps(problem.total) * problem.total
 
-    def judge(count: Array, state: State, idle: Array, adrift: Array) -> Array:
+    def judge(count: Array, state: State, idle: Array, drifted: _Drift) -> Array:
         status = jnp.where(count >= max_iter, Status.MAX_ITER, _RUNNING)
         status = jnp.where(idle > _PATIENCE + count // 5, Status.STALLED, status)
-        status = jnp.where(state.stationarity <= tol, Status.CONVERGED, status)
+        suspect = (drifted.now > _SUSPECT) & (tol < 1)
+        # At a true minimum the gradient goes on falling while the parameters stay; on a slope one of the two fails.
+        cleared = (drifted.still >= _PROBATION) & (state.stationarity <= tol / 16)
+        status = jnp.where(jnp.where(suspect, cleared, state.stationarity <= tol), Status.CONVERGED, status)
+        # Terms that have grown and cancel use up the precision, often before they reach the limit of a runaway.
+        spent = (status == Status.STALLED) & suspect & (state.stationarity > eps(noise) ** 0.5 / 500)
         # A step may pass through a pole of the parameters, so one large value is not yet a verdict.
-        lost = (adrift >= _ADRIFT) | ((adrift > 0) & (status != _RUNNING)) | ~jnp.isfinite(state.objective)
-        return jnp.where(lost, Status.DEGENERATE, status).astype(jnp.int32)
+        lost = (drifted.beyond >= _ADRIFT) | ((drifted.beyond > 0) & (status != _RUNNING))
+        return jnp.where(lost | spent | ~jnp.isfinite(state.objective), Status.DEGENERATE, status).astype(jnp.int32)
 
     def advance(old: _Progress) -> _Progress:
         state, count = method.step(problem, old.state), old.n_iter + 1
         moving = (jnp.abs(state.objective - old.state.objective) > noise) | (state.stationarity < old.lowest)
-        idle, measure = jnp.where(moving, 0, old.idle + 1), drift(problem, state.model)
-        adrift = jnp.where(measure > 1, old.adrift + 1, 0)
-        status = judge(count, state, idle, adrift)
+        idle, drifted = jnp.where(moving, 0, old.idle + 1), old.drift.followed_by(drift(problem, state.model))
+        status = judge(count, state, idle, drifted)
         if not method.monotone:
             state = choose(jnp.isfinite(state.objective), state, old.state)
         history = lax.dynamic_update_index_in_dim(old.history, state.objective, count, 0)
-        return _Progress(
-            status, count, state, history, jnp.minimum(old.lowest, state.stationarity), idle, adrift, measure
-        )
+        return _Progress(status, count, state, history, jnp.minimum(old.lowest, state.stationarity), idle, drifted)
 
     zero, dtype = jnp.zeros((), jnp.int32), problem.total.dtype
-    history, status, measure = jnp.full(room + 1, jnp.nan, dtype), zero + _RUNNING, jnp.zeros((), dtype)
+    history, status = jnp.full(room + 1, jnp.nan, dtype), zero + _RUNNING
+    drifted = _Drift(zero.astype(dtype), zero.astype(dtype), zero, zero)
     if early is None:
-        measure = drift(problem, first.model)
-        status, history = judge(zero, first, zero, measure > 1), history.at[0].set(first.objective)
-    count, adrift = zero - (early is not None), (measure > 1).astype(jnp.int32)
-    begun = _Progress(status, count, first, history, first.stationarity, zero, adrift, measure)
+        drifted = drifted.followed_by(drift(problem, first.model))
+        status, history = judge(zero, first, zero, drifted), history.at[0].set(first.objective)
+    begun = _Progress(status, zero - (early is not None), first, history, first.stationarity, zero, drifted)
     end = lax.while_loop(lambda progress: progress.status == _RUNNING, advance, begun)
     last, details = end.state, method.report(problem, end.state)
-    return Run(last.model, last.objective, last.stationarity, end.n_iter, end.status, end.history, details, end.drift)
+    return Run(last.model, last.objective, last.stationarity, end.n_iter, end.status, end.history, details)

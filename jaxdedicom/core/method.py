@@ -8,6 +8,7 @@ from jax import Array
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.normal import evaluate
+from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import regressed
 
@@ -49,6 +50,8 @@ class Method:
     """The default iteration limit."""
     dense: ClassVar[bool] = False
     """Whether the step reads single cells, which a sparse table does not offer."""
+    takes_shortcuts: ClassVar[bool] = True
+    """Whether the method may be given a smaller problem with the same solution."""
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         """Return the first state, from a model or from n x p loadings for X = A R A'."""
@@ -66,6 +69,26 @@ class Method:
     def products_only(self) -> bool:
         """Whether the method is sure to read the table only through the normal equations."""
         return False
+
+    @property
+    def subject(self) -> "Method":
+        """The method whose steps these are, for one that only watches another."""
+        return self
+
+    @property
+    def ignores_padding(self) -> bool:
+        """Whether the method is sure to leave the zeros of a padded problem alone."""
+        return False
+
+    @property
+    def has_user_code(self) -> bool:
+        """Whether the method runs code of a user's, which may read values that change between calls."""
+        return not is_ours(type(self))
+
+    def user_code(self, problem: Problem, model: Model) -> Any:
+        """Run all of that code once, so that a trace shows what it does now."""
+        state = self.step(problem, self.init(problem, self.completed(problem, model)))
+        return state, self.report(problem, state)
 
     def completed(self, problem: Problem, model: Model) -> Model:
         """Return the start for `init` from a model of which only the loadings mean anything yet."""

@@ -225,7 +225,8 @@ class Model:
         strength = total(mm(R, swap(R)) + gram(R))
         # A skew table's axes come in tied pairs; the order of the objects then decides.
         ramp = (1 - jnp.arange(len(A), dtype=A.dtype)[:, None] / jnp.maximum(extent.count(A) - 1, 1)) ** 2
-        Q = extent.eigh(strength + eps(A) ** (2 / 3) * jnp.abs(strength).max() * mm(A.T, ramp * A))[1]
+        nudge = eps(A) ** (2 / 3) / 2 * mm(strength, mm(A.T, ramp * A))
+        Q = extent.eigh(strength + nudge + nudge.T)[1]
         A = mm(A, Q)
         sign = signs(A)
         return self.replace(A=A * sign, R=mm((Q * sign).T, R, Q * sign))

@@ -13,7 +13,7 @@ from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import metric_inverse, regress
 from jaxdedicom.core.row_grams import ROWWISE_LIMIT, RowGrams, row_outers, table_sums
-from jaxdedicom.core.stationarity import metric_diagonal, stationarity
+from jaxdedicom.core.stationarity import damped, metric_diagonal, stationarity
 from jaxdedicom.linalg.small import (
     cross,
     diagonal,
@@ -83,19 +83,16 @@ class _Equations(NamedTuple):
         """Return half the objective's gradient in U, M and V."""
         problem, U, V, XV, XtU, _, _, _, rows, columns, _ = self
         if problem.tally is not None:
-            over_rows, over_columns = rows.times(mm(U, M)) - XV, columns.times(mm(V, swap(M))) - XtU
-            dU, dM, dV = summed(over_rows, swap(M)), cross(U, over_rows), summed(over_columns, M)
-            return dU.reshape(U.shape), dM, dV.reshape(V.shape)
-        if problem.hollow:
-            own = row_dots(mm(U, M), V)
-            XV, XtU = XV + own * V, XtU + own * U
-        across, down = rows.between_shared(M), columns.between_shared(swap(M))
-        sent, received = summed(XV, swap(M)), summed(XtU, M)
-        dM = rows.times_shared(mm(gram(U), M) if rows.shared.ndim else M) - cross(U, XV)
-        u, v = (Y.reshape(Y.shape[-2:]) for Y in (U, V))
-        if V is U:  # Only the sum of the two will be used.
-            return lead(mm(u, across + down) - sent - received, U.ndim), dM, jnp.zeros_like(V)
-        return lead(mm(u, across) - sent, U.ndim), dM, lead(mm(v, down) - received, V.ndim)
+            by_row, by_column = rows.times(mm(U, M)), columns.times(mm(V, swap(M)))
+        else:
+            if problem.hollow:
+                own = row_dots(mm(U, M), V)
+                XV, XtU = XV + own * V, XtU + own * U
+            by_row, by_column = mm(U, rows.times_shared(M)), mm(V, columns.times_shared(swap(M)))
+        # The residuals come first. Multiplied by M before they cancel, a strong dimension's rounding hides a weak one.
+        over_rows, over_columns = by_row - XV, by_column - XtU
+        dU, dM, dV = summed(over_rows, swap(M)), cross(U, over_rows), summed(over_columns, M)
+        return dU.reshape(U.shape), dM, dV.reshape(V.shape)
 
 
 def _gradient(problem: Problem, equations: _Equations, model: Model, slopes: Factors) -> dict[str, Array]:
@@ -128,7 +125,8 @@ def _point(problem: Problem, equations: _Equations, model: Model, at_projection:
             value = objective(problem, model)
             noise = jnp.sqrt(noise * (value + eps(M) * equations.problem.total))
         fitted = ((equations.C + dM) * M).sum()
-    measure = stationarity(problem, model, measured, fitted, metric, equations.orthonormal)
+    grams = equations.left, equations.right
+    measure = stationarity(problem, model, measured, (value, fitted), grams, equations.orthonormal)
     curvature = model.curvature(problem, equations.rows.between(M), equations.columns.between(swap(M)))
     return Point(model, jnp.maximum(value, 0), measure, gradient, curvature, metric, 16 * eps(M) * noise)
 
@@ -177,9 +175,7 @@ def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free:
         masks[name] = mask = model.constraint_on(problem, name).mask() if free is None else free[name]
         if name in model.linear:
             continue
-        H = point.curvature[name]
-        eye = lead(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
-        H = H + 64 * eps(H) * diagonal(H).mean() * eye
+        H = damped(point.curvature[name])
         if mask is not None and mask.ndim == 2 and mask.size * H.shape[-1] <= ROWWISE_LIMIT:
             H = jnp.where(row_outers(mask), lead(H, 3), 0)
         inverses[name] = inverse(H)
@@ -194,3 +190,18 @@ def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free:
         return tangent(problem, model, masked(steps | solve(x)))
 
     return apply
+
+
+def along_faces(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
+    """Project changes of the parameters on what the constraints allow in both directions."""
+    return {k: model.constraint_on(problem, k).along_face(getattr(model, k), x) for k, x in changes.items()}
+
+
+def face_preconditioner(problem: Problem, point: Point) -> Any:
+    """Return the `preconditioner` of all the parameters, for the changes that `along_faces` keeps."""
+    model, free = point.model, None
+    if problem.constraint.bounded:
+        ones = jax.tree.map(jnp.ones_like, model.parameters())
+        free = {name: x != 0 for name, x in along_faces(problem, model, ones).items()}
+    rowwise = preconditioner(problem, point, tuple(model.parameters()), free)
+    return lambda gradient: along_faces(problem, model, rowwise(along_faces(problem, model, gradient)))

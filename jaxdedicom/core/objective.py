@@ -1,19 +1,40 @@
 """The one loss that every method and every check answers to."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdedicom.core.curvature import fitted_squares
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.data.storage.weighted import Block
-from jaxdedicom.linalg.operators import on_diagonal
-from jaxdedicom.linalg.small import mm, swap
+from jaxdedicom.data.storage.weighted import Block, rows_from
+from jaxdedicom.linalg.operators import on_diagonal, sum_of_squares
+from jaxdedicom.linalg.small import eps, lead, mm, swap
+
+_COLUMNS = 64
 
 
-def misfit(problem: Problem, U: Array, M: Array, V: Array) -> Array:
-    """Return Σ w (x - x̂)² for the reconstruction U M V'."""
-    UM = mm(U, M)
+def _by_columns(problem: Problem, UM: Array, V: Array) -> Array:
+    """Sum the squared residuals of a large table without weights, a few columns at a time."""
+    n = problem.table.shape[-1]
+    width = min(n, _COLUMNS)
+
+    def squares(first: Array) -> Array:
+        start = jnp.minimum(first, n - width)
+        fitted, column = mm(UM, swap(rows_from(V, start, width))), start + jnp.arange(width)[None, :]
+        counted = (column >= first) & ((jnp.arange(n)[:, None] != column) | (not problem.hollow))
+        residuals = problem.table.columns(start, width, UM.dtype) - fitted
+        return sum_of_squares(jnp.where(lead(counted, residuals.ndim), residuals, 0))
+
+    return lax.map(squares, jnp.arange(0, n, width)).sum()
+
+
+def misfit(problem: Problem, U: Array, M: Array, V: Array, by_cells: bool = False) -> Array:
+    """Return Σ w (x - x̂)² for the reconstruction U M V'.
+
+    For a large table without weights it is a difference of sums, in which a close fit loses its digits, unless
+    `by_cells` asks for the slower way.
+    """
+    UM, outside = mm(U, M), 0 if problem.outside is None else problem.outside
     if problem.tally is not None:
 
         def visit(block: Block) -> tuple[None, Array]:
@@ -22,7 +43,9 @@ def misfit(problem: Problem, U: Array, M: Array, V: Array) -> Array:
         return problem.weighted_table.sweep(visit)[1]
     if problem.explicit:
         squares = (problem.X - mm(UM, swap(V))) ** 2
-        return (jnp.where(on_diagonal(squares), 0, squares) if problem.hollow else squares).sum()
+        return (jnp.where(on_diagonal(squares), 0, squares) if problem.hollow else squares).sum() + outside
+    if by_cells and problem.table.gives_columns:
+        return _by_columns(problem, UM, V) + outside
     expanded = problem.total - 2 * (UM * problem.table.times(V)).sum() + fitted_squares(U, M, V)
     return expanded - ((UM * V).sum(-1) ** 2).sum() if problem.hollow else expanded
 
@@ -52,3 +75,17 @@ def objective(problem: Problem, model: Model) -> Array:
     return misfit(model.problem_for_factors(problem), *model.real_factors(problem)) + problem.ridge * penalty(
         problem, model
     )
+
+
+def precise_objective(problem: Problem, model: Model, rough: Array) -> Array:
+    """Return the objective to the precision's limit, given what a method made of it."""
+    if problem.explicit and not problem.complete:
+        return rough
+
+    def by_cells() -> Array:
+        cells = misfit(model.problem_for_factors(problem), *model.real_factors(problem), by_cells=True)
+        return cells + problem.ridge * penalty(problem, model)
+
+    # A pass over a large table waits until a quarter of the digits are at stake.
+    close = rough < (0.1 if problem.explicit else eps(rough) ** 0.25) * problem.total
+    return lax.cond(close, by_cells, lambda: rough) if problem.table.gives_columns else rough

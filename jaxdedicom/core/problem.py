@@ -45,6 +45,7 @@ class Problem:
     hollow: bool = field(default=False, metadata={"static": True})
     tally: Tally | None = None  # Where there are weights.
     extent: Extent = UNPADDED
+    outside: Array | None = None  # In a reduced problem, the part of `total` that the subspace leaves out.
 
     @property
     def X(self) -> Array:
@@ -102,7 +103,7 @@ class Problem:
 
     def reduced(self, table: Array) -> "Problem":
         """Return the same complete problem on a subspace, where its table is `table`."""
-        return Problem(Dense(table), self.total, self.ridge)
+        return Problem(Dense(table), self.total, self.ridge, outside=jnp.maximum(self.total - (table**2).sum(), 0))
 
     def rescaled(self, rows: Array, columns: Array) -> "Problem":
         """Return the problem with each row and column of the table multiplied by a factor."""

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.curvature import Metric
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs
-from jaxdedicom.linalg.small import cross, divide, eps, gram, inverse, mm, total
+from jaxdedicom.linalg.small import cross, divide, eps, gram, inverse, mm, total, whiten
 from jaxdedicom.linalg.solve import add, conjugate_gradients
 
 
@@ -34,7 +35,21 @@ def _regression(problem: Problem, model: Model) -> tuple[Array, Array, RowGrams,
 
 
 def regress(problem: Problem, seen: Problem, model: Model, C: Array, rows: RowGrams, solve: Any, U: Array) -> Model:
-    """Return the model with its best linear parameters, given C = U'(W∘X)V."""
+    """Return the model with its best linear parameters, given C = U'(W∘X)V. A bound on each entry is ignored."""
+    model = _regress_freely(problem, seen, model, C, rows, solve, U)
+    constraint = model.constraint_on(problem, "R")
+    if constraint is FREE or constraint.bounded:
+        return model
+    # On orthonormal axes the problem is well conditioned, and the constraint is the same.
+    normal, T = rows.normal(U), whiten(gram(U))
+    back, R = mm(T.T, gram(U)), model.factors()[1]
+    best = constraint.best_relations(lambda Z: mm(T.T, normal(mm(T, Z, T.T)) - C, T), mm(back, R, back.T))
+    return model.replace(R=mm(T, best, T.T))
+
+
+def _regress_freely(
+    problem: Problem, seen: Problem, model: Model, C: Array, rows: RowGrams, solve: Any, U: Array
+) -> Model:
     if model.free_relations and problem.complete:
         return model.replace(R=solve({"R": C})["R"] / (1 + problem.ridge))
 

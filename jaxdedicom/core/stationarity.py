@@ -6,7 +6,10 @@ from jax import Array
 from jaxdedicom.core.curvature import Metric, as_rows
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, lead, lengths, root
+from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lead, lengths, mm, root, summed, swap, total
+
+_ROUNDING = 2
+_FLOOR = 0.25
 
 
 def metric_diagonal(metric: Metric, ndim: int) -> Array:
@@ -16,22 +19,45 @@ def metric_diagonal(metric: Metric, ndim: int) -> Array:
     return metric
 
 
+def damped(H: Array) -> Array:
+    """Lift curvatures clear of rounding. Each dimension is lifted by its own size, so a weak one keeps its step."""
+    own = diagonal(H)
+    lift = 64 * eps(H) * (own + 64 * eps(H) * own.mean())
+    return H + lift[..., None] * lead(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
+
+
+def _weak_gain(problem: Problem, A: Array, g: Array, H: Array, objective: Array) -> Array:
+    """Return what a least-squares step of the loadings would gain, over the loss plus their weakest dimension."""
+    back = inverse(damped(H.mean(0) if H.ndim == 3 else H))
+    gain = (gram(g) * back).sum() - (_ROUNDING * eps(g)) ** 2 * problem.total
+    weakest = divide(1, divide(diagonal(back), (A * A).sum(0)).sum())
+    # An objective that is a difference of two sums may be nothing but their rounding.
+    unexplained = jnp.maximum(objective - 32 * eps(g) * problem.total, 0)
+    return divide(jnp.maximum(gain, 0), unexplained + weakest + _FLOOR * eps(g) * problem.total)
+
+
 def stationarity(
     problem: Problem,
     model: Model,
     gradient: dict[str, Array],
-    fitted: Array,
-    metric: dict[str, Metric],
+    sums: tuple[Array, Array],
+    grams: tuple[Array, Array],
     orthonormal: bool = False,
 ) -> Array:
     """Return the gain of the loss per relative change of the parameters, over the fitted sum of squares.
 
-    `gradient` is half the objective's. For complete DEDICOM with orthonormal A this is |G - AA'G| / |R|²,
-    where G = XAR' + X'AR. At a bound, only the part of the gradient that can be followed counts.
+    `gradient` is half the objective's, `sums` are the objective and the fitted sum of squares, and `grams` are U'U
+    and V'V. For complete DEDICOM with orthonormal A this is |G - AA'G| / |R|², where G = XAR' + X'AR. That would
+    overlook a dimension far weaker than the first, so `_weak_gain` counts where it is larger. At a bound, only the
+    part of the gradient that can be followed counts.
     """
+    (objective, fitted), (left, right), M = sums, grams, model.factors()[1]
+    metric, share = model.metric(total(left), total(right)), 1 if problem.tally is None else problem.tally.mean_weight
+    by_row, by_column = (M, swap(M)) if orthonormal else (mm(M, right), mm(swap(M), left))
+    curvature = model.curvature(problem, summed(share * by_row, swap(M)), summed(share * by_column, M))
     # The floor lets a fit converge that can explain nothing, such as one dimension of a skew table.
     fitted = jnp.maximum(fitted, 4 * eps(fitted) ** 0.5 * problem.total)
-    squares = jnp.zeros_like(fitted)
+    squares = weak = jnp.zeros_like(fitted)
     for name, g in gradient.items():
         x = getattr(model, name)
         if name in model.linear:
@@ -42,7 +68,9 @@ def stationarity(
             size = lengths(as_rows(x)).reshape((1, *x.shape[1:])[: x.ndim])
         pull = model.constraint_on(problem, name).followable(g * size, fitted * divide(x, size))
         part = (pull * pull).sum()
-        if name in model.loadings and not orthonormal and model.orthonormal(problem):
-            part = jnp.maximum(part, (gram(g) * gram(x)).sum())
+        if name in model.loadings:
+            weak += _weak_gain(problem, x, pull / size, curvature[name], objective)
+            if not orthonormal and model.orthonormal(problem):
+                part = jnp.maximum(part, (gram(g) * gram(x)).sum())
         squares += part
-    return divide(jnp.sqrt(squares), fitted)
+    return jnp.maximum(divide(jnp.sqrt(squares), fitted), weak)

@@ -99,7 +99,8 @@ def _floats(values: Any) -> Any:
     return np.asarray(values, dtype)
 
 
-def _open(X: Any, diagonal: bool, name: str) -> Cells:
+def open_cells(X: Any, diagonal: bool, name: str) -> Cells:
+    """Return the cells of one table, or of a stack that is one array."""
     table = as_table(X, name)
     source, shape = table.values, shape_of(table.values)
     if not is_sparse(source):
@@ -166,7 +167,7 @@ def transformed(X: Any, transform: Transform, diagonal: bool, name: str = "X") -
         isinstance(x, Table) or len(getattr(x, "shape", ())) == 2 for x in inner
     )
     if not several and not (isinstance(inner, Mapping) and inner):
-        cells = _open(X, diagonal, name)
+        cells = open_cells(X, diagonal, name)
         cells.refuse(cells.xp.isinf(cells.values), "which is infinite", "Make it NaN to leave it out.")
         tables, figures = transform(cells)
         return [_close(X, table) for table in tables], figures

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.data.labels import distinct, find, positions
-from jaxdedicom.data.messages import Message, listing
-from jaxdedicom.data.table import Labels, Table
-from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.margins import warn_of_margins
+from jaxdedicom.data.messages import Message, about, listing
+from jaxdedicom.data.table import Labels, Layout, Table
+from jaxdedicom.data.tracing import spread, traced
 
 
 def is_frame(x: Any) -> bool:
@@ -56,6 +57,8 @@ def numbers(x: Any, name: str) -> Any:
         x = _converted(lambda: x.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan), name)
     elif isinstance(x, (list, tuple)) and traced(x):
         x = jnp.asarray(x)
+    elif isinstance(x, (list, tuple)) and _has_mask(x):
+        x = _converted(lambda: np.stack([numbers(part, name) for part in x]), name)
     elif isinstance(x, (str, bytes)) or hasattr(x, "__fspath__"):
         raise ValueError(f"{name} must be numbers, not the text or path {x!r}. Read a file with read_table.")
     elif not isinstance(x, (jax.Array, np.ma.MaskedArray)):
@@ -68,6 +71,13 @@ def numbers(x: Any, name: str) -> Any:
     if isinstance(x, np.ma.MaskedArray):
         return np.ma.filled(x.astype(dtype), np.nan)
     return x
+
+
+def _has_mask(rows: Any) -> bool:
+    """Tell whether nested lists hold a masked array, whose mask NumPy would drop."""
+    if isinstance(rows, (list, tuple)):
+        return bool(rows) and np.iterable(rows[0]) and any(map(_has_mask, rows))
+    return isinstance(rows, np.ma.MaskedArray)
 
 
 def _converted(convert: Any, name: str) -> Any:
@@ -86,7 +96,11 @@ def _from_frame(frame: Any, name: str) -> Table:
     rows, columns = (distinct(axis.tolist(), name) for axis in (frame.index, frame.columns))
     order = find(rows, columns)
     if None not in order and len(set(order)) == len(order):
-        return Table(values if order == sorted(set(order) - {None}) else values[:, order], rows)  # type: ignore[type-var]
+        moved, unmoved = tuple(positions(rows, columns, name)), tuple(range(len(rows)))
+        table = Table(values, rows) if moved == unmoved else Table(values[:, moved], rows, layouts=((unmoved, moved),))
+        if name != "weights":
+            warn_of_margins(table.values, rows, name)
+        return table
     # An axis that pandas numbered by default says nothing about the objects.
     for unnamed, named in ((frame.columns, rows), (frame.index, columns)):
         if type(unnamed).__name__ == "RangeIndex" and unnamed.start == 0 and isinstance(named[0], str):
@@ -117,13 +131,17 @@ def as_table(X: Any, name: str = "X") -> Table:
         for names, count, what in ((X.labels, shape[-1], "labels"), (X.slices, shape[0], "slice names")):
             if names is not None and len(distinct(names, name)) != count:
                 raise ValueError(f"{name} has {len(names)} {what} for values of shape {shape}. Give one each.")
-        return Table(inner.values, X.labels or inner.labels, X.slices or inner.slices)
+        return Table(
+            inner.values, X.labels or inner.labels, X.slices or inner.slices, layouts=X.layouts or inner.layouts
+        )
     if is_frame(X):
         return _from_frame(X, name)
     if isinstance(X, Mapping) and not is_sparse(X):
         return _stack(list(X.values()), tuple(X), name)
     if isinstance(X, (list, tuple)) and X and _is_table(X[0]):
         return _stack(list(X), None, name)
+    if isinstance(X, (list, tuple)) and len({tuple(row.index) for row in X if hasattr(row, "iloc")}) > 1:
+        raise ValueError(f"The rows of {name} are Series with different indexes. Pass pandas.DataFrame({name}).")
     values = X if is_sparse(X) else numbers(X, name)
     _check_square(tuple(values.shape), name)
     return Table(values)
@@ -157,7 +175,42 @@ def _stack(parts: list[Any], slices: Labels | None, name: str) -> Table:
         if not all(is_sparse(part) for part in values):
             raise ValueError(f"{name} mixes sparse and dense slices. Make them all sparse or all dense.")
         return Table(values, labels, slices)
-    return Table((jnp if traced(values) else np).stack(values), labels, slices)
+    return Table((jnp if traced(values) else np).stack(values), labels, slices, layouts=_layouts(tables, labels))
+
+
+def _layouts(tables: list[Table], labels: Labels | None) -> tuple[Layout, ...]:
+    """Return where each slice had the stack's objects. Slices that lack some have no array shaped like them all."""
+    if labels is None or any(len(table.labels or labels) < len(labels) for table in tables):
+        return ()
+    layouts, unmoved = [], tuple(range(len(labels)))
+    for table in tables:
+        at, (rows, columns) = positions(labels, table.labels or labels, "X"), (table.layouts or [(unmoved,) * 2])[0]
+        layouts.append((tuple(rows[i] for i in at), tuple(columns[i] for i in at)))
+    return () if set(layouts) == {(unmoved, unmoved)} else tuple(layouts)
+
+
+def cellwise(given: Any, table: Table, name: str) -> Any:
+    """Return an argument with a value for each cell, or for each cell of one slice, in the order of the table.
+
+    Labelled values are matched by label. An array's values belong to the cells that they sat on in the caller's table.
+    """
+    if is_sparse(given):
+        raise ValueError(about(name, f"must be dense, because an unlisted value is ambiguous. Pass {name}.toarray()."))
+    own, shape = as_table(given, name), shape_of(table.values)
+    values = in_order(own, table.labels, None, name)
+    if own.slices and table.slices:
+        values = values[np.array(positions(table.slices, own.slices, "X", name))]
+    if values.shape not in (shape, shape[-2:]):
+        raise ValueError(about(name, f"must have the shape of X, {shape}, but has shape {values.shape}."))
+    if own.labels is None and table.layouts:
+        rows, columns = np.array(table.layouts).swapaxes(0, 1)
+        if values.ndim == 3:
+            values = values[np.arange(len(rows))[:, None, None], rows[:, :, None], columns[:, None, :]]
+        elif len(set(table.layouts)) == 1:
+            values = values[np.ix_(rows[0], columns[0])]
+        else:
+            raise ValueError(about(name, "has no labels, and the slices of X differ in order. Pass a DataFrame."))
+    return values if traced(values) or spread(values) else np.asarray(values)
 
 
 def in_order(table: Table, labels: Labels | None, fill: float | None, name: str) -> Any:

@@ -10,6 +10,10 @@ def listing(names: Iterable[Any], most: int = 6, show: Callable[[Any], str] = re
     return ", ".join(map(show, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
+class UndeterminedWarning(UserWarning):
+    """The data, or the precision, leave part of a fit arbitrary."""
+
+
 class Argument(str):
     """The name of a Python argument, for which the command line has a flag."""
 
@@ -52,3 +56,4 @@ def message_of(problem: BaseException | str) -> str:
 
 CONTINUE = Advice("continue", "init=fit")
 MAKE_DENSE = Advice("make dense", "X.toarray()")
+USE_FLOAT64 = Advice("float64", ", or use float64 (jax.config.update('jax_enable_x64', True))")

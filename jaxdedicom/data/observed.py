@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.data.conversion import shape_of
-from jaxdedicom.data.messages import about, listing
+from jaxdedicom.data.messages import UndeterminedWarning, about, listing
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import spread, traced
 from jaxdedicom.linalg.operators import SMALL, on_diagonal
@@ -86,7 +86,33 @@ def check_observed(W: Any, holes: Any, table: Table, hollow: bool, skew: bool, w
     unseen = [(table.labels or range(n))[i] for i in np.flatnonzero(~seen)]
     if unseen and warn:
         effect = "the loadings there are zero, unless a subspace sets them"
-        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", stacklevel=7)
+        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", UndeterminedWarning, stacklevel=7)
+    if warn:
+        _warn_of_groups(pairs & pairs.T if skew else pairs | pairs.T, table.labels or range(n))
+
+
+def _warn_of_groups(linked: np.ndarray, names: Any) -> None:
+    """Warn where the observed pairs leave groups apart, or only ever join two sides."""
+    groups, steps = [], np.full(len(linked), -1)
+    for first in np.flatnonzero(linked.any(0)):
+        if steps[first] < 0:
+            before, front, step = steps < 0, np.array([first]), 0
+            while front.size:
+                steps[front], step = step, step + 1
+                front = np.flatnonzero(linked[front].any(0) & (steps < 0))
+            groups.append(np.flatnonzero(before & (steps >= 0)))
+    sides = [np.flatnonzero((steps >= 0) & (steps % 2 == side)) for side in (0, 1)]
+    if len(groups) > 1:
+        where, remedy = "between", "Fit each group on its own, or observe cells between them."
+    elif len(sides[1]) and not any(linked[i, side].any() for side in sides for i in side):
+        groups, where, remedy = sides, "within either of", "Only the fitted cells between them mean anything."
+    else:
+        return
+    named = listing(groups, 3, lambda group: "(" + listing((names[i] for i in group), 4) + ")")
+    effect = "so the data do not determine the fitted cells there, nor how the groups' loadings compare"
+    warnings.warn(
+        f"No cell {where} the groups {named} is observed, {effect}. {remedy}", UndeterminedWarning, stacklevel=8
+    )
 
 
 def survey(table: Table, W: Any, dtype: Any, hollow: bool, skew: bool, warn: bool) -> tuple[np.ndarray | None, bool]:

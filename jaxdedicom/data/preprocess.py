@@ -17,6 +17,7 @@ from jaxdedicom.data.containers import Cells, transformed
 from jaxdedicom.data.messages import MAKE_DENSE, Advice, Message
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.batching import one_by_one
+from jaxdedicom.linalg.small import mm
 
 
 class Parts(NamedTuple):
@@ -179,7 +180,7 @@ def _solve(S: Any, b: Any) -> Any:
     if S.ndim > 2:
         return jax.vmap(_solve)(S, b)
     solve = one_by_one(jax.numpy.linalg.solve)
-    return jax.lax.custom_linear_solve(lambda x: S @ x, b, lambda _, y: solve(S, y), symmetric=True)
+    return jax.lax.custom_linear_solve(lambda x: mm(S, x), b, lambda _, y: solve(S, y), symmetric=True)
 
 
 def _centered_with_holes(X: Any, W: Any, xp: Any) -> Any:
@@ -192,7 +193,7 @@ def _centered_with_holes(X: Any, W: Any, xp: Any) -> Any:
     # The normal equations of the column effects are singular, as a constant can move between rows and columns.
     # A slight ridge makes them solvable, and each further pass removes what it left.
     own = per_column * (1 + 128 * float(np.finfo(X.dtype).eps)) * xp.broadcast_to(xp.eye(X.shape[-1]) > 0, X.shape)
-    normal = own - xp.matmul(W.swapaxes(-1, -2), W / per_row)
+    normal = own - (np.matmul if xp is np else mm)(W.swapaxes(-1, -2), W / per_row)
     X, solve = within_rows(X), np.linalg.solve if xp is np else _solve
     for _ in range(3):
         X = within_rows(X - solve(normal, X.sum(-2)[..., None]).swapaxes(-1, -2))

@@ -7,6 +7,7 @@ from typing import Any
 from jaxdedicom.linalg.pytree import pytree
 
 Labels = tuple[Hashable, ...]
+Layout = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 @pytree
@@ -30,6 +31,8 @@ class Table:
     labels: Labels | None = field(default=None, metadata={"static": True})
     slices: Labels | None = field(default=None, metadata={"static": True})
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})
+    layouts: tuple[Layout, ...] = field(default=(), repr=False, kw_only=True, metadata={"static": True})
+    """Where the rows and columns of each slice stood in the caller's own tables, if any has moved."""
 
     def __post_init__(self) -> None:
         for name in ("labels", "slices"):

@@ -3,6 +3,8 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 with jax.core.eval_context():
@@ -22,3 +24,9 @@ def inside_trace() -> bool:
 def spread(x: Any) -> bool:
     """Tell whether `x` is a concrete array whose parts lie on different devices."""
     return isinstance(x, jax.Array) and not traced(x) and not x.is_fully_replicated
+
+
+def array_module(x: Any) -> Any:
+    """Return NumPy where it can read all the values of a pytree, which then compiles nothing; otherwise JAX's."""
+    whole = all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(x) if not traced(leaf))
+    return np if whole and not traced(x) else jnp

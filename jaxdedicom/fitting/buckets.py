@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
 from jaxdedicom.core.model import Model
-from jaxdedicom.fitting.cache.key import is_ours
+from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.fitting.compiling import Program, is_plain_call
 from jaxdedicom.linalg.operators import SMALL
 

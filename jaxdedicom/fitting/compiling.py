@@ -2,9 +2,9 @@
 
 import os
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,8 @@ from jax.extend.backend import register_backend_cache
 from jaxdedicom.data.tracing import inside_trace, traced
 from jaxdedicom.fitting.cache.files import read_entry, write_entry
 from jaxdedicom.fitting.cache.folder import cache_folder
-from jaxdedicom.fitting.cache.key import Foreign, cache_key, spelt_out, usable_cores
+from jaxdedicom.fitting.cache.key import Foreign, cache_key, spelt_out
+from jaxdedicom.fitting.cores import usable_cores
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import classes_in
@@ -66,6 +67,13 @@ def _set_up_lapack() -> None:
     jax.jit(jnp.linalg.qr).lower(np.eye(2, dtype=np.float32))
 
 
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Keep `jax.debug_nans` and `jax.debug_infs` from aborting at a history's padding or a rejected trial."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 class Executable:
     """A program for one set of shapes. The shapes of its results are known while it is still being compiled."""
 
@@ -79,6 +87,7 @@ class Executable:
                 return self._code.result()
         return self._code.result()
 
+    @unwatched()
     def __call__(self, *arguments: Any) -> Any:
         return jax.tree.unflatten(self._structure, self.wait()(*jax.tree.leaves(arguments)))
 
@@ -127,7 +136,8 @@ def placeholders(structure: Any, shapes: Iterable[tuple[Any, ...]]) -> Any:
     )
 
 
-@lru_cache(maxsize=512)
+# Each kernel takes some of the memory maps that a process may have. A program that drops out is still on disk.
+@lru_cache(maxsize=128)
 def _executable(program: "Program", static: Any, structure: Any, shapes: tuple, settings: tuple) -> Executable | None:
     """Load a program or begin to compile it; None if part of it is the user's own."""
     try:
@@ -160,9 +170,9 @@ register_backend_cache(_executable, "jaxdedicom's programs")  # So that jax.clea
 
 
 def is_plain_call(arguments: Any) -> bool:
-    """Tell whether a call is outside every trace, and all on the default CPU device with JAX's debugging off."""
+    """Tell whether a call is outside every trace, compiled, and all on the default CPU device."""
     config: Any = jax.config
-    if jax.default_backend() != "cpu" or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+    if jax.default_backend() != "cpu" or config.jax_disable_jit:
         return False
     if traced(arguments) or not jax.sharding.get_abstract_mesh().empty or inside_trace():
         return False
@@ -218,6 +228,7 @@ class Program:
         if is_plain_call(arguments):
             self.begin(static, *arguments)
 
+    @unwatched()
     def __call__(self, static: Any, *arguments: Any) -> Any:
         plain = is_plain_call(arguments)
         if plain and (executable := self.begin(static, *arguments)):

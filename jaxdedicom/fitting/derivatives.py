@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.loop import Run
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import evaluate, off_bound, preconditioner, tangent
+from jaxdedicom.core.normal import along_faces, evaluate, face_preconditioner
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.fitting.fit import Starts
@@ -33,20 +33,17 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
     theta = model.parameters()
     fixed, at = lax.stop_gradient((problem, model))
     point = evaluate(fixed, at)
-    free = off_bound(fixed, point)
 
     flat, unravel = ravel_pytree(theta)
 
     def allowed(x: Array) -> Array:
-        parts = unravel(x)
-        kept = tangent(fixed, at, parts) if free is None else {k: jnp.where(free[k], v, 0) for k, v in parts.items()}
-        return ravel_pytree(kept)[0]
+        return ravel_pytree(along_faces(fixed, at, unravel(x)))[0]
 
     def slope(problem: Problem, x: Array) -> Array:
         return ravel_pytree(evaluate(problem, model.replace(**unravel(x))).gradient)[0]
 
     curve = jax.linearize(partial(slope, problem), flat)[1]
-    rowwise = preconditioner(fixed, point, tuple(theta), free)
+    rowwise = face_preconditioner(fixed, point)
 
     # Solving more precisely than the fit is stationary gains nothing.
     rtol = jnp.maximum(jnp.minimum(point.stationarity, 1e-6), eps(flat) ** 0.62)

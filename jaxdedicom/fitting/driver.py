@@ -11,19 +11,21 @@ import numpy as np
 
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.conversion import as_table
-from jaxdedicom.data.messages import Message
+from jaxdedicom.data.messages import USE_FLOAT64, Advice, Message, UndeterminedWarning
 from jaxdedicom.data.storage.copies import release
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, method_name
+from jaxdedicom.fitting.notices import spare_notice
+from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, default_tol, method_name
 from jaxdedicom.fitting.program import fit_program
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.fitting.waiting import working
 
 _OWN_PROGRAM = Program(fit_program)
+_FAR_MINIMUM = Advice("float64", " float32 cannot tell this from a minimum that lies far out, so try float64 too.")
 
 
 def begin_fit(plan: Plan, inputs: Inputs) -> Callable[[], Fit]:
@@ -42,20 +44,51 @@ def fit_family(kind: type[Family], X: Any, rank: int, options: Options, **own: A
     """Check a fitter's arguments, fit, and warn where the fit did not converge. `own` are its own options."""
     family, settings = kind.configured(**own)
     table = as_table(X)
-    plan, inputs = checked(family, table, rank, options, settings)
     with working(f"Fitting {family.name}"):
+        plan, inputs = checked(family, table, rank, options, settings)
         fit = begin_fit(plan, inputs)()
         if not traced(fit):
             jax.block_until_ready(fit)
             release(inputs.storage)
     if not traced(fit.status):
         _warn_unless_converged(family, fit)
-    method, monotone = method_name(plan.method), plan.method.monotone
+        _warn_if_undetermined(plan, inputs, fit)
+    method, monotone = method_name(plan.method), plan.method.subject.monotone
     return replace(fit, labels=table.labels, slices=table.slices, fitter=family.name, method=method, monotone=monotone)
 
 
 def _warn_unless_converged(family: Family, fit: Fit) -> None:
     status, gap = Status(int(fit.status)), fit.details.get("gap", 0)
-    if status != Status.CONVERGED:
+    if status == Status.STALLED and not traced(fit) and np.isinf(np.asarray(fit.total)):
+        overflow = f"The table's sum of squares is too large for {fit.loss.dtype}. Divide X by a constant"
+        warnings.warn(Message(f"{family.name}: ", overflow, USE_FLOAT64, "."), ConvergenceWarning, stacklevel=4)
+    elif status != Status.CONVERGED:
         apart = f" Its two A's ended apart (gap {gap:.2g})." if not traced(gap) and gap > 1e-3 else ""
-        warnings.warn(Message(f"{family.name}: ", status.message, apart), ConvergenceWarning, stacklevel=4)
+        far = _FAR_MINIMUM if status == Status.DEGENERATE and fit.loss.dtype == np.float32 else ""
+        warnings.warn(Message(f"{family.name}: ", status.message, apart, far), ConvergenceWarning, stacklevel=4)
+
+
+def _warn_if_undetermined(plan: Plan, inputs: Inputs, fit: Fit) -> None:
+    if traced(fit) or int(np.asarray(fit.status)) != Status.CONVERGED or not fit.A.is_fully_addressable:
+        return
+    notice = spare_notice(fit.model)
+    if notice is None and _exact_at_a_lower_rank(plan, inputs, fit):
+        notice = Message(
+            "The fit has a spare dimension: a lower rank fits the observed cells exactly too, so the data do not "
+            "determine the loadings or the unobserved cells. Lower the rank."
+        )
+    if notice is not None:
+        warnings.warn(Message(f"{plan.family.name}: ", notice), UndeterminedWarning, stacklevel=4)
+
+
+def _exact_at_a_lower_rank(plan: Plan, inputs: Inputs, fit: Fit) -> bool:
+    """Tell whether a dimension may only be filling the holes of a small table, where it can take any strength."""
+
+    def exact(fit: Fit) -> bool:
+        return bool(np.asarray(fit.loss) <= (10 * default_tol(fit.loss.dtype)) ** 2 * np.asarray(fit.total))
+
+    lower = plan.rank - 1 - plan.family.even_rank
+    if inputs.storage.complete or lower < 1 or not exact(fit) or not shared_sizes(plan, inputs):
+        return False
+    simpler = replace(plan, rank=lower, init="auto", n_starts=4)
+    return exact(begin_fit(simpler, inputs._replace(given=None))())

@@ -72,6 +72,10 @@ class Family:
         """Return the model with these parameters and the fitter's static options."""
         return self.model(**parameters)
 
+    def adopted(self, model: Model) -> Model:
+        """Return an earlier fit's model as `new_model` would make it, if the two differ only in class."""
+        return model
+
     def blank(self, problem: Problem, A: Array) -> Model:
         """Return a model with these loadings, zeros that await a regression, and ones in any other parameter."""
         n, p = A.shape

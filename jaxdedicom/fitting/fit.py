@@ -132,7 +132,7 @@ class Fit:
         ----------
         source, target : label or list of labels
             The row and column of each cell; positions for a table without labels. Lists pair up, and a single
-            label goes with every member of the other list.
+            label goes with every member of the other list. A boolean mask stands for the list of those that it selects.
         slice : slice name or list of them, optional
             For a stack. Without it the result has one row per slice.
 
@@ -173,7 +173,11 @@ def _index(names: Any, labels: Labels | None, size: int, what: str) -> Array:
     if traced(names):
         if labels is not None:
             raise ValueError(f"{what} is traced, so it cannot be looked up among the labels. Pass concrete labels.")
+        if jnp.asarray(names).dtype == bool:
+            raise ValueError(f"{what} is a traced mask, which selects an unknown number of cells. Pass positions.")
         return jnp.asarray(names)
+    if _is_mask(names) and not any(isinstance(label, (bool, np.bool_)) for label in labels or ()):
+        return _selected(names, labels, size, what)
     several = isinstance(names, (list, range)) or getattr(names, "ndim", 0) > 0
     several = several or (isinstance(names, tuple) and names not in (labels or ()))
     if labels is None and np.asarray(names).dtype.kind in "iu":
@@ -184,6 +188,21 @@ def _index(names: Any, labels: Labels | None, size: int, what: str) -> Array:
     names = names.tolist() if hasattr(names, "tolist") else names
     found = positions(names if several else [names], labels or range(size), what, "the fit")
     return jnp.asarray(found if several else found[0], dtype=np.int32)
+
+
+def _is_mask(names: Any) -> bool:
+    if isinstance(names, (list, tuple)):
+        return bool(names) and all(map(_is_mask, names))
+    return isinstance(names, bool) or getattr(getattr(names, "dtype", None), "kind", None) == "b"
+
+
+def _selected(mask: Any, labels: Labels | None, size: int, what: str) -> Array:
+    """Return the positions at which a mask is true. A Series with labels is matched by them."""
+    if np.shape(mask) != (size,):
+        raise ValueError(f"{what} is a mask of shape {np.shape(mask)}, not ({size},). Give one truth value for each.")
+    if labels and hasattr(mask, "iloc") and type(mask.index).__name__ != "RangeIndex":
+        mask = np.asarray(mask)[positions(labels, mask.index.tolist(), "The fit", what)]
+    return jnp.asarray(np.flatnonzero(mask), dtype=np.int32)
 
 
 def require_fit(fit: Any, what: str) -> None:

@@ -12,7 +12,7 @@ from jaxdedicom.core.constraint import independent
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.loop import Run, run
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.objective import objective
+from jaxdedicom.core.objective import precise_objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.tracing import traced
@@ -95,13 +95,15 @@ def _drawn_start(plan: Plan, problem: Problem, pool: Pool, effort: Effort, seed:
 
 
 def _is_better(problem: Problem, found: Run, best: Run) -> Array:
-    margin = eps(problem.total) ** 0.75 * problem.total
+    precision = eps(problem.total)
+    margin = precision**0.75 * problem.total
+    if problem.table.gives_columns:  # The objectives of close fits then keep their digits.
+        margin = jnp.minimum(margin, precision**0.5 * best.objective + max(64 * precision**2, 1e-15) * problem.total)
+    margin = jnp.where(jnp.isfinite(margin), margin, 0)
 
     def score(found: Run) -> Array:
         # Between equal fits a closed form wins, then a converged run, then one known to run off, then the earlier.
-        # Part of the way to a runaway, float32 can take the slope for a minimum, so that earns no preference.
-        converged = (found.status == Status.CONVERGED) & (found.drift < 0.01)
-        bonus = converged * (4 * margin + 2 * margin * (found.n_iter == 0))
+        bonus = (found.status == Status.CONVERGED) * (4 * margin + 2 * margin * (found.n_iter == 0))
         bonus += 2 * margin * (found.status == Status.DEGENERATE)
         return jnp.where(jnp.isfinite(found.objective), found.objective - bonus, jnp.inf)
 
@@ -121,6 +123,7 @@ def multistart(
             start = drawn() if start is None else lax.cond(effort.from_own, lambda: openings.own, drawn)
         assert start is not None
         found = run(plan.method, problem, start, tol, effort.max_iter, plan.max_iter)
+        found = found._replace(objective=precise_objective(problem, found.model, found.objective))
         return found, Starts(found.objective, found.status, found.n_iter)
 
     def improve(i: Array, carry: tuple[Run, Starts]) -> tuple[Run, Starts]:
@@ -138,19 +141,11 @@ def multistart(
     return lax.fori_loop(first, jnp.asarray(effort.n_starts, np.uint32), improve, nothing)
 
 
-def with_exact_objective(problem: Problem, best: Run) -> Run:
-    """Sum a close fit's objective cell by cell, since the expanded form |X|² - |R|² loses its digits."""
-    if not (problem.explicit and problem.complete):
-        return best
-    close = best.objective < 0.1 * problem.total
-    return best._replace(objective=lax.cond(close, lambda: objective(problem, best.model), lambda: best.objective))
-
-
 @partial(jax.jit, static_argnums=0)
 def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
     """Make the starts that a plan names; return the best run, and what each start reached."""
     G, searched = problem.constraint.basis(), problem
-    if G is not None and problem.complete and plan.family.reducible and given is None:
+    if G is not None and problem.complete and plan.family.reducible and plan.method.takes_shortcuts and given is None:
         # Kiers and Takane (1993), equation 4.
         searched = problem.reduced(mm(G.T, problem.table.times(lead(G, len(problem.table.shape)))))
     openings = (
@@ -158,5 +153,6 @@ def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) ->
     )
     best, starts = multistart(plan, searched, openings, Effort.of(plan), seed, tol)
     if G is not None and searched is not problem:
-        best = best._replace(model=best.model.replace(A=mm(G, best.model.A)))
-    return with_exact_objective(problem, best), starts
+        model = best.model.replace(A=mm(G, best.model.A))
+        best = best._replace(model=model, objective=precise_objective(problem, model, best.objective))
+    return best, starts

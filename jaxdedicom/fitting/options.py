@@ -1,6 +1,7 @@
 """The options that all fitters share, checked and parted into what is static and what is traced."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from jaxdedicom.data.table import Labels, Table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.user_code import fingerprint
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.names import NAMED_METHODS
 
@@ -61,6 +63,7 @@ class Plan:
     init: str  # A named start, or "given".
     n_starts: int
     max_iter: int
+    user_code: Hashable = None  # The fingerprint of a user's own method or model.
 
 
 class Inputs(NamedTuple):
@@ -130,7 +133,8 @@ def _constraints(family: Family, constraint: Any, table: Table, rank: int) -> tu
 
 def method_name(method: Method) -> str:
     """Return what a `Fit` calls a method."""
-    return next((name for name, own in NAMED_METHODS.items() if type(own) is type(method)), type(method).__name__)
+    kind = type(method.subject)
+    return next((name for name, own in NAMED_METHODS.items() if type(own) is kind), kind.__name__)
 
 
 def _method(family: Family, given: Any, constraints: tuple[Constraint, ...]) -> Method:
@@ -142,7 +146,7 @@ def _method(family: Family, given: Any, constraints: tuple[Constraint, ...]) -> 
         raise ValueError(Message(f"{family.name} has no method {given!r}. Use {listing(offered, 12)}", others, "."))
     name = method_name(method)
     if name in NAMED_METHODS and name not in offered:
-        raise ValueError(f"{family.name} has no method {type(method).__name__}. Use {listing(offered, 12)}.")
+        raise ValueError(f"{family.name} has no method {type(method.subject).__name__}. Use {listing(offered, 12)}.")
     for constraint in constraints:
         if not method.takes(constraint):
             works = [k for k, own in offered.items() if own.takes(constraint)]
@@ -153,7 +157,7 @@ def _method(family: Family, given: Any, constraints: tuple[Constraint, ...]) -> 
     return method
 
 
-def _start(init: Any, table: Table, rank: int, dtype: Any) -> tuple[str, Any]:
+def checked_start(init: Any, table: Table, rank: int, dtype: Any) -> tuple[str, Any]:
     """Return the name of the start, and the loadings or the model where the user gave them."""
     n = shape_of(table.values)[-1]
     if isinstance(init, str):
@@ -162,12 +166,18 @@ def _start(init: Any, table: Table, rank: int, dtype: Any) -> tuple[str, Any]:
     if not isinstance(model, Model):
         return "given", start_loadings(init, table.labels, n, rank, dtype)
     start_loadings(model.A, None, n, rank, dtype)
-    model = jax.tree.map(lambda x: x.astype(dtype), model)
-    if isinstance(init, Fit) and init.labels and table.labels and init.labels != table.labels:
-        model = model.reordered(OBJECTS, np.array(positions(table.labels, init.labels, "X", "init")))
-    if isinstance(init, Fit) and init.slices and table.slices and set(init.slices) == set(table.slices):
-        model = model.reordered(SLICES, np.array(positions(table.slices, init.slices, "X", "init")))
-    return "given", model
+    model = model_in_order(init, table) if isinstance(init, Fit) else model
+    return "given", jax.tree.map(lambda x: x.astype(dtype), model)
+
+
+def model_in_order(fit: Fit, table: Table) -> Model:
+    """Return a fit's model with its objects and slices in the order of a table's."""
+    model = fit.model
+    if fit.labels and table.labels and fit.labels != table.labels:
+        model = model.reordered(OBJECTS, np.array(positions(table.labels, fit.labels, "X", "init")))
+    if fit.slices and table.slices and set(fit.slices) == set(table.slices):
+        model = model.reordered(SLICES, np.array(positions(table.slices, fit.slices, "X", "init")))
+    return model
 
 
 def _n_starts(n_starts: Any, init: str, wanted: int, table: Table, storage: Storage, rank: int) -> int:
@@ -200,7 +210,7 @@ def checked(
     storage = store(table, options.weights, options.diagonal, skew=skew, warn=warn, products_only=products_only)
     family.check(constraints[0], storage)
     dtype = storage.dtype
-    init, given = _start(options.init, table, rank, dtype)
+    init, given = checked_start(options.init, table, rank, dtype)
     max_iter = method.max_iter if options.max_iter is None else whole_number(options.max_iter, "max_iter", 0)
     wanted = max(family.default_starts(storage.complete, constraint) for constraint in constraints)
     n_starts = _n_starts(
@@ -209,4 +219,5 @@ def checked(
     ridge = number(options.ridge, "ridge", dtype)
     tol = number(default_tol(dtype) if options.tol is None else options.tol, "tol", dtype)
     inputs = Inputs(storage, constraints, ridge, given, key_bits(options.key), tol, settings)
-    return Plan(family, method, rank, init, n_starts, max_iter), inputs
+    user_code = fingerprint(family, method, rank, storage, constraints)
+    return Plan(family, method, rank, init, n_starts, max_iter, user_code), inputs

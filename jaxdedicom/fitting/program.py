@@ -77,7 +77,7 @@ def given_in_units(plan: Plan, posed: Posed, given: Any) -> Any:
     """Scale a user's start to the searched table. Of a model for another family or table, keep the loadings."""
     if given is None:
         return None
-    A = given.A if isinstance(given, Model) else given
+    given, A = (plan.family.adopted(given), given.A) if isinstance(given, Model) else (given, given)
     blank = jax.eval_shape(lambda: plan.family.blank(posed.original, A))
     same_form = jax.tree.flatten(jax.tree.map(jnp.shape, blank)) == jax.tree.flatten(jax.tree.map(jnp.shape, given))
     if type(given) is type(blank) and same_form and posed.substitute is None:
@@ -100,7 +100,7 @@ def _settled(family: Family, posed: Posed, best: Run) -> tuple[Model, Array]:
     loss = best.objective - searched.ridge * penalty(searched, model)
     model = _unseen_zeroed(original, family.reported_form(original, _unseen_zeroed(original, model)))
     if posed.substitute is not None or model.problem_for_factors(searched) is not searched:
-        loss = misfit(original, *model.reconstruction_factors())
+        loss = misfit(original, *model.reconstruction_factors(), by_cells=True)
     return model, loss - lax.stop_gradient(jnp.minimum(loss, 0))
 
 
@@ -115,18 +115,22 @@ def packed_fit(family: Family, posed: Posed, best: Run, starts: Starts) -> Fit:
     def coded(status: Array) -> Array:
         return jnp.where(posed.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
 
-    searched_units = blanked(posed.scale * weight * posed.scale)
+    def in_units(squares: Array, unit: Array) -> Array:
+        return blanked(squares * unit * weight * unit)  # In this order, so that only a result too large overflows.
+
+    total = in_units(original.total, unit)
+    status = jnp.where((best.status == Status.CONVERGED) & jnp.isinf(total), Status.STALLED, best.status)
     bound = [None if type(c) is Constraint else c for c in original.constraints]
     return Fit(
         model=jax.tree.map(blanked, model.scaled(unit)),
-        loss=blanked(loss * (unit * weight * unit)),
+        loss=in_units(loss, unit),
         explained=blanked(1 - divide(loss, original.total)),
-        total=blanked(original.total * (unit * weight * unit)),
+        total=total,
         n_iter=blanked(best.n_iter),
-        status=coded(jnp.where(drift(original, model) > 1, Status.DEGENERATE, best.status)),
+        status=coded(jnp.where(drift(original, model) > 1, Status.DEGENERATE, status)),
         stationarity=blanked(best.stationarity),
-        history=best.history * searched_units,
-        starts=starts._replace(objective=starts.objective * searched_units, status=coded(starts.status)),
+        history=in_units(best.history, posed.scale),
+        starts=starts._replace(objective=in_units(starts.objective, posed.scale), status=coded(starts.status)),
         details=best.details,
         constraint=bound[0] if len(bound) == 1 else tuple(bound),
         diagonal=posed.diagonal,

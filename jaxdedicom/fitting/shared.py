@@ -23,21 +23,21 @@ from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
 from jaxdedicom.core.loop import Run
 from jaxdedicom.core.model import Model
+from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.buckets import bucket, padded_sizes, resized, resized_model
-from jaxdedicom.fitting.cache.key import is_ours, usable_cores
 from jaxdedicom.fitting.compiling import Program, is_plain_call, placeholders, signature
+from jaxdedicom.fitting.cores import usable_cores
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit, Starts
-from jaxdedicom.fitting.multistart import Effort, Openings, multistart, own_start, pool_for, with_exact_objective
+from jaxdedicom.fitting.multistart import Effort, Openings, multistart, own_start, pool_for
 from jaxdedicom.fitting.options import Inputs, Plan
 from jaxdedicom.fitting.program import Posed, given_in_units, packed_fit, posed_problems, seed_of
 from jaxdedicom.fitting.starts import QUICK_STACK, Pool
 from jaxdedicom.linalg.padding import Extent
 from jaxdedicom.linalg.rows import Rows, for_each
 from jaxdedicom.methods.auto import Auto
-from jaxdedicom.methods.gradient import Gradient
 
 _STARTS = (128, 1024)
 _ITERATIONS = (2000, 10_000)
@@ -100,13 +100,13 @@ def _search(plan: Plan, numbers: Array, opened: Rows) -> Rows:
 def _close(family: Family, numbers: Array, opened: Rows, found: Rows) -> Rows:
     def one(member: tuple[Posed, ...], searched: tuple[Run, Starts]) -> tuple[Fit, Array]:
         posed, (best, starts) = member[0], searched
-        fit = packed_fit(family, posed, with_exact_objective(posed.searched, best), starts)
+        fit = packed_fit(family, posed, best, starts)
         return fit, fit.reconstruct()
 
     return for_each(one, numbers[0], opened, found)
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=32)
 def _programs(plan: Plan, structure: Any, shapes: tuple, settings: tuple) -> tuple[Any, ...]:
     """Begin the three programs, each under a plan that keeps only what it depends on."""
     inputs, numbers = placeholders(structure, shapes), np.zeros(len(_Sizes._fields), np.int32)
@@ -126,7 +126,7 @@ def shared_sizes(plan: Plan, inputs: Inputs) -> dict[str, int] | None:
     shape = inputs.storage.shape
     suitable = (
         isinstance(inputs.storage, Whole)
-        and plan.method in (Auto(), Gradient())
+        and plan.method.ignores_padding
         and all(constraint is FREE for constraint in inputs.constraints)
         and (len(shape) == 2 or shape[-1] < QUICK_STACK)
         and (not isinstance(inputs.given, Model) or is_ours(type(inputs.given)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.status import Status
+from jaxdedicom.fitting.notices import spare_notice
 
 _ROWS = 40
 
@@ -114,4 +115,6 @@ def summary(fit: Any) -> str:
         lines[-1] += f"; {(reached <= np.nanmin(reached) + slack).sum()} of {len(reached)} starts reached this fit"
     if status != Status.CONVERGED:
         lines.append(status.message)
+    elif notice := spare_notice(fit.model):
+        lines.append(notice)
     return "\n".join(lines + _parameters(fit))

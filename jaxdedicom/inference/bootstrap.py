@@ -8,18 +8,20 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.analysis.recovery import align, aligned, landmarks
+from jaxdedicom.analysis.recovery import align, aligned_in_form, landmarks
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.arguments import choice, key_bits, whole_number
+from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.buckets import object_room, resized, resized_model
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, constraints_on
 from jaxdedicom.fitting.options import default_tol
 from jaxdedicom.fitting.waiting import working
-from jaxdedicom.inference.intervals import Bootstrap, converged_share
+from jaxdedicom.inference.asymmetry import may_be_zero
+from jaxdedicom.inference.intervals import Bootstrap, converged_share, jump_notice
 from jaxdedicom.inference.refit import Refits, read_call
 from jaxdedicom.inference.resampling import resampler
 
@@ -30,9 +32,7 @@ _MANY_FAILED = 0.05
 
 @Program
 def _aligned_each(_: None, models: Model, constraint: Any, target: dict[str, Array]) -> dict[str, Array]:
-    # Columns with constraints of their own are told apart by those constraints.
-    permute = all(own.interchangeable for own in constraints_on(models, constraint).values())
-    return lax.map(lambda model: aligned(model, constraint, target, False, permute)[0].estimated(), models)
+    return lax.map(lambda model: aligned_in_form(model, constraint, target).estimated(), models)
 
 
 def _aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray]]:
@@ -55,15 +55,41 @@ def _aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarra
     return align_all
 
 
-def _spread(fit: Fit, X: np.ndarray, W: np.ndarray, counts: bool, level: float) -> tuple[float, float]:
-    """Return the noise as a share of the table's norm, and the factor by which the intervals are widened."""
+def _noise(fit: Fit, X: np.ndarray, counts: bool) -> float:
+    """Return the noise as a share of the table's norm."""
     if counts:
-        return (np.sum(X, dtype=float) / (np.sum(np.square(X, dtype=float)) or 1)) ** 0.5, 1.0
+        return (np.sum(X, dtype=float) / (np.sum(np.square(X, dtype=float)) or 1)) ** 0.5
+    return max(1 - float(fit.explained), 0) ** 0.5
+
+
+def _stretches(model: Model, residuals: np.ndarray | None, level: float) -> dict[str, Any]:
+    """Return the factor by which each parameter's intervals are widened, given the weighted residuals.
+
+    A variance that rests on a few large residuals is itself uncertain. The factor is Student's t over the normal
+    quantile, with the degrees of freedom of Satterthwaite (1946): for an object, from its own row and column.
+    """
+    if residuals is None:
+        return dict.fromkeys(model.axes, 1.0)
     from scipy.special import ndtri, stdtrit  # A fifth of a second that no other call should wait for.
 
-    # The variance of an object's loadings is estimated from its own few pairs of cells, hence Student's t.
-    pairs, tail = ((W > 0) | (W.mT > 0)).sum() / W.shape[-1], (1 + level) / 2
-    return max(1 - float(fit.explained), 0) ** 0.5, float(stdtrit(max(pairs, 1), tail) / ndtri(tail))
+    def stretch(terms: np.ndarray) -> np.ndarray:
+        squares = (terms**2).sum(-1)
+        # Normal errors would allow three times this, but the largest errors of skewed counts are seldom in the table.
+        freedom = terms.sum(-1) ** 2 / np.where(squares > 0, squares, 1)
+        return stdtrit(np.maximum(freedom, 2), (1 + level) / 2) / ndtri((1 + level) / 2)
+
+    n, (sender, receiver) = len(model.A), (_pull(getattr(model, model.loadings[side])) for side in (0, -1))
+    squares = (residuals.reshape(-1, n, n).astype(float) / (np.abs(residuals).max() or 1)) ** 2
+    sent, received = np.hstack(squares * receiver), np.hstack(squares.mT * sender)
+    each, whole = stretch(np.hstack([sent, received])), stretch((sent * sender[:, None]).ravel())
+    return {
+        k: each.reshape(n, *[1] * len(axes[1:])) if axes[:1] == (OBJECTS,) else whole for k, axes in model.axes.items()
+    }
+
+
+def _pull(A: Any) -> np.ndarray:
+    """Return each object's leverage, by which its cells weigh on the other objects' loadings."""
+    return (np.linalg.qr(np.asarray(A, float)).Q ** 2).sum(1)
 
 
 def _replicate_options(found: Fit, options: dict[str, Any], noise: float) -> dict[str, Any]:
@@ -75,14 +101,28 @@ def _replicate_options(found: Fit, options: dict[str, Any], noise: float) -> dic
     return each | {"init": found.model}
 
 
-def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: float, least: float) -> np.ndarray:
-    """Return the lower and upper limits and the standard error."""
+def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: Any, least: float) -> np.ndarray:
+    """Return the lower and upper limits."""
     if len(x) < 2:
-        return np.full((3, *estimate.shape), np.nan, estimate.dtype)
+        return np.full((2, *estimate.shape), np.nan, estimate.dtype)
     low, middle, high = np.quantile(x, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
     # The replicates stand off from the estimate as the estimate does from the truth, so that bias is in them twice.
-    limits = np.maximum(2 * estimate - middle + stretch * (np.stack([low, high]) - middle), least)
-    return np.stack([*limits, x.std(0, ddof=1)]).astype(estimate.dtype)
+    # A long tail may be the estimate's own error or that of the way back from it, so it counts on both sides.
+    center, reach = 2 * estimate - middle, stretch * np.maximum(high - middle, middle - low)
+    return np.maximum([center - reach, center + reach], least).astype(estimate.dtype)
+
+
+def _jumped(model: Model, estimate: dict[str, np.ndarray], replicates: dict[str, np.ndarray]) -> int:
+    """Count the replicates in which some direction of the loadings is nearer to right angles than to the fit's."""
+    far = np.zeros(len(replicates["A"]), bool)
+    for name in model.loadings:
+        A, others = estimate[name].astype(float), replicates[name].astype(float)
+        # With the inverse of each side's A'A, the cross products give the squared cosines of the principal angles.
+        cross = np.linalg.qr(A).Q.T @ others
+        squares = np.linalg.eigvalsh(cross @ np.linalg.pinv(others.mT @ others, hermitian=True) @ cross.mT)
+        lengths = np.linalg.norm(A, axis=0) * np.linalg.norm(others, axis=1)
+        far |= (squares[:, 0] < 0.5) | ((A * others).sum(1) < 0.5**0.5 * lengths).any(1)
+    return int(far.sum())
 
 
 def bootstrap(
@@ -101,8 +141,9 @@ def bootstrap(
     """Return intervals for the parameters of a fit.
 
     Each replicate is fitted from the table's own fit and aligned to it, so the intervals are for the fit's
-    axes. They are percentile intervals, shifted to remove the estimate's median bias. Replicates that do not
-    converge are counted and left out.
+    axes. They are shifted to remove the estimate's median bias, and reach as far as the longer tail of the
+    replicates on both sides. An interval for δ reaches zero unless tables without that bimension rarely give one
+    as strong. Replicates that do not converge, or that jump to another optimum, are counted.
 
     Parameters
     ----------
@@ -150,20 +191,23 @@ def bootstrap(
     with working("Bootstrapping", not progress):
         own = fitter(table, rank, **options)
         fit = own if target is None else align(own, target)
-        noise, stretch = _spread(fit, cells, W, counts, level)
+        noise = _noise(fit, cells, counts)
         implied = 1 if options.get("diagonal", True) else ~np.eye(W.shape[-1], dtype=bool)
         weights, like = None if np.all(np.equal(W, implied)) else W, Table(cells, table.labels, table.slices)
         refits = Refits(fitter, like, weights, rank, _replicate_options(own, options, noise), n_replicates)
         align_all = _aligner(own, fit.model)
-        draw = resampler(fit, cells, W, counts, np.asarray(key_bits(options.get("key"))))
+        tables = resampler(fit, cells, W, counts, np.asarray(key_bits(options.get("key"))))
         found, status = refits.run(
-            lambda span: (draw(span), weights), lambda _, fits, __: (align_all(fits.model), fits.status), progress
+            lambda span: (tables.draw(span), weights),
+            lambda _, fits, __: (align_all(fits.model), fits.status),
+            progress,
         )
+        zero: Any = may_be_zero(fit, cells, W, tables, refits, weights, level) if fit.model.freedom.paired else []
 
     kept = status == Status.CONVERGED
     if kept.mean() < 1 - _MANY_FAILED:
         warnings.warn(
-            f"bootstrap: {converged_share(status)}, so the intervals may be too narrow. Add a ridge, lower the rank or "
+            f"bootstrap: {converged_share(status)}. The intervals are in doubt. Add a ridge, lower the rank or "
             "raise max_iter.",
             ConvergenceWarning,
             stacklevel=2,
@@ -171,9 +215,21 @@ def bootstrap(
     estimate = {name: np.asarray(x) for name, x in jax.device_get(fit.model).estimated().items()}
     replicates = {name: found[name][kept] for name in estimate}
     lowest = constraints_on(fit.model, fit.constraint)["A"].lowest
+    # Replicates that ran off are the tail of the distribution. Without them it would look narrow.
+    counted = kept | ((status == Status.DEGENERATE) & (kept.sum() > 1))
+    counted &= np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in found.values()], 0)
+    stretch = _stretches(fit.model, None if counts else W * tables.residuals, level)
     bounds = {
-        name: _bounds(replicates[name], x, level, stretch, 0 if name in fit.model.unsigned else lowest)
+        name: _bounds(found[name][counted], x, level, stretch[name], 0 if name in fit.model.unsigned else lowest)
         for name, x in estimate.items()
     }
-    lower, upper, error = ({name: x[i] for name, x in bounds.items()} for i in range(3))
-    return Bootstrap(fit, estimate, lower, upper, error, replicates, status, float(level), resample)
+    lower, upper = ({name: x[i] for name, x in bounds.items()} for i in range(2))
+    error = {k: x.std(0, ddof=1) if len(x) > 1 else np.full_like(estimate[k], np.nan) for k, x in replicates.items()}
+    for k in np.flatnonzero(zero):
+        lower["delta"][k] = 0
+        lower["R"][2 * k, 2 * k + 1] = min(lower["R"][2 * k, 2 * k + 1], 0)
+        upper["R"][2 * k + 1, 2 * k] = max(upper["R"][2 * k + 1, 2 * k], 0)
+    jumped = _jumped(fit.model, estimate, replicates)
+    if jumped > _MANY_FAILED * kept.sum():
+        warnings.warn(f"bootstrap: {jump_notice(jumped)}", UndeterminedWarning, stacklevel=2)
+    return Bootstrap(fit, estimate, lower, upper, error, replicates, status, float(level), resample, jumped)

@@ -30,6 +30,8 @@ class Bootstrap:
         The `Status` of every replicate.
     level : float
     resample : str
+    n_jumped : int
+        The replicates that went to another optimum: a direction of their loadings is over 45° from the fit's.
     """
 
     fit: Fit
@@ -41,6 +43,7 @@ class Bootstrap:
     status: np.ndarray
     level: float
     resample: str
+    n_jumped: int = 0
 
     @property
     def n_unconverged(self) -> int:
@@ -53,6 +56,8 @@ class Bootstrap:
             f"{fit.fitter}: {n:,} objects, rank {p}, {100 * self.level:g}% intervals from resampled {self.resample}",
             converged_share(self.status),
         ]
+        if self.n_jumped:
+            lines.append(jump_notice(self.n_jumped))
         if not fit.converged:
             lines.append(f"The table's own fit: {fit.message}")
         for name in (name for name in self.estimate if name in fit.model.parameter_names()):
@@ -69,7 +74,16 @@ def converged_share(status: np.ndarray) -> str:
     failed = Counter(Status(code).name for code in status[status != Status.CONVERGED])
     causes = ", ".join(f"{number:,} {name}" for name, number in failed.most_common())
     text = f"{len(status) - failed.total():,} of {len(status):,} replicates converged"
-    return f"{text}; the rest are left out ({causes})" if failed else text
+    tail = ", except that degenerate ones widen the intervals" * ("DEGENERATE" in failed)
+    return f"{text}; the rest are left out ({causes}){tail}" if failed else text
+
+
+def jump_notice(count: int) -> str:
+    """Say that replicates went to another optimum, and what follows."""
+    return (
+        f"{count:,} of the replicates jumped to another optimum, with a dimension over 45° from the fit's. The "
+        "intervals of the weakest dimensions mix different solutions. Lower the rank, or transform a skewed table."
+    )
 
 
 def _intervals(bounds: np.ndarray, rows: Any, columns: list[str]) -> list[str]:

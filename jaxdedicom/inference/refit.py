@@ -1,8 +1,7 @@
 """Calling a fitter again on other cells of one table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
@@ -24,7 +23,7 @@ from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.models.catalog import planned
+from jaxdedicom.models.catalog import planned, unwrapped
 
 _CELLS = 2**22
 """The cells of all the tables in one chunk of refits."""
@@ -58,7 +57,7 @@ class _Call:
 
 
 @Program
-def _fit_each(_: None, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
+def _fit_each(_: Hashable, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
     def one(X: Array, W: Any) -> tuple[Fit, Array]:
         fit = call(X, W)
         return bare(fit, model=fit.model), fit.reconstruct(np.inf)
@@ -94,8 +93,11 @@ class Refits:
             jax.ShapeDtypeStruct((self.chunk, *cells.shape), cells.dtype),
         )
         program = _fit_each.for_objects(cells.shape[-1])
-        program.begin_if_plain(None, call, tables, tables if each_weighted else W)
-        self.fit = lambda X, W: jax.device_get(program(None, call, X, W))
+        # Where no plan tells whether a user's own method has changed, it is compiled anew.
+        changeable = getattr(options.get("method"), "has_user_code", False)
+        version = request[0].user_code if request else object() if changeable else None
+        program.begin_if_plain(version, call, tables, tables if each_weighted else W)
+        self.fit = lambda X, W: jax.device_get(program(version, call, X, W))
 
     def run(
         self, tables: Callable[[slice], tuple[np.ndarray, Any]], keep: Callable[..., Any], progress: bool | str
@@ -116,10 +118,7 @@ def read_call(
     fitter: Any, X: Any, options: dict[str, Any], what: str
 ) -> tuple[Callable[..., Fit], Table, np.ndarray, np.ndarray, dict[str, Any]]:
     """Return the bare fitter, the table, its cells with zeros in the holes, their weights, and all the options."""
-    while isinstance(fitter, partial) and not fitter.args:
-        fitter, options = fitter.func, fitter.keywords | options
-    if not callable(fitter):
-        raise ValueError(f"fitter must be a function such as jaxdedicom.dedicom, but is {fitter!r}.")
+    fitter, options = unwrapped(fitter, options)
     table = as_table(X)
     refuse_sparse(table.values, what)
     if traced((table, list(options.values()))):

@@ -1,7 +1,7 @@
 """The tables that the bootstrap fits: the fitted one with new residuals, or new counts."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,8 +68,16 @@ def _enlarged_residuals(fit: Fit, X: np.ndarray, W: np.ndarray, symmetric: bool)
     return fitted, np.where(W > 0, (cells - fitted) / np.maximum(1 - leverage, _LEAST_FREEDOM), 0)
 
 
-def resampler(fit: Fit, X: np.ndarray, W: np.ndarray, counts: bool, seed: np.ndarray) -> Callable[[slice], np.ndarray]:
-    """Return the function that draws the tables of a span of replicates."""
+class Resampler(NamedTuple):
+    """The function that draws the tables of a span of replicates, the table that they vary around, and by what."""
+
+    draw: Callable[[slice], np.ndarray]
+    mean: np.ndarray
+    residuals: np.ndarray
+
+
+def resampler(fit: Fit, X: np.ndarray, W: np.ndarray, counts: bool, seed: np.ndarray) -> Resampler:
+    """Return what draws new counts, or the fitted table with new residuals."""
     below = np.tri(W.shape[-1], k=-1, dtype=bool)
     both = (W > 0) & (W.mT > 0) & below
     symmetric = fit.part is Part.SYMMETRIC or bool(both.any() and (X.mT == X)[both].all())
@@ -86,4 +94,4 @@ def resampler(fit: Fit, X: np.ndarray, W: np.ndarray, counts: bool, seed: np.nda
         tables = rng.standard_normal(shape, np.float32).take(index, 1) * residuals
         return np.add(tables, fitted, out=tables)
 
-    return draw
+    return Resampler(draw, fitted, residuals)

@@ -1,5 +1,6 @@
 """Tables as the fitters see them: something to multiply thin matrices with."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +41,16 @@ class Operator:
         """Return the table itself."""
         return self.times(lead(jnp.eye(self.shape[-1], dtype=dtype), len(self.shape)))
 
+    @property
+    def gives_columns(self) -> bool:
+        """Whether reading all the columns costs about as little as a fit."""
+        return math.prod(self.shape) <= 2**24
+
+    def columns(self, first: Array, width: int, dtype: Any) -> Array:
+        """Return some consecutive columns."""
+        chosen = jnp.arange(self.shape[-1])[:, None] == first + jnp.arange(width)[None, :]
+        return self.times(lead(chosen.astype(dtype), len(self.shape)))
+
 
 @pytree
 @dataclass(frozen=True)
@@ -79,6 +90,13 @@ class Dense(Operator):
     def dense(self, dtype: Any) -> Array:
         return self._scaled(self.values)
 
+    @property
+    def gives_columns(self) -> bool:
+        return True
+
+    def columns(self, first: Array, width: int, dtype: Any) -> Array:
+        return self._scaled(lax.dynamic_slice_in_dim(self.values, first, width, -1))
+
 
 @pytree
 @dataclass(frozen=True)
@@ -114,6 +132,13 @@ class Mirrored(Operator):
 
     def transposed_times(self, U: Array) -> Array:
         return Dense(self.transpose, self.factor).times(U)
+
+    @property
+    def gives_columns(self) -> bool:
+        return True
+
+    def columns(self, first: Array, width: int, dtype: Any) -> Array:
+        return Dense(lax.dynamic_slice_in_dim(self.transpose, first, width).T, self.factor).dense(dtype)
 
 
 @pytree

@@ -52,8 +52,10 @@ def conjugate_gradients(
     return lax.while_loop(lambda carry: (carry[0] < limit) & (carry[-1] > target), advance, start)[1]
 
 
-def nonnegative_least_squares(slope: Callable[[Array], Array], x: Array) -> Array:
-    """Minimise a convex quadratic with gradient `slope` over x >= 0, by accelerated projected steps from x."""
+def projected_least_squares(
+    slope: Callable[[Array], Array], project: Callable[[Array], Array], x: Array, limit: int
+) -> Array:
+    """Minimise a convex quadratic with gradient `slope` over a convex cone, by accelerated projected steps from x."""
     base = slope(jnp.zeros_like(x))
 
     def power(_: Array, v: Array) -> Array:
@@ -64,13 +66,13 @@ def nonnegative_least_squares(slope: Callable[[Array], Array], x: Array) -> Arra
 
     def advance(carry: tuple) -> tuple:
         count, x, y, age, _ = carry
-        new = jnp.maximum(y - length * slope(y), 0)
+        new = project(y - length * slope(y))
         age = jnp.where(inner(y - new, new - x) > 0, 0, age + 1)
-        return count + 1, new, new + age / (age + 3) * (new - x), age, jnp.abs(new - y).max() > 4 * eps(x) * new.max()
+        return count + 1, new, new + age / (age + 3) * (new - x), age, jnp.abs(new - y).max() > 16 * eps(x) * new.max()
 
-    x = jnp.maximum(x, 0)
+    x = project(x)
     start = (0, x, x, jnp.zeros((), x.dtype), jnp.asarray(True))
-    return lax.while_loop(lambda carry: carry[-1] & (carry[0] < 20_000), advance, start)[1]
+    return lax.while_loop(lambda carry: carry[-1] & (carry[0] < limit), advance, start)[1]
 
 
 def bisect(falling: Callable[[Array], Array], low: Array, high: Array) -> Array:

@@ -1,6 +1,7 @@
 """Leading eigenvectors of a table: exact for a small one, from a few passes over a large one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jaxdedicom.linalg.small import divide, eigh, gram, lead, mm, qr, root, scat
 
 EXACT = 256
 """Up to this many objects the eigenvectors come from the whole table."""
+
+_dot = partial(jnp.dot, precision="highest")
 
 
 class Sketch(NamedTuple):
@@ -63,18 +66,18 @@ def extreme_eigenvalues(operator: Callable[[Array], Array], start: Array) -> tup
     def extend(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         basis, images, v = carry
         for _ in range(2):
-            v = v - (basis @ v) @ basis
-            v = divide(v, root(v @ v))
+            v = v - _dot(_dot(basis, v), basis)
+            v = divide(v, root(_dot(v, v)))
         image = operator(v.reshape(start.shape)).ravel()
         # The small random part restarts the sequence where it has found an invariant subspace.
-        nudge = jnp.finfo(v.dtype).eps ** 0.75 * (root(image @ image) + 1e-18) * scatter(v.shape, v.dtype, j)
+        nudge = jnp.finfo(v.dtype).eps ** 0.75 * (root(_dot(image, image)) + 1e-18) * scatter(v.shape, v.dtype, j)
         return basis.at[j].set(v), images.at[j].set(image), image + nudge
 
     empty = jnp.zeros((steps, start.size), start.dtype)
     basis, images, _ = lax.fori_loop(0, steps, extend, (empty, empty, start.ravel()))
-    values, vectors = jnp.linalg.eigh(basis @ images.T)
+    values, vectors = jnp.linalg.eigh(_dot(basis, images.T))
     ends = np.array([0, -1])
-    residuals = vectors[:, ends].T @ images - values[ends, None] * (vectors[:, ends].T @ basis)
+    residuals = _dot(vectors[:, ends].T, images) - values[ends, None] * _dot(vectors[:, ends].T, basis)
     slack = root((residuals**2).sum(1))
     return values[0] - slack[0], values[-1] + slack[1]
 

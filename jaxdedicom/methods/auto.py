@@ -7,14 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.method import Method, State, as_model
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.normal import Point, evaluate, evaluate_regressed, off_bound, preconditioner
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import feasible
-from jaxdedicom.linalg.small import SHORT_SUM, divide, eps, mm, root
+from jaxdedicom.core.stationarity import damped
+from jaxdedicom.linalg.small import SHORT_SUM, diagonal, divide, eps, gram, inverse, lead, mm, root
 from jaxdedicom.linalg.solve import add, choose
+
+_TANGLED = 1e4
+"""How far the curvature along a column may exceed what is left of it beside the other columns."""
 
 
 class _Secants(NamedTuple):
@@ -91,6 +95,10 @@ class Auto(Method):
     def products_only(self) -> bool:
         return type(self) is Auto
 
+    @property
+    def ignores_padding(self) -> bool:
+        return type(self) is Auto
+
     def completed(self, problem: Problem, model: Model) -> Model:
         return model if _regressed(problem, model) else feasible(problem, model)
 
@@ -130,7 +138,34 @@ class Auto(Method):
         found = (point.model, point.objective, point.stationarity, g, direction)
         model, value, measure, g, direction = choose(better, found, kept)
         length = jnp.where(better, onward, shorter * search.length)
-        return State(model, value, measure, _Search(g, direction, length, secants))
+        state = State(model, value, measure, _Search(g, direction, length, secants))
+        return _untangled(problem, state) if model.A.dtype.itemsize == 4 else state
+
+
+def _untangled(problem: Problem, state: State) -> State:
+    """Turn to the principal axes and begin anew, if a strong dimension is spread over the columns of weak ones.
+
+    Curvatures are squares of strengths, so single precision would lose a dimension a thousandth as strong as that.
+    """
+    model = state.model
+    if not (model.free_relations and model.orthonormal(problem)) or model.A.shape[1] == 1:
+        return state
+    R = lead(model.factors()[1], 3)
+    sides = [R.mT, R] if len(model.loadings) > 1 else [jnp.concatenate([R.mT, R])]
+    sides = [side.reshape(-1, R.shape[-1]) for side in sides]
+
+    def tangled(side: Array) -> Array:
+        H = gram(side)
+        present = diagonal(H) > (16 * eps(H)) ** 2 * diagonal(H).max()
+        return (present & (diagonal(H) * diagonal(inverse(damped(H))) > _TANGLED)).any()
+
+    def turned() -> State:
+        axes = [jnp.linalg.svd(side, full_matrices=False)[2].T for side in sides]
+        loadings = {name: mm(getattr(model, name), Q) for name, Q in zip(model.loadings, axes, strict=True)}
+        fresh = _unmeasured(problem, model.replace(R=mm(axes[0].T, model.factors()[1], axes[-1]), **loadings))
+        return fresh._replace(objective=state.objective, stationarity=jnp.maximum(state.stationarity, 1))
+
+    return lax.cond(jnp.stack([tangled(side) for side in sides]).any(), turned, lambda: state)
 
 
 def _unmeasured(problem: Problem, model: Model) -> State:
@@ -142,8 +177,8 @@ def _unmeasured(problem: Problem, model: Model) -> State:
 
 
 def _regressed(problem: Problem, model: Model) -> list[str]:
-    """Name the parameters that each trial finds by regression, which knows of no constraint."""
-    return [name for name in model.linear if model.constraint_on(problem, name) is FREE]
+    """Name the parameters that each trial finds by regression, which knows of no bounds."""
+    return [name for name in model.linear if not model.constraint_on(problem, name).bounded]
 
 
 def _searched(problem: Problem, model: Model) -> dict[str, Array]:

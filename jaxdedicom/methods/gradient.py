@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -35,9 +35,8 @@ def autodiff_state(problem: Problem, model: Model) -> tuple[State, Model]:
     if not problem.complete:
         fitted = (misfit(seen, U, M, V) + misfit(seen, U, -M, V)) / 2 - seen.total + problem.ridge * fitted
     half = tangent(problem, model, {name: g / 2 for name, g in gradient.parameters().items()})
-    return State(
-        model, jnp.maximum(value, 0), stationarity(problem, model, half, fitted, _metric(problem, model))
-    ), gradient
+    measure = stationarity(problem, model, half, (value, fitted), (gram(U), gram(V)))
+    return State(model, jnp.maximum(value, 0), measure), gradient
 
 
 @dataclass(frozen=True)
@@ -52,9 +51,14 @@ class Gradient(Method):
     """
 
     optimizer: Any = None
+    takes_shortcuts: ClassVar[bool] = False
 
     def takes(self, constraint: Constraint) -> bool:
         return True
+
+    @property
+    def ignores_padding(self) -> bool:
+        return self.optimizer is None and not self.has_user_code
 
     def _optimizer(self, like: Array) -> Any:
         import optax  # A third of a second that other methods need not wait for.

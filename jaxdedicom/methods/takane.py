@@ -18,11 +18,11 @@ from jaxdedicom.methods.update import filled, finished
 _MARGIN = 0.05
 
 
-def _target(work: Problem, A: Array) -> tuple[Array, Array]:
-    """Return R = A'XA and G = XAR' + X'AR."""
+def _target(work: Problem, model: Model, A: Array) -> tuple[Array, Array]:
+    """Return R = A'XA, or the nearest R that the model allows, and G = XAR' + X'AR."""
     U = lead(A, len(work.table.shape))
     XA, XtA = work.table.products(U, U)
-    R = mm(A.T, XA)
+    R = model.constraint_on(work, "R").project(mm(A.T, XA))
     return R, work.constraint.project(total(mm(XA, swap(R)) + mm(XtA, R)))
 
 
@@ -44,7 +44,7 @@ class Takane(Method):
         return finished(problem, work, state.model.replace(A=self._loadings(work, state)), state.cache)
 
     def _loadings(self, work: Problem, state: State) -> Array:
-        return _basis(work, _target(work, state.model.A)[1])
+        return _basis(work, _target(work, state.model, state.model.A)[1])
 
 
 @dataclass(frozen=True)
@@ -101,27 +101,33 @@ class Damped(Takane):
         return _basis(work, G + (2 * alpha + eps(R) * (R * R).sum()) * state.model.A)
 
     def _loadings(self, work: Problem, state: State) -> Array:
-        return self._damped(work, state, *_target(work, state.model.A))
+        return self._damped(work, state, *_target(work, state.model, state.model.A))
 
 
 @dataclass(frozen=True)
 class Modified(Damped):
     """Take Takane's step where it helps and the damped one elsewhere: `method="modified"`. Monotone.
 
-    The paper accepts any gain. Here the gain must be a twentieth of what the slope promises, because
-    otherwise the iterates can creep along a near-cycle for ever.
-
     Parameters
     ----------
     alpha : str
         As for `Damped`.
+    accept : {"sufficient", "any"}
+        The gain for which Takane's step is kept: a twentieth of what the slope promises, or any gain, as in the
+        paper. With "any" the iterates can creep along a near-cycle for ever.
     """
+
+    accept: str = "sufficient"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choice(self.accept, "accept", ("sufficient", "any"))
 
     def _loadings(self, work: Problem, state: State) -> Array:
         A = state.model.A
-        R, G = _target(work, A)
+        R, G = _target(work, state.model, A)
         B = _basis(work, G)
-        R_next, G_next = _target(work, B)
+        R_next, G_next = _target(work, state.model, B)
         turn = mm(B.T, A)
         move = mm(B - mm(A, turn.T), turn)
         slope = ((G - mm(A, mm(A.T, G))) * move).sum()
@@ -129,4 +135,5 @@ class Modified(Damped):
         # Within rounding, the slopes at both ends give the gain more precisely than its own difference.
         by_slopes = 2 * (slope + (mm(G_next - mm(B, mm(B.T, G_next)), turn) * move).sum())
         gain = jnp.where(jnp.abs(gain) < 16 * eps(R) * (R**2).sum(), by_slopes, gain)
-        return lax.cond(gain > _MARGIN * jnp.abs(slope), lambda: B, lambda: self._damped(work, state, R, G))
+        needed = _MARGIN * jnp.abs(slope) if self.accept == "sufficient" else 0
+        return lax.cond(gain > needed, lambda: B, lambda: self._damped(work, state, R, G))

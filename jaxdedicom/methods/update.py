@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -48,6 +48,15 @@ class Update(Method):
 
     update: Callable[[Array, Array], Array]
     dense: ClassVar[bool] = True
+
+    @property
+    def has_user_code(self) -> bool:
+        return True
+
+    def user_code(self, problem: Problem, model: Model) -> Any:
+        # A subclass may have changed more than the function, which alone is much quicker to trace.
+        suits = type(self) is Update and len(problem.table.shape) == 2
+        return self.update(problem.X, model.A) if suits else super().user_code(problem, model)
 
     def step(self, problem: Problem, state: State) -> State:
         model = state.model

@@ -1,6 +1,7 @@
 """The library's own fitters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from jaxdedicom.data.conversion import as_table, shape_of
@@ -50,3 +51,12 @@ def compile_side_by_side(fitter: Any, X: Any, rank: int, *calls: dict[str, Any])
         for options in calls:
             if request := planned(fitter, table, rank, options):
                 begin_fit(*request)
+
+
+def unwrapped(fitter: Any, options: dict[str, Any]) -> tuple[Callable[..., Fit], dict[str, Any]]:
+    """Return the function inside any `functools.partial`, and all the options that it gets."""
+    while isinstance(fitter, partial) and not fitter.args:
+        fitter, options = fitter.func, fitter.keywords | options
+    if not callable(fitter):
+        raise ValueError(f"fitter must be a function such as jaxdedicom.dedicom, but is {fitter!r}.")
+    return fitter, options

@@ -19,10 +19,10 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.driver import fit_family
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.options import Options
+from jaxdedicom.fitting.options import Options, checked_start
 from jaxdedicom.fitting.problems import make_problem
 from jaxdedicom.linalg.operators import norm
-from jaxdedicom.linalg.small import divide, eigh, eps
+from jaxdedicom.linalg.small import divide, eigh, eps, gram, mm, qr, root
 from jaxdedicom.methods import Method
 
 
@@ -170,23 +170,40 @@ def dedicom(
     return fit_family(DedicomFamily, X, rank, options, balance=balance)
 
 
-def takane_is_monotone(X: Any) -> Array:
-    """Tell whether X meets the sufficient condition for Takane's algorithm never to raise the loss.
+def takane_is_monotone(X: Any, A: Any = None) -> Array:
+    """Tell whether a sufficient condition holds for Takane's algorithm not to raise the loss (Kiers et al., 1990).
 
-    The condition (Kiers et al., 1990) is that X ⊗ X + X' ⊗ X' is positive semidefinite. That holds exactly when
-    the Hermitian matrix S + iK of the symmetric and skew parts is semidefinite, which is what is tested.
+    Without `A` it is the condition for every step: X ⊗ X + X' ⊗ X' is positive semidefinite. With loadings or a
+    `Fit` as `A`, it is the weaker one for the step from there, which has A'XA in place of the second X.
 
     Examples
     --------
     >>> import jaxdedicom as jd
     >>> bool(jd.takane_is_monotone([[2.0, 1], [0, 2]])), bool(jd.takane_is_monotone([[1.0, 0], [0, -1]]))
     (True, False)
+    >>> bool(jd.takane_is_monotone([[1.0, 4], [0, 5]])), bool(jd.takane_is_monotone([[1.0, 4], [0, 5]], [[1], [0]]))
+    (False, True)
     """
-    refuse_sparse(as_table(X).values, "takane_is_monotone")
-    problem = make_problem(X)
+    table = as_table(X)
+    refuse_sparse(table.values, "takane_is_monotone")
+    problem = make_problem(table)
     if not problem.complete or problem.X.ndim != 2:
         raise ValueError("X must be one complete table: the condition says nothing about missing cells or stacks.")
-    X = problem.X
-    values = eigh(jax.lax.complex(X + X.T, X - X.T))[0]
+    X = divide(problem.X, norm(problem.X))
+    if A is None:
+        return _is_semidefinite(X, 1)
+    rank = np.shape(A.A if isinstance(A, Fit) else A)[-1]
+    given = checked_start(A, table, rank, X.dtype)[1]
+    Q = qr(getattr(given, "A", given))[0]
+    R = mm(Q.T, X, Q)
+    # A congruence makes R's symmetric part the identity, after which only the largest turn of its skew part matters.
+    values, V = eigh(jnp.where(jnp.trace(X) < 0, -1, 1) * (R + R.T))
+    T = V / jnp.sqrt(jnp.maximum(values, eps(X)))[None, :]
+    return _is_semidefinite(X, root(eigh(gram(mm(T.T, R - R.T, T)))[0][0]))
+
+
+def _is_semidefinite(X: Array, turn: Any) -> Array:
+    """Tell whether the Hermitian matrix S + i turn K, of the symmetric and skew parts, is semidefinite."""
+    values = eigh(jax.lax.complex(X + X.T, turn * (X - X.T)))[0]
     slack = 8 * len(X) * eps(X) * jnp.abs(values).max()
     return (values[-1] >= -slack) | (values[0] <= slack)

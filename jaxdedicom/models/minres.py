@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.constraints.semidefinite import SEMIDEFINITE
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import Freedom, Part
 from jaxdedicom.core.model import DedicomModel, Model
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.messages import Advice, Message, listing
 from jaxdedicom.data.storage.base import Storage
@@ -37,7 +40,8 @@ class MinresModel(DedicomModel):
     A : Array, shape (n, p)
         Factor loadings.
     R : Array, shape (p, p)
-        The factor correlations Φ. A diagonal entry of -1 marks a factor that no real variance can give.
+        The factor correlations Φ. With `proper=False`, a diagonal entry of -1 marks a factor that no real variance
+        can give.
     """
 
     freedom: ClassVar[Freedom] = Freedom.FACTORS
@@ -59,6 +63,15 @@ class MinresModel(DedicomModel):
         return self.replace(A=self.A * size, R=divide(R, size.T * size))
 
 
+@pytree
+@dataclass(frozen=True, eq=False)
+class _Proper(MinresModel):
+    """The same while it is being fitted with Φ positive semidefinite."""
+
+    def constraint_on(self, problem: Problem, name: str) -> Constraint:
+        return SEMIDEFINITE if name == "R" else super().constraint_on(problem, name)
+
+
 def _symmetric(X: Any, W: Any, xp: Any) -> Any:
     """Tell whether the cells observed on both sides agree, to the digits that a saved table keeps."""
     both = ~xp.eye(len(X), dtype=bool) & (True if W is None else (W != 0) & (W.T != 0))
@@ -70,11 +83,25 @@ def _symmetric(X: Any, W: Any, xp: Any) -> Any:
 class MinresFamily(Family):
     """MINRES."""
 
+    proper: bool = True
     name: ClassVar[str] = "minres"
     model: ClassVar[type[Model]] = MinresModel
     reducible: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("positive", "symmetric")
     methods: ClassVar[tuple[str, ...]] = ("rowwise", "columnwise", "modified")
+
+    @classmethod
+    def configured(cls, **own: Any) -> tuple[Family, None]:
+        return cls(flag(own["proper"], "proper")), None
+
+    def new_model(self, **parameters: Array) -> Model:
+        return (_Proper if self.proper else MinresModel)(**parameters)
+
+    def adopted(self, model: Model) -> Model:
+        return self.new_model(**model.parameters()) if type(model) is MinresModel else model
+
+    def reported_form(self, problem: Problem, model: Model) -> Model:
+        return MinresModel(**model.canonical(problem).parameters())
 
     def dense_for(self) -> str:
         return self.name
@@ -124,11 +151,18 @@ def minres(
     key: Any = None,
     tol: Any = None,
     max_iter: int | None = None,
+    proper: bool = True,
 ) -> Fit:
     """Fit the off-diagonal of a covariance or correlation table by X = A Φ A' (Harman & Jones, 1966).
 
     One triangle is enough if the other is NaN. The methods are "auto", "rowwise", "columnwise", "modified"
     and "gradient"; the other options are those of `dedicom`.
+
+    Parameters
+    ----------
+    proper : bool
+        Whether Φ must be positive semidefinite, as the covariances of real factors are. False allows any
+        symmetric Φ, which may fit better (ten Berge & Kiers, 1989).
 
     Returns
     -------
@@ -145,7 +179,7 @@ def minres(
     """
     X = as_table(X)
     options = Options(weights, False, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    fit = fit_family(MinresFamily, X, rank, options)
+    fit = fit_family(MinresFamily, X, rank, options, proper=proper)
     details = _communalities(fit, X.values)
     fit = replace(fit, details=fit.details | jax.device_put(details))
     if not traced(fit):
@@ -156,6 +190,6 @@ def minres(
             warnings.warn(f"{message} Lower the rank or add a ridge.", stacklevel=2)
         if np.isfinite(fit.R).all() and np.linalg.eigvalsh(np.asarray(fit.R))[0] < -1e-4:
             warnings.warn(
-                "Φ is not positive semidefinite, so these are not real factors. Lower the rank.", stacklevel=2
+                "Φ is not positive semidefinite, so these are not real factors. Leave out proper=False.", stacklevel=2
             )
     return fit

@@ -15,7 +15,7 @@ from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import pose
 from jaxdedicom.core.regression import regressed_exactly
 from jaxdedicom.data.arguments import number
-from jaxdedicom.data.conversion import as_table, in_order, shape_of
+from jaxdedicom.data.conversion import as_table, cellwise, in_order, shape_of
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.choice import store
 from jaxdedicom.data.table import Table
@@ -110,6 +110,8 @@ def fit_slice(fit: Fit, X: Any, *, weights: Any = None, diagonal: bool = True, r
     if not fit.model.is_plain or len(fit.model.loadings) > 1:
         raise ValueError(f"fit must come from rescal or dedicom, but comes from {fit.fitter}.")
     table = as_table(X)
+    if weights is not None and table.labels and (not fit.labels or len(table.labels) == len(fit.labels)):
+        weights = Table(cellwise(weights, table, "weights"), table.labels)  # So that they move with their cells.
     table = Table(in_order(table, fit.labels, float("nan"), "X"), fit.labels or table.labels, table.slices)
     if shape_of(table.values)[-1] != fit.A.shape[-2]:
         raise ValueError(f"X must have the fit's {fit.A.shape[-2]} objects, but has shape {shape_of(table.values)}.")

@@ -1,6 +1,6 @@
 """Check one update step: does it lower the loss, and are its fixed points the stationary points?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,13 +10,27 @@ from jax import Array
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import whole_number
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.options import default_tol
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.pytree import pytree
+from jaxdedicom.linalg.small import divide, eps
 from jaxdedicom.methods import Update
 from jaxdedicom.models.dedicom import dedicom
-from jaxdedicom.verify.measures import Fitter, Limits, final, gradient_options, largest_rise, quiet, report, share
+from jaxdedicom.verify.measures import (
+    Fitter,
+    Limits,
+    Verdict,
+    all_held,
+    final,
+    gradient_options,
+    largest_rise,
+    quiet,
+    report,
+    undecided,
+)
+from jaxdedicom.verify.watchers import Stretched, Witnessed
 
 
 @pytree
@@ -29,46 +43,116 @@ class StepCheck:
     fits : Fit
         The step iterated from each start, as a batch.
     rise : scalar
-        The largest rise of the objective in any one step.
+        The largest rise of the objective in any one step, recomputed from the iterates.
     gradient : scalar
         The largest stationarity, by automatic differentiation, of the points where the step came to rest.
     departure : scalar
         The most by which the step changes the objective when it starts at a stationary point.
+    move : scalar
+        How far it moves the reconstruction from there, over how far it moves it from a point nearby.
+    misstated : scalar
+        The most by which the method's own objective differed from the recomputed one.
+    n_rested, n_probed : scalar
+        The runs in which the step, or its direction, led to a stationary point; and the stationary points at which
+        it was tried.
     """
 
     fits: Fit
     rise: Array
     gradient: Array
     departure: Array
+    move: Array
+    misstated: Array
+    n_rested: Array
+    n_probed: Array
+
+    def _verdicts(self) -> list[Verdict]:
+        limits = Limits.of(self.rise)
+        rests, stays = self.gradient <= limits.gradient, (self.departure <= limits.gain) & (self.move <= limits.move)
+        return [
+            Verdict.of(self.rise <= limits.rise),
+            Verdict(rests & (self.n_rested > 0), ~rests),
+            Verdict(stays & (self.n_probed > 0), ~stays),
+            Verdict.of(self.misstated <= limits.gain),
+        ]
 
     @property
     def monotone(self) -> Array:
         """Whether no step raised the objective or made it infinite."""
-        return self.rise <= Limits.of(self.rise).rise
+        return self._verdicts()[0].held
 
     @property
     def stationary(self) -> Array:
-        """Whether the step rests at stationary points, and only there."""
-        limits = Limits.of(self.rise)
-        return (self.gradient <= limits.gradient) & (self.departure <= limits.gain)
+        """Whether the step was seen to rest at stationary points, and only there."""
+        return all_held(self._verdicts()[1:3])
 
     @property
     def passed(self) -> Array:
-        """Whether the step is both `monotone` and `stationary`."""
-        return self.monotone & self.stationary
+        """Whether the step is `monotone` and `stationary`, and states its objective truly."""
+        return all_held(self._verdicts())
 
-    def _lines(self) -> list[tuple[Any, str]]:
-        limits, status = Limits.of(self.rise), self.fits.status
-        moving = int((status == Status.MAX_ITER).sum())
+    @property
+    def inconclusive(self) -> Array:
+        """Whether no test failed, but one had no evidence. The check has then not passed."""
+        return undecided(self._verdicts())
+
+    def _lines(self) -> list[tuple[Verdict | None, str]]:
+        (monotone, rests, stays, truthful), status = self._verdicts(), self.fits.status
+        resting = f"autodiff gradient where the step rests {self.gradient:.1e}"
+        staying = f"from a stationary point it moves {self.move:.1e} as far as from one nearby"
+        staying += f", and the loss by {self.departure:.1e}"
+        misstated = f"its own losses differ from those of its iterates by {self.misstated:.1e}"
+        moving = (status == Status.MAX_ITER).sum()
         return [
-            (self.monotone, "the loss never rose" if self.monotone else f"the loss rose by up to {self.rise:.1e}"),
-            (self.gradient <= limits.gradient, f"autodiff gradient where the step rests {self.gradient:.1e}"),
-            (self.departure <= limits.gain, f"from a stationary point it moves the loss by {self.departure:.1e}"),
-            (None, f"{int(self.fits.converged.sum())} of {len(status)} runs converged, {moving} still moving"),
+            (monotone, "the loss never rose" if monotone.held else f"the loss rose by up to {self.rise:.1e}"),
+            (rests, resting if any(rests) else "no run came to rest. Raise max_iter, or try another table"),
+            (stays, staying if any(stays) else "it could not be tried at a stationary point. Use float64 or a ridge"),
+            *[(truthful, misstated)] * bool(truthful.failed),
+            (None, f"{self.fits.converged.sum()} of {len(status)} runs converged, {moving} still moving"),
         ]
 
     def __repr__(self) -> str:
-        return report("step check", self.passed, self._lines)
+        return report("step check", self, StepCheck._lines)
+
+
+def _judged(fit: Fit, followed: Fit, optimum: Fit) -> dict[str, Array]:
+    """Judge one start from the step's own run, its `Stretched` continuation, and the probe at a stationary point."""
+    limits, precision, probe = Limits.of(fit.loss), eps(fit.loss), optimum.details
+    noise, nearby = 8 * precision, probe["move nearby"]
+    # A short step stops making visible progress while the gradient is still large. That is no fixed point.
+    rate = jnp.where(nearby > noise, divide(nearby, probe["gradient nearby"]), jnp.inf)
+
+    def stuck(run: Fit, gain: Array) -> Array:
+        resolution = jnp.maximum(100 * noise / rate, 40 * jnp.sqrt(precision / gain))
+        return jnp.where((run.status == Status.STALLED) & (run.stationarity > resolution), run.stationarity, 0)
+
+    # Where its direction leads no further, a step either rests or climbs.
+    climb = jnp.where(stuck(followed, jnp.ones_like(rate)) > limits.gradient, followed.details["change"], 0)
+    arrived = jnp.where(followed.stationarity <= limits.gradient, followed.stationarity, 0)
+    at_rest = jnp.where(fit.converged, fit.stationarity * (fit.stationarity <= limits.gradient), stuck(fit, rate))
+    led_to = jnp.where(climb > limits.rise, 0, stuck(followed, jnp.ones_like(rate)))
+
+    # The loop ends a run whose objective is no longer finite, and repeats the last finite one.
+    broke = (fit.status == Status.DEGENERATE) & (final(fit) == fit.history[jnp.maximum(fit.n_iter - 1, 0)])
+    rise = jnp.maximum(jnp.where(fit.n_iter > 0, largest_rise(fit), jnp.maximum(probe["change nearby"], 0)), climb)
+    rise = jnp.where(broke | (fit.status == Status.INVALID_INPUT) | jnp.isnan(rise), jnp.inf, rise)
+
+    tried = (optimum.stationarity <= limits.gradient / 30) & jnp.isfinite(probe["move"]) & jnp.isfinite(nearby)
+    return {
+        "rise": rise,
+        "gradient": jnp.maximum(at_rest, jnp.maximum(led_to, arrived)),
+        "departure": jnp.where(tried, jnp.abs(probe["change"]), 0),
+        "move": jnp.where(tried, jnp.maximum(probe["move"] - noise, 0) / jnp.maximum(nearby, noise), 0),
+        "misstated": fit.details["misstated"],
+        "n_rested": followed.stationarity <= limits.gradient,
+        "n_probed": tried & (nearby > 20 * noise),
+    }
+
+
+@Program
+def _over_starts(_: None, *runs: Fit) -> dict[str, Array]:
+    figures = jax.vmap(_judged)(*runs)
+    return {name: x.sum() if x.dtype == bool else x.max() for name, x in figures.items()}
 
 
 def check_step(
@@ -96,12 +180,13 @@ def check_step(
     n_starts : int, optional
         Eight random starts by default; any other `init` is one start.
     max_iter : int
-        Steps per start. A run that is still moving by then is no failure.
+        Steps per start. A run that is still moving by then is continued along the step's direction, as far as is
+        best each time, for as many steps again.
 
     Returns
     -------
     StepCheck
-        Print it, or read `passed`, `monotone` and `stationary`.
+        Print it, or read `passed`, `inconclusive`, `monotone` and `stationary`.
 
     Examples
     --------
@@ -120,18 +205,20 @@ def check_step(
     key = options.pop("key", None)
     key = jax.random.key(key or 0) if key is None or isinstance(key, int) else key
 
-    def examine(key: Array) -> tuple[Fit, Array, Array, Array]:
-        fit = fitter(X, rank, **options, method=method, init=init, n_starts=1, key=key, max_iter=max_iter)
-        measured = fitter(X, rank, **gradient_options(options, fit, jnp.inf))
-        resting = fit.converged | (fit.status == Status.STALLED)
-        optimum = fitter(X, rank, **gradient_options(options, fit, default_tol(fit.loss.dtype)))
-        moved = fitter(X, rank, **options | {"tol": 0.0}, method=method, init=optimum, n_starts=1, max_iter=1)
-        departure = jnp.where(optimum.converged, share(jnp.abs(final(moved) - moved.history[0]), fit), 0)
-        # The loop ends a run whose objective is no longer finite, and repeats the last finite one.
-        broke = (fit.status == Status.DEGENERATE) & (final(fit) == fit.history[jnp.maximum(fit.n_iter - 1, 0)])
-        rise = jnp.where(broke | (fit.status == Status.INVALID_INPUT), jnp.inf, largest_rise(fit))
-        return fit, rise, jnp.where(resting, measured.stationarity, 0), departure
+    witnessed, stretched = Witnessed.of(method), Stretched.of(method)
+
+    def examine(key: Array) -> tuple[Fit, Fit, Fit]:
+        fit = fitter(X, rank, **options, method=witnessed, init=init, n_starts=1, key=key, max_iter=max_iter)
+        near_enough, tol = Limits.of(fit.loss).gradient / 3, default_tol(fit.loss.dtype)
+        optimum = fitter(X, rank, **gradient_options(options, fit, tol))
+        followed, probed = (
+            fitter(X, rank, **gradient_options(options, start, bound, stretched) | {"max_iter": max_iter})
+            for start, bound in ((fit, near_enough), (optimum, jnp.inf))
+        )
+        return fit, followed, probed
 
     with quiet(), working("Checking the step"):
-        fits, *measures = jax.vmap(examine)(jax.random.split(key, n_starts))
-    return StepCheck(fits, *(x.max() for x in measures))
+        fits, *others = jax.vmap(examine)(jax.random.split(key, n_starts))
+        runs = (bare(run, history=run.history, details=run.details) for run in (fits, *others))
+        figures = _over_starts.hasty(None, *runs)
+    return StepCheck(replace(fits, details={k: x for k, x in fits.details.items() if k != "misstated"}), **figures)

@@ -48,3 +48,22 @@ def test_memory_does_not_grow_with_the_iteration_limit():
 
     # At most the history itself: unrolling would keep every iterate.
     assert memory(10_010) - memory(10) <= 8 * 10_000
+
+
+@pytest.mark.slow
+def test_nonnegative_factors_have_their_derivative_where_unique_and_one_that_fits_the_reconstruction_elsewhere():
+    def outcome(t, X, dX):
+        fit = jd.dedicom(X + t * dX, 3, constraint=jd.Nonnegative(), tol=1e-12, n_starts=1)
+        return fit.A, fit.R, fit.reconstruct()
+
+    with_change = jax.jit(lambda t, *tables: jax.jvp(lambda t: outcome(t, *tables), (t,), (1.0,)))
+    for unique in (True, False):
+        rng = np.random.default_rng(0)
+        A = rng.uniform(0.5, 1, (12, 3)) * (np.eye(3).repeat(4, 0) + (0 if unique else rng.uniform(0.2, 0.4, (12, 3))))
+        X = A @ (np.diag([3.0, 2, 1]) + (not unique) * 0.3) @ A.T + 0.02 * rng.normal(size=(12, 12)) - 0.05 * unique
+        tables = X, rng.normal(size=(12, 12))
+        (A, R, _), (dA, dR, dX) = with_change(0.0, *tables)
+        up, down = (with_change(t, *tables)[0] for t in (1e-5, -1e-5))
+        for found, a, b in list(zip((dA, dR, dX), up, down, strict=True))[0 if unique else 2 :]:
+            np.testing.assert_allclose(found, (a - b) / 2e-5, atol=1e-4)
+        np.testing.assert_allclose(dA @ R @ A.T + A @ dR @ A.T + A @ R @ dA.T, dX, atol=1e-9)

@@ -87,3 +87,47 @@ def test_leverage_of_the_singular_value_decomposition():
 def test_bad_input(X, options, message):
     with pytest.raises(ValueError, match=message):
         run(X, **options)
+
+
+@pytest.mark.parametrize("oblique", [False, True])
+def test_replicates_keep_the_form_of_the_target_and_jumps_are_counted(oblique):
+    Q = np.linalg.qr(np.random.default_rng(1).standard_normal((16, 3))).Q
+    X = Q * [30, 10, 9.9] @ Q.T + 8 * np.diag(np.arange(16) == 5)
+    target = jd.rotate(jd.dedicom(X, 2, n_starts=1), "promax" if oblique else "varimax")
+    with pytest.warns(UserWarning, match="jumped to another optimum"):
+        report = run(X, target=target)
+    found = report.replicates["A"]
+    np.testing.assert_allclose(found.mT @ found - target.A.T @ target.A, 0, atol=1e-8)
+    assert np.abs(report.replicates["R"]).max() < 2 * np.linalg.norm(X)
+    assert f"{report.n_jumped} of the replicates jumped" in str(report)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("resample", ["residuals", "counts"])
+@pytest.mark.parametrize("fitter", [jd.skew_dedicom, jd.gipscal])
+def test_the_interval_of_delta_keeps_its_level_at_zero_and_finds_a_real_one(fitter, resample):
+    def excludes_zero(seed, strength):
+        rng = np.random.default_rng(seed)
+        a, (p, q) = rng.uniform(1, 3, 12), rng.uniform(-1, 1, (2, 12))
+        planted = strength * (np.outer(p, p + 0.7 * q) + np.outer(q, q - 0.7 * p) + 2)
+        report = jd.bootstrap(
+            fitter, rng.poisson(10 * np.outer(a, a) * (strength == 0) + planted), 2, resample=resample, n_replicates=100
+        )
+        assert (report.lower["delta"][0] > 0) == (report.lower["R"][0, 1] > 0)
+        return report.lower["delta"][0] > 0
+
+    assert sum(excludes_zero(seed, 0) for seed in range(40)) <= 4
+    assert all(excludes_zero(seed, 100) for seed in range(5))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_intervals_cover_overdispersed_counts():
+    hits = []
+    for seed in range(40):
+        X, _, truth = jd.simulate.dedicom(seed, 16, 2, counts=50.0, simple=0.7, noise=0.7)
+        report = run(X, key=seed)
+        A = jd.align(truth, report.fit).A
+        hits.append((report.lower["A"] <= A) & (report.upper["A"] >= A))
+    assert np.mean(hits) > 0.9

@@ -50,3 +50,32 @@ def test_the_loop_begins_with_the_init_of_a_subclass(base):
     fit = jd.dedicom(X, 2, method=FromTheCorner(), n_starts=1)
     assert fit.history[0] == pytest.approx((X**2).sum() - (X[:2, :2] ** 2).sum())
     assert fit.converged
+
+
+DAMPING = {"alpha": 0.0}
+
+
+def damped(X, A):
+    R = A.T @ X @ A
+    return X @ A @ R.T + X.T @ A @ R + DAMPING["alpha"] * A
+
+
+class ReadsAGlobal(jd.methods.Method):
+    def step(self, problem, state):
+        return jd.methods.Update(damped).step(problem, state)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("method", [jd.methods.Update(damped), ReadsAGlobal()], ids=["function", "class"])
+def test_a_step_follows_the_values_that_it_reads(method, monkeypatch, compilations):
+    table, A = np.random.default_rng(0).normal(size=(5, 5)), np.eye(5, 2)
+    unit = table / np.linalg.norm(table)
+    for alpha in (0.0, 0.3, np.full((5, 2), 0.1), np.full((5, 2), 0.2)):
+        monkeypatch.setitem(DAMPING, "alpha", alpha)
+        B = np.linalg.qr(damped(unit, A)).Q
+        fit = jd.dedicom(table, 2, method=method, init=A, max_iter=1)
+        assert fit.explained == pytest.approx(((B.T @ unit @ B) ** 2).sum())
+    with compilations() as compiled:
+        jd.dedicom(table.T, 2, method=method, init=A, max_iter=1)
+    assert not compiled

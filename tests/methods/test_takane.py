@@ -69,3 +69,49 @@ def test_the_sufficient_condition_is_that_of_the_kronecker_product():
 def test_an_unknown_alpha_is_refused():
     with pytest.raises(ValueError, match="alpha must be one of"):
         Damped("large")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_papers_own_rule_keeps_any_gain():
+    table, A = np.array([[1.0, 0, 0], [0, 2, 0], [1, 1, -2]]), np.array([[0.0, 1], [1, 0], [0, 0]])
+    fits = [
+        jd.dedicom(table, 2, method=jd.methods.Modified(accept=rule), init=A, max_iter=12)
+        for rule in ("any", "sufficient")
+    ]
+
+    def loss(A):
+        return 11 - ((A.T @ table @ A) ** 2).sum()
+
+    losses = [loss(A)]
+    for _ in range(12):
+        R = A.T @ table @ A
+        G = table @ A @ R.T + table.T @ A @ R
+        B, alpha = np.linalg.qr(G).Q, np.linalg.norm(table, 2) * np.linalg.norm(R, 2)
+        A = B if loss(B) < loss(A) else np.linalg.qr(G + 2 * alpha * A).Q
+        losses.append(loss(A))
+    np.testing.assert_allclose(fits[0].history, losses, rtol=1e-9)
+    assert not np.allclose(fits[1].history, losses, rtol=1e-9)
+    with pytest.raises(ValueError, match="accept must be"):
+        jd.methods.Modified(accept="all")
+
+
+def test_the_condition_for_one_step_is_that_of_the_kronecker_product():
+    rng, seen = np.random.default_rng(0), set()
+    for _ in range(60):
+        table = rng.choice([-1, 1]) * (rng.normal(size=(4, 4)) + rng.uniform(1, 3) * np.eye(4))
+        A = np.linalg.qr(rng.normal(size=(4, 2))).Q
+        product = np.kron(table, A.T @ table @ A)
+        holds = np.linalg.eigvalsh(product + product.T)[0] >= 0
+        assert jd.takane_is_monotone(table, A) == holds
+        seen.add((holds, bool(jd.takane_is_monotone(table))))
+    assert seen == {(True, True), (True, False), (False, False)}
+
+
+@pytest.mark.slow
+def test_the_loss_within_a_subspace_counts_what_lies_outside_it():
+    rng = np.random.default_rng(0)
+    table, constraint = rng.normal(size=(8, 8)), jd.Subspace(rng.normal(size=(8, 4)))
+    fit = jd.dedicom(table, 2, constraint=constraint, method="damped", n_starts=1)
+    assert fit.loss == pytest.approx(((table - fit.reconstruct()) ** 2).sum())
+    assert fit.history[fit.n_iter] == pytest.approx(float(fit.loss))

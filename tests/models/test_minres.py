@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdedicom as jd
@@ -54,3 +55,42 @@ def test_one_triangle_gives_the_fit_of_the_whole_table():
     whole, half = (jd.minres(table, 2, n_starts=1) for table in (X, np.where(np.tri(7), X, np.nan)))
     np.testing.assert_allclose(half.A, whole.A, atol=1e-6)
     assert float(half.loss) == pytest.approx(float(whole.loss) / 2)
+
+
+def with_a_negative_factor():
+    """Return correlations whose second strongest dimension has negative variance, and the best two real factors."""
+    rng = np.random.default_rng(3)
+    A = np.linalg.qr(np.c_[np.ones(12), rng.normal(size=(12, 2))]).Q
+    X = A * [4, -1.2, 0.9] @ A.T
+    off = 1 - np.eye(12)
+
+    def loss(L):
+        E = off * (L.reshape(12, 2) @ L.reshape(12, 2).T - X)
+        return (E**2).sum(), 4 * (E @ L.reshape(12, 2)).ravel()
+
+    best = scipy.optimize.minimize(loss, (A[:, [0, 2]] * [2, 1]).ravel(), jac=True, tol=1e-12)
+    return X * off + np.eye(12), best.fun
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("gradient", "rowwise", "columnwise", "modified"))],
+)
+def test_factors_have_positive_variance_by_default(method):
+    X, best = with_a_negative_factor()
+    fit = jd.minres(X, 2, method=method, init="auto", n_starts=2)
+    assert fit.converged
+    assert_array_equal(fit.R, np.eye(2))
+    assert fit.loss == pytest.approx(best, rel=1e-7)
+    assert method == "gradient" or np.nanmax(np.diff(fit.history)) < 1e-13
+
+
+@pytest.mark.slow
+def test_an_option_allows_negative_variance_and_the_check_tells_the_two_apart():
+    X, best = with_a_negative_factor()
+    with pytest.warns(UserWarning, match="not positive semidefinite"):
+        fit = jd.minres(X, 2, proper=False)
+    assert_array_equal(fit.R, np.diag([1, -1]))
+    assert fit.loss < best
+    assert jd.cross_check(jd.minres, X, 2).passed
+    assert not jd.cross_check(jd.minres, X, 2, fit=fit).passed

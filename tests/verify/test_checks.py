@@ -74,7 +74,7 @@ def no_transpose(X, A):
         (lambda X, A: takane(X, A) + 40 * A, True, True),
         (no_transpose, False, False),
         (lambda X, A: A, True, False),
-        (lambda X, A: A * np.nan, False, True),
+        (lambda X, A: A * np.nan, False, False),
     ],
     ids=["damped", "missing transpose", "idle", "nan"],
 )
@@ -88,3 +88,91 @@ def test_any_optax_optimiser_runs_in_the_same_loop():
     fit = jd.dedicom(X, 2, method=jd.methods.Gradient(optax.adam(0.01)), init="squares", tol=1e-6)
     assert fit.converged
     assert fit.loss == pytest.approx(1.53002, abs=1e-5)
+
+
+def symmetric(eigenvalues):
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(len(eigenvalues),) * 2)).Q
+    return Q * eigenvalues @ Q.T, Q
+
+
+@pytest.mark.parametrize(("columns", "curvature"), [([0, 1], 1 - 2 / 4), ([0, 2], 1 - 4 / 2), ([0, 3], 1 - 4 / 1.9)])
+def test_the_least_curvature_at_eigenvectors_is_one_less_a_ratio_of_eigenvalues(columns, curvature):
+    S, Q = symmetric([9, 4, 2, 1.9, 0.5, -1])
+    check = jd.cross_check(jd.dedicom, S, 2, init=Q[:, columns])
+    assert check.fit.converged
+    assert check.curvature == pytest.approx(curvature, abs=2e-3)
+    assert bool(check.passed) == (curvature > 0) == ("saddle" not in str(check))
+
+
+def test_a_valley_of_equal_optima_passes():
+    check = jd.cross_check(jd.dedicom, symmetric([9, 4, 4, 1, 0.5])[0], 2)
+    assert check.passed, check
+    assert check.curvature == pytest.approx(0, abs=1e-4)
+
+
+def test_a_function_that_changes_the_table_is_inconclusive_and_one_that_passes_it_on_is_checked():
+    check = jd.cross_check(lambda X, rank, **options: jd.dedicom(X + 1, rank, **options), GENTLE, 2)
+    assert (check.passed, check.inconclusive) == (False, True)
+    assert str(check).startswith("cross-check: inconclusive")
+    S = symmetric([9, 4, 2, 1, 0.5, -1])[0] + 3
+    assert jd.cross_check(lambda X, rank, **options: jd.dedicom(X, rank, diagonal=False, **options), S, 1).passed
+
+
+def test_a_fault_in_the_fitters_own_preparation_is_found(monkeypatch):
+    monkeypatch.setattr("jaxdedicom.data.storage.choice._converted", lambda x, dtype: np.asarray(x, dtype).T)
+    assert not jd.cross_check(jd.dedicom, GENTLE, 2).passed
+
+
+@pytest.mark.slow
+def test_the_independent_fit_of_a_subspace_is_not_reduced(monkeypatch):
+    table, constraint = np.random.default_rng(1).normal(size=(5, 5)), jd.Subspace(np.vander(np.arange(5.0), 3))
+    monkeypatch.setattr(jd.Problem, "reduced", None)
+    assert jd.dedicom(table, 1, constraint=constraint, method="gradient").converged
+
+
+class Flatterer(jd.methods.Takane):
+    """It never admits to a rise."""
+
+    def step(self, problem, state):
+        new = super().step(problem, state)
+        return new._replace(objective=jax.numpy.minimum(new.objective, state.objective))
+
+
+@pytest.mark.slow
+def test_a_method_that_hides_its_rises_is_found_out():
+    check = jd.cross_check(jd.dedicom, X, 2, init=START, method=Flatterer())
+    assert np.nanmax(np.diff(check.fit.history)) <= 0
+    assert check.rise == pytest.approx((6.724 - 6.297) / 11, abs=1e-3)
+    assert check.misreported["history"]
+    steps = jd.check_step(Flatterer(), X, 2, init=START)
+    assert not steps.monotone
+    assert "its own losses differ" in str(steps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("direction", "right"),
+    [
+        (takane, True),
+        (lambda X, A: X @ A @ (A.T @ X @ A).T, False),
+        (lambda X, A: takane(X, A) * np.array([[1, 0]]), False),
+    ],
+    ids=["whole", "one term", "one column"],
+)
+def test_a_short_step_is_judged_by_its_direction(direction, right):
+    table = np.random.default_rng(0).normal(size=(6, 6)) + np.diag([5.0, 4, 0, 0, 0, 0])
+    check = jd.check_step(lambda X, A: A + 1e-6 * direction(X, A), table, 2)
+    assert not check.fits.converged.any()
+    assert (check.passed, check.inconclusive) == (right, False), check
+
+
+@pytest.mark.slow
+def test_a_step_that_was_never_seen_to_rest_is_inconclusive():
+    check = jd.check_step("damped", GENTLE, 2, max_iter=1)
+    assert (check.passed, check.inconclusive) == (False, True)
+    assert "no run came to rest" in str(check)
+
+
+@pytest.mark.slow
+def test_the_default_method_states_its_losses_truly():
+    assert jd.check_step("auto", GENTLE, 2).passed

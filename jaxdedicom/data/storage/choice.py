@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.data.arguments import flag
-from jaxdedicom.data.conversion import as_table, float_type, in_order, is_sparse, shape_of
-from jaxdedicom.data.labels import positions
-from jaxdedicom.data.messages import about
+from jaxdedicom.data.conversion import cellwise, float_type, is_sparse
 from jaxdedicom.data.observed import check_observed, survey
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.blocked import as_blocked
@@ -21,21 +19,6 @@ from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import spread, traced
 from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.spectral import EXACT
-
-
-def _weights(weights: Any, table: Table) -> Any:
-    shape = shape_of(table.values)
-    if is_sparse(weights):
-        raise ValueError(
-            about("weights", "must be dense, because an unlisted weight is ambiguous. Pass weights.toarray().")
-        )
-    given = as_table(weights, "weights")
-    W = in_order(given, table.labels, None, "weights")
-    if given.slices and table.slices:
-        W = W[np.array(positions(table.slices, given.slices, "X", "weights"))]
-    if W.shape not in (shape, shape[-2:]):
-        raise ValueError(about("weights", f"must have the shape of X, {shape}, but has shape {W.shape}."))
-    return W if traced(W) or spread(W) else np.asarray(W)
 
 
 @np.errstate(over="ignore")
@@ -89,7 +72,7 @@ def store(
         check_observed(None, None, table, hollow, skew, True)
         return as_sparse(X, hollow, skew)
     dtype = float_type(X.dtype, "X")
-    W = None if weights is None else _weights(weights, table)
+    W = None if weights is None else cellwise(weights, table, "weights")
     # Preparing a large table also shows that it is finite, which saves the survey's pass over it.
     storage = _prepared(X, dtype, hollow, skew, products_only) if W is None else None
     if storage is not None:

@@ -1,5 +1,6 @@
 """Splitting a table by rows over devices and processes."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -34,7 +35,7 @@ def shard_rows(X: Any, devices: Any = None) -> Any:
     (4, 4)
     """
     if isinstance(X, Table):
-        return Table(shard_rows(X.values, devices), X.labels, X.slices, X.notes)
+        return replace(X, values=shard_rows(X.values, devices))
     if isinstance(X, list) and is_sparse(X):
         return [shard_rows(part, devices) for part in X]
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("rows",))
@@ -48,9 +49,9 @@ def shard_rows(X: Any, devices: Any = None) -> Any:
             "devices. Use a number of devices that divides n, or pad the table with rows and columns of zeros."
         )
     sharding = NamedSharding(mesh, PartitionSpec(*[None] * (X.ndim - 2), "rows"))
-    return jax.make_array_from_process_local_data(
-        sharding, X.astype(float_type(X.dtype, "X"), copy=False), (*X.shape[:-2], n, n)
-    )
+    # A CPU device would use the caller's memory in place, and see whatever is written there later.
+    own = X.astype(float_type(X.dtype, "X"), copy=True)
+    return jax.make_array_from_process_local_data(sharding, own, (*X.shape[:-2], n, n))
 
 
 def _shard_entries(csr: Any, mesh: Mesh) -> Any:

@@ -15,7 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 
-_PACKAGE = __name__.partition(".")[0]
+from jaxdedicom.core.ownership import is_ours
+from jaxdedicom.fitting.cores import usable_cores
+
 _PLAIN = (type(None), bool, int, float, str)
 
 
@@ -46,22 +48,10 @@ def _processor() -> str:
     return repr((platform.node(), platform.processor(), np.show_config(mode="dicts").get("SIMD Extensions")))
 
 
-def usable_cores() -> int:
-    """Return how many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @cache
 def _installation() -> str:
     versions = [jax.__version__, np.__version__, *map(metadata.version, ("jaxlib", "scipy", "optax"))]
     return repr((_SOURCE, sys.version, versions, sys.platform, platform.machine(), _processor(), usable_cores()))
-
-
-def is_ours(definition: Any) -> bool:
-    """Tell whether a class or function is defined at the top of one of this package's modules."""
-    module, name = getattr(definition, "__module__", None) or "", getattr(definition, "__qualname__", "")
-    found = getattr(sys.modules.get(module), name, None)
-    return module.partition(".")[0] == _PACKAGE and definition is getattr(found, "function", found)
 
 
 class Foreign(Exception):

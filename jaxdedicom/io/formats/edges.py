@@ -5,13 +5,14 @@ from itertools import chain
 
 import numpy as np
 
+from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.table import Table
 from jaxdedicom.io.assemble import Entries, from_entries, numbered
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote, quote_all
 from jaxdedicom.io.text.columns import assign_roles, names_both_ends
 from jaxdedicom.io.text.delimited import check_widths, usual_width
 from jaxdedicom.io.text.numerals import is_number, is_whole, looks_like_value, parse_numbers
-from jaxdedicom.io.text.totals import find_total_edges, is_total, report_totals
+from jaxdedicom.io.text.totals import find_total_edges, report_totals
 
 
 def read_edges(rows: list[Row], reading: Reading) -> Table:

@@ -4,13 +4,14 @@ import re
 
 import numpy as np
 
+from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.table import Table
 from jaxdedicom.io.assemble import check_labels, check_size, from_dense, match_columns, numbered
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote_all
 from jaxdedicom.io.text.delimited import check_widths, usual_width
 from jaxdedicom.io.text.layout import mostly_values, repeats_row_labels
 from jaxdedicom.io.text.numerals import DASHES, is_whole, looks_like_value, parse_numbers
-from jaxdedicom.io.text.totals import find_margins, is_total
+from jaxdedicom.io.text.totals import find_margins
 
 
 def read_square(rows: list[Row], reading: Reading) -> Table:

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterable
 
+from jaxdedicom.data.margins import is_total
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
 from jaxdedicom.io.text.columns import names_both_ends
 from jaxdedicom.io.text.delimited import usual_width
 from jaxdedicom.io.text.numerals import is_missing, is_number, is_whole, looks_like_value
-from jaxdedicom.io.text.totals import is_total
 
 _MOST_TITLES = 30
 _SAMPLE = 200

@@ -1,21 +1,9 @@
 """Recognise the totals that people add to a table."""
 
-import re
-
 import numpy as np
 
+from jaxdedicom.data.margins import adds_up, is_total
 from jaxdedicom.io.reading import Reading, fault, quote
-
-_TOTAL = re.compile(
-    r"((grand|row|col|column)[ _.]?)?(totals?|sums?)|all|overall|totale|totaal|totalt|summe|summa|somme|suma"
-    r"|gesamt(ergebnis|summe)?|insgesamt|total g[eé]n[eé]ral|итого|всего|[合总總][计計]|σ|∑",
-    re.IGNORECASE,
-)
-
-
-def is_total(label: str) -> bool:
-    """Tell whether a label is a usual word for a total."""
-    return _TOTAL.fullmatch(label.strip("(): ")) is not None
 
 
 def find_margins(
@@ -40,8 +28,8 @@ def find_margins(
     if reading.totals is False or min(values.shape) < 2:
         return [], []
     i, j = (0 if is_total(side[0]) and not is_total(side[-1]) else len(side) - 1 for side in (rows, columns))
-    row_adds_up = _adds_up(values, i, j, is_total(rows[i]))
-    column_adds_up = _adds_up(values.T, j, i, is_total(columns[j]))
+    row_adds_up = adds_up(values, i, j, is_total(rows[i]))
+    column_adds_up = adds_up(values.T, j, i, is_total(columns[j]))
     if reading.totals:
         drop_row, drop_column = len(rows) >= len(columns), len(columns) >= len(rows)
     elif rows[i] == columns[j]:
@@ -72,8 +60,8 @@ def find_total_edges(
     found = [i for i, pair in enumerate(zip(sources, targets, strict=True)) if not names.isdisjoint(pair)]
     rest = np.nansum(np.delete(values, found))
     # Row totals, column totals and the grand total each add up to the sum of the rest.
-    adds_up = len(found) < len(lines) - 1 and np.isclose(np.nansum(values[found]), rest * np.r_[1:4]).any()
-    if not (reading.totals or adds_up):
+    summed = len(found) < len(lines) - 1 and np.isclose(np.nansum(values[found]), rest * np.r_[1:4]).any()
+    if not (reading.totals or summed):
         found = [i for i in found if not (sources[i] and targets[i])]
     if found:
         more = f" and {len(found) - 1} more" if len(found) > 1 else ""
@@ -89,14 +77,3 @@ def report_totals(what: str, reading: Reading) -> None:
         reading.note(f"Dropped {what}.")
     else:
         reading.warn(f"Dropped {what}. Pass totals=False if they are data.")
-
-
-def _adds_up(values: np.ndarray, row: int, corner: int, named: bool) -> bool:
-    """Tell whether a row is the sum of the others: roughly if its label says so, else beyond chance."""
-    inner = np.delete(values, corner, axis=1)
-    margin, body = inner[row], np.nan_to_num(np.delete(inner, row, axis=0))
-    error, size = np.abs(margin - body.sum(axis=0)), np.abs(body).sum(axis=0)
-    if named:
-        return bool(np.nansum(error) <= 0.02 * size.sum())
-    telling = min(body.shape) >= 3 and np.count_nonzero(body) >= 2 * len(margin)
-    return bool(telling and np.all(error <= 1e-9 * size))

@@ -1,0 +1,116 @@
+"""A fit's sums of squares, from its reconstruction and the caller's table.
+
+Nothing here uses the fitters' storage, scaling or loss, so a fault in those cannot hide itself.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdedicom.core.description import OBJECTS, Part
+from jaxdedicom.core.model import Model
+from jaxdedicom.data.containers import Cells, open_cells
+from jaxdedicom.data.conversion import cellwise, is_sparse
+from jaxdedicom.data.table import Table
+from jaxdedicom.data.tracing import array_module
+from jaxdedicom.fitting.buckets import object_room, resized, resized_model
+from jaxdedicom.fitting.compiling import Program
+
+_AT_ONCE = 2**22
+"""The most cells that are reconstructed at a time."""
+
+
+class Sums(NamedTuple):
+    """Weighted sums over the observed cells."""
+
+    loss: Any
+    total: Any
+    diagonal: Any  # Σ w over the diagonal.
+    fitted_products: Any = 0  # U'((W + ridge)∘X̂)V and U'(W∘X)V, which agree if M is the least-squares one.
+    table_products: Any = 0
+
+
+@Program
+def _padded_reconstruction(whole: bool, model: Model) -> tuple[Any, Any]:
+    return model.reconstruction_factors(), model.reconstruct() if whole else None
+
+
+def _reconstruction(whole: bool, model: Model) -> tuple[Any, Any]:
+    """Return the factors, and the fitted table if `whole`. Tables of similar size share the program."""
+    n, room = len(model.A), object_room(model)
+    if room is None:
+        return _padded_reconstruction(whole, model)
+    (U, M, V), fitted = _padded_reconstruction.hasty(whole, resized_model(model, {OBJECTS: room}))
+    return (resized(U, (n, None)), M, resized(V, (n, None))), resized(fitted, (n, n)) if whole else None
+
+
+def _floats(x: Any, xp: Any) -> Any:
+    return np.asarray(x, float) if xp is np else xp.asarray(x)
+
+
+def _product(xp: Any, a: Any, b: Any) -> Any:
+    a, b = (x[(None,) * (max(a.ndim, b.ndim) - x.ndim)] for x in (a, b))
+    return a @ b if xp is np else xp.matmul(a, b, precision="highest")
+
+
+def _observed(xp: Any, X: Any, W: Any) -> tuple[Any, Any]:
+    X = _floats(X, xp)
+    W = xp.where(xp.isnan(X), 0, xp.broadcast_to(_floats(1.0 if W is None else W, xp), X.shape))
+    return xp.where(W > 0, X, 0), W
+
+
+def _dense(xp: Any, X: Any, W: Any, model: Model, diagonal: Any, ridge: Any) -> Sums:
+    n = X.shape[-1]
+    height = n if xp is not np else max(1, _AT_ONCE * n // X.size)
+    factors, whole = _reconstruction(height >= n, model)
+    U, M, V = (_floats(x, xp) for x in factors)
+
+    def block(rows: slice) -> Sums:
+        x, w = _observed(xp, X[..., rows, :], None if W is None else W[..., rows, :])
+        if model.part is Part.SKEW:
+            y, v = _observed(xp, X[:, rows].T, None if W is None else W[:, rows].T)
+            x, w = (x - y) / 2, 2 * w * v / xp.where(w + v > 0, w + v, 1)
+        own = xp.broadcast_to(xp.arange(n)[rows, None] == xp.arange(n)[None, :], x.shape)
+        w = xp.where(own & xp.logical_not(diagonal), 0, w)
+        x, left = xp.where(w > 0, x, 0), U[..., rows, :]
+        fitted = _product(xp, _product(xp, left, M), V.mT) if whole is None else _floats(whole, xp)
+        products = (_product(xp, left.mT, _product(xp, T, V)) for T in ((w + ridge) * fitted, w * x))
+        return Sums((w * (x - fitted) ** 2).sum(), (w * x * x).sum(), (w * own).sum(), *products)
+
+    return Sums(*map(sum, zip(*(block(slice(first, first + height)) for first in range(0, n, height)), strict=True)))
+
+
+def _listed(xp: Any, cells: Cells, factors: list[Any], diagonal: Any) -> Sums:
+    """Sum over one sparse table or stack: its listed cells one by one, and the zeros through the factors."""
+    U, M, V = factors[0], factors[1].reshape(-1, *factors[1].shape[-2:]), factors[2]
+    UM, loss, total = _product(xp, U, M), 0, 0
+    step = max(1, _AT_ONCE // U.shape[1] if xp is np else len(cells.values))
+    for first in range(0, len(cells.values), step):
+        x, (*k, i, j) = _floats(cells.values[first : first + step], xp), cells.index[first : first + step].T
+        x = xp.where((i != j) | diagonal, x, 0)
+        loss += (x * (x - 2 * (UM[k[0] if k else 0, i] * V[j]).sum(-1))).sum()
+        total += (x * x).sum()
+    everywhere = (_product(xp, UM, _product(xp, V.T, V)) * UM).sum()
+    left_out = xp.where(diagonal, 0, ((UM * V[None]).sum(-1) ** 2).sum())
+    return Sums(loss + everywhere - left_out, total, 1.0 * diagonal)
+
+
+def _sparse(xp: Any, X: Any, model: Model, diagonal: Any) -> Sums:
+    U, M, V = (_floats(x, xp) for x in _reconstruction(False, model)[0])
+    U, V, parts = U.reshape(U.shape[-2:]), V.reshape(V.shape[-2:]), []
+    for table, core in zip(X, M, strict=True) if isinstance(X, list) else [(X, M)]:
+        cells = open_cells(table, True, "X")
+        parts.append(
+            _listed(xp, cells.with_transpose(-1) if model.part is Part.SKEW else cells, [U, core, V], diagonal)
+        )
+    return Sums(*map(sum, zip(*parts, strict=True)))
+
+
+def recomputed(model: Model, table: Table, weights: Any, diagonal: Any, ridge: Any) -> Sums:
+    """Return the sums for a model in the table's order: in float64 where the values can be seen."""
+    W = None if weights is None else cellwise(weights, table, "weights")
+    xp = array_module((model, table.values, W, diagonal, ridge))
+    diagonal, ridge = xp.asarray(diagonal) & (model.part is not Part.SYMMETRIC), _floats(ridge, xp)
+    if is_sparse(table.values):
+        return _sparse(xp, table.values, model, diagonal)
+    return _dense(xp, xp.asarray(table.values), W, model, diagonal, ridge)

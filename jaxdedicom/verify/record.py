@@ -1,0 +1,72 @@
+"""Which fields of a fit disagree with what was recomputed, or with each other."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.fit import Fit, constraints_on
+from jaxdedicom.methods.names import NAMED_METHODS
+from jaxdedicom.verify.measures import Limits, final
+from jaxdedicom.verify.recompute import Sums
+
+
+def _same_constraints(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
+    if fit.constraint is None or measured.constraint is None:
+        return fit.constraint is measured.constraint
+    # A basis is not unique, so the two are compared by what they do.
+    probe: Any = np.random.default_rng(0).standard_normal(fit.A.shape).astype(fit.A.dtype)
+    ours, theirs = (constraints_on(fit.model, own.constraint).values() for own in (fit, measured))
+    pairs = list(zip(ours, theirs, strict=True))
+    if any(type(a) is not type(b) for a, b in pairs):
+        return False
+    # A fit of the objects in another order has its constraint in that order too.
+    if fit.labels and measured.labels and fit.labels != measured.labels:
+        return True
+    return xp.stack([xp.abs(a.project(probe) - b.project(probe)).max() for a, b in pairs]).max() <= slack
+
+
+def _starts_agree(xp: Any, fit: Fit, slack: Any) -> Any:
+    """Tell whether the fit is one of the starts, and none of the others is better."""
+    above = fit.starts.objective - final(fit)
+    own = (xp.abs(above) <= slack) & (fit.starts.n_iter == fit.n_iter) & (fit.starts.status == fit.status)
+    return own.any() & ~(above < -4 * slack).any()
+
+
+def _details_agree(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
+    same_order = not (fit.labels and measured.labels) or fit.labels == measured.labels
+    agree = xp.asarray(True)
+    for name in measured.details.keys() - {"curvature"}:
+        if name not in fit.details:
+            return False
+        ours, theirs = (1.0 * own.details[name] for own in (fit, measured))
+        ours, theirs = (ours, theirs) if same_order else (xp.sort(ours), xp.sort(theirs))
+        agree &= xp.abs(ours - theirs).max() <= slack * xp.abs(theirs).max()
+    return agree
+
+
+def misreported(xp: Any, fit: Fit, measured: Fit, sums: Sums, table: Table, method: str | None) -> dict[str, Any]:
+    """Return, for each field besides the model, the loss and the status, whether it is wrong.
+
+    `measured` is the gradient fitter's view of the fit, and `method` the one that the caller named, if any.
+    """
+    limits = Limits.of(fit.loss)
+    slack, named = limits.gain * sums.total, NAMED_METHODS.get(fit.method)
+    ridge: Any = measured.ridge
+    right = {
+        "total": xp.abs(fit.total - sums.total) <= slack,
+        "explained": xp.abs((1 - fit.explained) * sums.total - sums.loss) <= slack,
+        "stationarity": xp.abs(fit.stationarity - measured.stationarity) <= limits.gradient + measured.stationarity,
+        "n_iter": xp.isfinite(fit.history).sum() == fit.n_iter + 1,
+        "history": xp.abs(final(fit) - final(measured)) <= slack,
+        "starts": _starts_agree(xp, fit, slack),
+        "details": _details_agree(xp, fit, measured, limits.gradient),
+        "constraint": _same_constraints(xp, fit, measured, limits.gradient),
+        "slices": not (fit.slices and table.slices) or set(fit.slices) == set(table.slices),
+        "fitter": fit.fitter == measured.fitter,
+        "method": method in (None, fit.method),
+        "monotone": named is None or named.monotone == fit.monotone,
+        "ridge": fit.ridge is None or xp.abs(fit.ridge - ridge) <= limits.gain * ridge,
+        "diagonal": fit.diagonal is None or fit.diagonal == (sums.diagonal > 0),
+    }
+    return {name: xp.logical_not(ok) for name, ok in right.items()}

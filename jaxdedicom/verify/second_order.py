@@ -1,0 +1,80 @@
+"""The second-order test of a stationary point: does the loss curve upwards in every direction?"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxdedicom.core.description import DIMENSIONS, OBJECTS
+from jaxdedicom.core.method import State
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.normal import evaluate, face_preconditioner
+from jaxdedicom.core.objective import objective
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.padding import without_padding
+from jaxdedicom.linalg.pencil import least_ratio
+from jaxdedicom.linalg.small import eps, mm, scatter, swap
+from jaxdedicom.methods.gradient import Gradient
+
+
+def _real(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
+    """Drop the changes to a padded problem's spare objects and dimensions."""
+    sizes, kept = {OBJECTS: problem.extent.objects, DIMENSIONS: problem.extent.dimensions}, dict(changes)
+    for name in kept:
+        for position, axis in enumerate(model.axes[name]):
+            kept[name] = without_padding(kept[name], sizes.get(axis), position)
+    return kept
+
+
+def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Array:
+    """Return the least second derivative of the objective per squared change of the reconstruction, up to one.
+
+    It is one for an exact fit of a complete table, zero along a valley of equal fits, and negative at a saddle.
+    Both the Hessian and the change come from automatic differentiation; the closed forms only precondition.
+    """
+    theta, unravel = ravel_pytree(model.parameters())
+    weight = problem.ridge + (1 if problem.tally is None else problem.tally.mean_weight.mean())
+
+    def slopes(x: Array) -> tuple[Array, Array]:
+        there = model.replace(**unravel(x))
+
+        def overlap(y: Array) -> Array:
+            (U, M, V), (P, N, Q) = model.replace(**unravel(y)).real_factors(problem), there.real_factors(problem)
+            return weight * (mm(mm(swap(U), P), N) * mm(M, mm(swap(V), Q))).sum()
+
+        # The derivative in x of this slope of the inner product of two reconstructions is J'J.
+        return jax.grad(lambda x: objective(problem, model.replace(**unravel(x))) / 2)(x), jax.grad(overlap)(theta)
+
+    rowwise = face_preconditioner(problem, evaluate(problem, model))
+
+    def precondition(x: Array) -> Array:
+        return ravel_pytree(_real(problem, model, rowwise(_real(problem, model, unravel(x)))))[0]
+
+    # Along changes that leave the reconstruction alone, the Hessian is zero only as nearly as the gradient is.
+    shift = jnp.maximum(eps(theta) ** 0.4, 100 * jnp.minimum(stationarity, 1e-3))
+    return least_ratio(jax.linearize(slopes, theta)[1], precondition, scatter(theta.shape, theta.dtype, 3), shift)
+
+
+@dataclass(frozen=True)
+class Examined(Gradient):
+    """The gradient fitter, which reports the least curvature of a start that it did not leave.
+
+    All of a cross-check's gradient fits can then run in one program.
+    """
+
+    def init(self, problem: Problem, start: Model | Array) -> State:
+        state = super().init(problem, start)
+        return state._replace(cache=(state.cache, jnp.asarray(False)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        state = super().step(problem, state._replace(cache=state.cache[0]))
+        return state._replace(cache=(state.cache, jnp.asarray(True)))
+
+    def report(self, problem: Problem, state: State) -> dict[str, Array]:
+        def examine() -> Array:
+            return least_curvature(problem, state.model, state.stationarity)
+
+        skip = state.cache[1] | ~jnp.isfinite(state.objective)
+        return {"curvature": lax.cond(skip, lambda: jnp.full_like(state.objective, jnp.nan), examine)}
