@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo test test-slow optima lint bench bench-waiting clean
+.PHONY: demo test test-slow optima lint bench bench-waiting bench-counts clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
@@ -28,6 +28,9 @@ bench: $(VENV)/.has-bench
 
 bench-waiting: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/waiting.py $(if $(DATA),--data $(DATA))
+
+bench-counts: $(VENV)/.has-bench
+	$(BIN)/python examples/benchmarks/counts.py --data $(DATA)
 
 clean:
 	rm -rf .venv .venv-* build dist

@@ -1,5 +1,6 @@
 """The public names."""
 
+import jaxdedicom.losses as losses
 import jaxdedicom.methods as methods
 import jaxdedicom.plot as plot
 from jaxdedicom.analysis import simulate
@@ -23,8 +24,10 @@ from jaxdedicom.fitting.chunks import map_in_chunks
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.problems import make_problem
 from jaxdedicom.fitting.stages import fit_in_stages
+from jaxdedicom.inference.analytic import intervals
 from jaxdedicom.inference.bootstrap import bootstrap
 from jaxdedicom.inference.select_rank import select_rank
+from jaxdedicom.inference.symmetry import symmetry_test
 from jaxdedicom.io.archive.fits import load, save
 from jaxdedicom.io.read import read_table
 from jaxdedicom.models.biased import biased_dedicom, convert_bias
@@ -68,8 +71,10 @@ __all__ = [
     "fit_in_stages",
     "fit_slice",
     "gipscal",
+    "intervals",
     "load",
     "log_transform",
+    "losses",
     "make_fitter",
     "make_problem",
     "map_in_chunks",
@@ -91,6 +96,7 @@ __all__ = [
     "split_parts",
     "sqrt_transform",
     "subspace_angles",
+    "symmetry_test",
     "takane_is_monotone",
     "to_gipscal",
     "uniqueness",

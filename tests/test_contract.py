@@ -45,6 +45,20 @@ class Case:
     def target(self, X):
         return (X - X.T) / 2 if self.fitter is jd.skew_dedicom else X
 
+    def deviance(self, X, fitted):
+        loss = self.options.get("loss")
+        if loss == "poisson":
+            return 2 * (X * np.log(X / fitted) - X + fitted)
+        error = np.abs(self.target(X) - fitted)
+        return (
+            error**2 if loss is None else np.where(error < loss.delta, error**2, loss.delta * (2 * error - loss.delta))
+        )
+
+    def baseline(self, X, W):
+        if self.options.get("effects") == "rows":
+            return np.average(X, 1, W)[:, None]
+        return self.options.get("offset", 0)
+
     def counted(self, W):
         hollow = self.fitter is jd.minres or not self.options.get("diagonal", True)
         return W * (1 - np.eye(N)) if hollow else W
@@ -71,6 +85,8 @@ CASES = FITTERS | {
     "nonnegative": Case(jd.dedicom3, {"constraint": jd.Nonnegative()}, slices=(3,)),
     "data_bias": Case(jd.biased_dedicom, {"side": "data", "bias": "both"}),
     "chino": Case(jd.gipscal, {"variant": "chino", "constant": False}),
+    "poisson": Case(jd.dedicom, {"loss": "poisson", "effects": "rows", "covariates": {"z": BASIS @ BASIS.T}}),
+    "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
 }
 
 
@@ -94,10 +110,10 @@ def test_the_fit_reports_its_own_loss_and_never_rises(case):
     X, W = case.table(0), case.weights(0)
     fit = case.fit(X, weights=W, ridge=1e-3)
     W = case.counted(W)
-    loss = (W * (case.target(X) - np.asarray(fit.reconstruct())) ** 2).sum()
+    loss = (W * case.deviance(X, np.asarray(fit.reconstruct()))).sum()
     assert fit.converged
     assert fit.loss == pytest.approx(loss, rel=1e-9)
-    assert fit.explained == pytest.approx(1 - loss / (W * case.target(X) ** 2).sum(), abs=1e-12)
+    assert fit.explained == pytest.approx(1 - loss / (W * case.deviance(X, case.baseline(X, W))).sum(), abs=1e-12)
     assert (fit.ridge, fit.diagonal) == (1e-3, np.diagonal(W, 0, -2, -1).any())
     assert fit.n_iter > 0
     assert np.isfinite(fit.history).sum() == fit.n_iter + 1

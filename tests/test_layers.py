@@ -42,7 +42,10 @@ def test_one_loop_drives_every_method():
 
 
 def test_nothing_outside_models_asks_for_a_models_class_or_a_fitters_name():
-    pattern = r"isinstance\([^()]*, \(?\w+Model\b|\.fitter (==|!=|in) (?!\w+\.fitter)|endswith\(.._bias|hasattr\([\w.]*model, |locals\(\)"
+    pattern = (
+        r"isinstance\([^()]*, \(?\w+Model\b|\.fitter (==|!=|in) (?!\w+\.fitter)|endswith\(.._bias|"
+        r"hasattr\([\w.]*model, |locals\(\)"
+    )
     for path in PACKAGE.rglob("*.py"):
         found = re.search(pattern, path.read_text(encoding="utf-8"))
         assert not found or path.parent.name == "models", f"{path}: {found[0]}"

@@ -15,6 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     "als_against_gradient": (["dual_domain"], r"dual_domain +rowwise +CONVERGED"),
+    "analytic_coverage": (["--tables", "2", "--designs", "1"], r"(?s)converged 100.0%.*mean count 3"),
     "bootstrap_coverage": (["--tables", "2", "--replicates", "50", "--designs", "1"], r"\d"),
     "constrain_after_rotation": ([], r"[Uu]nique"),
     "demo": ([], r"(?s)explained 7[789]\.\d\d%.*cross-check: PASSED"),
@@ -62,7 +63,7 @@ def test_every_link_leads_somewhere_and_every_page_is_listed():
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [*jd.__all__, *jd.methods.__all__, *jd.plot.__all__]
+    names = [*jd.__all__, *jd.methods.__all__, *jd.losses.__all__, *jd.plot.__all__]
     assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []
 
 

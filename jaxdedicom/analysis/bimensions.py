@@ -11,7 +11,7 @@ from jaxdedicom.analysis.equivalence import to_gipscal
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, require_fit
+from jaxdedicom.fitting.fit import Fit, require_dimensions
 from jaxdedicom.linalg.gower import block_curvatures
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, root
@@ -107,6 +107,6 @@ def bimensions(fit: Fit) -> Bimensions:
     >>> print(f"{planes.rows[0, 0] @ planes.columns[0, 1]:.2f}")
     1.00
     """
-    require_fit(fit, "bimensions")
+    require_dimensions(fit, "bimensions")
     fit = fit if fit.model.freedom.paired else to_gipscal(fit)
     return replace(fit.map(lambda one: _planes(None, one.model)), labels=fit.labels)

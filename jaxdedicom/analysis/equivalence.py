@@ -16,7 +16,7 @@ from jaxdedicom.data.arguments import number
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, require_fit
+from jaxdedicom.fitting.fit import Fit, require_dimensions
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eigh, eps, lead, mm, qr
@@ -89,7 +89,7 @@ def to_gipscal(fit: Fit) -> Fit:
     >>> print(f"{fit.model.delta[0]:.3f} {fit.reconstruct()[0, 1]:.3f}")
     0.775 2.000
     """
-    require_fit(fit, "to_gipscal")
+    require_dimensions(fit, "to_gipscal")
     if fit.model.freedom.inner_products:
         return fit
     if not fit.model.is_plain or fit.model.axes != PLAIN_AXES:
@@ -235,7 +235,7 @@ def chino_form(fit: Fit) -> ChinoForm:
     >>> print(f"{form.b:.2f}", form.R_I.astype(int).tolist())
     0.50 [[0, 1], [-1, 0]]
     """
-    require_fit(fit, "chino_form")
+    require_dimensions(fit, "chino_form")
     freedom = fit.model.freedom
     if not freedom.inner_products or (freedom is not Freedom.ORDERED_PLANES and fit.A.shape[-1] > 3):
         raise ValueError(

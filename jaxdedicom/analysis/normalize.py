@@ -14,7 +14,7 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on, require_fit
+from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import divide, eps, gram, lengths, mm, qr
 
@@ -115,7 +115,7 @@ def normalize(fit: Fit, scaling: str) -> Fit:
     >>> [round(float(a), 2) for a in fit.A[:, 0]], round(float(fit.R[0, 0]), 2)
     ([0.25, 0.75], 16.0)
     """
-    require_fit(fit, "normalize")
+    require_dimensions(fit, "normalize")
     _refuse(fit, choice(scaling, "scaling", _FAILURES))
     model, failed = fit.map(lambda one: _normalized(scaling, one.model, constraints_on(one.model, one.constraint)))
     spoilt = jnp.concatenate(list(failed.values()), axis=-1).any(-1)

@@ -19,7 +19,7 @@ from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import float_type, numbers
 from jaxdedicom.data.labels import positions
 from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on
+from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lengths, mm, qr, root
@@ -171,6 +171,8 @@ def landmarks(model: Model) -> dict[str, Any]:
 def _parts(x: Any, name: str) -> dict[str, Any]:
     """Return the matrices that take part in an alignment."""
     model = x.model if isinstance(x, Fit) else x
+    if isinstance(x, Fit):
+        require_dimensions(x, "A comparison of loadings")
     if isinstance(model, Model):
         return landmarks(model)
     A = numbers(x, name)

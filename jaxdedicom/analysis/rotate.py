@@ -11,7 +11,7 @@ from jaxdedicom.core.description import Freedom
 from jaxdedicom.data.arguments import choice, flag
 from jaxdedicom.fitting.buckets import with_padded_objects
 from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on, require_fit
+from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.gower import orient, to_complex, to_real
 from jaxdedicom.linalg.small import divide, eps, gram, inverse, lengths, mm, qr, root, signs, total
@@ -86,7 +86,7 @@ def _rotated(how: tuple[str, bool], model: Any) -> Any:
 
 
 def _refuse(fit: Fit, method: str) -> None:
-    require_fit(fit, "rotate")
+    require_dimensions(fit, "rotate")
     for constraint in constraints_on(fit.model, fit.constraint).values():
         remedy = "Rotate a fit without it, or rescale this one with normalize."
         constraint.require_rotatable("A rotation would break the fit's constraint {}. " + remedy)

@@ -37,6 +37,7 @@ __all__ = [
 ]
 
 _DEFAULTS = {"noise": 0.0, "asymmetry": 0.5, "simple": 0.0, "missing": 0.0, "counts": None}
+_SPREAD_OF_TERM, _SPREAD_OF_EFFECTS = 0.7, 0.5
 _NORMAL_COUNT = 1e4
 """JAX draws Poisson counts in float32, which is too coarse for larger means."""
 
@@ -142,9 +143,32 @@ def _rescal(draw: _Draws) -> Any:
     return RescalModel(draw.loadings(), draw.relations(draw.slices))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _plant(build: Callable[[_Draws], Any], n: int, rank: int, slices: int, seed: Array, settings: dict) -> Planted:
+def _under_a_likelihood(model: Any, loss: str, key: Array, settings: dict[str, Array]) -> Planted:
+    """Draw counts or ties whose linear predictor is the model's term plus row and column effects."""
+    for_effects, for_cells, for_holes = jax.random.split(key, 3)
+    model = model.replace(**{name: (A := getattr(model, name)) - A.mean(0, keepdims=True) for name in model.loadings})
+    if "constant" in model.parameters():
+        model = model.replace(constant=0 * model.constant, has_constant=False)
+    model = model.scaled(divide(_SPREAD_OF_TERM, model.reconstruct().std()))
+    term = model.reconstruct()
+    draws = jax.random.normal(for_effects, (3, *term.shape))
+    eta = term + _SPREAD_OF_EFFECTS * (draws[0, ..., :1] + draws[1, ..., :1, :]) + settings["noise"] * draws[2]
+    if loss == "poisson":
+        X = jax.random.poisson(for_cells, settings.get("counts", 20) * jnp.exp(eta) / jnp.exp(eta).mean())
+    else:
+        X = jax.random.bernoulli(for_cells, jax.nn.sigmoid(eta - 1))
+    seen = jax.random.uniform(for_holes, X.shape) >= settings["missing"]
+    return Planted(jnp.where(seen, X.astype(term.dtype), jnp.nan), seen.astype(term.dtype), model)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+def _plant(
+    build: Callable[[_Draws], Any], n: int, rank: int, slices: int, loss: str, seed: Array, settings: dict
+) -> Planted:
     for_model, for_cells, for_counts = jax.random.split(jax.random.wrap_key_data(seed[:2], impl="threefry2x32"), 3)
+    if loss != "squares":
+        signed = {name: x for name, x in settings.items() if name != "counts"}
+        return _under_a_likelihood(build(_Draws(for_model, n, rank, slices, signed)), loss, for_cells, settings)
     model = build(_Draws(for_model, n, rank, slices, settings))
     X, skew, symmetric = model.reconstruct(), build is _skew_dedicom, build is _minres
 
@@ -170,7 +194,11 @@ def _plant(build: Callable[[_Draws], Any], n: int, rank: int, slices: int, seed:
 def _simulate(build: Any, key: Any, n: int, rank: int, given: dict[str, Any], slices: int = 1) -> Planted:
     n = whole_number(n, "n", 1)
     rank = whole_number(rank, "rank", 1, n, ", the number of objects")
-    allowed = dict(_DEFAULTS)
+    allowed, given = dict(_DEFAULTS), dict(given)
+    offered = ("squares",) if build is _minres or build in _BIASED.values() else ("squares", "poisson", "bernoulli")
+    loss = choice(given.pop("loss", "squares"), "loss", offered)
+    if loss == "bernoulli":
+        del allowed["counts"]
     if build in (_skew_dedicom, _escoufier_grorud):
         even_rank(rank, build.__name__[1:])
     if build in (_skew_dedicom, _escoufier_grorud, _minres):
@@ -182,7 +210,7 @@ def _simulate(build: Any, key: Any, n: int, rank: int, given: dict[str, Any], sl
     for name in ("simple", "missing"):
         if not traced(settings[name]) and settings[name] > 1:
             raise ValueError(f"{name} must be from 0 to 1, but is {given[name]!r}.")
-    return _plant(build, n, rank, whole_number(slices, "slices", 1), key_bits(key), settings)
+    return _plant(build, n, rank, whole_number(slices, "slices", 1), loss, key_bits(key), settings)
 
 
 def dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:
@@ -206,6 +234,9 @@ def dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:
         The chance that a cell is missing.
     counts : float, optional
         Draw Poisson counts with this mean per cell. A and R are then non-negative, which limits `asymmetry`.
+    loss : {"squares", "poisson", "bernoulli"}
+        Static. Under a likelihood the centred model is the term of a linear predictor with row and column effects,
+        `noise` is added to that predictor, and `counts` is 20 by default.
 
     Returns
     -------

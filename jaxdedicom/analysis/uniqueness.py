@@ -10,7 +10,7 @@ from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import OBJECTS, Freedom
 from jaxdedicom.data.arguments import number
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit, constraints_on
+from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
 
 _COLUMNS = "the length and sign of each column"
 
@@ -258,6 +258,7 @@ def uniqueness(subject: Fit | Constraint, *, tol: float | None = None) -> Unique
         raise ValueError("uniqueness words its report from concrete values. Call it outside jit and vmap.")
     if isinstance(subject, Constraint):
         return _before(subject, tol)
+    require_dimensions(subject, "uniqueness")
     if np.ndim(subject.loss):
         raise ValueError("subject must be one fit, but is a batch. Take fit i with jax.tree.map(lambda x: x[i], fits).")
     if not (np.isfinite(subject.A).all() and np.isfinite(subject.R).all()):

@@ -73,7 +73,7 @@ def _at_least(low: int, kind: Callable[[str], float] = int) -> Callable[[str], f
 
 
 def _ranks(text: str) -> list[int]:
-    spans = [re.fullmatch(r"\s*([1-9]\d{0,3})(?:-([1-9]\d{0,3}))?\s*", part) for part in text.split(",")]
+    spans = [re.fullmatch(r"\s*(\d{1,4})(?:-([1-9]\d{0,3}))?\s*", part) for part in text.split(",")]
     ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) if span else range(0) for span in spans]
     if not all(ranges):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of ranks such as 1-5 or 2,4,6")
@@ -84,6 +84,15 @@ def _balance(text: str) -> str | tuple[float, ...]:
     if text != "equal" and text.count(",") != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is neither 'equal' nor two weights such as 1,3")
     return text if text == "equal" else tuple(map(_at_least(0, float), text.split(",")))
+
+
+def _loss(text: str) -> tuple[Any, ...]:
+    name, _, setting = text.partition(":")
+    if _name(name) not in (("negative_binomial", "huber") if setting else ("squares", "poisson", "bernoulli")):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not squares, poisson, bernoulli, negative_binomial:SIZE or huber:DELTA"
+        )
+    return (_name(name), _at_least(0, float)(setting)) if setting else (_name(name),)
 
 
 def _delimiter(text: str) -> str:
@@ -105,6 +114,20 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="change the table first: log, log1p (of 1 + x), sqrt, normalize_rows or double_center; repeat for several",
     )
+    add(
+        "--loss",
+        type=_loss,
+        metavar="NAME",
+        help="squares (the default), poisson, bernoulli, negative_binomial:SIZE or huber:DELTA",
+    )
+    add("--effects", choices=("none", "constant", "rows", "columns", "both"), help="by default both under a likelihood")
+    add(
+        "--covariate",
+        action="append",
+        metavar="FILE",
+        help="a table that helps to predict each cell; repeat for several",
+    )
+    add("--offset", metavar="FILE", help="a table that is added to the linear predictor")
     add("--balance", type=_balance, metavar="S,K", help="dedicom: weights of the symmetric and skew parts, or 'equal'")
     add("--variant", choices=("generalized", "chino"), help="gipscal: whether each bimension has its own weight")
     add(
@@ -206,7 +229,7 @@ def build() -> argparse.ArgumentParser:
             "Matrix Market, Pajek, UCINET DL or .npy",
         )
         if name == "fit":
-            own.add_argument("--rank", type=_at_least(1), required=True, metavar="R", help="the number of dimensions")
+            own.add_argument("--rank", type=_at_least(0), required=True, metavar="R", help="the number of dimensions")
         else:
             own.add_argument("--ranks", type=_ranks, metavar="LIST", help="such as 1-5 or 2,4,6; by default up to 6")
             own.add_argument("--n-folds", type=_at_least(2), metavar="N", help="the number of folds")
@@ -226,6 +249,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for option, model in OWN_OPTIONS.items():
         if getattr(arguments, option) is not None and arguments.model != model:
             parser.error(f"--{'no-' * (getattr(arguments, option) is False)}{option} needs --model {model}")
+    for option in ("loss", "effects", "covariate", "offset") if arguments.model in ("biased_dedicom", "minres") else ():
+        if getattr(arguments, option) is not None:
+            parser.error(f"--model {arguments.model} is fitted by plain least squares, and takes no --{option}")
+    lowest = arguments.rank if arguments.command == "fit" else min(arguments.ranks or [1])
+    if lowest == 0 and not (arguments.loss or arguments.effects or arguments.covariate):
+        parser.error("a rank of 0 needs --loss, --effects or --covariate")
     if arguments.command == "fit" and arguments.to_gipscal and (arguments.rotate or arguments.normalize):
         parser.error("--to-gipscal fixes the axes and their scale, so it excludes --rotate and --normalize")
     return arguments

@@ -127,7 +127,7 @@ def _rank(
     with console.working("Cross-validating", shown and not bars):
         selection = jd.select_rank(getattr(jd, arguments.model), table, ranks, progress=bars, **options)
     status = jd.Status(selection.status[list(selection.ranks).index(selection.rank)])
-    text = "\n".join([*notes, "", report.reworded(selection, status)])
+    text = "\n".join([*notes, "", report.reworded(selection, status.message)])
     if folder is not None:
         folder.write_selection(selection)
     console.result(report.rank_json(selection, arguments.model, notes, console.said) if arguments.json else text)

@@ -58,7 +58,12 @@ def _tables(fit: Fit) -> dict[str, bytes]:
         return _csv([*corner, *columns], ([*(name if isinstance(name, tuple) else [name]), *x] for name, x in rows))
 
     model, R = fit.model, np.asarray(fit.R)
-    files = {"loadings.csv": table(["object"], objects, fit.A)}
+    files = {}
+    if each := per_object(fit):
+        files["objects.csv"] = table(["object"], objects, np.stack(list(each.values()), 1), each)
+    if not dimensions:
+        return files
+    files = {"loadings.csv": table(["object"], objects, fit.A)} | files
     if R.ndim == 3:
         pairs = [(name, dimension) for name in slices for dimension in dimensions]
         files["relations.csv"] = table(["slice", "from"], pairs, R.reshape(len(pairs), -1))
@@ -68,8 +73,6 @@ def _tables(fit: Fit) -> dict[str, bytes]:
         files["receiver_loadings.csv"] = table(["object"], objects, getattr(model, name))
     if model.slice_weights:
         files["slice_weights.csv"] = table(["slice"], slices, getattr(model, model.slice_weights))
-    if each := per_object(fit):
-        files["objects.csv"] = table(["object"], objects, np.stack(list(each.values()), 1), each)
     return files
 
 
@@ -150,12 +153,12 @@ class Folder:
         """Draw each plot that the model has."""
         if not self._can_draw():
             return
-        self._draw("loadings.png", partial(jd.plot.loadings, fit))
-        self._draw("relations.png", partial(jd.plot.relations, fit))
+        self._draw("loadings.png", partial(jd.plot.loadings, fit), optional=not fit.A.size)
+        self._draw("relations.png", partial(jd.plot.relations, fit), optional=not fit.A.size)
         self._draw("residuals.png", partial(jd.plot.residuals, fit, table))
         self._draw("history.png", partial(jd.plot.histories, fit))
         if fit.model.slice_weights:
-            self._draw("slice_weights.png", partial(jd.plot.slice_weights, fit))
+            self._draw("slice_weights.png", partial(jd.plot.slice_weights, fit), optional=not fit.A.size)
         # Whether a fit has these planes depends on its values, so a refusal is no fault.
         for plane in range(fit.A.shape[1] // 2):
             self._draw(f"biplot{plane + 1}.png", partial(jd.plot.biplot, fit, plane), optional=True)

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import jaxdedicom as jd
@@ -16,10 +17,13 @@ from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.io.reading import Reading, plural
 from jaxdedicom.io.text.columns import ROLES
+from jaxdedicom.losses.counts import NegativeBinomial
+from jaxdedicom.losses.measurements import Huber
 from jaxdedicom.models.catalog import FAMILIES
 
 _READING = ("layout", "header", "match", "totals", "missing", "decimal", "delimiter", "encoding", "sheet", "sparse")
-_FITTING = ("diagonal", "ridge", "method", "init", "n_starts", "key", "tol", "max_iter", *OWN_OPTIONS)
+_LOSSES = {"negative_binomial": NegativeBinomial, "huber": Huber}
+_FITTING = ("effects", "diagonal", "ridge", "method", "init", "n_starts", "key", "tol", "max_iter", *OWN_OPTIONS)
 _NAMED_STARTS = ("auto", "symmetric", "squares", "random")
 
 
@@ -30,8 +34,10 @@ def family_of(arguments: Namespace) -> type[Family]:
 
 def input_files(arguments: Namespace) -> list[str]:
     """Return the user's own files, which nothing may overwrite."""
-    named = (arguments.file, arguments.weights, arguments.subspace, arguments.pattern)
-    return [path for path in (*named, *(arguments.column_subspace or ())) if path is not None]
+    named = (arguments.file, arguments.weights, arguments.subspace, arguments.pattern, arguments.offset)
+    return [
+        path for path in (*named, *(arguments.column_subspace or ()), *(arguments.covariate or ())) if path is not None
+    ]
 
 
 def _reading_options(arguments: Namespace) -> dict[str, Any]:
@@ -100,9 +106,18 @@ def fitter_options(arguments: Namespace, table: Table) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in _FITTING} | {"constraint": _constraint(arguments, table)}
     if family_of(arguments).model.part is Part.SYMMETRIC:
         del options["diagonal"]  # It never fits the diagonal.
-    if arguments.weights is not None:
-        reading: dict[str, Any] = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
-        options["weights"] = jd.read_table(arguments.weights, **reading)
+    reading: dict[str, Any] = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
+    for name in ("weights", "offset"):
+        options[name] = getattr(arguments, name) and jd.read_table(getattr(arguments, name), **reading)
+    if arguments.covariate:
+        stems = [Path(path).stem for path in arguments.covariate]
+        names = stems if len(set(stems)) == len(stems) else arguments.covariate
+        options["covariates"] = {
+            k: jd.read_table(path, **reading) for k, path in zip(names, arguments.covariate, strict=True)
+        }
+    if arguments.loss:
+        name, *setting = arguments.loss
+        options["loss"] = _LOSSES[name](*setting) if setting else name
     if arguments.init not in (None, *_NAMED_STARTS):
         try:
             options["init"] = jd.load(arguments.init)

@@ -3,21 +3,26 @@
 import json
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdedicom.cli.wording import with_flags
 from jaxdedicom.core.status import Status
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.notices import explained_status, spare_notice
+from jaxdedicom.fitting.summary import infinite_where_pinned
 
 
-def reworded(result: Any, status: Status) -> str:
+def reworded(result: Any, message: str) -> str:
     """Return a printed result with flags in its status's advice, and only there: a label may look like anything."""
-    return str(result).replace(status.message, with_flags(status.message), 1)
+    return str(result).replace(message, with_flags(message), 1)
 
 
 def fit_text(fit: Fit, notes: list[str], check: Any) -> str:
     """Return how the file was understood, the summary, and the cross-check if there is one."""
-    summary = reworded(fit, Status(int(fit.status)))
+    summary = reworded(fit, explained_status(Status(int(fit.status)), fit.baseline))
+    if notice := spare_notice(fit.model):
+        summary = reworded(summary, notice)
     return "\n".join([*notes, "", summary, *([] if check is None else ["", with_flags(str(check))])])
 
 
@@ -34,6 +39,7 @@ def _attributes(result: Any, *names: str) -> dict[str, Any]:
 
 def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str:
     """Return a fit as one JSON object."""
+    fit = jax.device_get(fit)
     parameters = {"A": fit.A, "R": fit.R} | fit.model.parameters()
     checked = None
     if check is not None:
@@ -45,8 +51,12 @@ def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str
         "rank": fit.A.shape[-1],
         "status": Status(int(fit.status)).name,
         "converged": int(fit.status) == Status.CONVERGED,
-        "message": with_flags(Status(int(fit.status)).message),
-        **_attributes(fit, "explained", "loss", "n_iter", "stationarity"),
+        "message": with_flags(explained_status(Status(int(fit.status)), fit.baseline)),
+        **_attributes(
+            fit, "explained", "loss", "n_iter", "stationarity", "df", "log_likelihood", "aic", "bic", "dispersion"
+        ),
+        "coefficients": {name: _plain(x) for name, x in fit.coefficients.items()},
+        "effects": {kind: _plain(infinite_where_pinned(fit, x)) for kind, x in fit.effects.items()},
         "labels": fit.labels,
         "slices": fit.slices,
         **{name: _plain(x) for name, x in parameters.items()},

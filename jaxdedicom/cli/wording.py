@@ -13,12 +13,13 @@ _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"{_QUOTED}|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?"
 _OPTIONS = (
     "layout|header|match|totals|missing|decimal|delimiter|encoding|sheet|sparse"
-    "|diagonal|ridge|method|variant|constant|proper|bias|side|rank|tol|init|n_starts|max_iter|n_folds"
+    "|diagonal|ridge|method|variant|constant|proper|loss|effects|bias|side|rank|tol|init|n_starts|max_iter|n_folds"
 )
 ADVICE = {
     "continue": "--init and the fit.npz that --out writes",
     "float64": "",
     "log of zero": "Use --transform log1p",
+    "loss object": "",
     "make dense": "--no-sparse",
     "method object": "",
     "read table": "Give the fit.npz that --out writes.",
@@ -26,7 +27,7 @@ ADVICE = {
     "symmetrize": "Use --model dedicom",
 }
 """What stands for each kind of `Advice`."""
-_FLAGGED = {*_OPTIONS.split("|"), "ranks", "weights", "balance"}
+_FLAGGED = {*_OPTIONS.split("|"), "ranks", "weights", "balance", "offset"}
 _PATTERN = re.compile(
     rf"(?<![\w/\\-])columns=\{{(?P<roles>(?:{_QUOTED}|[^}}])*)\}}"
     r"|(?<![\w/\\-])(?P<bare>n_starts|max_iter|n_folds)(?![\w=])"

@@ -142,6 +142,9 @@ class ColumnSubspaces(ByColumn):
     def project(self, A: Array) -> Array:
         return jnp.concatenate([mm(G, mm(G.T, A[:, i : i + 1])) for i, G in enumerate(self.bases)], axis=1)
 
+    def n_free(self, n: Any, rank: Any) -> Any:
+        return sum((G != 0).any(0).sum() for G in self.bases)
+
     def _stacked(self) -> Array:
         widest = max(G.shape[1] for G in self.bases)
         return jnp.stack([jnp.pad(G, ((0, 0), (0, widest - G.shape[1]))) for G in self.bases])
@@ -243,6 +246,9 @@ class Pattern(ByColumn):
 
     def project(self, A: Array) -> Array:
         return jnp.where(self.free, A, 0)
+
+    def n_free(self, n: Any, rank: Any) -> Array:
+        return self.free.sum()
 
     def mask(self) -> Array:
         return self.free

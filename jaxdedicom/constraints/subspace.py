@@ -119,5 +119,8 @@ class Subspace(Constraint):
     def project(self, A: Array) -> Array:
         return mm(self.G, mm(self.G.T, A))
 
+    def n_free(self, n: Any, rank: Any) -> Array:
+        return (self.G != 0).any(0).sum() * rank
+
     def basis(self) -> Array:
         return self.G

@@ -129,6 +129,10 @@ class Constraint:
         """Tell, in entry (l, m), whether column l still meets the constraint after taking in some of column m."""
         return jnp.ones((A.shape[1],) * 2, bool)
 
+    def n_free(self, n: Any, rank: Any) -> Any:
+        """Count the loadings that are left to estimate."""
+        return n * rank
+
     def cancelling(self, U: Array, M: Array, V: Array) -> Array | None:
         """Return the squares of the terms of U M V', where the constraint lets them grow while they cancel."""
         return None

@@ -49,3 +49,9 @@ def entry_curvature(factors: Callable[[Array], Factors], x: Array) -> Array:
 def fitted_squares(U: Array, M: Array, V: Array) -> Array:
     """Return |U M V'|² without forming it."""
     return (mm(gram(U), M) * mm(M, gram(V))).sum()
+
+
+def overlap(one: Factors, other: Factors) -> Array:
+    """Return the inner product of two reconstructions without forming them."""
+    (U, M, V), (P, N, Q) = one, other
+    return (mm(mm(swap(U), P), N) * mm(M, mm(swap(V), Q))).sum()

@@ -61,6 +61,8 @@ class _Progress(NamedTuple):
 def drift(problem: Problem, model: Model) -> Array:
     """Return a number that passes one where the fit has run off. A ridge keeps the holes bounded."""
     measure = model.drift(problem)
+    if problem.predictors is not None:
+        return jnp.asarray(measure, problem.total.dtype)
     if not problem.complete:
         seen = model.problem_for_factors(problem)
         expected = seen.energy if seen.tally is None else seen.energy / seen.tally.observed

@@ -52,6 +52,8 @@ class Method:
     """Whether the step reads single cells, which a sparse table does not offer."""
     takes_shortcuts: ClassVar[bool] = True
     """Whether the method may be given a smaller problem with the same solution."""
+    takes_any_loss: ClassVar[bool] = False
+    """Whether it also fits other losses than squares, and effects, covariates and an offset."""
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         """Return the first state, from a model or from n x p loadings for X = A R A'."""

@@ -127,6 +127,10 @@ class Model:
         """Return those of the reported arrays that the data decide."""
         return {name: x for name, x in self.reported().items() if x.size}
 
+    def n_redundant(self, n: Any, rank: Any) -> Any:
+        """Count the estimated numbers that the reconstruction does not depend on, besides the loadings' freedom."""
+        return 0
+
     def reordered(self, axis: str, order: Any) -> Self:
         """Return the model with its objects or dimensions in another order."""
         moved = self.parameters()

@@ -1,48 +1,31 @@
 """The normal equations of the loss, in closed form: its value, gradient and curvature at a model."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.curvature import Factors, Metric, as_rows
+from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective
+from jaxdedicom.core.point import Point, tangent
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import metric_inverse, regress
-from jaxdedicom.core.row_grams import ROWWISE_LIMIT, RowGrams, row_outers, table_sums
-from jaxdedicom.core.stationarity import damped, metric_diagonal, stationarity
+from jaxdedicom.core.row_grams import RowGrams, table_sums
+from jaxdedicom.core.scoring import scored
+from jaxdedicom.core.stationarity import stationarity
 from jaxdedicom.linalg.small import (
     cross,
-    diagonal,
-    divide,
     eps,
     gram,
-    inverse,
     lead,
     mm,
     row_dots,
-    rowwise,
     summed,
     swap,
     total,
 )
-
-
-class Point(NamedTuple):
-    """A model with what a method needs to know at it."""
-
-    model: Model
-    objective: Array
-    stationarity: Array
-    gradient: dict[str, Array]
-    """Half the objective's gradient, projected on any linear constraint."""
-    curvature: dict[str, Array]
-    metric: dict[str, Metric]
-    noise: Array
-    """How far rounding can move the objective."""
 
 
 class _Equations(NamedTuple):
@@ -133,6 +116,8 @@ def _point(problem: Problem, equations: _Equations, model: Model, at_projection:
 
 def evaluate(problem: Problem, model: Model) -> Point:
     """Return the objective, gradient and curvature at a model."""
+    if problem.predictors is not None:
+        return scored(problem, model)
     return _point(problem, _Equations.of(problem, model), model)
 
 
@@ -143,65 +128,3 @@ def evaluate_regressed(problem: Problem, model: Model) -> Point:
     solve = (lambda x: x) if equations.orthonormal else metric_inverse(equations.metric(model))
     model = regress(problem, equations.problem, model, equations.C, equations.rows, solve, equations.U)
     return _point(problem, equations, model, at_projection=model.free_relations and problem.complete)
-
-
-def tangent(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
-    """Project changes of the parameters on the linear constraints."""
-    return {name: model.constraint_on(problem, name).tangent(x) for name, x in changes.items()}
-
-
-def off_bound(problem: Problem, point: Point) -> dict[str, Any] | None:
-    """Return the entries that no bound stops when each takes its own Newton step; None without bounds."""
-
-    def newton_step(name: str) -> Array:
-        g = point.gradient[name]
-        if name in point.metric:
-            return divide(g, metric_diagonal(point.metric[name], g.ndim))
-        return divide(as_rows(g), lead(diagonal(point.curvature[name]), 2)).reshape(g.shape)
-
-    parameters = point.model.parameters().items()
-    free = {k: point.model.constraint_on(problem, k).movable(x, partial(newton_step, k)) for k, x in parameters}
-    return free if jax.tree.leaves(free) else None
-
-
-def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free: Any = None) -> Any:
-    """Return the function that turns a gradient into the least-squares step of each row, with the sign reversed.
-
-    `free` maps names to the entries that may move; by default those are what the constraint leaves free.
-    """
-    model, inverses = point.model, {}
-    masks: dict[str, Any] = {}
-    for name in names:
-        masks[name] = mask = model.constraint_on(problem, name).mask() if free is None else free[name]
-        if name in model.linear:
-            continue
-        H = damped(point.curvature[name])
-        if mask is not None and mask.ndim == 2 and mask.size * H.shape[-1] <= ROWWISE_LIMIT:
-            H = jnp.where(row_outers(mask), lead(H, 3), 0)
-        inverses[name] = inverse(H)
-    solve = metric_inverse({k: m for k, m in point.metric.items() if k in names})
-
-    def masked(x: dict[str, Array]) -> dict[str, Array]:
-        return {k: v if masks[k] is None else jnp.where(masks[k], v, 0) for k, v in x.items()}
-
-    def apply(gradient: dict[str, Array]) -> dict[str, Array]:
-        x = masked(gradient)
-        steps = {k: rowwise(as_rows(x[k]), H).reshape(x[k].shape) for k, H in inverses.items()}
-        return tangent(problem, model, masked(steps | solve(x)))
-
-    return apply
-
-
-def along_faces(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
-    """Project changes of the parameters on what the constraints allow in both directions."""
-    return {k: model.constraint_on(problem, k).along_face(getattr(model, k), x) for k, x in changes.items()}
-
-
-def face_preconditioner(problem: Problem, point: Point) -> Any:
-    """Return the `preconditioner` of all the parameters, for the changes that `along_faces` keeps."""
-    model, free = point.model, None
-    if problem.constraint.bounded:
-        ones = jax.tree.map(jnp.ones_like, model.parameters())
-        free = {name: x != 0 for name, x in along_faces(problem, model, ones).items()}
-    rowwise = preconditioner(problem, point, tuple(model.parameters()), free)
-    return lambda gradient: along_faces(problem, model, rowwise(along_faces(problem, model, gradient)))

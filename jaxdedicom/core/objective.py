@@ -1,9 +1,12 @@
 """The one loss that every method and every check answers to."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.curvature import fitted_squares
+from jaxdedicom.core.extended import Extended
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block, rows_from
@@ -50,8 +53,29 @@ def misfit(problem: Problem, U: Array, M: Array, V: Array, by_cells: bool = Fals
     return expanded - ((UM * V).sum(-1) ** 2).sum() if problem.hollow else expanded
 
 
-def penalty(problem: Problem, model: Model) -> Array:
+def observed_cells(problem: Problem, block: Block) -> tuple[Array, Array]:
+    """Return a block's cells and weights, with a cell that any loss takes wherever the weight is zero."""
+    known = problem.known
+    W = known.weights(block)
+    return jnp.where(W > 0, block.X, known.loss.mean(jnp.zeros((), W.dtype))), W
+
+
+def deviance(problem: Problem, model: Any) -> Array:
+    """Return the weighted sum of the loss over the cells, for a problem with predictors."""
+    known = problem.known
+
+    def visit(block: Block) -> tuple[None, Array]:
+        X, W = observed_cells(problem, block)
+        return None, (W * known.loss.deviance(X, model.predictor(problem, block))).sum()
+
+    return problem.weighted_table.sweep(visit)[1]
+
+
+def penalty(problem: Problem, model: Any) -> Any:
     """Return what the ridge multiplies."""
+    model = model.term if isinstance(model, Extended) else model
+    if model is None:
+        return 0
     return fitted_squares(*model.real_factors(problem)) + model.extra_penalty(problem)
 
 
@@ -72,9 +96,10 @@ def objective(problem: Problem, model: Model) -> Array:
     >>> float(jd.objective(jd.make_problem([[3.0, 1.0], [0.0, 2.0]]), model))
     5.0
     """
-    return misfit(model.problem_for_factors(problem), *model.real_factors(problem)) + problem.ridge * penalty(
-        problem, model
-    )
+    if problem.predictors is not None:
+        return deviance(problem, model) + problem.ridge * penalty(problem, model)
+    loss = misfit(model.problem_for_factors(problem), *model.real_factors(problem))
+    return loss + problem.ridge * penalty(problem, model)
 
 
 def precise_objective(problem: Problem, model: Model, rough: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.weighted import OneBlock, Tally, WeightedTable
 from jaxdedicom.data.storage.whole import Whole
@@ -46,6 +47,7 @@ class Problem:
     tally: Tally | None = None  # Where there are weights.
     extent: Extent = UNPADDED
     outside: Array | None = None  # In a reduced problem, the part of `total` that the subspace leaves out.
+    predictors: Predictors | None = None  # With them, `total` is only the scale of the objective.
 
     @property
     def X(self) -> Array:
@@ -68,6 +70,12 @@ class Problem:
     def weighted_table(self) -> WeightedTable:
         """The table as something to sweep over, with weights of one and zero if it has no others."""
         return self.table if isinstance(self.table, WeightedTable) else OneBlock.of(self.X, self.W)
+
+    @property
+    def known(self) -> Predictors:
+        """The predictors of a problem that has them."""
+        assert self.predictors is not None
+        return self.predictors
 
     @property
     def constraint(self) -> Constraint:

@@ -33,7 +33,7 @@ class RowGrams(NamedTuple):
         """Build them from V, G = V'V, which is the identity if `unit`, and any weighted sums of `row_pairs(V)`."""
         if sums is None:
             return cls((1 + problem.ridge) * (1 if unit else G), V if problem.hollow else None, None)
-        return cls(G, None, _unpacked(sums, V.shape[-1]) + problem.ridge * G[..., None, :, :])
+        return cls(G, None, unpacked_pairs(sums, V.shape[-1]) + problem.ridge * G[..., None, :, :])
 
     def times(self, Y: Array) -> Array:
         """Multiply each row of Y by its Gram."""
@@ -89,8 +89,8 @@ def row_pairs(V: Array) -> Array:
     return jnp.concatenate([V[..., j : j + 1] * V[..., j:] for j in range(p)], -1)
 
 
-def _unpacked(pairs: Array, p: int) -> Array:
-    """Return what `_pairs` laid out as symmetric matrices."""
+def unpacked_pairs(pairs: Array, p: int) -> Array:
+    """Return what `row_pairs` laid out as symmetric matrices."""
     if pairs.shape[-1] == p * p:
         return pairs.reshape(*pairs.shape[:-1], p, p)
     place = np.zeros((p, p), np.int32)

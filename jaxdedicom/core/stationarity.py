@@ -15,7 +15,7 @@ _FLOOR = 0.25
 def metric_diagonal(metric: Metric, ndim: int) -> Array:
     """Return the curvature of each entry of a linear parameter that has `ndim` axes."""
     if isinstance(metric, tuple):
-        return lead(diagonal(metric[0])[:, None] * diagonal(metric[1])[None, :], ndim)
+        return lead(diagonal(metric[0])[..., :, None] * diagonal(metric[1])[..., None, :], ndim)
     return metric
 
 

@@ -24,6 +24,15 @@ def number(value: Any, name: str, dtype: Any) -> Any:
     return array.astype(dtype)
 
 
+def positive(value: Any, name: str) -> Any:
+    """Return a setting that must lie above zero."""
+    if traced(value):
+        return number(value, name, jnp.result_type(value, 0.0))
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu" or not 0 < value < np.inf:
+        raise ValueError(about(name, f"must be one positive number, but is {value!r}."))
+    return float(value)
+
+
 def whole_number(value: Any, name: str, low: int, high: float = np.inf, hint: str = "") -> int:
     """Return a whole-number option, which fixes shapes and so cannot be traced."""
     if traced(value):

@@ -11,8 +11,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.loop import Run
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import along_faces, evaluate, face_preconditioner
+from jaxdedicom.core.normal import evaluate
 from jaxdedicom.core.objective import objective
+from jaxdedicom.core.point import along_faces, face_preconditioner
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.fitting.fit import Starts
 from jaxdedicom.fitting.multistart import search

@@ -14,17 +14,19 @@ from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.messages import USE_FLOAT64, Advice, Message, UndeterminedWarning
 from jaxdedicom.data.storage.copies import release
 from jaxdedicom.data.storage.whole import Whole
+from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.notices import spare_notice
+from jaxdedicom.fitting.general import general_program
+from jaxdedicom.fitting.notices import explained_status, pinned_notice, spare_notice
 from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, default_tol, method_name
 from jaxdedicom.fitting.program import fit_program
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.fitting.waiting import working
 
-_OWN_PROGRAM = Program(fit_program)
+_OWN_PROGRAM, _GENERAL_PROGRAM = Program(fit_program), Program(general_program)
 _FAR_MINIMUM = Advice("float64", " float32 cannot tell this from a minimum that lies far out, so try float64 too.")
 
 
@@ -35,7 +37,8 @@ def begin_fit(plan: Plan, inputs: Inputs) -> Callable[[], Fit]:
         assert isinstance(storage, Whole)
         run = partial(SharedFit(plan, inputs, sizes).run, np.asarray(storage.X)[None], storage.weights)
         return lambda: jax.device_put(jax.tree.map(lambda x: x[0], run()[0]))
-    program = _OWN_PROGRAM.for_objects(storage.shape[-1])
+    program = (_OWN_PROGRAM if inputs.predictors is None else _GENERAL_PROGRAM).for_objects(storage.shape[-1])
+    plan = replace(plan, covariates=())  # New names compile nothing.
     program.begin_if_plain(plan, inputs)
     return partial(program, plan, inputs)
 
@@ -52,7 +55,9 @@ def fit_family(kind: type[Family], X: Any, rank: int, options: Options, **own: A
             release(inputs.storage)
     if not traced(fit.status):
         _warn_unless_converged(family, fit)
-        _warn_if_undetermined(plan, inputs, fit)
+        _warn_if_undetermined(plan, inputs, fit, table)
+    if fit.baseline is not None:
+        fit = replace(fit, baseline=replace(fit.baseline, names=plan.covariates))
     method, monotone = method_name(plan.method), plan.method.subject.monotone
     return replace(fit, labels=table.labels, slices=table.slices, fitter=family.name, method=method, monotone=monotone)
 
@@ -65,12 +70,18 @@ def _warn_unless_converged(family: Family, fit: Fit) -> None:
     elif status != Status.CONVERGED:
         apart = f" Its two A's ended apart (gap {gap:.2g})." if not traced(gap) and gap > 1e-3 else ""
         far = _FAR_MINIMUM if status == Status.DEGENERATE and fit.loss.dtype == np.float32 else ""
-        warnings.warn(Message(f"{family.name}: ", status.message, apart, far), ConvergenceWarning, stacklevel=4)
+        warnings.warn(
+            Message(f"{family.name}: ", explained_status(status, fit.baseline), apart, far),
+            ConvergenceWarning,
+            stacklevel=4,
+        )
 
 
-def _warn_if_undetermined(plan: Plan, inputs: Inputs, fit: Fit) -> None:
+def _warn_if_undetermined(plan: Plan, inputs: Inputs, fit: Fit, table: Table) -> None:
     if traced(fit) or int(np.asarray(fit.status)) != Status.CONVERGED or not fit.A.is_fully_addressable:
         return
+    if fit.baseline and not fit.baseline.loss.scalable and (pinned := pinned_notice(fit.effects, table.labels)):
+        warnings.warn(f"{plan.family.name}: {pinned}", UndeterminedWarning, stacklevel=4)
     notice = spare_notice(fit.model)
     if notice is None and _exact_at_a_lower_rank(plan, inputs, fit):
         notice = Message(

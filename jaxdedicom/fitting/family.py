@@ -45,6 +45,10 @@ class Family:
         """Check the fitter's own options; return the family with the static ones, and the traced ones."""
         return cls(), None
 
+    def beside_effects(self) -> "Family":
+        """Return the family without any parameter that effects would repeat."""
+        return self
+
     def dense_for(self) -> str | None:
         """Name the fitter or option that reads single cells, which a sparse table does not offer."""
         return None

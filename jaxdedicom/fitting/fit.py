@@ -11,11 +11,14 @@ from jax import Array
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.model import Model
+from jaxdedicom.core.predictors import COLUMNS, ROWS
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.table import Labels
-from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.tracing import array_module, traced
+from jaxdedicom.fitting.baseline import Baseline
+from jaxdedicom.fitting.notices import explained_status
 from jaxdedicom.fitting.summary import summary
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import mm
@@ -48,11 +51,11 @@ class Fit:
     model
         The parameters, such as `A`, `R`, `delta` or `D`.
     loss : scalar
-        Σ w (x - x̂)² over the observed cells, without the ridge's penalty.
+        Σ w (x - x̂)² over the observed cells, without the ridge's penalty. Under another loss, its deviance.
     explained : scalar
         1 - loss / total; one for a zero table.
     total : scalar
-        Σ w x² over the observed cells.
+        The loss of the effects and the offset alone: without them, Σ w x² over the observed cells.
     n_iter : scalar
     status : scalar
         An integer that equals a member of `Status`.
@@ -74,7 +77,11 @@ class Fit:
         Whether the method promises that `history` never rises.
     ridge : scalar
     diagonal : bool scalar
-        Whether any diagonal cell was fitted. This and `ridge` are None in a fit from a file of format 1.
+        Whether any diagonal cell was fitted. From `ridge` on, all are None in a fit from a file of format 1.
+    n_observed, df : scalar
+        The observed cells, and those less the parameters that they identify.
+    log_likelihood : scalar
+        Under squares that of normal errors; NaN for a loss that is no likelihood.
     """
 
     model: Any
@@ -95,6 +102,10 @@ class Fit:
     monotone: bool = field(default=True, metadata=_STATIC)
     ridge: Array | None = None
     diagonal: Array | None = None
+    n_observed: Array | None = None
+    df: Array | None = None
+    log_likelihood: Array | None = None
+    baseline: Baseline | None = None
 
     @property
     def A(self) -> Array:
@@ -109,7 +120,43 @@ class Fit:
     @property
     def part(self) -> Part:
         """What was fitted: the "whole" table, its "skew" part, or the off-diagonal of a "symmetric" one."""
-        return self.model.part
+        return self.model.part if self.baseline is None else Part.WHOLE
+
+    @property
+    def effects(self) -> dict[str, Array]:
+        """The effects of the "rows" and the "columns", which then sum to zero, or the "constant"."""
+        effects = {} if self.baseline is None else self.baseline.effects
+        return {kind: x.squeeze({ROWS: -1, COLUMNS: -2}.get(kind, (-2, -1))) for kind, x in effects.items()}
+
+    @property
+    def coefficients(self) -> dict[Any, Array]:
+        """The β of each covariate, by name."""
+        if self.baseline is None:
+            return {}
+        return {name: self.baseline.beta[..., i] for i, name in enumerate(self.baseline.names)}
+
+    @property
+    def dispersion(self) -> Any:
+        """The sum of the squared Pearson residuals over `df`: the error variance under squares."""
+        if self.df is None:
+            return None
+        squares = self.loss if self.baseline is None else self.baseline.pearson
+        return squares / array_module(self.df).where(self.df > 0, self.df, np.nan)
+
+    def _criterion(self, cost: Any) -> Any:
+        own: Any = self
+        variance = self.baseline is None or self.baseline.loss.scalable
+        return cost * (own.n_observed - own.df + variance) - 2 * own.log_likelihood
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion. Under squares the error variance counts as a parameter."""
+        return None if self.df is None else self._criterion(2)
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion."""
+        return None if self.df is None else self._criterion(array_module(self.df).log(self.n_observed))
 
     @property
     def converged(self) -> Array:
@@ -119,11 +166,17 @@ class Fit:
     @property
     def message(self) -> str:
         """What the status means and what to do; for a batch, once for each status in it."""
-        return " ".join(Status(code).message for code in np.unique(np.asarray(self.status)))
+        return " ".join(explained_status(Status(code), self.baseline) for code in np.unique(np.asarray(self.status)))
 
     def reconstruct(self, max_cells: float = MAX_DENSE_CELLS) -> Array:
         """Return the fitted table, missing cells included; refuse one of more than `max_cells` cells."""
-        return self.model.reconstruct(max_cells)
+        if self.baseline is None:
+            return self.model.reconstruct(max_cells)
+        return self._means(self.baseline.added_to(self.model.reconstruct(max_cells)))
+
+    def _means(self, eta: Array) -> Array:
+        """Apply the inverse link, whose own numbers have the axes of a batch too."""
+        return bare(self, baseline=self.baseline, model=eta).map(lambda one: one.baseline.loss.mean(one.model))
 
     def predict(self, source: Any, target: Any, slice: Any = None) -> Array:
         """Return fitted cells without building the table.
@@ -154,6 +207,7 @@ class Fit:
             raise ValueError(f"source, target and slice must be equally long, not {[x.shape for x in cells]}.")
         i, j, *k = (x.ravel() for x in jnp.broadcast_arrays(*cells))
         values = (mm(U[..., i, :], M) * V[..., j, :]).sum(-1)
+        values = values if self.baseline is None else self._means(self.baseline.added_at(values, i, j))
         values = values[..., k[0], jnp.arange(len(i))] if k else values
         return values.reshape(*values.shape[:-1], *jnp.broadcast_shapes(*(x.shape for x in cells)))
 
@@ -211,6 +265,13 @@ def require_fit(fit: Any, what: str) -> None:
         raise ValueError(f"{what} takes a Fit, not a {type(fit).__name__}: fit must be the Fit that a fitter returns.")
 
 
+def require_dimensions(fit: Any, what: str) -> None:
+    """Raise unless `fit` is a `Fit` with at least one dimension."""
+    require_fit(fit, what)
+    if not fit.A.shape[-1]:
+        raise ValueError(f"{what} works on dimensions, and a fit of rank 0 has none. Raise the rank.")
+
+
 def constraints_on(model: Model, constraint: Any) -> dict[str, Constraint]:
     """Return the constraint on each matrix of loadings, by name, from a fit's `constraint`."""
     given = constraint if isinstance(constraint, tuple) else (constraint,) * len(model.loadings)
@@ -219,5 +280,7 @@ def constraints_on(model: Model, constraint: Any) -> dict[str, Constraint]:
 
 def bare(fit: Fit, **kept: Any) -> Fit:
     """Return a fit's single numbers and what is `kept`, so that a program depends on no other shape or label."""
-    dropped: dict[str, Any] = dict.fromkeys(("model", "history", "starts", "details", "constraint", "labels", "slices"))
+    dropped: dict[str, Any] = dict.fromkeys(
+        ("model", "history", "starts", "details", "constraint", "labels", "slices", "baseline")
+    )
     return replace(fit, **dropped | kept)

@@ -1,5 +1,6 @@
 """Multistart: run the loop from each start in turn and keep the best run."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.fit import Starts
+from jaxdedicom.fitting.linearised import Around, linearised, with_baseline
 from jaxdedicom.fitting.options import Plan
 from jaxdedicom.fitting.starts import Pool
 from jaxdedicom.linalg.padding import without_padding
@@ -55,6 +57,8 @@ def _seen(problem: Problem, A: Array) -> Array:
 def _real(problem: Problem, model: Model) -> Model:
     """Put zeros in the padding of the parameters that are one number for each object."""
     n = problem.extent.objects
+    if n is None:
+        return model
     return model.replace(**{name: without_padding(getattr(model, name), n) for name in model.with_axes(OBJECTS)})
 
 
@@ -71,7 +75,9 @@ def own_start(plan: Plan, problem: Problem, given: Any) -> Model:
 
 def pool_for(plan: Plan, problem: Problem, whole: Any = True) -> Pool:
     """Decompose the table for the starts that a plan names."""
-    kinds = {"auto": plan.family.rational[: plan.n_starts], "random": ("squares",)}.get(plan.init, (plan.init,))
+    kinds = {"auto": (plan.rational or plan.family.rational)[: plan.n_starts], "random": ("squares",)}.get(
+        plan.init, (plan.init,)
+    )
     return Pool.of(problem, plan.rank, kinds, quick=plan.n_starts == 1 and plan.init == "auto", whole=whole)
 
 
@@ -111,17 +117,24 @@ def _is_better(problem: Problem, found: Run, best: Run) -> Array:
 
 
 def multistart(
-    plan: Plan, problem: Problem, openings: Openings, effort: Effort, seed: Array, tol: Array
+    plan: Plan, problem: Problem, openings: Openings, effort: Effort, seed: Array, tol: Array, around: Any = None
 ) -> tuple[Run, Starts]:
-    """Return the best run, and what each start reached. The plan gives the room for both records."""
+    """Return the best run, and what each start reached. The plan gives the room for both records.
+
+    `around` is a linearised problem and its baseline, if the openings were made for that problem.
+    """
+    opened = problem if around is None else around[0]
 
     @jax.jit  # Traced once, for its shapes and for the loop.
     def attempt(i: Array, best: Array) -> tuple[Run, Starts]:
         start = openings.own
         if openings.pool is not None:
-            drawn = partial(_drawn_start, plan, problem, openings.pool, effort, seed, i, best)
+            drawn = partial(_drawn_start, plan, opened, openings.pool, effort, seed, i, best)
             start = drawn() if start is None else lax.cond(effort.from_own, lambda: openings.own, drawn)
         assert start is not None
+        if around is not None:
+            random = (i >= effort.n_rational) & ~(effort.varies & (i % 2 == 1))
+            start = with_baseline(problem, opened, around[1], start, seed + i, random)
         found = run(plan.method, problem, start, tol, effort.max_iter, plan.max_iter)
         found = found._replace(objective=precise_objective(problem, found.model, found.objective))
         return found, Starts(found.objective, found.status, found.n_iter)
@@ -141,17 +154,26 @@ def multistart(
     return lax.fori_loop(first, jnp.asarray(effort.n_starts, np.uint32), improve, nothing)
 
 
+def _openings(plan: Plan, problem: Problem, given: Any) -> Openings:
+    return Openings(pool_for(plan, problem), None) if given is None else Openings(None, own_start(plan, problem, given))
+
+
 @partial(jax.jit, static_argnums=0)
 def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
     """Make the starts that a plan names; return the best run, and what each start reached."""
+    if isinstance(given, Around):
+        work = linearised(problem, given.baseline)
+        if len(problem.table.shape) == 2:
+            # Beside effects the best fit mostly has like objects attract, and a fit keeps the signs of its start.
+            plan = replace(plan, rational=tuple(sorted(plan.family.rational, key=lambda kind: kind != "positive")))
+        return multistart(
+            plan, problem, _openings(plan, work, given.loadings), Effort.of(plan), seed, tol, (work, given.baseline)
+        )
     G, searched = problem.constraint.basis(), problem
     if G is not None and problem.complete and plan.family.reducible and plan.method.takes_shortcuts and given is None:
         # Kiers and Takane (1993), equation 4.
         searched = problem.reduced(mm(G.T, problem.table.times(lead(G, len(problem.table.shape)))))
-    openings = (
-        Openings(pool_for(plan, searched), None) if given is None else Openings(None, own_start(plan, problem, given))
-    )
-    best, starts = multistart(plan, searched, openings, Effort.of(plan), seed, tol)
+    best, starts = multistart(plan, searched, _openings(plan, searched, given), Effort.of(plan), seed, tol)
     if G is not None and searched is not problem:
         model = best.model.replace(A=mm(G, best.model.A))
         best = best._replace(model=model, objective=precise_objective(problem, model, best.objective))

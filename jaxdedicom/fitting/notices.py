@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.core.description import Freedom
-from jaxdedicom.data.messages import USE_FLOAT64, Message
+from jaxdedicom.core.predictors import CONSTANT, ROWS
+from jaxdedicom.core.status import Status
+from jaxdedicom.data.messages import USE_FLOAT64, Message, listing
+from jaxdedicom.fitting.baseline import PINNED
 
 _NEGLIGIBLE = {4: 2e-6, 8: 1e-7}
 """For each size of float, the strength relative to the strongest dimension below which a fit cannot place one."""
@@ -22,7 +25,7 @@ def spare_dimensions(model: Any) -> int:
     """Count the dimensions that add nothing to the reconstruction."""
     loadings = [np.asarray(getattr(model, name)) for name in model.loadings]
     M, p = np.asarray(model.R, float), model.A.shape[1]
-    if model.freedom is Freedom.NONE or not all(np.isfinite(x).all() for x in (M, *loadings)):
+    if not p or model.freedom is Freedom.NONE or not all(np.isfinite(x).all() for x in (M, *loadings)):
         return 0
     if model.slice_weights:
         D = np.asarray(getattr(model, model.slice_weights), float)
@@ -42,3 +45,34 @@ def spare_notice(model: Any) -> Message | None:
     if model.A.dtype.itemsize == 8:
         return Message(finding, ", and the data do not determine them. Lower the rank.")
     return Message(finding, ", or too little for float32 to determine them. Lower the rank", USE_FLOAT64, ".")
+
+
+def explained_status(status: Status, baseline: Any) -> str:
+    """Return a status's message; under a likelihood, a degenerate fit has a cause of its own."""
+    if status != Status.DEGENERATE or baseline is None or baseline.loss.scalable:
+        return status.message
+    return (
+        "The solution is degenerate and did not converge: some cells are separated, so that the deviance keeps "
+        "falling as parameters grow without bound. Add a ridge (try ridge=1e-3) or lower the rank. A ridge does not "
+        "hold a coefficient: leave out a covariate that predicts some cells perfectly."
+    )
+
+
+def pinned_notice(effects: dict[str, Any], labels: Any) -> str | None:
+    """Name the objects whose effect is infinite, because all their cells lie on one bound."""
+    found = []
+    for kind, x in ((kind, np.asarray(x)) for kind, x in effects.items() if kind != CONSTANT):
+        verb = "send" if kind == ROWS else "receive"
+        for how, pinned in (("never", x <= -PINNED), ("always", x >= PINNED)):
+            names = [(labels or range(x.shape[-1]))[i] for i in np.unique(np.nonzero(pinned)[-1])]
+            found += [f"{listing(names)} {how} {verb}{'s' * (len(names) == 1)}"] * bool(names)
+    inside = "In some slice, " if any(np.ndim(x) > 1 for x in effects.values()) else ""
+    consequence = "Those effects are infinite, and the fitted cells equal the observed ones."
+    return f"{inside}{'; '.join(found)}. {consequence}" if found else None
+
+
+def overdispersion_notice(dispersion: float, df: float) -> str:
+    """Say, after a dispersion, if it lies well above the one that the likelihood assumes."""
+    if dispersion <= max(1.2, 1 + 2 * (2 / df) ** 0.5):
+        return ""
+    return ": the cells vary more than the likelihood allows, so its tests and AIC are too eager to find structure"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,25 +12,30 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.description import OBJECTS, SLICES, Part
+from jaxdedicom.core.extended import Extended
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
+from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
 from jaxdedicom.data.conversion import is_sparse, numbers, shape_of
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.messages import Advice, Message, about, listing
 from jaxdedicom.data.storage.base import Storage
-from jaxdedicom.data.storage.choice import store
+from jaxdedicom.data.storage.choice import store, store_cells
 from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.table import Labels, Table
-from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.tracing import array_module, traced
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.user_code import fingerprint
+from jaxdedicom.fitting.predictor_options import checked_predictors
+from jaxdedicom.fitting.user_code import fingerprint, loss_fingerprint
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.names import NAMED_METHODS
 
 _START_BUDGET = 2**24
 """Starts x cells x rank that a fit spends by default."""
+_GENERAL_STARTS = 48
+"""The starts of a small table under a loss or with effects, where local optima are worse than under squares."""
 
 
 def default_tol(dtype: Any) -> float:
@@ -51,6 +56,10 @@ class Options(NamedTuple):
     key: Any
     tol: Any
     max_iter: int | None
+    loss: Any = "squares"
+    effects: str | None = None
+    covariates: Any = None
+    offset: Any = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,9 @@ class Plan:
     init: str  # A named start, or "given".
     n_starts: int
     max_iter: int
-    user_code: Hashable = None  # The fingerprint of a user's own method or model.
+    user_code: Hashable = None  # The fingerprint of a user's own method, model or loss.
+    covariates: tuple = ()  # Their names.
+    rational: tuple[str, ...] = ()  # The family's rational starts, if they are to be tried in another order.
 
 
 class Inputs(NamedTuple):
@@ -76,6 +87,7 @@ class Inputs(NamedTuple):
     key: Array
     tol: Array
     settings: Any  # The family's own options.
+    predictors: Predictors | None = None
 
 
 def bind(constraint: Any, labels: Labels | None, n: int, rank: int | None) -> Constraint:
@@ -104,7 +116,7 @@ def start_loadings(init: Any, labels: Labels | None, n: int, rank: int, dtype: A
     return A.astype(dtype)
 
 
-def _rank(family: Family, table: Table, rank: Any) -> int:
+def _rank(family: Family, table: Table, rank: Any, predictors: Predictors | None) -> int:
     """Check the shape of the table, and the rank against it."""
     shape, stack = shape_of(table.values), family.model.table_ndim() == 3
     if len(shape) != family.model.table_ndim():
@@ -112,7 +124,8 @@ def _rank(family: Family, table: Table, rank: Any) -> int:
         if stack:
             wanted, remedy = "(k, n, n)", "Pass a list of tables, or use dedicom for one."
         raise ValueError(f"X must have shape {wanted} for {family.name}, but has shape {shape}. {remedy}")
-    rank = whole_number(rank, "rank", 1, shape[-1], ", the number of objects")
+    has_baseline = predictors is not None and (predictors.kinds or predictors.covariates)
+    rank = whole_number(rank, "rank", 0 if has_baseline else 1, shape[-1], ", the number of objects")
     if family.even_rank:
         even_rank(rank, family.name)
     return rank
@@ -166,58 +179,103 @@ def checked_start(init: Any, table: Table, rank: int, dtype: Any) -> tuple[str, 
     if not isinstance(model, Model):
         return "given", start_loadings(init, table.labels, n, rank, dtype)
     start_loadings(model.A, None, n, rank, dtype)
-    model = model_in_order(init, table) if isinstance(init, Fit) else model
+    model = fit_in_order(init, table).model if isinstance(init, Fit) else model
     return "given", jax.tree.map(lambda x: x.astype(dtype), model)
 
 
-def model_in_order(fit: Fit, table: Table) -> Model:
-    """Return a fit's model with its objects and slices in the order of a table's."""
-    model = fit.model
+def fit_in_order(fit: Fit, table: Table) -> Fit:
+    """Return a fit whose model and baseline have their objects and slices in the order of a table's."""
+    orders = {}
     if fit.labels and table.labels and fit.labels != table.labels:
-        model = model.reordered(OBJECTS, np.array(positions(table.labels, fit.labels, "X", "init")))
-    if fit.slices and table.slices and set(fit.slices) == set(table.slices):
-        model = model.reordered(SLICES, np.array(positions(table.slices, fit.slices, "X", "init")))
-    return model
+        orders[OBJECTS] = np.array(positions(table.labels, fit.labels, "X", "init"))
+    if fit.slices and table.slices and fit.slices != table.slices and set(fit.slices) == set(table.slices):
+        orders[SLICES] = np.array(positions(table.slices, fit.slices, "X", "init"))
+    for axis, order in orders.items():
+        baseline = fit.baseline and fit.baseline.reordered(axis, order)
+        fit = replace(fit, model=fit.model.reordered(axis, order), baseline=baseline)
+    return fit
 
 
-def _n_starts(n_starts: Any, init: str, wanted: int, table: Table, storage: Storage, rank: int) -> int:
+def _refuse_beside_predictors(family: Family, method: Method, constraints: tuple[Constraint, ...]) -> None:
+    """Raise for an option that belongs to plain least squares."""
+    why = "is for plain least squares, without loss, effects, covariates or offset"
+    if not method.takes_any_loss:
+        raise ValueError(f"method {method_name(method)!r} {why}. Use method 'auto' or 'gradient'.")
+    if any(constraint.bounded for constraint in constraints):
+        raise ValueError(f"constraint Nonnegative {why}. Use a Pattern, or no constraint.")
+    if family.dense_for():
+        raise ValueError(f"{family.dense_for()} {why}. Leave it out.")
+
+
+def _with_baseline(given: Any, init: Any, table: Table, predictors: Predictors, names: tuple) -> Any:
+    """Return a start with the effects and coefficients of an earlier fit of the same kind, or only its loadings."""
+    if not isinstance(given, Model):
+        return given
+    baseline = fit_in_order(init, table).baseline if isinstance(init, Fit) else None
+    if baseline is None or baseline.effects.keys() != set(predictors.kinds):
+        return given.A
+    xp, dtype = array_module(baseline), given.A.dtype
+    old = dict(zip(baseline.names, xp.asarray(baseline.beta), strict=True))
+    beta = xp.asarray([old.get(name, 0) for name in names], dtype).reshape(len(names), 1)
+    return Extended(given, {kind: x.astype(dtype) for kind, x in baseline.effects.items()}, beta)
+
+
+def _effort(table: Table, storage: Storage, rank: int, by_cells: bool) -> int:
+    """Return the work of an iteration for each dimension, in cells of a dense least-squares fit."""
+    cells = math.prod(storage.shape)
+    if by_cells:  # Each object's Fisher block is summed anew.
+        return 2 * rank * cells
+    if is_sparse(table.values):
+        return min(cells, 8 * storage.stored.matrix.values.size + 64 * cells // storage.shape[-1])
+    return cells
+
+
+def _n_starts(n_starts: Any, init: str, wanted: int, cells: int, rank: int) -> int:
     """Return the number of starts: by default as many of those `wanted` as the table's size affords."""
     if n_starts is not None:
         n_starts = whole_number(n_starts, "n_starts", 1)
         if init == "given" and n_starts > 1:
             raise ValueError("A start of your own is the only start. Leave out n_starts, or use init='auto'.")
         return n_starts
-    if init not in ("auto", "random"):
+    if init not in ("auto", "random") or not rank:
         return 1
-    cells = math.prod(storage.shape)
-    if is_sparse(table.values):
-        cells = min(cells, 8 * storage.stored.matrix.values.size + 64 * cells // storage.shape[-1])
     affordable = _START_BUDGET // (cells * rank)
     return min(wanted, max(affordable, 3 if cells * rank <= 16 * _START_BUDGET else 1))
+
+
+def _stored(family: Family, method: Method, table: Table, options: Options, warn: bool) -> Storage:
+    """Store a table for plain least squares."""
+    dense_for = f"method {method_name(method)!r}" if method.dense else family.dense_for()
+    if dense_for:
+        refuse_sparse(table.values, dense_for)
+    skew, products_only = family.model.part is Part.SKEW, method.products_only and not dense_for
+    return store(table, options.weights, options.diagonal, skew=skew, warn=warn, products_only=products_only)
 
 
 def checked(
     family: Family, table: Table, rank: Any, options: Options, settings: Any, warn: bool = True
 ) -> tuple[Plan, Inputs]:
     """Check a fitter's arguments."""
-    rank = _rank(family, table, rank)
-    constraints = _constraints(family, options.constraint, table, rank)
+    predictors, names = checked_predictors(table, options)
+    family = family.beside_effects() if predictors and predictors.kinds else family
+    rank = _rank(family, table, rank, predictors)
+    constraints = _constraints(family, options.constraint if rank else None, table, rank)
     method = _method(family, options.method, constraints)
-    dense_for = f"method {method_name(method)!r}" if method.dense else family.dense_for()
-    if dense_for:
-        refuse_sparse(table.values, dense_for)
-    skew, products_only = family.model.part is Part.SKEW, method.products_only and not dense_for
-    storage = store(table, options.weights, options.diagonal, skew=skew, warn=warn, products_only=products_only)
+    if predictors is None:
+        storage = _stored(family, method, table, options, warn)
+    else:
+        _refuse_beside_predictors(family, method, constraints)
+        storage = store_cells(table, options.weights, options.diagonal, warn)
     family.check(constraints[0], storage)
     dtype = storage.dtype
     init, given = checked_start(options.init, table, rank, dtype)
+    given = given if predictors is None else _with_baseline(given, options.init, table, predictors, names)
     max_iter = method.max_iter if options.max_iter is None else whole_number(options.max_iter, "max_iter", 0)
     wanted = max(family.default_starts(storage.complete, constraint) for constraint in constraints)
-    n_starts = _n_starts(
-        options.n_starts, init, wanted if isinstance(method, Auto) else min(wanted, 8), table, storage, rank
-    )
+    wanted = min(wanted, 8) if not isinstance(method, Auto) else wanted if predictors is None else _GENERAL_STARTS
+    n_starts = _n_starts(options.n_starts, init, wanted, _effort(table, storage, rank, predictors is not None), rank)
     ridge = number(options.ridge, "ridge", dtype)
     tol = number(default_tol(dtype) if options.tol is None else options.tol, "tol", dtype)
-    inputs = Inputs(storage, constraints, ridge, given, key_bits(options.key), tol, settings)
-    user_code = fingerprint(family, method, rank, storage, constraints)
-    return Plan(family, method, rank, init, n_starts, max_iter, user_code), inputs
+    inputs = Inputs(storage, constraints, ridge, given, key_bits(options.key), tol, settings, predictors)
+    user_code = fingerprint(family, method, rank, storage, constraints), loss_fingerprint(predictors, dtype)
+    return Plan(family, method, rank, init, n_starts if rank else 1, max_iter, user_code, names), inputs

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.counting import observations, term_parameters
+from jaxdedicom.core.description import Part
 from jaxdedicom.core.loop import Run, drift
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import misfit, penalty
@@ -58,7 +60,8 @@ def posed_problems(plan: Plan, inputs: Inputs, extent: Extent = UNPADDED) -> Pos
     """Bring the inputs to unit scale, and see whether they are valid."""
     constraints = lax.stop_gradient(tuple(c.prepare(inputs.ridge.dtype) for c in inputs.constraints))
     storage = plan.family.equivalent_table(inputs.storage)
-    original, unit, weight = pose(storage, inputs.ridge, constraints, normalise=True, extent=extent)
+    normalise = inputs.predictors is None or inputs.predictors.loss.scalable
+    original, unit, weight = pose(storage, inputs.ridge, constraints, normalise=normalise, extent=extent)
     substitute, scale = None, unit
     if (other := plan.family.substitute_table(storage, inputs.settings)) is not None:
         substitute, scale, _ = pose(other, inputs.ridge, constraints, normalise=True, extent=extent)
@@ -85,7 +88,7 @@ def given_in_units(plan: Plan, posed: Posed, given: Any) -> Any:
     return lax.stop_gradient(A if blank.freedom.lengths_free else A / jnp.sqrt(posed.scale))
 
 
-def _unseen_zeroed(problem: Problem, model: Model) -> Model:
+def unseen_zeroed(problem: Problem, model: Model) -> Model:
     """Give zero loadings to objects without an observed cell, unless a subspace ties them to the others."""
     observed = problem.observed()
     if observed is None or not all(c.separable for c in problem.constraints):
@@ -98,16 +101,44 @@ def _settled(family: Family, posed: Posed, best: Run) -> tuple[Model, Array]:
     original, searched = posed.original, posed.searched
     model = best.model if posed.substitute is None else regressed_exactly(original, best.model)
     loss = best.objective - searched.ridge * penalty(searched, model)
-    model = _unseen_zeroed(original, family.reported_form(original, _unseen_zeroed(original, model)))
+    model = unseen_zeroed(original, family.reported_form(original, unseen_zeroed(original, model)))
     if posed.substitute is not None or model.problem_for_factors(searched) is not searched:
         loss = misfit(original, *model.reconstruction_factors(), by_cells=True)
     return model, loss - lax.stop_gradient(jnp.minimum(loss, 0))
 
 
+class Settled(NamedTuple):
+    """A result at unit scale."""
+
+    model: Model  # In its reported form.
+    loss: Array
+    total: Array
+    degenerate: Array
+    n_observed: Array
+    n_parameters: Any
+    log_likelihood: Array  # Of the cells in their own units.
+
+
+def normal_log_likelihood(posed: Posed, loss: Array, part: Part) -> Array:
+    """Return that of normal errors whose precisions are the weights times the best common factor."""
+    count, log_weights = observations(posed.original, part)
+    variance = jnp.maximum(loss / count / (1 if part is Part.WHOLE else 2), jnp.finfo(loss.dtype).tiny)
+    return (log_weights - count * (jnp.log(2 * np.pi * variance) + 1 + 2 * jnp.log(posed.unit))) / 2
+
+
 def packed_fit(family: Family, posed: Posed, best: Run, starts: Starts) -> Fit:
+    """Return a least-squares fit from its best run."""
+    (model, loss), original = _settled(family, posed, best), posed.original
+    counts = observations(original, model.part)[0], term_parameters(original, model)
+    likelihood = normal_log_likelihood(posed, loss, model.part)
+    return packed(
+        posed, best, starts, Settled(model, loss, original.total, drift(original, model) > 1, *counts, likelihood)
+    )
+
+
+def packed(posed: Posed, best: Run, starts: Starts, settled: Settled) -> Fit:
     """Return the fit in the units of the data, blanked where the input was invalid."""
-    original, unit, weight = posed.original, posed.unit, posed.weight
-    model, loss = _settled(family, posed, best)
+    (original, unit, weight), (model, loss) = (posed.original, posed.unit, posed.weight), settled[:2]
 
     def blanked(x: Array) -> Array:
         return jnp.where(posed.valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0)
@@ -118,22 +149,25 @@ def packed_fit(family: Family, posed: Posed, best: Run, starts: Starts) -> Fit:
     def in_units(squares: Array, unit: Array) -> Array:
         return blanked(squares * unit * weight * unit)  # In this order, so that only a result too large overflows.
 
-    total = in_units(original.total, unit)
+    total = in_units(settled.total, unit)
     status = jnp.where((best.status == Status.CONVERGED) & jnp.isinf(total), Status.STALLED, best.status)
     bound = [None if type(c) is Constraint else c for c in original.constraints]
     return Fit(
         model=jax.tree.map(blanked, model.scaled(unit)),
         loss=in_units(loss, unit),
-        explained=blanked(1 - divide(loss, original.total)),
+        explained=blanked(1 - divide(loss, settled.total)),
         total=total,
         n_iter=blanked(best.n_iter),
-        status=coded(jnp.where(drift(original, model) > 1, Status.DEGENERATE, status)),
+        status=coded(jnp.where(settled.degenerate, Status.DEGENERATE, status)),
         stationarity=blanked(best.stationarity),
         history=in_units(best.history, posed.scale),
         starts=starts._replace(objective=in_units(starts.objective, posed.scale), status=coded(starts.status)),
         details=best.details,
         constraint=bound[0] if len(bound) == 1 else tuple(bound),
         diagonal=posed.diagonal,
+        n_observed=blanked(settled.n_observed),
+        df=blanked(jnp.maximum(settled.n_observed - settled.n_parameters, 0).astype(loss.dtype)),
+        log_likelihood=blanked(settled.log_likelihood),
     )
 
 

@@ -126,6 +126,7 @@ def shared_sizes(plan: Plan, inputs: Inputs) -> dict[str, int] | None:
     shape = inputs.storage.shape
     suitable = (
         isinstance(inputs.storage, Whole)
+        and inputs.predictors is None
         and plan.method.ignores_padding
         and all(constraint is FREE for constraint in inputs.constraints)
         and (len(shape) == 2 or shape[-1] < QUICK_STACK)

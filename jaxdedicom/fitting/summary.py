@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
+from jaxdedicom.core.predictors import CONSTANT, EFFECTS
 from jaxdedicom.core.status import Status
-from jaxdedicom.fitting.notices import spare_notice
+from jaxdedicom.fitting.baseline import PINNED
+from jaxdedicom.fitting.notices import overdispersion_notice, spare_notice
 
 _ROWS = 40
 
@@ -72,16 +74,40 @@ def by_slice(fit: Any, title: str, stack: Any, lay_out: Callable[[Any], list[str
     return lines + ([f"  ... and {len(stack) - 4} more slices"] if len(stack) > 4 else [])
 
 
+def infinite_where_pinned(fit: Any, effect: Any) -> np.ndarray:
+    """Return an effect as it is shown."""
+    x = np.asarray(effect)
+    return x if fit.baseline.loss.scalable else np.where(np.abs(x) >= PINNED, np.copysign(np.inf, x), x)
+
+
+def _likelihood(fit: Any) -> list[str]:
+    """Describe a fit under a loss or with effects or covariates."""
+    loss, effects = fit.baseline.loss, next(name for name, own in EFFECTS.items() if set(own) == fit.effects.keys())
+    criteria = f", AIC {fit.aic:.8g}, BIC {fit.bic:.8g}" if np.isfinite(fit.log_likelihood) else ""
+    lines = [f"loss {loss.name}, effects {effects}: {fit.df:,.0f} degrees of freedom{criteria}"]
+    if fit.df > 0:
+        lines.append(f"dispersion {fit.dispersion:.4g}")
+        # Single ties have no variance but the one that their mean implies.
+        if loss.unit_dispersion and np.isinf(loss.bounds[1]):
+            lines[-1] += overdispersion_notice(float(fit.dispersion), float(fit.df))
+    named = {f"coefficient of {printable(name)}": x for name, x in fit.coefficients.items()}
+    named |= {kind: x for kind, x in fit.effects.items() if kind == CONSTANT}
+    return lines + [f"{name}: " + "  ".join(f"{value:z.6g}" for value in np.ravel(x)) for name, x in named.items()]
+
+
 def per_object(fit: Any) -> dict[str, np.ndarray]:
     """Return the parameters and details that are one number for each object."""
     named = {name: getattr(fit.model, name) for name in fit.model.with_axes(OBJECTS)} | fit.details
+    named |= {
+        f"{kind[:-1]} effect": infinite_where_pinned(fit, x) for kind, x in fit.effects.items() if kind != CONSTANT
+    }
     return {name: np.asarray(x) for name, x in named.items() if np.shape(x) == fit.A.shape[:1]}
 
 
 def _parameters(fit: Any) -> list[str]:
     model = fit.model
     lines: list[str] = []
-    for name, x in model.reported().items():
+    for name, x in model.reported().items() if fit.A.size else ():
         x, axes = np.asarray(x), model.axes[name]
         title = f"{name} ({model.titles[name]})" if name in model.titles else name
         if x.ndim >= 2:
@@ -102,9 +128,10 @@ def summary(fit: Any) -> str:
     if np.ndim(fit.loss):
         return _batch(fit)
     status, reached = Status(int(fit.status)), np.asarray(fit.starts.objective)
+    measure = "loss" if fit.baseline is None or fit.baseline.loss.scalable else "deviance"
     lines = [
         f"{fit.fitter}: {fit.A.shape[0]:,} objects, rank {fit.A.shape[1]}, method {fit.method}",
-        f"explained {float(fit.explained):.2%}, loss {float(fit.loss):.6g}",
+        f"explained {float(fit.explained):.2%}, {measure} {float(fit.loss):.6g}",
         f"{status.name} after {int(fit.n_iter)} iterations (stationarity {float(fit.stationarity):.1e})",
     ]
     if status == Status.INVALID_INPUT:
@@ -114,7 +141,7 @@ def summary(fit: Any) -> str:
         slack = np.finfo(reached.dtype).eps ** 0.5 * max(first, np.nanmax(reached))
         lines[-1] += f"; {(reached <= np.nanmin(reached) + slack).sum()} of {len(reached)} starts reached this fit"
     if status != Status.CONVERGED:
-        lines.append(status.message)
+        lines.append(fit.message)
     elif notice := spare_notice(fit.model):
         lines.append(notice)
-    return "\n".join(lines + _parameters(fit))
+    return "\n".join(lines + ([] if fit.baseline is None else _likelihood(fit)) + _parameters(fit))

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.ownership import is_ours
+from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.core.problem import pose
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.tracing import traced
@@ -35,7 +36,7 @@ def _digest(function: Callable[..., Any], *arguments: Any) -> Hashable:
 
 def fingerprint(family: Family, method: Method, rank: int, storage: Storage, constraints: tuple) -> Hashable:
     """Return what tells apart the present behaviour of a user's model and method; None without either."""
-    if is_ours(family.model) and not method.has_user_code:
+    if not rank or (is_ours(family.model) and not method.has_user_code):
         return None
 
     def behaviour(storage: Storage, constraints: tuple) -> Any:
@@ -45,3 +46,13 @@ def fingerprint(family: Family, method: Method, rank: int, storage: Storage, con
         return model.factors(), method.user_code(problem, model) if method.has_user_code else None
 
     return _digest(behaviour, *placeholders(*signature((storage, constraints))[:2]))
+
+
+def loss_fingerprint(predictors: Predictors | None, dtype: Any) -> Hashable:
+    """Return what tells apart the present behaviour of a user's loss; None without one."""
+    if predictors is None or is_ours(type(predictors.loss)):
+        return None
+    x = np.ones(2, dtype)
+    return _digest(
+        lambda loss, x: (loss.deviance(x, x), loss.mean(x), loss.link(x), loss.working_weight(x, x)), predictors.loss, x
+    )

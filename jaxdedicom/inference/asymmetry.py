@@ -5,6 +5,7 @@ Each bimension is therefore also compared with fits of tables that lack it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,10 +29,16 @@ def _skew_part(model: Any, planes: np.ndarray) -> np.ndarray:
     return half - half.T
 
 
-def _without(model: Any, kept: np.ndarray, X: np.ndarray, W: np.ndarray, resampler: Resampler) -> Callable[..., Any]:
+def _without(fit: Fit, kept: np.ndarray, X: np.ndarray, W: np.ndarray, resampler: Resampler) -> Callable[..., Any]:
     """Return what draws tables with the symmetric part of X, only the kept bimensions, and new skew noise."""
+    model, baseline = fit.model, fit.baseline
     paired, skew = (W > 0) & (W.T > 0), _skew_part(model, kept)
     dropped = _skew_part(model, np.arange(len(model.delta))) - skew
+    if baseline is not None:
+        # Effects and covariates are asymmetric too, so here the tables vary around the fit without those bimensions.
+        return partial(
+            resampler.around, np.asarray(baseline.loss.mean(baseline.added_to(model.reconstruct() - dropped)))
+        )
     mean = np.where(paired, (X + X.T) / 2 + skew, X - dropped)
 
     def draw(span: slice) -> np.ndarray:
@@ -50,7 +57,7 @@ def may_be_zero(
     ranked = constraints_on(model, fit.constraint)["A"].interchangeable
 
     def by_chance(plane: int, kept: np.ndarray) -> bool:
-        draw = _without(model, kept, X, W, resampler)
+        draw = _without(fit, kept, X, W, resampler)
         found = refits.run(lambda span: (draw(span), weights), lambda _, fits, __: _strengths(fits.model), False)
         rivals = np.sort(found)[:, -1 - len(kept)] if ranked else found[:, plane]
         return bool(np.mean(~(rivals < own[plane])) >= (1 - level) / 2)

@@ -4,55 +4,26 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxdedicom.analysis.recovery import align, aligned_in_form, landmarks
+from jaxdedicom.analysis.recovery import align
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.arguments import choice, key_bits, whole_number
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.buckets import object_room, resized, resized_model
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on
+from jaxdedicom.fitting.fit import Fit, bare, constraints_on
 from jaxdedicom.fitting.options import default_tol
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.inference.asymmetry import may_be_zero
-from jaxdedicom.inference.intervals import Bootstrap, converged_share, jump_notice
+from jaxdedicom.inference.estimates import aligner, checked_level, coefficients_of, estimates
 from jaxdedicom.inference.refit import Refits, read_call
+from jaxdedicom.inference.reports import Bootstrap, converged_share, jump_notice
 from jaxdedicom.inference.resampling import resampler
 
 _MAX_ITER = 200
-_ALIGNED_AT_ONCE = 125
 _MANY_FAILED = 0.05
-
-
-@Program
-def _aligned_each(_: None, models: Model, constraint: Any, target: dict[str, Array]) -> dict[str, Array]:
-    return lax.map(lambda model: aligned_in_form(model, constraint, target).estimated(), models)
-
-
-def _aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray]]:
-    """Begin compiling, and return the function that gives the estimates of a batch of models aligned to a target."""
-    n, axes = len(target.A), target.axes
-    room = {OBJECTS: (object_room(target) if found.constraint is None else None) or n}
-    shared = found.constraint, landmarks(resized_model(target, room))
-
-    def batch(models: Model, first: int) -> Model:
-        members = np.minimum(np.arange(first, first + _ALIGNED_AT_ONCE), len(models.A) - 1)
-        return resized_model(jax.tree.map(lambda x: x[members], models), room)
-
-    def align_all(models: Model) -> dict[str, np.ndarray]:
-        count = len(models.A)
-        parts = [_aligned_each(None, batch(models, first), *shared) for first in range(0, count, _ALIGNED_AT_ONCE)]
-        joined = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
-        return {name: resized(x, [{OBJECTS: n}.get(axis) for axis in axes[name]]) for name, x in joined.items()}
-
-    _aligned_each.begin_if_plain(None, batch(jax.tree.map(lambda x: np.asarray(x)[None], target), 0), *shared)
-    return align_all
 
 
 def _noise(fit: Fit, X: np.ndarray, counts: bool) -> float:
@@ -68,8 +39,8 @@ def _stretches(model: Model, residuals: np.ndarray | None, level: float) -> dict
     A variance that rests on a few large residuals is itself uncertain. The factor is Student's t over the normal
     quantile, with the degrees of freedom of Satterthwaite (1946): for an object, from its own row and column.
     """
-    if residuals is None:
-        return dict.fromkeys(model.axes, 1.0)
+    if residuals is None or not model.A.size:
+        return {}
     from scipy.special import ndtri, stdtrit  # A fifth of a second that no other call should wait for.
 
     def stretch(terms: np.ndarray) -> np.ndarray:
@@ -95,10 +66,12 @@ def _pull(A: Any) -> np.ndarray:
 def _replicate_options(found: Fit, options: dict[str, Any], noise: float) -> dict[str, Any]:
     each = {k: x for k, x in options.items() if k not in ("weights", "n_starts", "key") and x is not None}
     # Digits far below the sampling error cost iterations and change no interval.
-    each.setdefault("tol", max(1e-5 * float(noise), default_tol(found.loss.dtype)))
+    each.setdefault("tol", max(1e-5 * float(noise) * (found.baseline is None), default_tol(found.loss.dtype)))
     if found.method == "auto":
         each.setdefault("max_iter", _MAX_ITER)
-    return each | {"init": found.model}
+    return each | {
+        "init": found.model if found.baseline is None else bare(found, model=found.model, baseline=found.baseline)
+    }
 
 
 def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: Any, least: float) -> np.ndarray:
@@ -114,6 +87,8 @@ def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: Any, lea
 
 def _jumped(model: Model, estimate: dict[str, np.ndarray], replicates: dict[str, np.ndarray]) -> int:
     """Count the replicates in which some direction of the loadings is nearer to right angles than to the fit's."""
+    if not model.A.size:
+        return 0
     far = np.zeros(len(replicates["A"]), bool)
     for name in model.loadings:
         A, others = estimate[name].astype(float), replicates[name].astype(float)
@@ -155,7 +130,8 @@ def bootstrap(
     n_replicates : int
     resample : {"residuals", "counts"}
         "residuals" multiplies the residuals of each pair of cells by one normal draw (a wild bootstrap), which
-        allows unequal variances and counts the model's misfit as noise. "counts" draws each cell from a Poisson
+        allows unequal variances and counts the model's misfit as noise; under a likelihood it draws from the fitted
+        means, with the estimated dispersion. "counts" draws each cell from a Poisson
         distribution around its count, which suits a table of independent events.
     level : float
         The share of intervals that should contain the truth.
@@ -183,26 +159,29 @@ def bootstrap(
     fitter, table, cells, W, options = read_call(fitter, X, options, "bootstrap")
     n_replicates = whole_number(n_replicates, "n_replicates", 2)
     counts = choice(resample, "resample", ("residuals", "counts")) == "counts"
-    if not isinstance(level, (float, np.floating)) or not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, as in 0.95, but is {level!r}.")
+    level = checked_level(level)
     if counts and ((cells < 0) | (cells != np.round(cells))).any():
         raise ValueError("resample='counts' needs whole, non-negative cells in X. Use resample='residuals'.")
     options = options if key is None else options | {"key": key}
     with working("Bootstrapping", not progress):
         own = fitter(table, rank, **options)
+        if not estimates(own):
+            raise ValueError("A fit of rank 0 without covariates has nothing to give intervals for. Raise the rank.")
         fit = own if target is None else align(own, target)
         noise = _noise(fit, cells, counts)
         implied = 1 if options.get("diagonal", True) else ~np.eye(W.shape[-1], dtype=bool)
         weights, like = None if np.all(np.equal(W, implied)) else W, Table(cells, table.labels, table.slices)
         refits = Refits(fitter, like, weights, rank, _replicate_options(own, options, noise), n_replicates)
-        align_all = _aligner(own, fit.model)
+        align_all = aligner(own, fit.model)
         tables = resampler(fit, cells, W, counts, np.asarray(key_bits(options.get("key"))))
         found, status = refits.run(
             lambda span: (tables.draw(span), weights),
-            lambda _, fits, __: (align_all(fits.model), fits.status),
+            lambda _, fits, __: (align_all(fits.model) | coefficients_of(fits), fits.status),
             progress,
         )
-        zero: Any = may_be_zero(fit, cells, W, tables, refits, weights, level) if fit.model.freedom.paired else []
+        zero: Any = (
+            may_be_zero(fit, cells, W, tables, refits, weights, level) if fit.model.freedom.paired and rank > 1 else []
+        )
 
     kept = status == Status.CONVERGED
     if kept.mean() < 1 - _MANY_FAILED:
@@ -212,15 +191,17 @@ def bootstrap(
             ConvergenceWarning,
             stacklevel=2,
         )
-    estimate = {name: np.asarray(x) for name, x in jax.device_get(fit.model).estimated().items()}
+    estimate = estimates(fit)
     replicates = {name: found[name][kept] for name in estimate}
     lowest = constraints_on(fit.model, fit.constraint)["A"].lowest
     # Replicates that ran off are the tail of the distribution. Without them it would look narrow.
     counted = kept | ((status == Status.DEGENERATE) & (kept.sum() > 1))
     counted &= np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in found.values()], 0)
-    stretch = _stretches(fit.model, None if counts else W * tables.residuals, level)
+    stretch = _stretches(fit.model, None if tables.residuals is None else W * tables.residuals, level)
     bounds = {
-        name: _bounds(found[name][counted], x, level, stretch[name], 0 if name in fit.model.unsigned else lowest)
+        name: _bounds(
+            found[name][counted], x, level, stretch.get(name, 1.0), 0 if name in fit.model.unsigned else lowest
+        )
         for name, x in estimate.items()
     }
     lower, upper = ({name: x[i] for name, x in bounds.items()} for i in range(2))
@@ -232,4 +213,4 @@ def bootstrap(
     jumped = _jumped(fit.model, estimate, replicates)
     if jumped > _MANY_FAILED * kept.sum():
         warnings.warn(f"bootstrap: {jump_notice(jumped)}", UndeterminedWarning, stacklevel=2)
-    return Bootstrap(fit, estimate, lower, upper, error, replicates, status, float(level), resample, jumped)
+    return Bootstrap(fit, estimate, lower, upper, error, replicates, status, level, resample, jumped)

@@ -1,7 +1,8 @@
 """Calling a fitter again on other cells of one table."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.description import Part
-from jaxdedicom.data.conversion import as_table
+from jaxdedicom.data.conversion import as_table, cellwise
 from jaxdedicom.data.storage.choice import store
 from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.storage.weighted import pair_weights
@@ -60,7 +61,8 @@ class _Call:
 def _fit_each(_: Hashable, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
     def one(X: Array, W: Any) -> tuple[Fit, Array]:
         fit = call(X, W)
-        return bare(fit, model=fit.model), fit.reconstruct(np.inf)
+        baseline = fit.baseline and replace(fit.baseline, known=None)
+        return bare(fit, model=fit.model, baseline=baseline), fit.reconstruct(np.inf)
 
     return jax.vmap(one, (0, 0 if jnp.ndim(W) == X.ndim else None))(X, W)
 
@@ -129,4 +131,12 @@ def read_call(
     W = np.broadcast_to(np.asarray(1 if W is None else W, cells.dtype), cells.shape)
     if storage.hollow:
         W = np.where(np.eye(W.shape[-1], dtype=bool), 0, W)
-    return fitter, table, np.where(W > 0, cells, 0), W, options
+    if isinstance(options.get("covariates"), Mapping):
+        # Unlike a dict, this keeps its order through jit.
+        known = OrderedDict((k, cellwise(Z, table, f"covariate {k!r}")) for k, Z in options["covariates"].items())
+        options = options | {"covariates": known}
+    if options.get("offset") is not None:
+        options = options | {"offset": cellwise(options["offset"], table, "offset")}
+    # Array weights now lie in the table's order too, so the table no longer needs to remember another.
+    weights = {} if options.get("weights") is None else {"weights": cellwise(options["weights"], table, "weights")}
+    return fitter, replace(table, layouts=()), np.where(W > 0, cells, 0), W, options | weights

@@ -49,6 +49,8 @@ def _fitted(_: None, model: Model, constraint: Any, W: Array | None) -> tuple[Ar
 
 def _fitted_and_leverage(fit: Fit, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the fitted table and each cell's leverage, which in a large table is the same for all."""
+    if fit.baseline is not None:
+        return np.asarray(fit.reconstruct(np.inf)), np.full_like(W, 1 - np.asarray(fit.df) / np.asarray(fit.n_observed))
     n, parameters = W.shape[-1], sum(x.size for x in jax.tree.leaves(fit.model))
     room = (object_room(fit.model) if fit.constraint is None else None) or n
     weights = resized(W, (room, room)) if W.size * parameters <= _JACOBIAN else None
@@ -69,29 +71,51 @@ def _enlarged_residuals(fit: Fit, X: np.ndarray, W: np.ndarray, symmetric: bool)
 
 
 class Resampler(NamedTuple):
-    """The function that draws the tables of a span of replicates, the table that they vary around, and by what."""
+    """How the tables of the replicates are drawn."""
 
-    draw: Callable[[slice], np.ndarray]
+    around: Callable[[np.ndarray, slice], np.ndarray]  # Gives those of a span from the table that they vary around.
     mean: np.ndarray
-    residuals: np.ndarray
+    residuals: np.ndarray | None  # Where those are what is resampled.
+
+    def draw(self, span: slice) -> np.ndarray:
+        """Return the tables of a span of replicates."""
+        return self.around(self.mean, span)
+
+
+def _from_the_likelihood(fit: Fit, W: np.ndarray, seed: np.ndarray) -> Resampler | None:
+    """Return what draws cells as the fit's loss describes them; None if it does not."""
+    loss: Any = fit.baseline and jax.device_get(fit.baseline.loss)
+    weights = np.where(W > 0, W, 1)
+    if loss is None or loss.draw(np.random.default_rng(0), np.zeros(0), np.ones(0), 1.0) is None:
+        return None
+    dispersion = float(fit.dispersion) if np.isfinite(fit.dispersion) else 1.0
+
+    def around(mean: np.ndarray, span: slice) -> np.ndarray:
+        means = np.broadcast_to(np.where(W > 0, mean, 0), (span.stop - span.start, *W.shape)).astype(float)
+        return loss.draw(np.random.default_rng([*seed, span.start]), means, weights, dispersion).astype(W.dtype)
+
+    return Resampler(around, np.asarray(fit.reconstruct(np.inf)), None)
 
 
 def resampler(fit: Fit, X: np.ndarray, W: np.ndarray, counts: bool, seed: np.ndarray) -> Resampler:
     """Return what draws new counts, or the fitted table with new residuals."""
+    if not counts and (modelled := _from_the_likelihood(fit, W, seed)):
+        return modelled
     below = np.tri(W.shape[-1], k=-1, dtype=bool)
     both = (W > 0) & (W.mT > 0) & below
     symmetric = fit.part is Part.SYMMETRIC or bool(both.any() and (X.mT == X)[both].all())
     # A mirrored cell shares the draw of the cell across the diagonal.
     mirrored = both & symmetric if counts else np.broadcast_to(below, W.shape)
     index = (np.cumsum(~mirrored, dtype=np.int32) - 1).reshape(mirrored.shape)
-    index, means = np.where(mirrored, index.mT, index), X[~mirrored]
-    fitted, residuals = (X, X) if counts else _enlarged_residuals(fit, X, W, symmetric)
+    index = np.where(mirrored, index.mT, index)
+    fitted, residuals = (X, None) if counts else _enlarged_residuals(fit, X, W, symmetric)
 
-    def draw(span: slice) -> np.ndarray:
-        rng, shape = np.random.default_rng([*seed, span.start]), (span.stop - span.start, len(means))
-        if counts:
-            return rng.poisson(means, shape).astype(X.dtype).take(index, 1)
+    def around(mean: np.ndarray, span: slice) -> np.ndarray:
+        rng, shape = np.random.default_rng([*seed, span.start]), (span.stop - span.start, (~mirrored).sum())
+        if residuals is None:
+            return rng.poisson(np.where(W > 0, mean, 0)[~mirrored].clip(0), shape).astype(X.dtype).take(index, 1)
         tables = rng.standard_normal(shape, np.float32).take(index, 1) * residuals
-        return np.add(tables, fitted, out=tables)
+        tables = np.add(tables, np.where(W > 0, mean, 0), out=tables)
+        return tables if fit.baseline is None else tables.clip(*fit.baseline.loss.bounds)
 
-    return Resampler(draw, fitted, residuals)
+    return Resampler(around, fitted, residuals)

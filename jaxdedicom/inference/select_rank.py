@@ -5,15 +5,20 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import key_bits, whole_number
 from jaxdedicom.data.messages import Argument, Message, about
 from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.inference.refit import Refits, fitted_cells, read_call
+from jaxdedicom.models.catalog import planned
 
 _STARTS = 8
 _FEW_CELLS = 2**16
@@ -34,6 +39,7 @@ class RankSelection:
         The share explained by the fit of all observed cells.
     error, standard_error : ndarray
         Σ w (x - x̂)² / Σ w x², with each cell predicted by the fold that held it out; its standard error over folds.
+        Under a loss or with effects, the held-out deviance over `Fit.total`.
     status : ndarray
         The `Status` of the fit of all observed cells.
     n_degenerate, n_unconverged : ndarray
@@ -65,7 +71,7 @@ class RankSelection:
             )
         at = self.ranks.tolist().index(self.rank)
         if self.error[at] >= 1:
-            lines += ["", "No rank predicts the held-out cells better than zero does."]
+            lines += ["", "No rank predicts the held-out cells better than zero does, or than the effects fit them."]
         elif 0 < at == len(self.ranks) - 1:
             lines += ["", "This is the highest rank tried, so a higher one may predict better."]
         if self.status[at] != Status.CONVERGED:
@@ -95,6 +101,17 @@ def _without(span: slice, X: np.ndarray, W: np.ndarray, folds: np.ndarray) -> tu
     return np.where(held, 0, X), np.where(held, 0, W)
 
 
+def _deviances(loss: Loss, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return each cell's deviance. A mean stays half an event in a whole row away from a bound, where it has no η."""
+    (low, high), gap = loss.bounds, 0.5 * min(np.abs(cells[cells != 0]).min(initial=1), 1) / cells.shape[-1]
+    return np.asarray(_deviances_at(None, loss, cells, np.clip(means, low + gap, high - gap).astype(cells.dtype)))
+
+
+@Program
+def _deviances_at(_: None, loss: Loss, cells: Array, means: Array) -> Array:
+    return loss.deviance(cells, loss.link(means))
+
+
 def _scores(
     span: slice, fits: Fit, fitted: Iterable[np.ndarray], X: np.ndarray, W: np.ndarray, folds: np.ndarray
 ) -> dict[str, Any]:
@@ -102,17 +119,20 @@ def _scores(
     cells, weights = fitted_cells(fits.part, X, W)
     unit, own = max(np.abs(cells).max(), np.finfo(X.dtype).tiny), np.eye(X.shape[-1], dtype=bool)
 
-    def squares(residuals: np.ndarray) -> list[float]:
-        terms = weights * (residuals / unit) ** 2
-        return [np.where(own, 0, terms).sum(dtype=float), np.where(own, terms, 0).sum(dtype=float)]
+    def parted(terms: np.ndarray) -> list[float]:
+        return [np.where(own, 0, weights * terms).sum(dtype=float), np.where(own, weights * terms, 0).sum(dtype=float)]
 
     def missed(held: np.ndarray, predicted: np.ndarray) -> list[float]:
         # A fit that runs off in a hole pays for it, but cannot make the error infinite.
         limit = 3 * np.abs(np.where(held, 0, cells)).max()
-        return squares(np.where(held, cells - np.clip(np.nan_to_num(predicted), -limit, limit), 0))
+        predicted = np.clip(np.nan_to_num(predicted), -limit, limit)
+        if fits.baseline is None:
+            return parted((np.where(held, cells - predicted, 0) / unit) ** 2)
+        return parted(np.where(held, _deviances(jax.tree.map(lambda x: x[0], fits.baseline.loss), cells, predicted), 0))
 
     held = np.array([missed(folds == fold, table) for fold, table in enumerate(fitted, span.start)])
-    sums = {"held": held, "total": np.broadcast_to(squares(cells), held.shape)}
+    whole = parted((cells / unit) ** 2) if fits.baseline is None else np.stack([fits.total, 0 * fits.total], 1)
+    sums = {"held": held, "total": np.broadcast_to(whole, held.shape)}
     return sums | {"explained": fits.explained, "status": fits.status, "diagonal": fits.diagonal}
 
 
@@ -170,9 +190,10 @@ def select_rank(
     listed = list(ranks) if np.iterable(ranks) else []
     if not listed:
         raise ValueError(f"ranks must list the ranks to try, as in range(1, 6), but is {ranks!r}.")
+    lowest = 0 if {"loss", "effects", "covariates"} & options.keys() else 1
     tried = sorted(
         {
-            whole_number(rank, Message("Each of ", Argument("ranks")), 1, W.shape[-1], ", the number of objects")
+            whole_number(rank, Message("Each of ", Argument("ranks")), lowest, W.shape[-1], ", the number of objects")
             for rank in listed
         }
     )
@@ -191,6 +212,7 @@ def select_rank(
     found, like = [], Table(cells, table.labels, table.slices)
     without, scores = partial(_without, X=cells, W=W, folds=folds), partial(_scores, X=cells, W=W, folds=folds)
     with working("Choosing the rank", not progress):
+        planned(fitter, table, tried[0], options)  # Bad options are named before the folds can blur the cause.
         # No cell is in the last fold, which makes it the fit of all cells. All ranks are compiled side by side.
         refits = {rank: Refits(fitter, like, W, rank, each, n_folds + 1, each_weighted=True) for rank in tried}
         for rank, own in refits.items():

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdedicom.linalg.operators import Operator, norm
 from jaxdedicom.linalg.pytree import pytree
+from jaxdedicom.linalg.small import swap
 
 _ROWS, _WIDTH, _PIECE = 128, 4, 64
 
@@ -132,6 +133,10 @@ class Sparse(Operator):
 
     def transposed_times(self, U: Array) -> Array:
         return self._apply(self.transpose, self.matrix, U)
+
+    def rows(self, first: Array, height: int) -> Array:
+        """Return some consecutive rows as a dense array."""
+        return swap(replace(self, matrix=self.transpose, transpose=self.matrix).columns(first, height, self.dtype))
 
     def scaled(self, factor: Any) -> "Sparse":
         """Return the matrix times a number."""

@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.method import Method, State, as_model
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import Point, evaluate, evaluate_regressed, off_bound, preconditioner
+from jaxdedicom.core.normal import evaluate, evaluate_regressed
+from jaxdedicom.core.point import Point, off_bound, preconditioner
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import feasible
 from jaxdedicom.core.stationarity import damped
@@ -82,11 +83,13 @@ class Auto(Method):
 
     The linear parameters are regressed at each trial (variable projection), and the row-wise least-squares
     step preconditions L-BFGS on the rest. A step makes one trial, with one pair of products: it is kept if
-    the objective falls, and otherwise the next step tries a shorter one.
+    the objective falls, and otherwise the next step tries a shorter one. Under another loss, or with effects
+    or covariates, nothing is regressed and Fisher scoring takes the place of the least-squares step.
     """
 
     monotone: ClassVar[bool] = True
     max_iter: ClassVar[int] = 1000
+    takes_any_loss: ClassVar[bool] = True
 
     def takes(self, constraint: Constraint) -> bool:
         return True
@@ -132,7 +135,7 @@ class Auto(Method):
         direction = _direction(problem, point, secants, g, unravel)
 
         onward = jnp.where(curved | (before == 0), 1, jnp.clip(2 * search.length, 1, 1024))
-        onward = jnp.minimum(onward, _reach(_searched(problem, point.model), unravel(direction)))
+        onward = jnp.minimum(onward, _reach(problem, point.model, unravel(direction)))
         shorter = jnp.where(change > 2 * before, jnp.clip(-before / (change - 2 * before), 0.1, 0.5), 0.25)
         kept = (state.model, state.objective, state.stationarity, search.gradient, search.direction)
         found = (point.model, point.objective, point.stationarity, g, direction)
@@ -177,7 +180,9 @@ def _unmeasured(problem: Problem, model: Model) -> State:
 
 
 def _regressed(problem: Problem, model: Model) -> list[str]:
-    """Name the parameters that each trial finds by regression, which knows of no bounds."""
+    """Name the parameters that each trial finds by regression, which knows of no bounds and no other loss."""
+    if problem.predictors is not None:
+        return []
     return [name for name in model.linear if not model.constraint_on(problem, name).bounded]
 
 
@@ -186,8 +191,12 @@ def _searched(problem: Problem, model: Model) -> dict[str, Array]:
     return {k: x for k, x in model.parameters().items() if k not in _regressed(problem, model)}
 
 
-def _reach(here: dict[str, Array], direction: dict[str, Array]) -> Array:
+def _reach(problem: Problem, model: Model, direction: dict[str, Array]) -> Any:
     """Return the step length at which some parameter would change by its own size."""
+    # An effect or a coefficient has no size of its own: it may well pass through zero.
+    here = {k: x for k, x in _searched(problem, model).items() if problem.predictors is None or k not in model.linear}
+    if not here:
+        return jnp.inf
     ratios = [divide((direction[name] ** 2).sum(), (x * x).sum()) for name, x in here.items()]
     return 1 / root(jnp.stack(ratios).max())
 

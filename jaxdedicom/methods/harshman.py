@@ -8,7 +8,8 @@ from jax import Array
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import evaluate, preconditioner
+from jaxdedicom.core.normal import evaluate
+from jaxdedicom.core.point import preconditioner
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import regressed
 from jaxdedicom.linalg.small import gram, inverse, mm, qr, root, whiten

@@ -85,6 +85,9 @@ class BiasedModel(_Biased):
         rows, columns = (H if H.ndim == 3 else H[None] for H in (rows, columns))
         return {"A": r * r * rows + c * c * columns, "row_bias": own[0], "column_bias": own[1]}
 
+    def n_redundant(self, n: Any, rank: Any) -> Any:
+        return 1 + n * (self.bias == "both")  # R takes up a common factor, and A one bias of each pair.
+
     def easiest_form(self, problem: Problem) -> Self:
         # With both sides free, a bias of infinity on one side is a harmless zero on the other.
         return self.replace(bias="both") if problem.constraint.separable else self
@@ -151,6 +154,9 @@ class DataBiasedModel(_Biased):
 
     def reconstruction_factors(self) -> Factors:
         return self.A / self.row_bias[..., None], self.R, self.A / self.column_bias[..., None]
+
+    def n_redundant(self, n: Any, rank: Any) -> Any:
+        return len(self._free())
 
     def _active(self, problem: Problem, name: str) -> Array:
         # A row of zeros would take up any bias at no cost, and so undo the fixed product.

@@ -38,7 +38,7 @@ def planned(fitter: Any, X: Any, rank: int, options: dict[str, Any]) -> tuple[Pl
     kind = next((kind for own, kind in FAMILIES.items() if own is fitter), None)
     if kind is None or not options.keys() <= fitter.__kwdefaults__.keys():
         return None
-    given = {"diagonal": False} | fitter.__kwdefaults__ | options  # Only minres lacks that keyword.
+    given = {"diagonal": False} | Options._field_defaults | fitter.__kwdefaults__ | options  # minres has no diagonal.
     shared = Options(*(given.pop(name) for name in Options._fields))
     family, settings = kind.configured(**given)
     return checked(family, as_table(X), rank, shared, settings, warn=False)

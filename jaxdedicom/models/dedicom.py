@@ -121,6 +121,10 @@ def dedicom(
     tol: Any = None,
     max_iter: int | None = None,
     balance: Any = None,
+    loss: Any = "squares",
+    effects: str | None = None,
+    covariates: Any = None,
+    offset: Any = None,
 ) -> Fit:
     """Fit X = A R A' by least squares (Harshman, 1978; Kiers, ten Berge, Takane & de Leeuw, 1990).
 
@@ -153,6 +157,13 @@ def dedicom(
         Per start: by default 1,000 for "auto" and 10,000 for the other methods.
     balance : (w_s, w_k) or "equal", optional
         Weights of the symmetric and skew parts in choosing A (Harshman, 1981). R and `loss` refer to X itself.
+    loss : {"squares", "poisson", "bernoulli"} or losses.Loss
+        Of a cell and its linear predictor η = effects + offset + Σ β Z + A R A'.
+    effects : {"none", "constant", "rows", "columns", "both"}, optional
+        By default none for squares and `Huber`, and both for a likelihood.
+    covariates : dict of tables, optional
+        The Z, by name, each shaped like X or matched to it by label. With effects or covariates `rank` may be 0.
+    offset : table, optional
 
     Returns
     -------
@@ -166,7 +177,22 @@ def dedicom(
     >>> print(f"{fit.loss:.3f}", bool(fit.converged))
     1.530 True
     """
-    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    options = Options(
+        weights,
+        diagonal,
+        constraint,
+        ridge,
+        method,
+        init,
+        n_starts,
+        key,
+        tol,
+        max_iter,
+        loss,
+        effects,
+        covariates,
+        offset,
+    )
     return fit_family(DedicomFamily, X, rank, options, balance=balance)
 
 

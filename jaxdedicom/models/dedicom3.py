@@ -65,6 +65,9 @@ class Dedicom3Model(Model):
         sizes = (self.A**2).sum(0) * (self.D**2).sum(0)
         return self.R**2 * jnp.outer(sizes, sizes) / len(self.D)
 
+    def n_redundant(self, n: Any, rank: Any) -> Any:
+        return rank  # R takes up the length of each column of D.
+
     def extra_penalty(self, problem: Problem) -> Array:
         return self._terms().sum()
 
@@ -160,6 +163,10 @@ def dedicom3(
     key: Any = None,
     tol: Any = None,
     max_iter: int | None = None,
+    loss: Any = "squares",
+    effects: str | None = None,
+    covariates: Any = None,
+    offset: Any = None,
 ) -> Fit:
     """Fit X_k = A D_k R D_k A': one A and one R, with a weight for each dimension in each slice.
 
@@ -180,5 +187,20 @@ def dedicom3(
     >>> round(float(D[1, 0] / D[0, 0]), 3)
     2.0
     """
-    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    options = Options(
+        weights,
+        diagonal,
+        constraint,
+        ridge,
+        method,
+        init,
+        n_starts,
+        key,
+        tol,
+        max_iter,
+        loss,
+        effects,
+        covariates,
+        offset,
+    )
     return fit_family(Dedicom3Family, X, rank, options)

@@ -94,6 +94,10 @@ def dual_domain(
     key: Any = None,
     tol: Any = None,
     max_iter: int | None = None,
+    loss: Any = "squares",
+    effects: str | None = None,
+    covariates: Any = None,
+    offset: Any = None,
 ) -> Fit:
     """Fit X = A R B', in which senders and receivers have loadings of their own.
 
@@ -108,5 +112,20 @@ def dual_domain(
     >>> print(f"{jd.dual_domain(X, 1).explained:.2f} {jd.dedicom(X, 1).explained:.2f}")
     1.00 0.25
     """
-    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    options = Options(
+        weights,
+        diagonal,
+        constraint,
+        ridge,
+        method,
+        init,
+        n_starts,
+        key,
+        tol,
+        max_iter,
+        loss,
+        effects,
+        covariates,
+        offset,
+    )
     return fit_family(DualFamily, X, rank, options)

@@ -1,6 +1,6 @@
 """The GIPSCAL family: X = A (I + Δ) A' + c (Chino, 1990; Escoufier & Grorud, 1980; Kiers & Takane, 1994)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -127,6 +127,9 @@ class GipscalModel(_Inner):
     def estimated(self) -> dict[str, Array]:
         return {name: x for name, x in super().estimated().items() if name != "constant" or self.has_constant}
 
+    def n_redundant(self, n: Any, rank: Any) -> Any:
+        return {"generalized": 0, "chino": max(rank // 2 - 1, 0), "escoufier_grorud": rank // 2}[self.variant]
+
     def _delta(self) -> Array:
         """Return the nearest δ that the variant allows."""
         if self.variant == "generalized" or not self.delta.shape[-1]:
@@ -214,6 +217,9 @@ class GipscalFamily(Family):
     def configured(cls, **own: Any) -> tuple[Family, None]:
         return cls(choice(own["variant"], "variant", ("generalized", "chino")), flag(own["constant"], "constant")), None
 
+    def beside_effects(self) -> Family:
+        return replace(self, constant=False)
+
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 16
 
@@ -274,6 +280,10 @@ def gipscal(
     key: Any = None,
     tol: Any = None,
     max_iter: int | None = None,
+    loss: Any = "squares",
+    effects: str | None = None,
+    covariates: Any = None,
+    offset: Any = None,
 ) -> Fit:
     """Fit X = A (I + Δ) A' + c, the DEDICOM model that can be drawn (Kiers & Takane, 1994).
 
@@ -302,7 +312,22 @@ def gipscal(
     >>> round(float(fit.model.delta[0]), 3)
     0.5
     """
-    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    options = Options(
+        weights,
+        diagonal,
+        constraint,
+        ridge,
+        method,
+        init,
+        n_starts,
+        key,
+        tol,
+        max_iter,
+        loss,
+        effects,
+        covariates,
+        offset,
+    )
     return fit_family(GipscalFamily, X, rank, options, variant=variant, constant=constant)
 
 
@@ -320,6 +345,10 @@ def escoufier_grorud(
     key: Any = None,
     tol: Any = None,
     max_iter: int | None = None,
+    loss: Any = "squares",
+    effects: str | None = None,
+    covariates: Any = None,
+    offset: Any = None,
 ) -> Fit:
     """Fit X = A (I + K) A', which is GIPSCAL with every δ equal to one (Escoufier & Grorud, 1980).
 
@@ -334,5 +363,20 @@ def escoufier_grorud(
     >>> print(f"{fit.explained:.2f}", int(fit.n_iter))
     1.00 0
     """
-    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    options = Options(
+        weights,
+        diagonal,
+        constraint,
+        ridge,
+        method,
+        init,
+        n_starts,
+        key,
+        tol,
+        max_iter,
+        loss,
+        effects,
+        covariates,
+        offset,
+    )
     return fit_family(EscoufierFamily, X, rank, options)

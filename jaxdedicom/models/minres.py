@@ -47,6 +47,9 @@ class MinresModel(DedicomModel):
     freedom: ClassVar[Freedom] = Freedom.FACTORS
     part: ClassVar[Part] = Part.SYMMETRIC
 
+    def n_redundant(self, n: Any, rank: Any) -> Any:
+        return rank * (rank - 1) / 2  # Φ is symmetric.
+
     def scaled(self, unit: Array) -> Self:
         return self.replace(A=jnp.sqrt(unit) * self.A)
 

@@ -71,6 +71,10 @@ def rescal(
     key: Any = None,
     tol: Any = None,
     max_iter: int | None = None,
+    loss: Any = "squares",
+    effects: str | None = None,
+    covariates: Any = None,
+    offset: Any = None,
 ) -> Fit:
     """Fit X_k = A R_k A': one set of loadings, and relations of its own for each slice.
 
@@ -91,7 +95,22 @@ def rescal(
     >>> fit.R.shape, round(float(fit.predict(1, 0, "fears")), 3)
     ((2, 2, 2), 1.0)
     """
-    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    options = Options(
+        weights,
+        diagonal,
+        constraint,
+        ridge,
+        method,
+        init,
+        n_starts,
+        key,
+        tol,
+        max_iter,
+        loss,
+        effects,
+        covariates,
+        offset,
+    )
     return fit_family(RescalFamily, X, rank, options)
 
 

@@ -123,6 +123,10 @@ def skew_dedicom(
     key: Any = None,
     tol: Any = None,
     max_iter: int | None = None,
+    loss: Any = "squares",
+    effects: str | None = None,
+    covariates: Any = None,
+    offset: Any = None,
 ) -> Fit:
     """Fit the skew part (X - X') / 2 by `rank` / 2 bimensions (Gower, 1977; Kiers & Takane, 1993).
 
@@ -143,5 +147,20 @@ def skew_dedicom(
     >>> print(f"{fit.explained:.2f} {fit.model.delta[0] ** 2:.2f}")
     1.00 3.00
     """
-    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    options = Options(
+        weights,
+        diagonal,
+        constraint,
+        ridge,
+        method,
+        init,
+        n_starts,
+        key,
+        tol,
+        max_iter,
+        loss,
+        effects,
+        covariates,
+        offset,
+    )
     return fit_family(SkewFamily, X, rank, options)

@@ -19,7 +19,7 @@ ALL = 60
 """Up to this many objects, a figure names them all."""
 
 
-def check(fit: Any, plot: str) -> None:
+def check(fit: Any, plot: str, of_dimensions: bool = True) -> None:
     """Raise unless `fit` is one fit whose values can be seen."""
     require_fit(fit, f"plot.{plot}")
     if traced(fit):
@@ -29,6 +29,8 @@ def check(fit: Any, plot: str) -> None:
             f"plot.{plot} draws one fit, not a batch of shape {np.shape(fit.loss)}. "
             "Pick one with jax.tree.map(lambda x: x[0], fit)."
         )
+    if of_dimensions and not fit.A.size:
+        raise ValueError(f"plot.{plot} draws dimensions, and a fit of rank 0 has none. Use plot.residuals.")
     if fit.status == Status.INVALID_INPUT:
         raise ValueError(f"plot.{plot} has nothing to draw. {Status.INVALID_INPUT.message}")
 

@@ -25,7 +25,7 @@ def _named(fits: Any) -> list[tuple[str, Fit]]:
     if not group:
         raise ValueError("fits is empty. Pass a fit, a list of fits, or a dict from names to fits.")
     for fit in group:
-        check(fit, "histories")
+        check(fit, "histories", of_dimensions=False)
     if isinstance(fits, Mapping):
         return list(zip(map(text, fits), group, strict=True))
     traits = [(fit.fitter, fit.method, f"rank {fit.A.shape[1]}") for fit in group]

@@ -1,8 +1,11 @@
 """Loadings and residuals as coloured tables."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.core.description import Part
@@ -123,17 +126,26 @@ def _squares(X: Any, L: np.ndarray, V: np.ndarray) -> np.ndarray:
     return np.stack([*sides, own], axis=1)
 
 
+def _pearson_residuals(fit: Any, parts: list[Any]) -> list[np.ndarray]:
+    """Return each slice's residuals over the standard deviation that the loss implies."""
+    loss, means = fit.baseline.loss, np.asarray(fit.reconstruct(), float).reshape(-1, *parts[0].shape)
+    eta = loss.link(jnp.asarray(means))
+    spread = np.asarray(jax.jvp(loss.mean, (eta,), (jnp.ones_like(eta),))[1] / jnp.sqrt(loss.information(eta)))
+    errors = np.stack([part.toarray() if is_sparse(part) else part for part in parts]) - means
+    return list(np.divide(errors, spread, out=errors, where=spread > 0))
+
+
 def residuals(
     fit: Fit, X: Any, ax: Axes | None = None, *, slice: Any = None, objects: Any = None, diagonal: bool | None = None
 ) -> Axes:
-    """Draw X minus the fit as a coloured table, with missing cells in grey.
+    """Draw X minus the fit as a coloured table, with missing cells in grey; under a likelihood, Pearson's residuals.
 
     Parameters
     ----------
     fit : Fit
         Of any model. A skew fit is compared with the skew part of X.
     X : table
-        In any form that the fitters take. A sparse one is never made dense.
+        In any form that the fitters take. Under plain least squares a sparse one is never made dense.
     ax : matplotlib Axes, optional
     slice : slice name, optional
         For a three-way fit. By default each cell shows the root mean square over the slices.
@@ -149,11 +161,14 @@ def residuals(
     >>> jd.plot.residuals(jd.dedicom(X, 2), X).get_title()
     'Residuals'
     """
-    check(fit, "residuals")
+    check(fit, "residuals", of_dimensions=False)
     U, M, V = factors(fit)
-    n, stack = len(U), M.reshape(-1, *M.shape[-2:])
+    n, stack = len(U), M.reshape(math.prod(M.shape[:-2]), *M.shape[-2:])
     parts = _tables(fit, X, (*M.shape[:-2], n, n))
     drawn = list(range(len(stack))) if slice is None else [slice_index(fit, M, slice)]
+    if fit.baseline is not None:
+        # The residuals take the place of the table, and nothing is left to subtract.
+        parts, stack = _pearson_residuals(fit, parts), 0 * stack
     squares = np.stack([_squares(part, U @ R, V) for part, R in zip(parts, stack, strict=True)])
     if diagonal is None and fit.diagonal is not None:
         diagonal = bool(fit.diagonal)
@@ -175,7 +190,8 @@ def residuals(
     side = max(0.14 * len(shown), 3.4) + _margin(labels)
     ax = axes(ax, side + 1.6, side + 0.8)
     ax.set_box_aspect(1)
-    _heatmap(ax, values, labels, labels, "root mean square over slices" if pooled else "observed − fitted", not pooled)
+    measure = "observed − fitted" if fit.baseline is None or fit.baseline.loss.scalable else "Pearson residual"
+    _heatmap(ax, values, labels, labels, "root mean square over slices" if pooled else measure, not pooled)
     title = "Residuals" + (" of the skew part" if fit.part is Part.SKEW else "")
     title += "" if slice is None else f", slice {text((fit.slices or range(len(M)))[drawn[0]])}"
     title += "" if len(shown) == n else f", {len(shown)} of {n:,} objects"

@@ -15,7 +15,7 @@ from jaxdedicom.data.conversion import as_table, is_sparse
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.options import default_tol, method_name, model_in_order
+from jaxdedicom.fitting.options import default_tol, fit_in_order, method_name
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
@@ -160,10 +160,13 @@ def _as_start(fit: Fit, aside: float = 0) -> Fit:
     """Return the fit, with its loadings moved aside by a share of their size. An invalid fit gets some parameters."""
     xp, rng = array_module(fit), np.random.default_rng(0)
     model = jax.tree.map(lambda x: xp.where(xp.isfinite(xp.asarray(x)), xp.asarray(x), 1), fit.model)
-    for name in model.loadings if aside else ():
+    for name in model.loadings if aside and model.A.size else ():
         A = getattr(model, name)
         model = model.replace(**{name: A + aside * xp.sqrt((A * A).mean()) * rng.normal(size=A.shape).astype(A.dtype)})
-    return replace(fit, model=model)
+    if fit.baseline is None:
+        return replace(fit, model=model)
+    effects, beta = jax.tree.map(lambda x: xp.nan_to_num(xp.asarray(x)), (fit.baseline.effects, fit.baseline.beta))
+    return replace(fit, model=model, baseline=replace(fit.baseline, effects=effects, beta=beta))
 
 
 def _replayed(fitter: Fitter, X: Any, rank: int, options: dict[str, Any], fit: Fit) -> Fit | None:
@@ -177,13 +180,15 @@ def _replayed(fitter: Fitter, X: Any, rank: int, options: dict[str, Any], fit: F
 def _sums(fit: Fit, measured: Fit, table: Table, options: dict[str, Any], direct: bool) -> Sums:
     """Recompute a fit's sums. Only its result tells whether a function of the user's left out the diagonal."""
     diagonal = options.get("diagonal", True) if direct else measured.diagonal
-    return recomputed(model_in_order(fit, table), table, options.get("weights"), diagonal, measured.ridge)
+    sums = recomputed(fit_in_order(fit, table), table, options.get("weights"), diagonal, measured.ridge)
+    return sums if fit.baseline is None else sums._replace(total=array_module(measured).asarray(measured.total))
 
 
 def _loss_error(xp: Any, fit: Fit, measured: Fit, sums: Sums, sparse: bool) -> Any:
     """Return the error as a share of the table's squares; for a close fit, of a thousand times the loss itself."""
-    error = xp.maximum(xp.abs(fit.loss - sums.loss), xp.abs(measured.loss - sums.loss))
-    size = sums.total if sparse else xp.minimum(sums.total, 1000 * sums.loss + 10 * eps(fit.loss) * sums.total)
+    error, size = xp.maximum(xp.abs(fit.loss - sums.loss), xp.abs(measured.loss - sums.loss)), sums.total
+    if not (sparse or fit.baseline):
+        size = xp.minimum(size, 1000 * sums.loss + 10 * eps(fit.loss) * size)
     return error / xp.where(size > 0, size, 1)
 
 
@@ -213,7 +218,10 @@ def _figures(table: Table, options: dict[str, Any], sums: Sums, direct: bool, fi
         "rise": rise,
         "difference": share(final(measured) - final(independent), measured),
     }
-    same_table = direct | ~(xp.abs(measured.total - sums.total) > gain * sums.total)
+    # Under a loss the total is not recomputed. Two fits that agree against the caller's table then show another one.
+    unexplained = (xp.abs(measured.loss - fit.loss) <= gain * sums.total) & (figures["loss_error"] > gain)
+    other_table = unexplained if fit.baseline else xp.abs(measured.total - sums.total) > gain * sums.total
+    same_table = direct | ~other_table
     figures = {name: xp.asarray(x, measured.loss.dtype) for name, x in figures.items()}
     return jax.device_put(figures | {"misreported": wrong, "same_table": same_table})
 

@@ -3,18 +3,24 @@
 Nothing here uses the fitters' storage, scaling or loss, so a fault in those cannot hide itself.
 """
 
+import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxdedicom.core.description import OBJECTS, Part
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model
 from jaxdedicom.data.containers import Cells, open_cells
-from jaxdedicom.data.conversion import cellwise, is_sparse
+from jaxdedicom.data.conversion import cellwise, is_sparse, shape_of
+from jaxdedicom.data.storage.sparse import to_csr
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.buckets import object_room, resized, resized_model
 from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.fit import Fit
 
 _AT_ONCE = 2**22
 """The most cells that are reconstructed at a time."""
@@ -59,25 +65,74 @@ def _observed(xp: Any, X: Any, W: Any) -> tuple[Any, Any]:
     return xp.where(W > 0, X, 0), W
 
 
+def _row_blocks(xp: Any, shape: tuple[int, ...]) -> list[slice]:
+    n = shape[-1]
+    height = n if xp is not np else max(1, _AT_ONCE // math.prod(shape[:-1]))
+    return [slice(first, first + height) for first in range(0, n, height)]
+
+
+def _counted(xp: Any, X: Any, W: Any, rows: slice, diagonal: Any, part: Part) -> tuple[Any, Any, Any]:
+    """Return some rows of what was fitted, their weights, and the weight on the diagonal."""
+    x, w = _observed(xp, _rows(X, rows), None if W is None else W[..., rows, :])
+    if part is Part.SKEW:
+        y, v = _observed(xp, X[:, rows].T, None if W is None else W[:, rows].T)
+        x, w = (x - y) / 2, 2 * w * v / xp.where(w + v > 0, w + v, 1)
+    index = xp.arange(x.shape[-1])
+    own = xp.broadcast_to(index[rows, None] == index[None, :], x.shape)
+    w = xp.where(own & xp.logical_not(diagonal), 0, w)
+    return xp.where(w > 0, x, 0), w, (w * own).sum()
+
+
+@Program
+def _deviances(_: None, loss: Loss, x: Any, eta: Any) -> Any:
+    return loss.deviance(x, eta)
+
+
+def _rows(X: Any, rows: slice) -> Any:
+    """Return some rows of a table or stack as a dense array."""
+    if isinstance(X, list):
+        return np.stack([_rows(part, rows) for part in X])
+    return X[rows].toarray() if is_sparse(X) else X[..., rows, :]
+
+
+def _under_a_loss(xp: Any, table: Table, W: Any, fit: Fit, diagonal: Any) -> Sums:
+    """Sum the deviance of the linear predictor. The total is that of another fit, and is left as NaN."""
+    X, baseline, (*slices, n, _) = table.values, fit.baseline, shape_of(table.values)
+    assert baseline is not None
+    if is_sparse(X) and xp is np:
+        whole = to_csr(X)
+        X = [whole[first : first + n, first : first + n] for first in range(0, whole.shape[0], n)] if slices else whole
+    elif is_sparse(X):
+        X = xp.stack([part.todense() for part in X]) if isinstance(X, list) else X.todense()
+    U, M, V = (_floats(x, xp) for x in _padded_reconstruction(False, fit.model)[0])
+    others = [_floats(T, xp) for T in jax.tree.leaves((baseline.effects, baseline.known))]
+
+    def block(rows: slice) -> Sums:
+        x, w, on_diagonal = _counted(xp, X, W, rows, diagonal, Part.WHOLE)
+        term = _product(xp, _product(xp, U[..., rows, :], M), V.mT)
+        eta = sum((T[..., rows, :] if T.shape[-2] > 1 else T for T in others), term)
+        deviances = _floats(_deviances.hasty(None, baseline.loss, x, eta), xp)
+        return Sums(xp.where(w > 0, w * deviances, 0).sum(), np.nan, on_diagonal)
+
+    return _added(map(block, _row_blocks(xp, shape_of(table.values))))
+
+
+def _added(parts: Iterable[Sums]) -> Sums:
+    return Sums(*map(sum, zip(*parts, strict=True)))
+
+
 def _dense(xp: Any, X: Any, W: Any, model: Model, diagonal: Any, ridge: Any) -> Sums:
-    n = X.shape[-1]
-    height = n if xp is not np else max(1, _AT_ONCE * n // X.size)
-    factors, whole = _reconstruction(height >= n, model)
+    blocks = _row_blocks(xp, X.shape)
+    factors, whole = _reconstruction(len(blocks) == 1, model)
     U, M, V = (_floats(x, xp) for x in factors)
 
     def block(rows: slice) -> Sums:
-        x, w = _observed(xp, X[..., rows, :], None if W is None else W[..., rows, :])
-        if model.part is Part.SKEW:
-            y, v = _observed(xp, X[:, rows].T, None if W is None else W[:, rows].T)
-            x, w = (x - y) / 2, 2 * w * v / xp.where(w + v > 0, w + v, 1)
-        own = xp.broadcast_to(xp.arange(n)[rows, None] == xp.arange(n)[None, :], x.shape)
-        w = xp.where(own & xp.logical_not(diagonal), 0, w)
-        x, left = xp.where(w > 0, x, 0), U[..., rows, :]
+        (x, w, on_diagonal), left = _counted(xp, X, W, rows, diagonal, model.part), U[..., rows, :]
         fitted = _product(xp, _product(xp, left, M), V.mT) if whole is None else _floats(whole, xp)
         products = (_product(xp, left.mT, _product(xp, T, V)) for T in ((w + ridge) * fitted, w * x))
-        return Sums((w * (x - fitted) ** 2).sum(), (w * x * x).sum(), (w * own).sum(), *products)
+        return Sums((w * (x - fitted) ** 2).sum(), (w * x * x).sum(), on_diagonal, *products)
 
-    return Sums(*map(sum, zip(*(block(slice(first, first + height)) for first in range(0, n, height)), strict=True)))
+    return _added(map(block, blocks))
 
 
 def _listed(xp: Any, cells: Cells, factors: list[Any], diagonal: Any) -> Sums:
@@ -103,14 +158,16 @@ def _sparse(xp: Any, X: Any, model: Model, diagonal: Any) -> Sums:
         parts.append(
             _listed(xp, cells.with_transpose(-1) if model.part is Part.SKEW else cells, [U, core, V], diagonal)
         )
-    return Sums(*map(sum, zip(*parts, strict=True)))
+    return _added(parts)
 
 
-def recomputed(model: Model, table: Table, weights: Any, diagonal: Any, ridge: Any) -> Sums:
-    """Return the sums for a model in the table's order: in float64 where the values can be seen."""
+def recomputed(fit: Fit, table: Table, weights: Any, diagonal: Any, ridge: Any) -> Sums:
+    """Return the sums for a fit in the table's order: in float64 where the values can be seen."""
     W = None if weights is None else cellwise(weights, table, "weights")
-    xp = array_module((model, table.values, W, diagonal, ridge))
+    model, xp = fit.model, array_module((fit.model, table.values, W, diagonal, ridge))
     diagonal, ridge = xp.asarray(diagonal) & (model.part is not Part.SYMMETRIC), _floats(ridge, xp)
+    if fit.baseline is not None:
+        return _under_a_loss(xp, table, W, fit, diagonal)
     if is_sparse(table.values):
         return _sparse(xp, table.values, model, diagonal)
     return _dense(xp, xp.asarray(table.values), W, model, diagonal, ridge)

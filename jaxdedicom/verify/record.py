@@ -45,14 +45,29 @@ def _details_agree(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
     return agree
 
 
+def _agree(xp: Any, ours: Any, theirs: Any, slack: Any) -> Any:
+    return (xp.abs(ours - theirs) <= slack) | (xp.isnan(ours) & xp.isnan(theirs))
+
+
+def _baselines_agree(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
+    """Compare what the recomputed loss does not depend on: the kind of loss, the names and Pearson's statistic."""
+    ours, theirs = fit.baseline, measured.baseline
+    if ours is None or theirs is None:
+        return ours is theirs
+    if type(ours.loss) is not type(theirs.loss) or set(ours.names) != set(theirs.names):
+        return False
+    return xp.abs(ours.pearson - theirs.pearson) <= slack * (theirs.pearson + measured.total)
+
+
 def misreported(xp: Any, fit: Fit, measured: Fit, sums: Sums, table: Table, method: str | None) -> dict[str, Any]:
     """Return, for each field besides the model, the loss and the status, whether it is wrong.
 
     `measured` is the gradient fitter's view of the fit, and `method` the one that the caller named, if any.
     """
     limits = Limits.of(fit.loss)
-    slack, named = limits.gain * sums.total, NAMED_METHODS.get(fit.method)
+    slack, named = limits.gain * xp.where(sums.total > 0, sums.total, 1), NAMED_METHODS.get(fit.method)
     ridge: Any = measured.ridge
+    cells: Any = measured.n_observed
     right = {
         "total": xp.abs(fit.total - sums.total) <= slack,
         "explained": xp.abs((1 - fit.explained) * sums.total - sums.loss) <= slack,
@@ -69,4 +84,13 @@ def misreported(xp: Any, fit: Fit, measured: Fit, sums: Sums, table: Table, meth
         "ridge": fit.ridge is None or xp.abs(fit.ridge - ridge) <= limits.gain * ridge,
         "diagonal": fit.diagonal is None or fit.diagonal == (sums.diagonal > 0),
     }
+    likelihood = fit.baseline is not None and not fit.baseline.loss.scalable
+    for name in ("n_observed", "df", "log_likelihood") if fit.df is not None else ():
+        # A log-likelihood is a sum over the cells, and as uncertain as the loss that is part of it.
+        size = 0 if name != "log_likelihood" else cells + (sums.total if likelihood else 0)
+        right[name] = _agree(xp, getattr(fit, name), getattr(measured, name), limits.gradient * size)
+    if not likelihood:
+        # The logarithm of a loss that is only rounding has no digits to compare.
+        right["log_likelihood"] = right.get("log_likelihood", True) | (sums.loss <= 1000 * slack)
+    right["baseline"] = _baselines_agree(xp, fit, measured, limits.gradient)
     return {name: xp.logical_not(ok) for name, ok in right.items()}

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxdedicom.core.curvature import overlap
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
 from jaxdedicom.core.method import State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import evaluate, face_preconditioner
+from jaxdedicom.core.normal import evaluate
 from jaxdedicom.core.objective import objective
+from jaxdedicom.core.point import face_preconditioner
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.scoring import information
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.pencil import least_ratio
-from jaxdedicom.linalg.small import eps, mm, scatter, swap
+from jaxdedicom.linalg.small import eps, scatter
 from jaxdedicom.methods.gradient import Gradient
 
 
@@ -37,16 +40,20 @@ def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Arra
     theta, unravel = ravel_pytree(model.parameters())
     weight = problem.ridge + (1 if problem.tally is None else problem.tally.mean_weight.mean())
 
-    def slopes(x: Array) -> tuple[Array, Array]:
-        there = model.replace(**unravel(x))
+    def half_gradient(x: Array) -> Array:
+        return jax.grad(lambda x: objective(problem, model.replace(**unravel(x))) / 2)(x)
 
-        def overlap(y: Array) -> Array:
-            (U, M, V), (P, N, Q) = model.replace(**unravel(y)).real_factors(problem), there.real_factors(problem)
-            return weight * (mm(mm(swap(U), P), N) * mm(M, mm(swap(V), Q))).sum()
+    def overlap_slope(x: Array) -> Array:
+        """Return a function whose derivative is J'J, for the Jacobian J of the whole reconstruction."""
+        there = model.replace(**unravel(x)).real_factors(problem)
+        return weight * jax.grad(lambda y: overlap(model.replace(**unravel(y)).real_factors(problem), there))(theta)
 
-        # The derivative in x of this slope of the inner product of two reconstructions is J'J.
-        return jax.grad(lambda x: objective(problem, model.replace(**unravel(x))) / 2)(x), jax.grad(overlap)(theta)
+    def products(d: Array) -> tuple[Array, Array]:
+        if problem.predictors is not None:
+            return hessian(d), ravel_pytree(information(problem, model)(unravel(d)))[0]
+        return hessian(d), jax.jvp(overlap_slope, (theta,), (d,))[1]
 
+    hessian = jax.linearize(half_gradient, theta)[1]
     rowwise = face_preconditioner(problem, evaluate(problem, model))
 
     def precondition(x: Array) -> Array:
@@ -54,7 +61,7 @@ def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Arra
 
     # Along changes that leave the reconstruction alone, the Hessian is zero only as nearly as the gradient is.
     shift = jnp.maximum(eps(theta) ** 0.4, 100 * jnp.minimum(stationarity, 1e-3))
-    return least_ratio(jax.linearize(slopes, theta)[1], precondition, scatter(theta.shape, theta.dtype, 3), shift)
+    return least_ratio(products, precondition, scatter(theta.shape, theta.dtype, 3), shift)
 
 
 @dataclass(frozen=True)

@@ -249,3 +249,33 @@ def test_bad_input_gives_one_line(line, code, message, run):
     ran = run(line)
     assert (ran.code, ran.out) == (code, "")
     assert re.fullmatch(f"jaxdedicom: error: .*{message}.*\n", ran.err)
+
+
+@pytest.mark.slow
+def test_a_gravity_model_from_files(run):
+    table = jd.read_table("t.csv")
+    steps = np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
+    rows = [["", *table.labels], *([name, *row] for name, row in zip(table.labels, steps.tolist(), strict=True))]
+    Path("steps.csv").write_text("\n".join(",".join(map(str, row)) for row in rows), encoding="utf-8")
+    ran = run("fit t.csv --rank 0 --loss poisson --covariate steps.csv --no-diagonal --json --out results")
+    expected = jd.dedicom(table, 0, loss="poisson", covariates={"steps": steps}, diagonal=False)
+    found = json.loads(ran.out)
+    assert (ran.code, found["df"]) == (0, 18)
+    assert found["coefficients"] == {"steps": pytest.approx(float(expected.coefficients["steps"]))}
+    assert {path.name for path in Path("results").iterdir()} == {
+        "fit.npz",
+        "summary.txt",
+        "objects.csv",
+        "residuals.png",
+        "history.png",
+    }
+    assert jd.load("results/fit.npz").aic == pytest.approx(found["aic"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [("--loss huber", "huber:DELTA"), ("--model minres --effects both", "takes no --effects")],
+)
+def test_a_loss_that_cannot_be_meant_is_a_wrong_flag(run, flags, message):
+    ran = run(f"fit t.csv --rank 1 {flags}")
+    assert (ran.code, message in ran.err) == (2, True)

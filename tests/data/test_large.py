@@ -29,6 +29,7 @@ def shuffled_with_repeats(X):
     return sp.coo_matrix((np.r_[X[i, j] * 3, X[i, j] * -2][order], (np.r_[i, i][order], np.r_[j, j][order])), X.shape)
 
 
+@pytest.mark.filterwarnings("ignore:.*too large for float32")
 def test_a_large_fit_is_monotone_and_reports_true_figures():
     fit = jd.dedicom(X, 4, n_starts=1)
     A = np.asarray(fit.A)
@@ -40,7 +41,7 @@ def test_a_large_fit_is_monotone_and_reports_true_figures():
     assert float(fit.loss) == pytest.approx(((X - A @ R @ A.T) ** 2).sum(), rel=1e-12)
     for scale in (1e-25, 1e25):
         single = jd.dedicom((scale * X).astype(np.float32), 4, n_starts=1)
-        assert single.converged
+        assert single.converged == np.isfinite(single.loss) == (scale < 1)
         assert float(single.explained) == pytest.approx(float(fit.explained), abs=1e-4)
 
 

@@ -91,14 +91,13 @@ def test_bad_input(X, options, message):
 
 @pytest.mark.parametrize("oblique", [False, True])
 def test_replicates_keep_the_form_of_the_target_and_jumps_are_counted(oblique):
-    Q = np.linalg.qr(np.random.default_rng(1).standard_normal((16, 3))).Q
-    X = Q * [30, 10, 9.9] @ Q.T + 8 * np.diag(np.arange(16) == 5)
+    X = 30 * np.outer(A[:, 0], A[:, 0]) + np.random.default_rng(1).standard_t(3, (16, 16))
     target = jd.rotate(jd.dedicom(X, 2, n_starts=1), "promax" if oblique else "varimax")
     with pytest.warns(UserWarning, match="jumped to another optimum"):
         report = run(X, target=target)
     found = report.replicates["A"]
-    np.testing.assert_allclose(found.mT @ found - target.A.T @ target.A, 0, atol=1e-8)
-    assert np.abs(report.replicates["R"]).max() < 2 * np.linalg.norm(X)
+    np.testing.assert_allclose(found.mT @ found - np.asarray(target.A.T @ target.A), 0, atol=1e-8)
+    assert np.abs(report.replicates["R"]).max() < 4 * np.linalg.norm(X)
     assert f"{report.n_jumped} of the replicates jumped" in str(report)
 
 

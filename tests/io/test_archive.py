@@ -16,6 +16,7 @@ import jaxdedicom as jd
 from jaxdedicom.constraints.columns import ByColumn
 from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.extended import Extended
 from jaxdedicom.core.model import Model, SharedLoadings
 from jaxdedicom.fitting.fit import Starts
 from jaxdedicom.io.archive import fits as archive
@@ -131,11 +132,22 @@ def test_the_format_covers_every_class_and_field_of_the_library():
         own = {kind for kind in base.__subclasses__() if kind.__module__.startswith("jaxdedicom.")}
         return {kind for kind in own.union(*map(public, own)) if kind.__name__[0] != "_"}
 
-    assert public(Model) == {SharedLoadings, *map(type, MODELS.values())}
+    assert public(Model) == {SharedLoadings, Extended, *map(type, MODELS.values())}
     assert public(Constraint) == {FixedAxes, ByColumn, *map(type, CONSTRAINTS.values())}
     for kind, arrays, settings in archive._MODELS.values():
         assert {field.name for field in fields(kind)} == {*arrays, *settings}
-    others = {"model", "starts", "details", "constraint", "labels", "slices", "fitter", "method", "monotone"}
+    others = {
+        "baseline",
+        "model",
+        "starts",
+        "details",
+        "constraint",
+        "labels",
+        "slices",
+        "fitter",
+        "method",
+        "monotone",
+    }
     assert {field.name for field in fields(jd.Fit)} == {*others, *archive._RECORD, *archive._PROBLEM}
 
 

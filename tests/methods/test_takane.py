@@ -74,14 +74,14 @@ def test_an_unknown_alpha_is_refused():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_papers_own_rule_keeps_any_gain():
-    table, A = np.array([[1.0, 0, 0], [0, 2, 0], [1, 1, -2]]), np.array([[0.0, 1], [1, 0], [0, 0]])
+    table, A = np.diag([1, -0.99, 0.2]), np.array([[0.8], [0.6], [0]])
     fits = [
-        jd.dedicom(table, 2, method=jd.methods.Modified(accept=rule), init=A, max_iter=12)
+        jd.dedicom(table, 1, method=jd.methods.Modified(accept=rule), init=A, max_iter=12)
         for rule in ("any", "sufficient")
     ]
 
     def loss(A):
-        return 11 - ((A.T @ table @ A) ** 2).sum()
+        return (table**2).sum() - ((A.T @ table @ A) ** 2).sum()
 
     losses = [loss(A)]
     for _ in range(12):

@@ -14,6 +14,8 @@ rng = np.random.default_rng(0)
 LOADINGS = rng.normal(size=(7, 2))
 X = LOADINGS @ np.array([[3.0, 1.5], [-1, 2]]) @ LOADINGS.T + 0.7 * rng.normal(size=(7, 7)) + 1
 TABLE, W = jd.Table(X, list("abcdefg")), rng.uniform(0.5, 2, (7, 7))
+# Without zeros, two terms of the columnwise update would only mix the columns, which changes no fit.
+OVERLAPPING = np.array([[1, 0]] * 3 + [[1, 1]] + [[0, 1]] * 3, bool)
 OPTIONS = {"weights": W, "ridge": 1e-3, "method": "auto"}
 CORRUPTIONS = {
     "model": lambda model: model.replace(R=model.R + 0.01),
@@ -32,11 +34,14 @@ CORRUPTIONS = {
     "monotone": lambda x: not x,
     "ridge": lambda x: 2 * x,
     "diagonal": lambda x: ~x,
+    "n_observed": lambda x: x + 1,
+    "df": lambda x: x - 1,
+    "log_likelihood": lambda x: x + 0.01,
 }
 
 
 def test_every_field_has_a_corruption():
-    assert {*CORRUPTIONS, "details", "slices"} == {field.name for field in fields(jd.Fit)}
+    assert {*CORRUPTIONS, "details", "slices", "baseline"} == {field.name for field in fields(jd.Fit)}
 
 
 @pytest.mark.parametrize("name", CORRUPTIONS)
@@ -79,6 +84,9 @@ class Mutated(jd.methods.Method):
 
     update: object
 
+    def takes(self, constraint):
+        return True
+
     def step(self, problem, state):
         def term(k, x):
             return jnp.where(jnp.round(problem.ridge * 1e40) == k, 0.5, 1) * x
@@ -113,6 +121,7 @@ def columnwise_1993(problem, model, term):
         w = term(4, E.T @ y) + term(5, E @ z) - term(6, r * (y + z))
         # One majorised step towards the unit vector that minimises a'(half + half')a - 2w'a.
         a = w - (half + half.T) @ A[:, column] + 2 * jnp.linalg.norm(half) * A[:, column]
+        a = a * OVERLAPPING[:, column]
         A = A.at[:, column].set(a / jnp.linalg.norm(a))
     return regressed(problem, model.replace(A=A, R=R))
 
@@ -147,7 +156,7 @@ def gipscal_1994(problem, model, term):
     [
         (damped_1990, 3, {}),
         (implicit_1981, 2, {}),
-        (columnwise_1993, 6, {"constraint": jd.Pattern(np.ones((7, 2), bool))}),
+        (columnwise_1993, 6, {"constraint": jd.Pattern(OVERLAPPING)}),
         (rowwise_1993, 4, {"diagonal": False}),
         (gipscal_1994, 8, {"diagonal": False, "fitter": jd.gipscal}),
     ],

@@ -17,6 +17,7 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.operators import Dense, Operator, careful_norm
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import lead, swap
+from jaxdedicom.linalg.sparse import Sparse
 
 
 @pytree
@@ -27,7 +28,7 @@ class Blocked(Storage, WeightedTable):
     Cleaning and scaling happen as a block is read, so nothing of the table's size is stored.
     """
 
-    X: Any
+    X: Any  # An array, or a sparse matrix of which only a block at a time is made dense.
     W: Any  # None where all cells weigh one, apart from the holes.
     holes: bool = field(metadata={"static": True})  # Whether NaN marks a cell that is left out.
     unit: Any = 1.0
@@ -56,7 +57,7 @@ class Blocked(Storage, WeightedTable):
     def _block(self, start: Array, height: int) -> Block:
         """Return rows from `start` on. The last block moves up to fit, and leaves out the rows that it repeats."""
         first = jnp.minimum(start, self.shape[-1] - height)
-        X = rows_from(self.X, first, height)
+        X = self.X.rows(first, height) if isinstance(self.X, Sparse) else rows_from(self.X, first, height)
         W = jnp.ones_like(X) if self.W is None else lead(rows_from(self.W, first, height).astype(X.dtype), X.ndim)
         W = jnp.where(W < 0, jnp.nan, W)  # The fit reports this as invalid input.
         new = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2) >= start - first
@@ -67,7 +68,7 @@ class Blocked(Storage, WeightedTable):
     def sweep(self, visit: Visit) -> tuple[Any, Any]:
         n = self.shape[-1]
         # XLA's products are slow below 128 rows, and a derivative in the cells passes over the table for each block.
-        height = max(min(128, n // 8), -(-n // 64))
+        height = max(min(128, n // 8), 1 if isinstance(self.X, Sparse) else -(-n // 64))
         starts = jnp.arange(0, n, height, dtype=jnp.int32)
 
         @jax.checkpoint  # A derivative reads the blocks again instead of keeping them.
@@ -84,12 +85,6 @@ class Blocked(Storage, WeightedTable):
 
         sums, rows = lax.scan(step, jax.tree.map(jnp.zeros_like, jax.eval_shape(one, starts[0])[1]), starts)
         return jax.tree.map(joined, rows), sums
-
-    def times(self, V: Array) -> Array:
-        return self.mapped(lambda block: block.W * block.X).times(V)
-
-    def transposed_times(self, U: Array) -> Array:
-        return self.mapped(lambda block: block.W * block.X).transposed_times(U)
 
 
 @dataclass(frozen=True)

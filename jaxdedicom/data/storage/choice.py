@@ -1,5 +1,6 @@
 """A checked table, and the one choice of how to store it."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.data.arguments import flag
-from jaxdedicom.data.conversion import cellwise, float_type, is_sparse
+from jaxdedicom.data.conversion import cellwise, float_type, is_sparse, shape_of
 from jaxdedicom.data.observed import check_observed, survey
 from jaxdedicom.data.storage.base import Storage
-from jaxdedicom.data.storage.blocked import as_blocked
+from jaxdedicom.data.storage.blocked import Blocked, as_blocked
 from jaxdedicom.data.storage.copies import UNCACHED
 from jaxdedicom.data.storage.dense import Prepared, as_mirrored, cleaned_copy, large_on_host
 from jaxdedicom.data.storage.sparse import as_sparse, as_tiles, refuse_sparse
@@ -19,6 +20,8 @@ from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import spread, traced
 from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.spectral import EXACT
+
+MOST_SPARSE_CELLS = 400_000_000
 
 
 @np.errstate(over="ignore")
@@ -85,3 +88,21 @@ def store(
         del holes
         return as_blocked(X, W, dtype, hollow, skew)
     return storage or _whole(X, W, holes, dtype, hollow, skew)
+
+
+def store_cells(table: Table, weights: Any, diagonal: bool, warn: bool) -> Storage:
+    """Check a table and its weights, and hold them for a loss that visits every cell."""
+    X, hollow, shape = table.values, not flag(diagonal, "diagonal"), shape_of(table.values)
+    if is_sparse(X):
+        if math.prod(shape) > MOST_SPARSE_CELLS:
+            raise ValueError(
+                f"X has {math.prod(shape):,} cells. A loss, effects or covariates need a sum over all of them, zeros "
+                f"included, at every iteration, and take at most {MOST_SPARSE_CELLS:,}. Use plain least squares."
+            )
+        return Blocked(store(table, weights, diagonal).stored, None, False, hollow=hollow)
+    dtype = float_type(X.dtype, "X")
+    W = None if weights is None else cellwise(weights, table, "weights")
+    holes, hollow = survey(table, W, dtype, hollow, False, warn)
+    if _suits_blocks(X, W, dtype):
+        return as_blocked(X, W, dtype, hollow, False)
+    return _whole(X, np.ones(shape[-2:], dtype) if W is None else W, holes, dtype, hollow, False)

@@ -65,6 +65,8 @@ class Tally(NamedTuple):
     observed: Array  # The share of the cells that count.
     mean_weight: Array  # Of each slice, shaped (..., 1, 1).
     diagonal: Array  # Σ w over the diagonal.
+    counts: Array  # Of the observed cells, off the diagonal and on it.
+    log_weights: Array  # Σ log w over those.
 
 
 class WeightedTable(Operator):
@@ -88,13 +90,45 @@ class WeightedTable(Operator):
         def visit(block: Block) -> tuple[Any, Any]:
             X, W = block.X, block.W
             rows, columns = ([T.sum(axis, keepdims=True) for T in (W, W * X)] for axis in (-1, -2))
-            diagonal = jnp.where(on_diagonal(W, block.first), W, 0).sum()
-            return rows, (columns, (W * X * X).sum(), (X * X).sum(), (W > 0).sum(dtype=X.dtype), diagonal)
+            own, seen, logs = on_diagonal(W, block.first), (W > 0).astype(X.dtype), jnp.log(jnp.where(W > 0, W, 1))
+            parted = [jnp.stack([jnp.where(own, 0, T).sum(), jnp.where(own, T, 0).sum()]) for T in (seen, logs)]
+            return rows, (columns, (W * X * X).sum(), (X * X).sum(), jnp.where(own, W, 0).sum(), *parted)
 
-        rows, (columns, squares, energy, count, diagonal) = self.sweep(visit)
-        cells = float(self.shape[-1] ** 2) if extent.cells is None else extent.cells.astype(count.dtype)
-        share, mean = count / (cells * math.prod(self.shape[:-2])), rows[0].sum(-2, keepdims=True) / cells
-        return squares, Tally((rows[0], columns[0]), (rows[1], columns[1]), energy, share, mean, diagonal)
+        rows, (columns, squares, energy, diagonal, counts, logs) = self.sweep(visit)
+        cells = float(self.shape[-1] ** 2) if extent.cells is None else extent.cells.astype(counts.dtype)
+        share, mean = counts.sum() / (cells * math.prod(self.shape[:-2])), rows[0].sum(-2, keepdims=True) / cells
+        sums = (rows[0], columns[0]), (rows[1], columns[1])
+        return squares, Tally(*sums, energy, share, mean, diagonal, counts, logs)
+
+    def derived(self, cells: Callable[[Block], tuple[Array, Array]]) -> "WeightedTable":
+        """Return the table whose cells and weights a function makes of each block."""
+        return _Derived(self, cells)
+
+    def times(self, V: Array) -> Array:
+        return self.mapped(lambda block: block.W * block.X).times(V)
+
+    def transposed_times(self, U: Array) -> Array:
+        return self.mapped(lambda block: block.W * block.X).transposed_times(U)
+
+
+@dataclass(frozen=True)
+class _Derived(WeightedTable):
+    source: WeightedTable
+    made: Callable[[Block], tuple[Array, Array]]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    def _block(self, block: Block) -> Block:
+        X, W = self.made(block)
+        return block._replace(X=X, W=W, weighted=Dense(W * X))
+
+    def sweep(self, visit: Visit) -> tuple[Any, Any]:
+        return self.source.sweep(lambda block: visit(self._block(block)))
+
+    def mapped(self, cells: Callable[[Block], Array]) -> Operator:
+        return self.source.mapped(lambda block: cells(self._block(block)))
 
 
 @pytree
@@ -121,6 +155,9 @@ class OneBlock(WeightedTable):
 
     def mapped(self, cells: Callable[[Block], Array]) -> Operator:
         return Dense(cells(self.block))
+
+    def derived(self, cells: Callable[[Block], tuple[Array, Array]]) -> WeightedTable:
+        return OneBlock.of(*cells(self.block))
 
     def times(self, V: Array) -> Array:
         return self.block.weighted.times(V)

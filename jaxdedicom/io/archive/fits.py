@@ -22,8 +22,11 @@ from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.data.messages import Advice, Message, message_of
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.baseline import Baseline
 from jaxdedicom.fitting.fit import Fit, Starts
 from jaxdedicom.io.archive.labels import decode_labels, encode_labels
+from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
+from jaxdedicom.losses.measurements import Huber, Squares
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
@@ -35,8 +38,8 @@ from jaxdedicom.models.skew import SkewModel
 _FORMAT, _VERSION = "jaxdedicom-fit", 2
 _RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")
 _STARTS = ("objective", "status", "n_iter")
-_PROBLEM = ("ridge", "diagonal")
-"""What format 2 adds. A fit that was read from format 1 has neither, and is written without them."""
+_PROBLEM = ("ridge", "diagonal", "n_observed", "df", "log_likelihood")
+"""What format 2 adds, with the baseline. A fit that was read from format 1 has none, and is written without them."""
 _BIASED = ("A", "R", "row_bias", "column_bias")
 # Tag: the class, its arrays and its settings.
 _MODELS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
@@ -55,6 +58,13 @@ _CONSTRAINTS: dict[str, Any] = {
     "column_subspaces": ColumnSubspaces,
     "pattern": Pattern,
     "nonnegative": Nonnegative,
+}
+_LOSSES: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "squares": (Squares, ()),
+    "huber": (Huber, ("delta",)),
+    "poisson": (Poisson, ()),
+    "negative_binomial": (NegativeBinomial, ("size",)),
+    "bernoulli": (Bernoulli, ()),
 }
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError, TokenError, SyntaxError),
@@ -81,7 +91,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     Raises
     ------
     ValueError
-        If `fit` is traced, or has a model or constraint that is not the library's.
+        If `fit` is traced, or has a model, constraint or loss that is not the library's.
     OSError
         If the file cannot be written.
 
@@ -118,6 +128,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "monotone": bool(fit.monotone),
         "model": {"type": tag} | {name: getattr(fit.model, name) for name in settings},
         "constraint": _write_constraint(fit.constraint, "constraint", arrays),
+        "baseline": _write_baseline(fit.baseline, arrays),
         "problem": known,
         "details": list(fit.details),
         "labels": encode_labels(fit.labels),
@@ -219,6 +230,35 @@ def _read_constraint(entry: Any, archive: Mapping[str, Any]) -> Any:
     return kind(arrays) if kind is ColumnSubspaces else kind(*arrays)
 
 
+def _write_baseline(baseline: Baseline | None, arrays: dict[str, Any]) -> Any:
+    """Return the entry in the header for a fit's loss, effects and coefficients, and add their arrays."""
+    if baseline is None:
+        return None
+    tag = _tag(baseline.loss, {tag: kind for tag, (kind, _) in _LOSSES.items()}, "loss")
+    arrays |= {f"loss_settings/{name}": getattr(baseline.loss, name) for name in _LOSSES[tag][1]}
+    arrays |= {f"effects/{kind}": x for kind, x in baseline.effects.items()}
+    arrays |= {"coefficients": baseline.beta, "pearson": baseline.pearson}
+    arrays |= {} if baseline.known is None else {"known": baseline.known}
+    names = encode_labels(baseline.names)
+    return {"loss": tag, "effects": list(baseline.effects), "covariates": names, "known": baseline.known is not None}
+
+
+def _read_baseline(entry: Any, archive: Mapping[str, Any]) -> Baseline | None:
+    if entry is None:
+        return None
+    kind, settings = _known(entry["loss"], _LOSSES, "loss")
+    # A batch has an array for each setting, which the constructor would refuse.
+    structure = jax.tree.structure(kind(*[1.0] * len(settings)))
+    return Baseline(
+        loss=jax.tree.unflatten(structure, [_array(archive, f"loss_settings/{name}") for name in settings]),
+        effects={kind: _array(archive, f"effects/{kind}") for kind in entry["effects"]},
+        beta=_array(archive, "coefficients"),
+        known=_array(archive, "known") if entry["known"] else None,
+        pearson=_array(archive, "pearson"),
+        names=decode_labels(entry["covariates"]) or (),
+    )
+
+
 def _array(archive: Mapping[str, Any], name: str) -> Any:
     x = archive[name]
     if x.dtype.kind not in "biufc":
@@ -249,6 +289,7 @@ def _read(archive: Mapping[str, Any]) -> Fit:
         starts=Starts(*(_array(archive, f"starts/{name}") for name in _STARTS)),
         details={name: _array(archive, f"details/{name}") for name in header["details"]},
         constraint=_read_constraint(header["constraint"], archive),
+        baseline=_read_baseline(header["baseline"] if header["version"] > 1 else None, archive),
         labels=decode_labels(header["labels"]),
         slices=decode_labels(header["slices"]),
         fitter=header["fitter"],

@@ -1,4 +1,4 @@
-"""The report of `bootstrap`."""
+"""The reports of `bootstrap` and `intervals`."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -17,7 +17,8 @@ _ROWS = 40
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
-    """What `bootstrap` found. The dictionaries have an array for "A", "R" and each other parameter of the model.
+    """What `bootstrap` found. The dictionaries have an array for "A", "R" each other parameter of the model,
+    and any "coefficients".
 
     Attributes
     ----------
@@ -60,13 +61,51 @@ class Bootstrap:
             lines.append(jump_notice(self.n_jumped))
         if not fit.converged:
             lines.append(f"The table's own fit: {fit.message}")
-        for name in (name for name in self.estimate if name in fit.model.parameter_names()):
-            x = self.estimate[name]
-            bounds = np.stack([x, self.lower[name], self.upper[name]], -1)
-            names = list(map(partial(axis_names, fit), fit.model.axes[name], x.shape))[-2:] or [[""]]
+        return "\n".join(lines + _tables(fit, self))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Intervals:
+    """What `intervals` found. The dictionaries are those of `Bootstrap`, with "net_flows" for R - R'.
+
+    Attributes
+    ----------
+    fit : Fit
+    estimate, lower, upper, standard_error : dict of ndarray
+    level : float
+    dispersion : float
+        The one that was given, or else estimated.
+    """
+
+    fit: Fit
+    estimate: dict[str, np.ndarray]
+    lower: dict[str, np.ndarray]
+    upper: dict[str, np.ndarray]
+    standard_error: dict[str, np.ndarray]
+    level: float
+    dispersion: float
+
+    def __repr__(self) -> str:
+        fit, (n, p) = jax.device_get(self.fit), self.fit.A.shape
+        head = f"{fit.fitter}: {n:,} objects, rank {p}, {100 * self.level:g}% intervals"
+        warning = [] if fit.converged else [f"The table's own fit: {fit.message}"]
+        return "\n".join([f"{head} at dispersion {self.dispersion:.4g}", *warning, *_tables(fit, self)])
+
+
+def _tables(fit: Fit, report: Any) -> list[str]:
+    """Lay out each estimate with its interval."""
+    lines: list[str] = []
+    axes = {"coefficients": ()} | {name: fit.model.axes[name] for name in fit.model.parameter_names()}
+    for name, own in (axes | {"net_flows": fit.model.axes["R"]}).items():
+        if name in report.estimate:
+            x = report.estimate[name]
+            bounds = np.stack([x, report.lower[name], report.upper[name]], -1)
+            names = list(map(partial(axis_names, fit), own, x.shape))[-2:] or [
+                list(fit.coefficients) if x.ndim else [""]
+            ]
             lay_out = partial(_intervals, rows=names[0], columns=list(names[1]) if x.ndim > 1 else [])
             lines += by_slice(fit, name, bounds, lay_out) if x.ndim == 3 else ["", name, *lay_out(bounds)]
-        return "\n".join(lines)
+    return lines
 
 
 def converged_share(status: np.ndarray) -> str:

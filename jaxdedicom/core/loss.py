@@ -1,0 +1,101 @@
+"""What the fitters need to know about a loss."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Loss:
+    """The cost of a cell as a function of its linear predictor η, with its link.
+
+    A subclass writes `deviance`, `mean` and `link`, each cell by cell with `jax.numpy`. Slopes and working weights
+    come from automatic differentiation. Its float and array attributes are traced, so new values compile nothing.
+
+    Attributes
+    ----------
+    bounds : pair of floats
+        The range of a cell. Where a bound is finite, the mean reaches it only as η goes to infinity.
+    default_effects : str
+        The `effects` of a call that does not name them.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jaxdedicom as jd
+    >>> class Gamma(jd.losses.Loss):
+    ...     mean, link = staticmethod(jnp.exp), staticmethod(jnp.log)
+    ...     def deviance(self, x, eta):
+    ...         return 2 * (eta - jnp.log(x) + x * jnp.exp(-eta) - 1)
+    >>> jd.dedicom([[1.0, 2], [3, 6]], 0, loss=Gamma()).reconstruct().round(3).tolist()
+    [[1.0, 2.0], [3.0, 6.0]]
+    """
+
+    bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    default_effects: ClassVar[str] = "both"
+    scalable: ClassVar[bool] = False
+    """Whether η has the units of the cells, so that `rescaled` gives the same fit of a table in other units."""
+    unit_dispersion: ClassVar[bool] = False
+    """Whether the likelihood itself fixes the variance of a cell."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
+
+    def deviance(self, x: Array, eta: Array) -> Array:
+        """Return twice the log-likelihood that a cell loses against its best η."""
+        raise NotImplementedError
+
+    def mean(self, eta: Array) -> Array:
+        """Return the fitted cell."""
+        raise NotImplementedError
+
+    def link(self, mean: Array) -> Array:
+        """Return the η that has this mean."""
+        raise NotImplementedError
+
+    def slope(self, x: Array, eta: Array) -> Array:
+        """Return half the derivative of the deviance."""
+        return jax.jvp(lambda eta: self.deviance(x, eta) / 2, (eta,), (jnp.ones_like(eta),))[1]
+
+    def information(self, eta: Array) -> Array:
+        """Return the Fisher information: the derivative of the slope for a cell that equals its mean."""
+        x = self.mean(eta)
+        return jax.jvp(lambda eta: self.slope(x, eta), (eta,), (jnp.ones_like(eta),))[1]
+
+    def working_weight(self, x: Array, eta: Array) -> Array:
+        """Return the curvature that a step assumes."""
+        return self.information(eta)
+
+    def saturated(self, x: Array, weight: Array) -> Array:
+        """Return a weighted cell's log-likelihood at its best η; NaN for a loss that is no likelihood."""
+        return jnp.full_like(x, jnp.nan)
+
+    def rescaled(self, unit: Array) -> Self:
+        """Return the loss for cells that are divided by `unit`."""
+        return self
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+        """Return new cells with these means for the bootstrap; None to have it resample the residuals."""
+        return None
+
+    @property
+    def name(self) -> str:
+        """What a summary calls the loss."""
+        return type(self).__name__
+
+
+def _flatten(loss: Loss) -> tuple[list, tuple]:
+    # A loss that was rebuilt may hold JAX's placeholders, so it remembers which attributes were its numbers.
+    own = {name: x for name, x in vars(loss).items() if name != "_numbers"}
+    numbers = vars(loss).get("_numbers")
+    numbers = numbers or tuple(k for k, x in own.items() if isinstance(x, (float, np.floating, np.ndarray, jax.Array)))
+    return [own[name] for name in numbers], (type(loss), numbers, tuple(x for x in own.items() if x[0] not in numbers))
+
+
+def _unflatten(fixed: tuple, values: Any) -> Loss:
+    kind, numbers, others = fixed
+    loss = object.__new__(kind)
+    vars(loss).update(others, _numbers=numbers, **dict(zip(numbers, values, strict=True)))
+    return loss

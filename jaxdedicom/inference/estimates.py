@@ -1,0 +1,62 @@
+"""The estimates of many nearby fits, on the axes of one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxdedicom.analysis.recovery import aligned_in_form, landmarks
+from jaxdedicom.core.description import OBJECTS
+from jaxdedicom.core.model import Model
+from jaxdedicom.fitting.buckets import object_room, resized, resized_model
+from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.fit import Fit
+
+_ALIGNED_AT_ONCE = 125
+
+
+@Program
+def _aligned_each(_: None, models: Model, constraint: Any, target: dict[str, Array]) -> dict[str, Array]:
+    return lax.map(lambda model: aligned_in_form(model, constraint, target).estimated(), models)
+
+
+def aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray]]:
+    """Begin compiling, and return the function that gives the estimates of a batch of models aligned to a target."""
+    n, axes = len(target.A), target.axes
+    if not target.A.size:
+        return lambda models: {}
+    room = {OBJECTS: (object_room(target) if found.constraint is None else None) or n}
+    shared = found.constraint, landmarks(resized_model(target, room))
+
+    def batch(models: Model, first: int) -> Model:
+        members = np.minimum(np.arange(first, first + _ALIGNED_AT_ONCE), len(models.A) - 1)
+        return resized_model(jax.tree.map(lambda x: x[members], models), room)
+
+    def align_all(models: Model) -> dict[str, np.ndarray]:
+        count = len(models.A)
+        parts = [_aligned_each(None, batch(models, first), *shared) for first in range(0, count, _ALIGNED_AT_ONCE)]
+        joined = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+        return {name: resized(x, [{OBJECTS: n}.get(axis) for axis in axes[name]]) for name, x in joined.items()}
+
+    _aligned_each.begin_if_plain(None, batch(jax.tree.map(lambda x: np.asarray(x)[None], target), 0), *shared)
+    return align_all
+
+
+def estimates(fit: Fit) -> dict[str, np.ndarray]:
+    """Return what a fit gets intervals for."""
+    found = {name: np.asarray(x) for name, x in jax.device_get(fit.model).estimated().items()} if fit.A.size else {}
+    return found | coefficients_of(fit)
+
+
+def coefficients_of(fits: Fit) -> dict[str, np.ndarray]:
+    """Return the coefficients of one fit or a batch under their name in a report, if there are any."""
+    return {"coefficients": np.asarray(fits.baseline.beta)} if fits.baseline and fits.baseline.beta.size else {}
+
+
+def checked_level(level: Any) -> float:
+    """Return the share of intervals that should contain the truth."""
+    if not isinstance(level, (float, np.floating)) or not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, as in 0.95, but is {level!r}.")
+    return float(level)

@@ -1,0 +1,113 @@
+"""Tests of symmetry and quasi-symmetry for a table of counts (Caussinus, 1965)."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdedicom.core.status import ConvergenceWarning, Status
+from jaxdedicom.data.containers import open_cells
+from jaxdedicom.data.conversion import as_table, shape_of
+from jaxdedicom.data.storage.sparse import refuse_sparse
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.notices import overdispersion_notice
+from jaxdedicom.models.dedicom import dedicom
+from jaxdedicom.verify.measures import quiet
+
+
+class Test(NamedTuple):
+    """A likelihood-ratio test against the model that fits every cell.
+
+    Attributes
+    ----------
+    deviance : float
+    df : int
+    p_value : float
+        NaN without a degree of freedom.
+    dispersion : float
+        Pearson's statistic over `df`.
+    """
+
+    deviance: float
+    df: int
+    p_value: float
+    dispersion: float
+
+
+@dataclass(frozen=True, repr=False)
+class SymmetryTest:
+    """What `symmetry_test` found.
+
+    Attributes
+    ----------
+    symmetry : Test
+        That x_ij and x_ji have the same mean.
+    quasi_symmetry : Test
+        That their means differ only by how much each object sends and receives.
+    sparse_share : float
+        The share of pairs with fewer than five events.
+    """
+
+    symmetry: Test
+    quasi_symmetry: Test
+    sparse_share: float
+
+    def __repr__(self) -> str:
+        lines = [f"{'':<16}{'deviance':>14}{'df':>8}{'p':>11}{'dispersion':>12}"]
+        for name, test in (("symmetry", self.symmetry), ("quasi-symmetry", self.quasi_symmetry)):
+            lines.append(f"{name:<16}{test.deviance:>14.6g}{test.df:>8}{test.p_value:>11.3g}{test.dispersion:>12.3g}")
+        if self.quasi_symmetry.df and overdispersion_notice(self.quasi_symmetry.dispersion, self.quasi_symmetry.df):
+            lines.append(
+                "The dispersion is above one. That is asymmetry only if the events are independent; where they come "
+                "in groups, both tests are too eager."
+            )
+        if self.sparse_share > 0.2:
+            lines.append(f"{self.sparse_share:.0%} of the pairs have under five events, so the p-values are rough.")
+        return "\n".join(lines)
+
+
+def _test(X: np.ndarray, means: np.ndarray, df: int) -> Test:
+    from scipy.special import chdtrc, xlogy
+
+    means = np.where(means > 0, means, np.finfo(float).tiny)
+    deviance = max(2 * float((xlogy(X, X / means) - X + means).sum()), 0)
+    pearson = float(((X - means) ** 2 / means).sum())
+    return Test(deviance, df, float(chdtrc(df, deviance)) if df else np.nan, pearson / df if df else np.nan)
+
+
+def symmetry_test(X: Any) -> SymmetryTest:
+    """Test whether a table of independent counts is symmetric, or symmetric apart from its margins.
+
+    The diagonal plays no part, and a pair counts only where both of its cells are observed. A pair without any event
+    counts in the degrees of freedom, as in R's `glm`.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> test = jd.symmetry_test([[0, 20, 40], [10, 0, 20], [10, 10, 0]])
+    >>> print(f"{test.symmetry.deviance:.2f} {test.symmetry.df} {test.quasi_symmetry.p_value:.2f}")
+    26.07 3 1.00
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    table = as_table(X)
+    refuse_sparse(table.values, "symmetry_test")
+    if traced(table) or len(shape_of(table.values)) != 2:
+        raise ValueError("X must be one table, outside jit and vmap. Test the slices of a stack one by one.")
+    cells = open_cells(table, False, "X")
+    cells.refuse((cells.values < 0) | np.isinf(cells.values), "which is no count", "Correct it, or make it NaN.")
+    paired = ~np.isnan(cells.values + cells.values.T)
+    counts = np.where(paired, cells.values, 0).astype(float)
+    both, pairs = counts + counts.T, int(paired.sum()) // 2
+    if not both.any():
+        raise ValueError("X has no event in any pair of observed cells off the diagonal, so there is nothing to test.")
+    # Given each pair's total, quasi-symmetry is the model of Bradley and Terry for who sends to whom.
+    shares = np.divide(counts, both, out=np.zeros_like(both), where=both > 0)
+    with quiet():
+        fit = dedicom(shares, 0, weights=both, loss="bernoulli", effects="both")
+    if int(fit.status) not in (Status.CONVERGED, Status.DEGENERATE):
+        warnings.warn(f"symmetry_test: {fit.message}", ConvergenceWarning, stacklevel=2)
+    margins = len(counts) - connected_components(paired)[0]
+    quasi = _test(counts, both * np.asarray(fit.reconstruct(np.inf), float), pairs - margins)
+    return SymmetryTest(_test(counts, both / 2, pairs), quasi, float((both[paired] < 5).mean()))

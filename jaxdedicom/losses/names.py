@@ -1,0 +1,32 @@
+"""The losses that have a name."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdedicom.core.loss import Loss
+from jaxdedicom.data.messages import Advice, Argument, Message, listing
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.losses.counts import Bernoulli, Poisson
+from jaxdedicom.losses.measurements import Squares
+
+NAMED_LOSSES: dict[str, Loss] = {"squares": Squares(), "poisson": Poisson(), "bernoulli": Bernoulli()}
+
+
+def checked_loss(given: Any) -> Loss:
+    """Return the object for a fitter's `loss` argument."""
+    loss = NAMED_LOSSES.get(given) if isinstance(given, str) else given
+    if not isinstance(loss, Loss):
+        others = Advice("loss object", " or an object from jaxdedicom.losses")
+        raise ValueError(Message(Argument("loss"), f" must be {listing(NAMED_LOSSES)}", others, f", but is {given!r}."))
+    for name in ("deviance", "mean", "link"):
+        if getattr(type(loss), name) is getattr(Loss, name):
+            raise ValueError(f"loss {loss.name} has no method {name}. A Loss needs deviance, mean and link.")
+    return loss
+
+
+def in_precision(loss: Loss, dtype: Any) -> Loss:
+    """Return a loss with its numbers in a table's dtype."""
+    return jax.tree.map(lambda x: (jnp if traced(x) else np).asarray(x, dtype), loss)
