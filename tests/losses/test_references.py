@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxdedicom as jd
 
@@ -53,3 +54,25 @@ def test_the_gravity_model(real):
         assert (report.fit.loss, report.fit.df) == pytest.approx((1825854.51, 2448), abs=0.005)
         assert report.estimate["coefficients"][0] == pytest.approx(-1.0508021, abs=5e-8)
         assert report.standard_error["coefficients"][0] == pytest.approx(error, rel=2e-5)
+
+
+def held_out(fitter, path, rank, **options):
+    """Return a tenth of a network's cells, and their chances of a tie by a fit of the others."""
+    X = 1.0 * (np.nan_to_num(jd.read_table(path, sparse=False).values) > 0)
+    held = (np.random.default_rng(0).random(X.shape) < 0.1) & ~np.eye(X.shape[-1], dtype=bool)
+    fit = fitter(np.where(held, np.nan, X), rank, loss="bernoulli", max_iter=150, **options)
+    return X[held] > 0, np.asarray(fit.reconstruct())[held]
+
+
+@pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
+def test_held_out_emails_are_predicted(shared):
+    ties, chances = held_out(jd.dedicom, shared / "data" / "edges_email_eu_core.csv", 16, ridge=3e-3, diagonal=False)
+    auc = scipy.stats.mannwhitneyu(chances[ties], chances[~ties]).statistic / ties.sum() / (~ties).sum()
+    assert auc > 0.96
+
+
+@pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
+def test_held_out_kinship_terms_are_predicted(shared):
+    ties, chances = held_out(jd.rescal, shared / "data" / "threeway_kinship.csv", 25, ridge=1e-2, effects="constant")
+    found = ties[np.argsort(-chances)]
+    assert (np.cumsum(found) / np.arange(1, len(found) + 1))[found].mean() > 0.91
