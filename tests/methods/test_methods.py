@@ -60,8 +60,9 @@ def test_the_steps_of_1981_are_the_partitioned_regressions(method):
 
 @pytest.mark.slow
 def test_two_a_als_reports_that_its_loadings_end_apart(real):
+    # Thousands of steps later they wander, and rounding decides where the last one lands.
     with pytest.warns(jd.ConvergenceWarning, match="ended apart"):
-        fit = jd.dedicom(real("erasmus_2012"), 4, method="harshman", init="squares")
+        fit = jd.dedicom(real("erasmus_2012"), 4, method="harshman", init="squares", max_iter=1000)
     assert fit.details["gap"] > 0.01
     assert fit.explained < 0.9455
 
