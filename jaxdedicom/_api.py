@@ -7,6 +7,7 @@ from jaxdedicom.analysis import simulate
 from jaxdedicom.analysis.bimensions import bimensions
 from jaxdedicom.analysis.equivalence import chino_form, near_equivalence, to_gipscal
 from jaxdedicom.analysis.normalize import normalize
+from jaxdedicom.analysis.projection import project
 from jaxdedicom.analysis.recovery import align, congruence, subspace_angles
 from jaxdedicom.analysis.rotate import rotate
 from jaxdedicom.analysis.uniqueness import uniqueness
@@ -17,7 +18,15 @@ from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import ConvergenceWarning, Status
-from jaxdedicom.data.preprocess import double_center, log_transform, normalize_rows, split_parts, sqrt_transform
+from jaxdedicom.data.preprocess import (
+    double_center,
+    log_transform,
+    normalize_rows,
+    pearson_residuals,
+    split_parts,
+    sqrt_transform,
+    standardize_margins,
+)
 from jaxdedicom.data.storage.sharded import shard_rows
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.chunks import map_in_chunks
@@ -39,6 +48,8 @@ from jaxdedicom.models.minres import minres
 from jaxdedicom.models.own import make_fitter
 from jaxdedicom.models.rescal import fit_slice, rescal
 from jaxdedicom.models.skew import skew_dedicom
+from jaxdedicom.report.frames import compare, to_frames
+from jaxdedicom.report.questions import memberships, top_links
 from jaxdedicom.verify.cross import cross_check
 from jaxdedicom.verify.step import check_step
 
@@ -60,6 +71,7 @@ __all__ = [
     "bootstrap",
     "check_step",
     "chino_form",
+    "compare",
     "congruence",
     "convert_bias",
     "cross_check",
@@ -78,13 +90,16 @@ __all__ = [
     "make_fitter",
     "make_problem",
     "map_in_chunks",
+    "memberships",
     "methods",
     "minres",
     "near_equivalence",
     "normalize",
     "normalize_rows",
     "objective",
+    "pearson_residuals",
     "plot",
+    "project",
     "read_table",
     "rescal",
     "rotate",
@@ -95,9 +110,12 @@ __all__ = [
     "skew_dedicom",
     "split_parts",
     "sqrt_transform",
+    "standardize_margins",
     "subspace_angles",
     "symmetry_test",
     "takane_is_monotone",
+    "to_frames",
     "to_gipscal",
+    "top_links",
     "uniqueness",
 ]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "jaxdedicom"
 LAYERS = [
-    *("cli", "plot", "io", "inference", "analysis", "verify", "models", "fitting"),
+    *("cli", "plot", "io", "report", "inference", "analysis", "verify", "models", "fitting"),
     *("methods", "constraints", "losses", "core", "data", "linalg"),
 ]
 

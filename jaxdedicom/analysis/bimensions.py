@@ -1,5 +1,6 @@
 """A fit taken apart into planes (Kiers & Takane, 1994, section 3)."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.analysis.equivalence import to_gipscal
+from jaxdedicom.data.grids import Grid, Report
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
@@ -19,7 +21,7 @@ from jaxdedicom.linalg.small import gram, root
 
 @pytree
 @dataclass(frozen=True, eq=False, repr=False)
-class Bimensions:
+class Bimensions(Report):
     """The q planes of a fit, whose reconstruction is Σ rows[l] columns[l]' + single single' + constant.
 
     Attributes
@@ -48,6 +50,13 @@ class Bimensions:
     single: Array
     constant: Array
     labels: Labels | None = field(default=None, metadata={"static": True})
+
+    def _grid(self) -> Grid:
+        *batch, count = self.delta.shape
+        axes = {"member": range(math.prod(batch))} if batch else {}
+        names = ["delta", "angle", "symmetric", "skew"]
+        figures = np.stack([getattr(self, name) for name in names], -1)
+        return Grid.of_array(figures, axes | {"bimension": range(1, count + 1)}, names)
 
     def __repr__(self) -> str:
         if traced(self) or not hasattr(self.delta, "shape"):

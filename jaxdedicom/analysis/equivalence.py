@@ -13,6 +13,7 @@ from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.description import PLAIN_AXES, Freedom, Part
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import number
+from jaxdedicom.data.grids import Grid, Report, members
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
@@ -60,7 +61,7 @@ def _converted(fit: Fit) -> Fit:
     loss, explained = (jnp.where(definite, x, jnp.nan) for x in (fit.loss, fit.explained))
     status = jnp.where(definite, fit.status, Status.INVALID_INPUT).astype(jnp.int32)
     model = _theorem(None, fit.A, fit.R, definite)
-    return replace(fit, model=model, loss=loss, explained=explained, status=status, fitter="gipscal")
+    return replace(fit, model=model, loss=loss, explained=explained, status=status, fitter="gipscal", dimensions=None)
 
 
 def to_gipscal(fit: Fit) -> Fit:
@@ -103,7 +104,7 @@ def to_gipscal(fit: Fit) -> Fit:
 
 @pytree
 @dataclass(frozen=True, eq=False, repr=False)
-class Equivalence:
+class Equivalence(Report):
     """DEDICOM and generalized GIPSCAL on one table.
 
     Attributes
@@ -134,6 +135,15 @@ class Equivalence:
         if self.nearly_equivalent:
             return f"Nearly equivalent (margin {self.margin:.2%}): report.gipscal can stand in for the DEDICOM fit."
         return f"Not equivalent (margin {self.margin:.2%}): a GIPSCAL plot would miss part of what DEDICOM finds."
+
+    def _grid(self) -> Grid:
+        explained = {f"explained_by_{name}": getattr(self, name).explained for name in ("dedicom", "gipscal")}
+        figures = {name: getattr(self, name) for name in ("gap", "equivalent", "nearly_equivalent")}
+        converged = {"converged": np.asarray(self.dedicom.converged) & np.asarray(self.gipscal.converged)}
+        return members(explained | figures | converged, self.gap.shape)
+
+    def _remarks(self) -> list[str]:
+        return repr(self).splitlines()
 
     def __repr__(self) -> str:
         if traced(self) or not hasattr(self.gap, "shape"):

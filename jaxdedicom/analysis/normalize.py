@@ -15,6 +15,7 @@ from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
+from jaxdedicom.fitting.parameters import dimension_names
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import divide, eps, gram, lengths, mm, qr
 
@@ -98,7 +99,8 @@ def normalize(fit: Fit, scaling: str) -> Fit:
     fit : Fit
         From any fitter but `gipscal` and `escoufier_grorud`. A dual-domain fit has both A and B rescaled.
     scaling : {"unit_sum", "unit_length", "orthonormal"}
-        With "unit_sum", R holds the fitted totals between the dimensions (Kiers & Takane, 1993). "orthonormal"
+        With "unit_sum", R sums to the total of the reconstruction, unobserved cells included (Kiers & Takane, 1993);
+        its entries are totals between groups only if each object has one non-zero loading. "orthonormal"
         gives the orthonormal columns nearest to the present ones; where a constraint fixes the axes, they must
         be orthogonal already, as those of clusters without overlap are.
 
@@ -121,7 +123,7 @@ def normalize(fit: Fit, scaling: str) -> Fit:
     spoilt = jnp.concatenate(list(failed.values()), axis=-1).any(-1)
     if not traced(spoilt) and np.any(spoilt):
         names = [
-            f"dim{i + 1}" + (f" of {name}" if len(failed) > 1 else "")
+            dimension_names(fit)[i] + (f" of {name}" if len(failed) > 1 else "")
             for name, columns in failed.items()
             for i in np.unique(np.nonzero(np.asarray(columns))[-1])
         ]

@@ -256,7 +256,7 @@ def align(fit: Any, target: Any, *, orthogonal: bool = False) -> Any:
     if isinstance(fit, Model):
         return _align(rigid, fit, None, goal)[0]
     model, constraint = _align(rigid, fit.model, fit.constraint, goal)
-    return replace(fit, model=model, constraint=constraint)
+    return replace(fit, model=model, constraint=constraint, dimensions=getattr(target, "dimensions", None))
 
 
 @partial(jax.jit, static_argnums=2)

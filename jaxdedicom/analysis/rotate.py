@@ -134,4 +134,4 @@ def rotate(fit: Fit, method: str = "varimax", *, kaiser: bool = True) -> Fit:
     _refuse(fit, choice(method, "method", ("varimax", "promax")))
     how = method, flag(kaiser, "kaiser")
     with working("Rotating"):
-        return replace(fit, model=fit.map(lambda one: with_padded_objects(_rotated, how, one.model)))
+        return replace(fit, model=fit.map(lambda one: with_padded_objects(_rotated, how, one.model)), dimensions=None)

@@ -9,14 +9,16 @@ from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import OBJECTS, Freedom
 from jaxdedicom.data.arguments import number
+from jaxdedicom.data.grids import Grid, Report, in_notebook, paragraphs
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
+from jaxdedicom.fitting.parameters import dimension_names
 
 _COLUMNS = "the length and sign of each column"
 
 
 @dataclass(frozen=True, repr=False)
-class Uniqueness:
+class Uniqueness(Report):
     """The report of `uniqueness`. It is true only where uniqueness is established.
 
     Attributes
@@ -34,6 +36,13 @@ class Uniqueness:
 
     def __bool__(self) -> bool:
         return self.unique is True
+
+    def _grid(self) -> Grid:
+        texts = {"undetermined": [", ".join(self.undetermined)], "reasons": [" ".join(self.reasons)]}
+        return Grid.of_columns({}, {"unique": [self.unique]} | texts)
+
+    def _repr_html_(self) -> str:
+        return in_notebook(paragraphs(repr(self).split("\n  ")))
 
     def __repr__(self) -> str:
         verdict = {True: "Unique.", False: "Not unique.", None: "Undecided."}[self.unique]
@@ -174,7 +183,7 @@ def _by_dimension(fit: Fit, tol: float) -> Uniqueness:
     mixing, names, doubts = np.zeros((len(unit) * p,) * 2, bool), [], []
     up_to, notes = _COLUMNS, ["A Pattern with enough zeros fixes the axes; a rotation only chooses among them."]
     for side, (name, constraint) in enumerate(constraints.items()):
-        own = [f"dim{i + 1}" + (f" of {name}" if len(unit) == 2 else "") for i in range(p)]
+        own = [called + (f" of {name}" if len(unit) == 2 else "") for called in dimension_names(fit)]
         names += own
         doubts += _deficient(unit[name][0], relations[side], own, tol)
         allowed = _allowed(unit[name][0], constraint, tol)
@@ -193,7 +202,7 @@ def _by_dimension(fit: Fit, tol: float) -> Uniqueness:
 def _by_bimension(fit: Fit, tol: float) -> Uniqueness:
     model, (n, p) = fit.model, fit.A.shape
     (A, sizes), R = _unit(np.asarray(fit.A, float)), np.asarray(fit.R, float)
-    names = [f"bimension {i // 2 + 1}" if i < p // 2 * 2 else f"dim{p}" for i in range(p)]
+    names = [f"bimension {i // 2 + 1}" if i < p // 2 * 2 else dimension_names(fit)[-1] for i in range(p)]
     same = np.equal.outer(np.arange(p) // 2, np.arange(p) // 2)
     gipscal = model.freedom.inner_products
     doubts = _deficient(A * (sizes > tol**0.5 * sizes.max()), np.eye(p) if gipscal else R, names, tol)

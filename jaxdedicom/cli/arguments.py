@@ -2,6 +2,8 @@
 
 import argparse
 import re
+import shlex
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -27,7 +29,7 @@ OWN_OPTIONS = {
     "side": "biased_dedicom",
     "proper": "minres",
 }
-_TRANSFORMS = ("log", "log1p", "sqrt", "normalize_rows", "double_center")
+_TRANSFORMS = ("log", "log1p", "sqrt", "normalize_rows", "double_center", "pearson_residuals", "standardize_margins")
 _EITHER = argparse.BooleanOptionalAction
 _EPILOG = "\n".join(
     [
@@ -112,7 +114,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="change the table first: log, log1p (of 1 + x), sqrt, normalize_rows or double_center; repeat for several",
+        help=f"change the table first: {', '.join(_TRANSFORMS)}; repeat for several",
     )
     add(
         "--loss",
@@ -201,8 +203,13 @@ def _add_results(parser: argparse.ArgumentParser, one_rank: bool) -> None:
         add("--normalize", type=_name, choices=("unit_sum", "unit_length", "orthonormal"), help="scale the loadings")
         add("--to-gipscal", action="store_true", help="give a DEDICOM fit in GIPSCAL's form, where it has one")
         add("--cross-check", action="store_true", help="check the fit against an independent gradient fit")
+        add("--bootstrap", type=_at_least(2), metavar="N", help="give 95%% intervals from N replicates, such as 1000")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
-    add("--out", metavar="DIR", help=f"write CSV files{', the saved fit' * one_rank} and plots to this folder")
+    add(
+        "--out",
+        metavar="DIR",
+        help=f"write CSV files{', the saved fit, report.html' * one_rank} and plots to this folder",
+    )
     add("--progress", action=_EITHER, help="show progress; by default on a terminal and for a large table")
 
 
@@ -257,4 +264,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("a rank of 0 needs --loss, --effects or --covariate")
     if arguments.command == "fit" and arguments.to_gipscal and (arguments.rotate or arguments.normalize):
         parser.error("--to-gipscal fixes the axes and their scale, so it excludes --rotate and --normalize")
+    if arguments.command == "fit" and arguments.to_gipscal and arguments.bootstrap:
+        parser.error("--bootstrap has no intervals for --to-gipscal; use --model gipscal --no-constant")
+    arguments.call = shlex.join(["jaxdedicom", *(sys.argv[1:] if argv is None else argv)])
     return arguments

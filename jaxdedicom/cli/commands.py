@@ -13,6 +13,7 @@ from jaxdedicom.cli import report
 from jaxdedicom.cli.console import Console, Exit, explain
 from jaxdedicom.cli.folder import Folder
 from jaxdedicom.cli.inputs import family_of, fitter_options, input_files, read
+from jaxdedicom.cli.results import Results
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.messages import Message
 from jaxdedicom.data.table import Table
@@ -67,6 +68,13 @@ def _steps(arguments: Namespace) -> dict[str, Callable[[Fit], Fit]]:
     return steps
 
 
+def _bootstrap(arguments: Namespace, table: Table, options: dict[str, Any], found: Fit, shown: Fit) -> Any:
+    """Return intervals for the fit in the form in which it is shown."""
+    target = None if shown is found else shown
+    fitter = getattr(jd, arguments.model)
+    return jd.bootstrap(fitter, table, arguments.rank, n_replicates=arguments.bootstrap, target=target, **options)
+
+
 def _fit(
     arguments: Namespace,
     table: Table,
@@ -79,7 +87,7 @@ def _fit(
     fit = found
     if int(fit.status) == jd.Status.INVALID_INPUT:
         raise ValueError("The table, --weights, --init or the constraint has values that cannot be fitted.")
-    check = None
+    check = intervals = None
     # From here on there is a result, and it is delivered whatever else fails.
     try:
         for sentence, step in _steps(arguments).items():
@@ -89,18 +97,23 @@ def _fit(
         if arguments.cross_check and not interrupted:
             with console.working("Cross-checking", arguments.progress):
                 check = jd.cross_check(getattr(jd, arguments.model), table, arguments.rank, fit=found, **options)
+        if arguments.bootstrap and not interrupted:
+            with console.working("Bootstrapping", arguments.progress):
+                intervals = _bootstrap(arguments, table, options, found, fit)
     except Exception as error:
         console.error(Message(explain(error), " The fit is given without this step."))
     except KeyboardInterrupt:
         interrupted = True
-    text = report.fit_text(fit, notes, check)
+    text = report.fit_text(fit, notes, check, intervals)
+    results = Results(fit, table, options.get("weights"), notes, check, intervals)
     if folder is not None:
-        folder.write_fit(fit, text)
-    console.result(report.fit_json(fit, notes, console.said, check) if arguments.json else text)
+        folder.write_fit(results, text)
+    console.result(report.fit_json(fit, notes, console.said, check, intervals) if arguments.json else text)
     if folder is not None:
+        folder.write_cells(results)
         if not interrupted:
             with console.working("Drawing", arguments.progress):
-                folder.draw_fit(fit, table)
+                folder.write_report(results, arguments.file, arguments.call)
         folder.close()
     if interrupted:
         return Exit.INTERRUPTED
@@ -127,7 +140,7 @@ def _rank(
     with console.working("Cross-validating", shown and not bars):
         selection = jd.select_rank(getattr(jd, arguments.model), table, ranks, progress=bars, **options)
     status = jd.Status(selection.status[list(selection.ranks).index(selection.rank)])
-    text = "\n".join([*notes, "", report.reworded(selection, status.message)])
+    text = "\n".join([*notes, "", report.reworded(selection, selection.advice)])
     if folder is not None:
         folder.write_selection(selection)
     console.result(report.rank_json(selection, arguments.model, notes, console.said) if arguments.json else text)

@@ -10,22 +10,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import jaxdedicom as jd
 from jaxdedicom.cli.console import Console, explain
 from jaxdedicom.cli.report import selection_columns
+from jaxdedicom.cli.results import Figure, Results
 from jaxdedicom.data.atomic_files import replacing
-from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.summary import dimension_names, per_object
+from jaxdedicom.data.grids import Grid
+from jaxdedicom.report.page import picture
 
 _OF_A_FIT = re.compile(
-    r"fit\.npz|summary\.txt|(loadings|receiver_loadings|relations|slice_weights|objects)\.csv"
+    r"fit\.npz|summary\.txt|report\.html"
+    r"|(loadings|receiver_loadings|relations|slice_weights|objects)\.csv"
+    r"|(object_fit|fitted|(pearson_)?residuals|intervals)\.csv"
     r"|(loadings|relations|residuals|history|slice_weights|(biplot|bimension)\d+)\.png",
     re.IGNORECASE,
 )
 _OF_A_SELECTION = re.compile(r"ranks\.(csv|png)", re.IGNORECASE)
+_DPI = 150
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)\s*[=+\-@＝＋－＠]|[\t\r]")
 
 
@@ -48,32 +49,11 @@ def _csv(head: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode("utf-8-sig", "backslashreplace")
 
 
-def _tables(fit: Fit) -> dict[str, bytes]:
-    """Return the CSV files of a fit by name."""
-    dimensions = dimension_names(fit.A.shape[1])
-    objects, slices = fit.labels or (), fit.slices or ()
-
-    def table(corner: list[str], names: Iterable[Any], values: Any, columns: Iterable[str] = dimensions) -> bytes:
-        rows = zip(names, np.asarray(values).tolist(), strict=True)
-        return _csv([*corner, *columns], ([*(name if isinstance(name, tuple) else [name]), *x] for name, x in rows))
-
-    model, R = fit.model, np.asarray(fit.R)
-    files = {}
-    if each := per_object(fit):
-        files["objects.csv"] = table(["object"], objects, np.stack(list(each.values()), 1), each)
-    if not dimensions:
-        return files
-    files = {"loadings.csv": table(["object"], objects, fit.A)} | files
-    if R.ndim == 3:
-        pairs = [(name, dimension) for name in slices for dimension in dimensions]
-        files["relations.csv"] = table(["slice", "from"], pairs, R.reshape(len(pairs), -1))
-    else:
-        files["relations.csv"] = table(["from"], dimensions, R)
-    for name in model.loadings[1:]:
-        files["receiver_loadings.csv"] = table(["object"], objects, getattr(model, name))
-    if model.slice_weights:
-        files["slice_weights.csv"] = table(["slice"], slices, getattr(model, model.slice_weights))
-    return files
+def _grid_csv(grid: Grid) -> bytes:
+    """Return a table of results, with nothing in the cells that are missing."""
+    rows = zip(*grid.index.values(), grid.values.tolist(), strict=True)
+    cells = ([*names, *(None if x != x else x for x in values)] for *names, values in rows)
+    return _csv([*grid.index, *grid.columns], cells)
 
 
 class Folder:
@@ -82,6 +62,7 @@ class Folder:
     def __init__(self, path: str, inputs: list[str], console: Console) -> None:
         self.path, self.console = Path(path), console
         self.written: list[str] = []
+        self.pictures: list[str] = []
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"--out {path} is a file. Give a folder.")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -109,12 +90,17 @@ class Folder:
 
         self._attempt(name, write)
 
-    def write_fit(self, fit: Fit, summary: str) -> None:
+    def write_fit(self, results: Results, summary: str) -> None:
         """Write the saved fit, its summary and its parameters."""
-        self._attempt("fit.npz", partial(jd.save, fit))
+        self._attempt("fit.npz", partial(jd.save, results.fit))
         self._write("summary.txt", f"{summary}\n".encode("utf-8", "backslashreplace"))
-        for name, data in _tables(fit).items():
-            self._write(name, data)
+        for name, grid in results.parameter_files().items():
+            self._write(name, _grid_csv(grid))
+
+    def write_cells(self, results: Results) -> None:
+        """Write the fitted table, the residuals and the fit of each object."""
+        for name, grid in results.cell_files().items():
+            self._write(name, _grid_csv(grid))
 
     def write_selection(self, selection: Any) -> None:
         """Write the figures of a rank selection."""
@@ -130,15 +116,16 @@ class Folder:
         matplotlib.use("agg")
         return True
 
-    def _draw(self, name: str, plot: Callable[[], Any], optional: bool = False) -> None:
+    def _draw(self, figure: Figure) -> None:
         from matplotlib import pyplot
 
+        name = f"{figure.name}.png"
         before, image = set(pyplot.get_fignums()), io.BytesIO()
         try:
             with warnings.catch_warnings(record=True) as raised:
-                plot().figure.savefig(image, format="png", dpi=150, bbox_inches="tight")
+                figure.draw().figure.savefig(image, format="png", dpi=_DPI, bbox_inches="tight")
         except ValueError as error:
-            if not optional:
+            if not figure.optional:
                 self.console.warn(f"{name} was not drawn: {error}")
             return
         finally:
@@ -148,26 +135,19 @@ class Folder:
             # There is a warning for each character.
             self.console.warn("The plots' font lacks characters of some labels." if text.startswith("Glyph") else text)
         self._write(name, image.getvalue())
+        self.pictures.append(picture(image.getvalue(), figure.caption, _DPI))
 
-    def draw_fit(self, fit: Fit, table: Table) -> None:
-        """Draw each plot that the model has."""
-        if not self._can_draw():
-            return
-        self._draw("loadings.png", partial(jd.plot.loadings, fit), optional=not fit.A.size)
-        self._draw("relations.png", partial(jd.plot.relations, fit), optional=not fit.A.size)
-        self._draw("residuals.png", partial(jd.plot.residuals, fit, table))
-        self._draw("history.png", partial(jd.plot.histories, fit))
-        if fit.model.slice_weights:
-            self._draw("slice_weights.png", partial(jd.plot.slice_weights, fit), optional=not fit.A.size)
-        # Whether a fit has these planes depends on its values, so a refusal is no fault.
-        for plane in range(fit.A.shape[1] // 2):
-            self._draw(f"biplot{plane + 1}.png", partial(jd.plot.biplot, fit, plane), optional=True)
-            self._draw(f"bimension{plane + 1}.png", partial(jd.plot.bimension, fit, plane), optional=True)
+    def write_report(self, results: Results, source: str, call: str) -> None:
+        """Draw each plot that the model has, and write the page that holds everything."""
+        said = list(self.console.said)  # A missing font or library says nothing about the fit.
+        for figure in results.figures() if self._can_draw() else ():
+            self._draw(figure)
+        self._write("report.html", results.page(source, call, said, self.pictures).encode("utf-8", "backslashreplace"))
 
     def draw_selection(self, selection: Any) -> None:
         """Draw the held-out error of each rank."""
         if self._can_draw():
-            self._draw("ranks.png", partial(jd.plot.rank_selection, selection))
+            self._draw(Figure("ranks", partial(jd.plot.rank_selection, selection), "The held-out error by rank."))
 
     def close(self) -> None:
         """Say what was written, and what could be mistaken for part of it."""

@@ -73,8 +73,7 @@ def _transformed(table: Table, name: str, arguments: Namespace) -> Table:
     diagonal = arguments.diagonal is None
     if name in ("log", "log1p"):
         return jd.log_transform(table, float(name == "log1p"), diagonal=diagonal)
-    transforms = {"sqrt": jd.sqrt_transform, "normalize_rows": jd.normalize_rows, "double_center": jd.double_center}
-    return transforms[name](table, diagonal=diagonal)
+    return (jd.sqrt_transform if name == "sqrt" else getattr(jd, name))(table, diagonal=diagonal)
 
 
 def _constraint(arguments: Namespace, table: Table) -> Any:

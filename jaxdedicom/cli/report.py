@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.core.shares import Shares
 from jaxdedicom.core.status import Status
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.notices import explained_status, spare_notice
-from jaxdedicom.fitting.summary import infinite_where_pinned
+from jaxdedicom.fitting.notices import spare_notice
+from jaxdedicom.fitting.parameters import infinite_where_pinned
+from jaxdedicom.fitting.remedies import explained_status
 
 
 def reworded(result: Any, message: str) -> str:
@@ -18,12 +20,17 @@ def reworded(result: Any, message: str) -> str:
     return str(result).replace(message, with_flags(message), 1)
 
 
-def fit_text(fit: Fit, notes: list[str], check: Any) -> str:
-    """Return how the file was understood, the summary, and the cross-check if there is one."""
-    summary = reworded(fit, explained_status(Status(int(fit.status)), fit.baseline))
-    if notice := spare_notice(fit.model):
-        summary = reworded(summary, notice)
-    return "\n".join([*notes, "", summary, *([] if check is None else ["", with_flags(str(check))])])
+def reworded_summary(summary: str, fit: Fit) -> str:
+    """Return a fit's summary with flags in its advice."""
+    summary, notice = reworded(summary, explained_status(Status(int(fit.status)), fit)), spare_notice(fit.model)
+    return reworded(summary, notice) if notice else summary
+
+
+def fit_text(fit: Fit, notes: list[str], check: Any, intervals: Any) -> str:
+    """Return how the file was understood, the summary, and the cross-check and the intervals if there are any."""
+    extras = [] if check is None else ["", with_flags(str(check))]
+    extras += [] if intervals is None else ["", reworded_summary(str(intervals), fit)]
+    return "\n".join([*notes, "", reworded_summary(str(fit), fit), *extras])
 
 
 def _plain(values: Any) -> Any:
@@ -37,7 +44,14 @@ def _attributes(result: Any, *names: str) -> dict[str, Any]:
     return {name: _plain(getattr(result, name)) for name in names}
 
 
-def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str:
+def _intervals(report: Any) -> dict[str, Any]:
+    limits = {
+        k: {name: _plain(x) for name, x in getattr(report, k).items()} for k in ("lower", "upper", "standard_error")
+    }
+    return limits | _attributes(report, "level", "n_unconverged", "n_jumped")
+
+
+def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any, intervals: Any) -> str:
     """Return a fit as one JSON object."""
     fit = jax.device_get(fit)
     parameters = {"A": fit.A, "R": fit.R} | fit.model.parameters()
@@ -51,7 +65,7 @@ def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str
         "rank": fit.A.shape[-1],
         "status": Status(int(fit.status)).name,
         "converged": int(fit.status) == Status.CONVERGED,
-        "message": with_flags(explained_status(Status(int(fit.status)), fit.baseline)),
+        "message": with_flags(explained_status(Status(int(fit.status)), fit)),
         **_attributes(
             fit, "explained", "loss", "n_iter", "stationarity", "df", "log_likelihood", "aic", "bic", "dispersion"
         ),
@@ -61,7 +75,9 @@ def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any) -> str
         "slices": fit.slices,
         **{name: _plain(x) for name, x in parameters.items()},
         "details": {name: _plain(x) for name, x in fit.details.items()},
+        "shares": _attributes(fit.shares, *Shares._fields),
         "cross_check": checked,
+        "intervals": None if intervals is None else _intervals(intervals),
         "notes": notes,
         "warnings": warnings,
     }
@@ -76,5 +92,9 @@ def selection_columns(selection: Any) -> dict[str, list[Any]]:
 
 def rank_json(selection: Any, model: str, notes: list[str], warnings: list[str]) -> str:
     """Return a rank selection as one JSON object."""
-    result = {"model": model} | _attributes(selection, "rank", "n_folds", "ranks") | selection_columns(selection)
+    result = (
+        {"model": model}
+        | _attributes(selection, "rank", "simplest_rank", "n_folds", "ranks")
+        | selection_columns(selection)
+    )
     return json.dumps(result | {"notes": notes, "warnings": warnings}, allow_nan=False)

@@ -40,6 +40,9 @@ class ByColumn(FixedAxes):
         # Columns whose subspaces overlap can merge.
         return (swap(lengths(U)) * M * lengths(V)) ** 2
 
+    def remedy_for_drift(self) -> str:
+        return "if two dimensions are merging, let their constraints overlap less"
+
     def _repeats(self, rank: int, n: int, dtype: Any) -> Array:
         """Count, for each column, the earlier ones with the same subspace."""
         probe = jnp.cos(jnp.arange(n, dtype=dtype) ** 1.5)

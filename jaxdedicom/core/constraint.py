@@ -137,6 +137,10 @@ class Constraint:
         """Return the squares of the terms of U M V', where the constraint lets them grow while they cancel."""
         return None
 
+    def remedy_for_drift(self) -> str:
+        """Return a clause on what helps where a fit under this constraint runs off."""
+        return ""
+
     def to_free(self, x: Array, gradient: Array) -> Array:
         """Return the unconstrained coordinates that the gradient fitter works in."""
         return x

@@ -170,6 +170,10 @@ class Model:
         """Return a number that passes one where the parameters have run off."""
         return 0
 
+    def remedy_for_drift(self) -> str:
+        """Return a clause on what helps where this model runs off, besides a ridge or a lower rank."""
+        return ""
+
     def _factors_in(self, name: str) -> Callable[[Array], Factors]:
         return lambda x: self.replace(**{name: x}).factors()
 

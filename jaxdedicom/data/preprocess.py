@@ -17,6 +17,7 @@ from jaxdedicom.data.containers import Cells, transformed
 from jaxdedicom.data.messages import MAKE_DENSE, Advice, Message
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.batching import one_by_one
+from jaxdedicom.linalg.scaling import scaled_to
 from jaxdedicom.linalg.small import mm
 
 
@@ -223,3 +224,64 @@ def double_center(X: Any, *, diagonal: bool = True) -> Any:
         return xp.where(xp.isfinite(result), result, np.inf)
 
     return _apply(X, center, diagonal)
+
+
+def _scaled(cells: Cells, table: Any, rows: Any, columns: Any, failure: str) -> Any:
+    """Return a table scaled to the given sums; where its zeros make that impossible, raise or give infinities."""
+    table, reached = scaled_to(table, rows, columns)
+    if cells.xp is np and not reached.all():
+        raise ValueError(f"{cells.name} has too many zeros or missing cells {failure}. Add a small constant to it.")
+    return cells.xp.where(reached, table, np.inf)
+
+
+def _margins_of_counts(cells: Cells, values: Any, what: str) -> tuple[Any, Any]:
+    if cells.index is not None:
+        raise ValueError(Message(f"{cells.name} is sparse, and {what} needs a dense table. Pass ", MAKE_DENSE, "."))
+    cells.refuse(values < 0, "which is negative and so no count", "Make it NaN, or use double_center.")
+    return values.sum(-1, keepdims=True), values.sum(-2, keepdims=True)
+
+
+def pearson_residuals(X: Any, *, diagonal: bool = True) -> Any:
+    """Return (x - e) / √e, where e is the count expected if senders chose their receivers independently.
+
+    This takes the sizes of the objects out of a table of counts. With missing cells, e is that of quasi-independence:
+    it has the table's own sums over the observed cells. An empty row or column gives zeros. The arguments are those
+    of `split_parts`, but a sparse table is refused.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> jd.pearson_residuals([[6, 2], [2, 6]]).tolist()
+    [[1.0, -1.0], [-1.0, 1.0]]
+    """
+
+    def residuals(cells: Cells, values: Any) -> Any:
+        xp, margins = cells.xp, _margins_of_counts(cells, values, "subtracting expected counts")
+        observed = (~xp.isnan(cells.values)).astype(values.dtype)
+        expected = _scaled(cells, observed, *margins, "to have expected counts")
+        pearson = (values - expected) / xp.sqrt(xp.where(expected > 0, expected, 1))
+        return xp.where((values < 0) | ~xp.isfinite(expected), np.inf, pearson)
+
+    return _apply(X, residuals, diagonal)
+
+
+def standardize_margins(X: Any, *, diagonal: bool = True) -> Any:
+    """Scale the rows and columns until each sums to one, which keeps every odds ratio (Mosteller, 1968).
+
+    An empty row or column stays zero; if there are more of one kind, the columns share the rows' total equally. Some
+    patterns of zeros allow no such scaling, and are an error. The arguments are those of `split_parts`, but a sparse
+    table is refused.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> jd.standardize_margins([[30, 20], [1, 6]]).round(3).tolist()
+    [[0.75, 0.25], [0.25, 0.75]]
+    """
+
+    def standardized(cells: Cells, values: Any) -> Any:
+        rows, columns = ((x > 0).astype(values.dtype) for x in _margins_of_counts(cells, values, "scaling the margins"))
+        columns = columns * rows.sum(-2, keepdims=True) / cells.xp.maximum(columns.sum(-1, keepdims=True), 1)
+        return cells.xp.where(values < 0, np.inf, _scaled(cells, values, rows, columns, "for equal margins"))
+
+    return _apply(X, standardized, diagonal)

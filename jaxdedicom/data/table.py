@@ -39,3 +39,19 @@ class Table:
             names = getattr(self, name)
             if names is not None:
                 object.__setattr__(self, name, tuple(names.tolist() if hasattr(names, "tolist") else names))
+
+    def to_frame(self) -> Any:
+        """Return a DataFrame whose rows send and whose columns receive.
+
+        A stack has its slices one below the other. A sparse table gives its entries as an edge list, with the columns
+        "source", "target" and "value", and "slice" before them for a stack.
+
+        Examples
+        --------
+        >>> import jaxdedicom as jd
+        >>> float(jd.Table([[0, 3], [1, 0]], labels=["a", "b"]).to_frame().loc["a", "b"])
+        3.0
+        """
+        from jaxdedicom.data.table_grid import table_grid  # It builds on the conversions, which need this class.
+
+        return table_grid(self).frame()

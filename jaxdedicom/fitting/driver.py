@@ -20,9 +20,10 @@ from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.general import general_program
-from jaxdedicom.fitting.notices import explained_status, pinned_notice, spare_notice
+from jaxdedicom.fitting.notices import pinned_notice, spare_notice
 from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, default_tol, method_name
 from jaxdedicom.fitting.program import fit_program
+from jaxdedicom.fitting.remedies import explained_status
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.fitting.waiting import working
 
@@ -53,13 +54,14 @@ def fit_family(kind: type[Family], X: Any, rank: int, options: Options, **own: A
         if not traced(fit):
             jax.block_until_ready(fit)
             release(inputs.storage)
-    if not traced(fit.status):
-        _warn_unless_converged(family, fit)
-        _warn_if_undetermined(plan, inputs, fit, table)
     if fit.baseline is not None:
         fit = replace(fit, baseline=replace(fit.baseline, names=plan.covariates))
     method, monotone = method_name(plan.method), plan.method.subject.monotone
-    return replace(fit, labels=table.labels, slices=table.slices, fitter=family.name, method=method, monotone=monotone)
+    fit = replace(fit, labels=table.labels, slices=table.slices, fitter=family.name, method=method, monotone=monotone)
+    if not traced(fit.status):
+        _warn_unless_converged(family, fit)
+        _warn_if_undetermined(plan, inputs, fit, table)
+    return fit
 
 
 def _warn_unless_converged(family: Family, fit: Fit) -> None:
@@ -71,7 +73,7 @@ def _warn_unless_converged(family: Family, fit: Fit) -> None:
         apart = f" Its two A's ended apart (gap {gap:.2g})." if not traced(gap) and gap > 1e-3 else ""
         far = _FAR_MINIMUM if status == Status.DEGENERATE and fit.loss.dtype == np.float32 else ""
         warnings.warn(
-            Message(f"{family.name}: ", explained_status(status, fit.baseline), apart, far),
+            Message(f"{family.name}: ", explained_status(status, fit), apart, far),
             ConvergenceWarning,
             stacklevel=4,
         )

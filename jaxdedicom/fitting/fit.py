@@ -1,5 +1,6 @@
 """The result of a fitter."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,14 +13,16 @@ from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, ROWS
+from jaxdedicom.core.shares import Shares
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS
+from jaxdedicom.data.grids import in_notebook
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import array_module, traced
 from jaxdedicom.fitting.baseline import Baseline
-from jaxdedicom.fitting.notices import explained_status
-from jaxdedicom.fitting.summary import summary
+from jaxdedicom.fitting.remedies import explained_status
+from jaxdedicom.fitting.summary import summary, summary_html
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import mm
 
@@ -82,6 +85,11 @@ class Fit:
         The observed cells, and those less the parameters that they identify.
     log_likelihood : scalar
         Under squares that of normal errors; NaN for a loss that is no likelihood.
+    shares : Shares
+        The shares explained of the `centered` table and of its `symmetric` and `skew` parts. They are NaN under a
+        loss or with effects, for a skew model, and for a table too large to copy; None in a file of format 1 or 2.
+    dimensions : tuple of str, or None
+        The names that `name_dimensions` gave.
     """
 
     model: Any
@@ -106,6 +114,8 @@ class Fit:
     df: Array | None = None
     log_likelihood: Array | None = None
     baseline: Baseline | None = None
+    shares: Shares | None = None
+    dimensions: tuple[Any, ...] | None = field(default=None, metadata=_STATIC)
 
     @property
     def A(self) -> Array:
@@ -166,7 +176,26 @@ class Fit:
     @property
     def message(self) -> str:
         """What the status means and what to do; for a batch, once for each status in it."""
-        return " ".join(explained_status(Status(code), self.baseline) for code in np.unique(np.asarray(self.status)))
+        return " ".join(explained_status(Status(code), self) for code in np.unique(np.asarray(self.status)))
+
+    def name_dimensions(self, names: Iterable[str]) -> "Fit":
+        """Return the fit with a name for each dimension, which every table and plot then uses.
+
+        Name them last: `rotate` makes new dimensions and drops the names, and `align` takes those of its target.
+
+        Examples
+        --------
+        >>> import jaxdedicom as jd
+        >>> jd.dedicom([[1.0, 2.0], [0.0, 3.0]], 2).name_dimensions(["north", "south"]).dimensions
+        ('north', 'south')
+        """
+        rank = self.A.shape[-1]
+        listed = list(names) if np.iterable(names) and not isinstance(names, (str, Mapping, set)) else [names]
+        if len(listed) != rank or not all(isinstance(name, str) for name in listed):
+            raise ValueError(f"names must list one text for each of the {rank} dimensions, in order, but is {names!r}.")
+        if len(set(listed)) < rank:
+            raise ValueError(f"names must all differ, but are {listed!r}.")
+        return replace(self, dimensions=tuple(map(str, listed)))
 
     def reconstruct(self, max_cells: float = MAX_DENSE_CELLS) -> Array:
         """Return the fitted table, missing cells included; refuse one of more than `max_cells` cells."""
@@ -200,9 +229,12 @@ class Fit:
         stacked = M.ndim - jnp.ndim(self.loss) == 3
         if slice is not None and not stacked:
             raise ValueError(f"slice needs a three-way fit, but this is a fit by {self.fitter}. Leave it out.")
-        cells = [_index(source, self.labels, U.shape[-2], "source"), _index(target, self.labels, U.shape[-2], "target")]
+        cells = [
+            index_of(source, self.labels, U.shape[-2], "source"),
+            index_of(target, self.labels, U.shape[-2], "target"),
+        ]
         if slice is not None:
-            cells.append(_index(slice, self.slices, M.shape[-3], "slice"))
+            cells.append(index_of(slice, self.slices, M.shape[-3], "slice"))
         if len({x.shape for x in cells} - {()}) > 1:
             raise ValueError(f"source, target and slice must be equally long, not {[x.shape for x in cells]}.")
         i, j, *k = (x.ravel() for x in jnp.broadcast_arrays(*cells))
@@ -218,12 +250,17 @@ class Fit:
         return function(self)
 
     def __repr__(self) -> str:
-        if traced(self) or not all(hasattr(x, "__array__") for x in jax.tree.leaves(self)):
-            return f"Fit({self.fitter}, values not available)"
-        return summary(jax.device_get(self))
+        return summary(jax.device_get(self)) if self._printable() else f"Fit({self.fitter}, values not available)"
+
+    def _repr_html_(self) -> str | None:
+        return in_notebook(summary_html(jax.device_get(self))) if self._printable() else None
+
+    def _printable(self) -> bool:
+        return not traced(self) and all(hasattr(x, "__array__") for x in jax.tree.leaves(self))
 
 
-def _index(names: Any, labels: Labels | None, size: int, what: str) -> Array:
+def index_of(names: Any, labels: Labels | None, size: int, what: str) -> Array:
+    """Return the position of a label, or the positions of a list of labels or of a mask."""
     if traced(names):
         if labels is not None:
             raise ValueError(f"{what} is traced, so it cannot be looked up among the labels. Pass concrete labels.")
@@ -265,6 +302,20 @@ def require_fit(fit: Any, what: str) -> None:
         raise ValueError(f"{what} takes a Fit, not a {type(fit).__name__}: fit must be the Fit that a fitter returns.")
 
 
+def require_one_fit(fit: Any, what: str, verb: str = "work") -> None:
+    """Raise unless `fit` is a single `Fit` that holds a solution whose values can be seen."""
+    require_fit(fit, what)
+    if traced(fit):
+        raise ValueError(f"{what} cannot {verb} under jit, vmap or grad. Return the fit and call it outside.")
+    if np.ndim(fit.loss):
+        raise ValueError(
+            f"{what} takes one fit, not a batch of shape {np.shape(fit.loss)}. "
+            "Pick one with jax.tree.map(lambda x: x[0], fit)."
+        )
+    if int(fit.status) == Status.INVALID_INPUT:
+        raise ValueError(f"{what} has nothing to work on. {Status.INVALID_INPUT.message}")
+
+
 def require_dimensions(fit: Any, what: str) -> None:
     """Raise unless `fit` is a `Fit` with at least one dimension."""
     require_fit(fit, what)
@@ -281,6 +332,6 @@ def constraints_on(model: Model, constraint: Any) -> dict[str, Constraint]:
 def bare(fit: Fit, **kept: Any) -> Fit:
     """Return a fit's single numbers and what is `kept`, so that a program depends on no other shape or label."""
     dropped: dict[str, Any] = dict.fromkeys(
-        ("model", "history", "starts", "details", "constraint", "labels", "slices", "baseline")
+        ("model", "history", "starts", "details", "constraint", "labels", "slices", "dimensions", "baseline")
     )
     return replace(fit, **dropped | kept)

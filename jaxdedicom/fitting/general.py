@@ -17,6 +17,7 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective, observed_cells, penalty
 from jaxdedicom.core.predictors import COLUMNS, ROWS, Effects, Predictors, margins
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.shares import Shares
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.fitting.baseline import PINNED, Baseline
 from jaxdedicom.fitting.derivatives import solve
@@ -181,6 +182,7 @@ def _result(plan: Plan, posed: Posed, best: Run, null_loss: Array, given: Predic
         n_observed=observations(problem, Part.WHOLE)[0],
         n_parameters=known_parameters(problem) + (term_parameters(problem, term) if plan.rank else 0),
         log_likelihood=normal_log_likelihood(posed, loss, Part.WHOLE) if normal else saturated - loss / 2,
+        shares=Shares.unknown(loss),
     )
     beta, effects = jax.tree.map(lambda x: jnp.where(posed.valid, unit * x, jnp.nan), (model.beta[:, 0], effects))
     known = _known_part(given, beta, problem.table.shape)

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxdedicom.core.description import Freedom
 from jaxdedicom.core.predictors import CONSTANT, ROWS
-from jaxdedicom.core.status import Status
 from jaxdedicom.data.messages import USE_FLOAT64, Message, listing
 from jaxdedicom.fitting.baseline import PINNED
 
@@ -45,17 +44,6 @@ def spare_notice(model: Any) -> Message | None:
     if model.A.dtype.itemsize == 8:
         return Message(finding, ", and the data do not determine them. Lower the rank.")
     return Message(finding, ", or too little for float32 to determine them. Lower the rank", USE_FLOAT64, ".")
-
-
-def explained_status(status: Status, baseline: Any) -> str:
-    """Return a status's message; under a likelihood, a degenerate fit has a cause of its own."""
-    if status != Status.DEGENERATE or baseline is None or baseline.loss.scalable:
-        return status.message
-    return (
-        "The solution is degenerate and did not converge: some cells are separated, so that the deviance keeps "
-        "falling as parameters grow without bound. Add a ridge (try ridge=1e-3) or lower the rank. A ridge does not "
-        "hold a coefficient: leave out a covariate that predicts some cells perfectly."
-    )
 
 
 def pinned_notice(effects: dict[str, Any], labels: Any) -> str | None:

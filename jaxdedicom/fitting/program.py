@@ -16,6 +16,7 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import misfit, penalty
 from jaxdedicom.core.problem import Problem, pose
 from jaxdedicom.core.regression import regressed_exactly
+from jaxdedicom.core.shares import Shares, explained_shares
 from jaxdedicom.core.status import Status
 from jaxdedicom.fitting.derivatives import solve
 from jaxdedicom.fitting.family import Family
@@ -117,6 +118,7 @@ class Settled(NamedTuple):
     n_observed: Array
     n_parameters: Any
     log_likelihood: Array  # Of the cells in their own units.
+    shares: Shares
 
 
 def normal_log_likelihood(posed: Posed, loss: Array, part: Part) -> Array:
@@ -131,9 +133,8 @@ def packed_fit(family: Family, posed: Posed, best: Run, starts: Starts) -> Fit:
     (model, loss), original = _settled(family, posed, best), posed.original
     counts = observations(original, model.part)[0], term_parameters(original, model)
     likelihood = normal_log_likelihood(posed, loss, model.part)
-    return packed(
-        posed, best, starts, Settled(model, loss, original.total, drift(original, model) > 1, *counts, likelihood)
-    )
+    degenerate, shares = drift(original, model) > 1, explained_shares(original, model)
+    return packed(posed, best, starts, Settled(model, loss, original.total, degenerate, *counts, likelihood, shares))
 
 
 def packed(posed: Posed, best: Run, starts: Starts, settled: Settled) -> Fit:
@@ -168,6 +169,7 @@ def packed(posed: Posed, best: Run, starts: Starts, settled: Settled) -> Fit:
         n_observed=blanked(settled.n_observed),
         df=blanked(jnp.maximum(settled.n_observed - settled.n_parameters, 0).astype(loss.dtype)),
         log_likelihood=blanked(settled.log_likelihood),
+        shares=Shares(*map(blanked, settled.shares)),
     )
 
 

@@ -1,4 +1,4 @@
-"""A fit as readable text."""
+"""A fit as readable text, and as HTML."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -7,32 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
+from jaxdedicom.core.description import OBJECTS, SLICES
 from jaxdedicom.core.predictors import CONSTANT, EFFECTS
 from jaxdedicom.core.status import Status
-from jaxdedicom.fitting.baseline import PINNED
+from jaxdedicom.data.grids import leading_rows, number_format, paragraphs, printable
 from jaxdedicom.fitting.notices import overdispersion_notice, spare_notice
+from jaxdedicom.fitting.parameters import axis_names, parameter_grids, per_object
 
 _ROWS = 40
-
-
-def printable(label: Any, width: int = 32) -> str:
-    """Return a label on one line, with control characters spelt out."""
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
-    return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def grid(values: Any, rows: Sequence[Any], columns: Sequence[Any]) -> list[str]:
     """Lay out a labelled matrix; of a long one, the rows with the largest entries."""
     values = np.asarray(values, float)
-    shown = np.arange(len(values))
-    if len(values) > _ROWS:
-        ranks = np.argsort(np.argsort(-np.abs(values), axis=0), axis=0).min(1)
-        shown = np.sort(np.argsort(ranks, kind="stable")[: _ROWS // 2])
-    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-    digits = 3 if largest == 0 else int(np.clip(3 - np.floor(np.log10(largest) + 1e-9), 0, 7)) - (largest < 1 - 1e-9)
-    plain = largest == 0 or 1e-4 <= largest < 1e9
-    cells = [[f"{x:z.{digits}f}" if plain else f"{x:.3e}" for x in values[i]] for i in shown]
+    shown = np.sort(leading_rows(values, _ROWS // 2)) if len(values) > _ROWS else np.arange(len(values))
+    form = number_format(values)
+    cells = [[format(x, form) for x in values[i]] for i in shown]
     heads, names = [printable(c) for c in columns], [printable(rows[int(i)]) for i in shown]
     width = max(len(text) for line in (heads, *cells) for text in line) + 2
     side = max(map(len, names))
@@ -44,26 +34,14 @@ def grid(values: Any, rows: Sequence[Any], columns: Sequence[Any]) -> list[str]:
     return lines + ([f"  ... and {hidden:,} more with smaller entries"] if hidden else [])
 
 
-def _batch(fit: Any) -> str:
+def _batch(fit: Any) -> list[str]:
     counts = Counter(Status(code).name for code in np.asarray(fit.status).ravel())
     explained = np.asarray(fit.explained)
     explained = explained[np.isfinite(explained)]
     lines = [f"{fit.fitter}: a batch of shape {np.shape(fit.loss)}, {fit.A.shape[-2]} objects, rank {fit.A.shape[-1]}"]
     if explained.size:
         lines.append(f"explained {explained.min():.2%} to {explained.max():.2%}, median {np.median(explained):.2%}")
-    return "\n".join([*lines, ", ".join(f"{count} {name}" for name, count in counts.most_common())])
-
-
-def dimension_names(rank: int) -> list[str]:
-    """Return what the dimensions are called wherever they are shown."""
-    return [f"dim{i + 1}" for i in range(rank)]
-
-
-def axis_names(fit: Any, axis: str, size: int) -> Sequence[Any]:
-    """Return the names of the positions along one axis of a parameter."""
-    if axis in (DIMENSIONS, BIMENSIONS):
-        return dimension_names(size) if axis == DIMENSIONS else [f"bimension {i + 1}" for i in range(size)]
-    return (fit.labels if axis == OBJECTS else fit.slices) or range(size)
+    return [*lines, ", ".join(f"{count} {name}" for name, count in counts.most_common())]
 
 
 def by_slice(fit: Any, title: str, stack: Any, lay_out: Callable[[Any], list[str]]) -> list[str]:
@@ -72,12 +50,6 @@ def by_slice(fit: Any, title: str, stack: Any, lay_out: Callable[[Any], list[str
     for k in range(min(len(stack), 4)):
         lines += ["", f"{title} in slice {printable(names[k])}", *lay_out(stack[k])]
     return lines + ([f"  ... and {len(stack) - 4} more slices"] if len(stack) > 4 else [])
-
-
-def infinite_where_pinned(fit: Any, effect: Any) -> np.ndarray:
-    """Return an effect as it is shown."""
-    x = np.asarray(effect)
-    return x if fit.baseline.loss.scalable else np.where(np.abs(x) >= PINNED, np.copysign(np.inf, x), x)
 
 
 def _likelihood(fit: Any) -> list[str]:
@@ -95,13 +67,8 @@ def _likelihood(fit: Any) -> list[str]:
     return lines + [f"{name}: " + "  ".join(f"{value:z.6g}" for value in np.ravel(x)) for name, x in named.items()]
 
 
-def per_object(fit: Any) -> dict[str, np.ndarray]:
-    """Return the parameters and details that are one number for each object."""
-    named = {name: getattr(fit.model, name) for name in fit.model.with_axes(OBJECTS)} | fit.details
-    named |= {
-        f"{kind[:-1]} effect": infinite_where_pinned(fit, x) for kind, x in fit.effects.items() if kind != CONSTANT
-    }
-    return {name: np.asarray(x) for name, x in named.items() if np.shape(x) == fit.A.shape[:1]}
+def _title(model: Any, name: str) -> str:
+    return f"{name} ({model.titles[name]})" if name in model.titles else name
 
 
 def _parameters(fit: Any) -> list[str]:
@@ -109,7 +76,7 @@ def _parameters(fit: Any) -> list[str]:
     lines: list[str] = []
     for name, x in model.reported().items() if fit.A.size else ():
         x, axes = np.asarray(x), model.axes[name]
-        title = f"{name} ({model.titles[name]})" if name in model.titles else name
+        title = _title(model, name)
         if x.ndim >= 2:
             rows, columns = map(partial(axis_names, fit), axes[-2:], x.shape[-2:])
             lay_out = partial(grid, rows=rows, columns=columns)
@@ -123,8 +90,16 @@ def _parameters(fit: Any) -> list[str]:
     return lines
 
 
-def summary(fit: Any) -> str:
-    """Return the labelled summary of a fit or of a batch of fits."""
+def _shares(fit: Any) -> list[str]:
+    """Say how much is explained of the parts that are harder to fit than a table's level."""
+    parts = ("the centered table", "the symmetric part", "the skew part")
+    shares = zip(fit.shares or (), parts, strict=False)
+    known = [f"{float(share):z.1%} of {part}" for share, part in shares if np.isfinite(share)]
+    return [f"that is {', '.join(known)}"] if known else []
+
+
+def headline(fit: Any) -> list[str]:
+    """Return the lines on how well one fit, or a batch, fits and how it ended."""
     if np.ndim(fit.loss):
         return _batch(fit)
     status, reached = Status(int(fit.status)), np.asarray(fit.starts.objective)
@@ -132,10 +107,11 @@ def summary(fit: Any) -> str:
     lines = [
         f"{fit.fitter}: {fit.A.shape[0]:,} objects, rank {fit.A.shape[1]}, method {fit.method}",
         f"explained {float(fit.explained):.2%}, {measure} {float(fit.loss):.6g}",
+        *_shares(fit),
         f"{status.name} after {int(fit.n_iter)} iterations (stationarity {float(fit.stationarity):.1e})",
     ]
     if status == Status.INVALID_INPUT:
-        return "\n".join([lines[0], status.name, status.message])
+        return [lines[0], status.name, status.message]
     if len(reached) > 1:
         first = float(np.asarray(fit.history)[0])
         slack = np.finfo(reached.dtype).eps ** 0.5 * max(first, np.nanmax(reached))
@@ -144,4 +120,23 @@ def summary(fit: Any) -> str:
         lines.append(fit.message)
     elif notice := spare_notice(fit.model):
         lines.append(notice)
-    return "\n".join(lines + ([] if fit.baseline is None else _likelihood(fit)) + _parameters(fit))
+    return lines + ([] if fit.baseline is None else _likelihood(fit))
+
+
+def _has_parameters(fit: Any) -> bool:
+    return not np.ndim(fit.loss) and int(fit.status) != Status.INVALID_INPUT
+
+
+def summary(fit: Any) -> str:
+    """Return the labelled summary of a fit or of a batch of fits."""
+    return "\n".join(headline(fit) + (_parameters(fit) if _has_parameters(fit) else []))
+
+
+def parameters_html(fit: Any, **options: Any) -> str:
+    """Return a table for each parameter of one fit."""
+    return "".join(grid.html(_title(fit.model, name), **options) for name, grid in parameter_grids(fit).items())
+
+
+def summary_html(fit: Any) -> str:
+    """Return the summary as HTML."""
+    return paragraphs(headline(fit)) + (parameters_html(fit) if _has_parameters(fit) else "")

@@ -15,6 +15,7 @@ from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.fit import Fit, bare, constraints_on
 from jaxdedicom.fitting.options import default_tol
+from jaxdedicom.fitting.remedies import for_failed_refits
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.inference.asymmetry import may_be_zero
 from jaxdedicom.inference.estimates import aligner, checked_level, coefficients_of, estimates
@@ -185,12 +186,8 @@ def bootstrap(
 
     kept = status == Status.CONVERGED
     if kept.mean() < 1 - _MANY_FAILED:
-        warnings.warn(
-            f"bootstrap: {converged_share(status)}. The intervals are in doubt. Add a ridge, lower the rank or "
-            "raise max_iter.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        doubt = f"bootstrap: {converged_share(status)}. The intervals are in doubt."
+        warnings.warn(doubt + for_failed_refits(own, status, cells), ConvergenceWarning, stacklevel=2)
     estimate = estimates(fit)
     replicates = {name: found[name][kept] for name in estimate}
     lowest = constraints_on(fit.model, fit.constraint)["A"].lowest

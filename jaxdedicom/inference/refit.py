@@ -62,7 +62,7 @@ def _fit_each(_: Hashable, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
     def one(X: Array, W: Any) -> tuple[Fit, Array]:
         fit = call(X, W)
         baseline = fit.baseline and replace(fit.baseline, known=None)
-        return bare(fit, model=fit.model, baseline=baseline), fit.reconstruct(np.inf)
+        return bare(fit, model=fit.model, baseline=baseline, constraint=fit.constraint), fit.reconstruct(np.inf)
 
     return jax.vmap(one, (0, 0 if jnp.ndim(W) == X.ndim else None))(X, W)
 

@@ -12,10 +12,12 @@ from jax import Array
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import key_bits, whole_number
-from jaxdedicom.data.messages import Argument, Message, about
+from jaxdedicom.data.grids import Grid, Report
+from jaxdedicom.data.messages import Argument, Message, about, listing
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.remedies import explained_status, for_failed_refits
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.inference.refit import Refits, fitted_cells, read_call
 from jaxdedicom.models.catalog import planned
@@ -26,7 +28,7 @@ _FEW_CELLS = 2**16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RankSelection:
+class RankSelection(Report):
     """What `select_rank` found. Each array has one entry per rank.
 
     Attributes
@@ -45,6 +47,8 @@ class RankSelection:
     n_degenerate, n_unconverged : ndarray
         The folds whose fit was degenerate, and those that did not converge for any reason, that one included.
     n_folds : int
+    advice : str
+        What to do about folds, or a fit of all cells, that did not converge; empty where nothing is wrong.
     """
 
     rank: int
@@ -56,27 +60,43 @@ class RankSelection:
     n_degenerate: np.ndarray
     n_unconverged: np.ndarray
     n_folds: int
+    advice: str = ""
 
-    def __repr__(self) -> str:
+    @property
+    def simplest_rank(self) -> int:
+        """The lowest rank whose held-out error is within one standard error of the best rank's."""
+        best = self.ranks.tolist().index(self.rank)
+        return int(self.ranks[np.argmax(self.error <= self.error[best] + self.standard_error[best])])
+
+    def _grid(self) -> Grid:
+        names = ("explained", "error", "standard_error", "n_unconverged", "n_degenerate")
+        status = {"status": [Status(int(code)).name for code in self.status]}
+        return Grid.of_columns({"rank": self.ranks.tolist()}, {name: getattr(self, name) for name in names} | status)
+
+    def _remarks(self) -> list[str]:
+        simplest = "No lower rank" if self.simplest_rank == self.rank else f"Rank {self.simplest_rank}"
+        lowest = "" if self.simplest_rank == self.rank else "the lowest "
         lines = [
             f"Rank {self.rank} is recommended by {self.n_folds}-fold cross-validation.",
-            "",
-            "  rank  explained  held-out error  standard error  unconverged folds",
+            f"{simplest} is {lowest}within one standard error of it.",
         ]
+        at = self.ranks.tolist().index(self.rank)
+        if self.error[at] >= 1:
+            lines.append("No rank predicts the held-out cells better than zero does, or than the effects fit them.")
+        elif 0 < at == len(self.ranks) - 1:
+            lines.append("This is the highest rank tried, so a higher one may predict better.")
+        return lines + [self.advice] * bool(self.advice)
+
+    def __repr__(self) -> str:
+        best, simplest, *notes = self._remarks()
+        lines = [best, simplest, "", "  rank  explained  held-out error  standard error  unconverged folds"]
         for i, rank in enumerate(self.ranks):
             degenerate = f" ({self.n_degenerate[i]} degenerate)" if self.n_degenerate[i] else ""
             lines.append(
                 f"{'*' if rank == self.rank else ' '}{rank:>5}{self.explained[i]:>11.2%}{self.error[i]:>16.2%}"
                 f"{self.standard_error[i]:>16.2%}  {self.n_unconverged[i]}{degenerate}"
             )
-        at = self.ranks.tolist().index(self.rank)
-        if self.error[at] >= 1:
-            lines += ["", "No rank predicts the held-out cells better than zero does, or than the effects fit them."]
-        elif 0 < at == len(self.ranks) - 1:
-            lines += ["", "This is the highest rank tried, so a higher one may predict better."]
-        if self.status[at] != Status.CONVERGED:
-            lines += ["", f"On all cells at rank {self.rank}: {Status(self.status[at]).message}"]
-        return "\n".join(lines)
+        return "\n\n".join(["\n".join(lines), *notes])
 
 
 def _folds(observed: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -144,6 +164,20 @@ def _shares(runs: dict[str, np.ndarray]) -> np.ndarray:
     return held * held.shape[1] / (total @ counted or 1)
 
 
+def _advice(fits: dict[int, Fit], status: np.ndarray, best: int, cells: np.ndarray) -> Message:
+    """Say what went wrong at the best rank and in the folds, given a fit of each rank and every fold's status."""
+    parts, own = [], Status(status[list(fits).index(best), -1])
+    if own != Status.CONVERGED:
+        parts += [f"On all cells at rank {best}: ", explained_status(own, fits[best]), " "]
+    if ran_off := [rank for rank, folds in zip(fits, status[:, :-1], strict=True) if Status.DEGENERATE in folds]:
+        cause = (
+            f"Folds ran off at rank{'s' * (len(ran_off) > 1)} {listing(ran_off, 12)}, which inflates the error there."
+        )
+        # The ranks below are in the report already.
+        parts += [cause, for_failed_refits(fits[ran_off[0]], status[:, :-1], cells, may_lower_rank=False), " "]
+    return Message(*parts[:-1])
+
+
 def select_rank(
     fitter: Callable[..., Fit],
     X: Any,
@@ -209,8 +243,13 @@ def select_rank(
     if init in ("auto", "random") and each.get("n_starts") is None and W.size <= _FEW_CELLS:
         each["n_starts"] = _STARTS
 
-    found, like = [], Table(cells, table.labels, table.slices)
-    without, scores = partial(_without, X=cells, W=W, folds=folds), partial(_scores, X=cells, W=W, folds=folds)
+    found, samples, like = [], {}, Table(cells, table.labels, table.slices)
+    without = partial(_without, X=cells, W=W, folds=folds)
+
+    def scores(span: slice, fits: Fit, fitted: Iterable[np.ndarray]) -> dict[str, Any]:
+        samples[fits.A.shape[-1]] = fits
+        return _scores(span, fits, fitted, cells, W, folds)
+
     with working("Choosing the rank", not progress):
         planned(fitter, table, tried[0], options)  # Bad options are named before the folds can blur the cause.
         # No cell is in the last fold, which makes it the fit of all cells. All ranks are compiled side by side.
@@ -226,8 +265,9 @@ def select_rank(
     error = shares.mean(1)
     # The margin keeps rounding from deciding between exact fits.
     enough = error <= error.min() + 100 * np.finfo(cells.dtype).eps
+    best = tried[enough.argmax()]
     return RankSelection(
-        rank=tried[enough.argmax()],
+        rank=best,
         ranks=np.array(tried),
         explained=runs["explained"][:, -1],
         error=error,
@@ -236,4 +276,5 @@ def select_rank(
         n_degenerate=(status[:, :-1] == Status.DEGENERATE).sum(1),
         n_unconverged=(status[:, :-1] != Status.CONVERGED).sum(1),
         n_folds=n_folds,
+        advice=_advice(samples, status, best, cells),
     )

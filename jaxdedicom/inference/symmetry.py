@@ -9,6 +9,7 @@ import numpy as np
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.containers import open_cells
 from jaxdedicom.data.conversion import as_table, shape_of
+from jaxdedicom.data.grids import Grid, Report
 from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.notices import overdispersion_notice
@@ -36,7 +37,7 @@ class Test(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class SymmetryTest:
+class SymmetryTest(Report):
     """What `symmetry_test` found.
 
     Attributes
@@ -57,6 +58,14 @@ class SymmetryTest:
         lines = [f"{'':<16}{'deviance':>14}{'df':>8}{'p':>11}{'dispersion':>12}"]
         for name, test in (("symmetry", self.symmetry), ("quasi-symmetry", self.quasi_symmetry)):
             lines.append(f"{name:<16}{test.deviance:>14.6g}{test.df:>8}{test.p_value:>11.3g}{test.dispersion:>12.3g}")
+        return "\n".join(lines + self._remarks())
+
+    def _grid(self) -> Grid:
+        columns = dict(zip(Test._fields, zip(self.symmetry, self.quasi_symmetry, strict=True), strict=True))
+        return Grid.of_columns({"test": ["symmetry", "quasi_symmetry"]}, columns)
+
+    def _remarks(self) -> list[str]:
+        lines = []
         if self.quasi_symmetry.df and overdispersion_notice(self.quasi_symmetry.dispersion, self.quasi_symmetry.df):
             lines.append(
                 "The dispersion is above one. That is asymmetry only if the events are independent; where they come "
@@ -64,7 +73,7 @@ class SymmetryTest:
             )
         if self.sparse_share > 0.2:
             lines.append(f"{self.sparse_share:.0%} of the pairs have under five events, so the p-values are rough.")
-        return "\n".join(lines)
+        return lines
 
 
 def _test(X: np.ndarray, means: np.ndarray, df: int) -> Test:

@@ -96,6 +96,9 @@ class BiasedModel(_Biased):
         ratio = jnp.maximum(jnp.abs(self.row_bias), jnp.abs(self.column_bias)).max()
         return (ratio**2 if self.bias == "both" else ratio) * 20 * eps(self.A) ** 0.5
 
+    def remedy_for_drift(self) -> str:
+        return "where an object only sends or only receives, put the bias on the other side"
+
     def with_others_updated(self, problem: Problem) -> Self:
         model = self
         for name in self._free():

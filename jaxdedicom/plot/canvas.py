@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxdedicom.fitting.summary import printable
+from jaxdedicom.data.grids import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxdedicom.analysis.residuals import factors
 from jaxdedicom.core.status import Status
+from jaxdedicom.data.grids import leading_rows
 from jaxdedicom.data.labels import find
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import Labels
-from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit, require_fit
-from jaxdedicom.plot.canvas import text
+from jaxdedicom.fitting.fit import Fit, require_one_fit
+from jaxdedicom.plot.canvas import RED, Axes, caption, text
 
 MOST = 40
 """The objects that a figure names where it cannot name all."""
@@ -21,18 +22,22 @@ ALL = 60
 
 def check(fit: Any, plot: str, of_dimensions: bool = True) -> None:
     """Raise unless `fit` is one fit whose values can be seen."""
-    require_fit(fit, f"plot.{plot}")
-    if traced(fit):
-        raise ValueError(f"plot.{plot} cannot draw under jit, vmap or grad. Return the fit and draw it outside.")
-    if np.ndim(fit.loss):
-        raise ValueError(
-            f"plot.{plot} draws one fit, not a batch of shape {np.shape(fit.loss)}. "
-            "Pick one with jax.tree.map(lambda x: x[0], fit)."
-        )
+    require_one_fit(fit, f"plot.{plot}", "draw")
     if of_dimensions and not fit.A.size:
         raise ValueError(f"plot.{plot} draws dimensions, and a fit of rank 0 has none. Use plot.residuals.")
-    if fit.status == Status.INVALID_INPUT:
-        raise ValueError(f"plot.{plot} has nothing to draw. {Status.INVALID_INPUT.message}")
+
+
+def doubt(fit: Fit) -> str:
+    """Return what a title says of a fit that did not converge."""
+    status = Status(int(fit.status))
+    return {Status.CONVERGED: "", Status.DEGENERATE: " of a degenerate fit"}.get(status, " of an unconverged fit")
+
+
+def fit_caption(ax: Axes, fit: Fit, subject: str, details: str = "", x: str = "", y: str = "") -> None:
+    """Set the title and the names of the axes, and mark a fit that did not converge."""
+    caption(ax, subject + doubt(fit) + details, x, y)
+    if doubt(fit):
+        ax.title.set(color=RED, fontweight="bold")
 
 
 def names(fit: Fit) -> Sequence[Any]:
@@ -57,14 +62,7 @@ def chosen(fit: Fit, objects: Any, sizes: np.ndarray) -> np.ndarray:
     """Return the objects asked for; by default all, or of many those that lead in some column of `sizes`."""
     if objects is not None:
         return np.array(list(dict.fromkeys(locate(objects, fit.labels, len(fit.A), "objects"))), int)
-    places = np.argsort(np.argsort(-sizes, axis=0, kind="stable"), axis=0).min(1)
-    return np.argsort(places, kind="stable")[: len(sizes) if len(sizes) <= ALL else MOST]
-
-
-def factors(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return U, M and V of the reconstruction U M V'; for a stack, only M has a slice axis."""
-    U, M, V = (np.asarray(x, float) for x in fit.model.reconstruction_factors())
-    return U.reshape(U.shape[-2:]), M, V.reshape(V.shape[-2:])
+    return leading_rows(sizes, len(sizes) if len(sizes) <= ALL else MOST)
 
 
 def slice_index(fit: Fit, M: np.ndarray, slice: Any) -> int:

@@ -6,9 +6,22 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.summary import dimension_names
-from jaxdedicom.plot.canvas import FAINT, GREY, Axes, axes, caption, legend, name_ticks, series, text
-from jaxdedicom.plot.contents import check
+from jaxdedicom.fitting.parameters import dimension_names
+from jaxdedicom.plot.canvas import (
+    BLUE,
+    FAINT,
+    GREY,
+    INK,
+    SMALL_FONT,
+    Axes,
+    axes,
+    caption,
+    legend,
+    name_ticks,
+    series,
+    text,
+)
+from jaxdedicom.plot.contents import check, fit_caption
 
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
@@ -100,9 +113,28 @@ def slice_weights(fit: Fit, ax: Axes | None = None) -> Axes:
     lines = [ax.plot(weights, **series(i))[0] for i, weights in enumerate(D.T)]
     ax.axhline(0, color=FAINT, linewidth=0.6, zorder=0)
     name_ticks(ax, "x", fit.slices or range(len(D)))
-    caption(ax, "Weights of the dimensions", "slice", "weight in D")
-    legend(ax, lines, dimension_names(D.shape[1]), ncols=1 + D.shape[1] // 16, **_BESIDE)
+    fit_caption(ax, fit, "Weights of the dimensions", "", "slice", "weight in D")
+    legend(ax, lines, list(map(text, dimension_names(fit))), ncols=1 + D.shape[1] // 16, **_BESIDE)
     return ax
+
+
+def _frame_errors(ax: Axes, ranks: np.ndarray, error: np.ndarray, spread: np.ndarray, missed: np.ndarray) -> None:
+    """Scale the axis to the ranks that compete. A wild error would flatten them, so it is written at the edge."""
+    if not np.isfinite(error).any():
+        return
+    reach, best = error + np.nan_to_num(spread), np.nanargmin(error)
+    ceiling = 1.5 * max(np.nanmax(missed, initial=0), 2 * error[best], reach[best])
+    top = 1.1 * min(np.nanmax([reach, missed]), ceiling) or 1
+    if top > 30 * np.nanmin(error) > 0 and np.nanmin(missed, initial=1) > 0:
+        ax.set_yscale("log")
+        ax.set_ylim(top=1.5 * top)
+    else:
+        ax.set_ylim(0, top)
+    for rank, value in zip(ranks, error, strict=True):
+        if value > ax.get_ylim()[1]:
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            where: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "top", "bbox": box}
+            ax.text(rank, 0.95, f"↑ {value:.3g}", fontsize=SMALL_FONT, color=BLUE, gid="beyond", **where)
 
 
 def rank_selection(report: Any, ax: Axes | None = None) -> Axes:
@@ -132,12 +164,26 @@ def rank_selection(report: Any, ax: Axes | None = None) -> Axes:
     held_out = ax.errorbar(ranks, error, spread, capsize=2.5, elinewidth=0.8, **series(0))
     (fitted,) = ax.plot(ranks, 1 - explained, gid="fitted", **series(1))
     ax.axvline(int(report.rank), color=GREY, linewidth=0.8, linestyle=":", zorder=0, gid="chosen")
-    # A rank that overfits can miss held-out cells by orders of magnitude.
-    if np.isfinite(error).any() and np.nanmax(error) > 30 * np.nanmin(error) > 0 and np.nanmax(explained) < 1:
-        ax.set_yscale("log")
-    else:
-        ax.set_ylim(bottom=0)
+    _frame_errors(ax, ranks, error, spread, 1 - explained)
+    entries = {"held-out cells, ± 1 standard error": held_out, "fitted cells": fitted}
+    title, simplest = f"Rank {int(report.rank)} is chosen", getattr(report, "simplest_rank", report.rank)
+    if simplest != report.rank:
+        title += f"; rank {simplest} is within one standard error"
+        ax.axhline((error + spread)[ranks == report.rank][0], color=FAINT, linewidth=0.8, zorder=0, gid="within")
+    ran_off = np.asarray(getattr(report, "n_degenerate", 0 * ranks))[np.argsort(figures[0])] > 0
+    if ran_off.any():
+        cross: dict[str, Any] = {
+            "marker": "x",
+            "markersize": 10,
+            "linestyle": "",
+            "color": INK,
+            "gid": "degenerate",
+            "clip_on": False,
+        }
+        entries["some folds ran off"] = ax.plot(ranks[ran_off], np.minimum(error, ax.get_ylim()[1])[ran_off], **cross)[
+            0
+        ]
     ax.set_xticks(ranks[:: len(ranks) // 21 + 1].astype(int))
-    caption(ax, f"Rank {int(report.rank)} is chosen", "rank", "share of the sum of squares missed")
-    legend(ax, [held_out, fitted], ["held-out cells, ± 1 standard error", "fitted cells"], loc="best")
+    caption(ax, title, "rank", "share left unexplained")
+    legend(ax, list(entries.values()), list(entries), ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17))
     return ax

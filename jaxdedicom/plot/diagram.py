@@ -1,15 +1,18 @@
 """R as a directed diagram. Positions are complex numbers."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 
+from jaxdedicom.data.arguments import choice
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.summary import dimension_names
-from jaxdedicom.plot.canvas import AS_TYPED, BLUE, INK, RED, SMALL_FONT, Axes, axes, caption, figure, legend, text
-from jaxdedicom.plot.contents import check, names, of_slice
+from jaxdedicom.fitting.parameters import dimension_names
+from jaxdedicom.plot.canvas import AS_TYPED, BLUE, INK, RED, SMALL_FONT, Axes, axes, figure, legend, text
+from jaxdedicom.plot.contents import check, fit_caption, names, of_slice
+from jaxdedicom.plot.heatmaps import heatmap, label_inches, write_values
 
-_ARROWS = 12
+_ARROWS, _MOST_NODES = 12, 6
 _STEPS = np.linspace(0, 1, 200)
 
 
@@ -71,7 +74,23 @@ def _write(ax: Axes, at: complex, words: str, **style: Any) -> None:
     ax.text(at.real, at.imag, words, **style)
 
 
-def relations(fit: Fit, slice: Any = None, ax: Axes | None = None) -> Axes:
+def _as_heatmap(fit: Fit, R: np.ndarray, where: str, ax: Axes | None) -> Axes:
+    """Draw R as a coloured table. A dimension without a name of its own has its leading object beside its number."""
+
+    def titles(side: str) -> list[str]:
+        leaders = (_members(fit, column, 1) for column in np.asarray(getattr(fit.model, side)).T)
+        return list(fit.dimensions or map("{}: {}".format, dimension_names(fit), leaders))
+
+    rows, columns = titles(fit.model.loadings[0]), titles(fit.model.loadings[-1])
+    side = float(np.clip(0.42 * len(R), 3, 7)) + label_inches(rows)
+    ax = axes(ax, side + 1.6, side + 0.8)
+    ax.set_box_aspect(1)
+    write_values(ax, R, heatmap(ax, R, rows, columns, "relation"))
+    fit_caption(ax, fit, "Relations between dimensions", where, "to (column of R)", "from (row of R)")
+    return ax
+
+
+def relations(fit: Fit, slice: Any = None, ax: Axes | None = None, *, style: str = "auto") -> Axes:
     """Draw R as arrows between the dimensions, each named with the objects that load most on it.
 
     An arrow's width grows with the size of its entry, and a negative one is dashed. Of the arrows between
@@ -84,6 +103,8 @@ def relations(fit: Fit, slice: Any = None, ax: Axes | None = None) -> Axes:
     slice : slice name, optional
         Draws R_k of a `rescal` fit, or D_k R D_k of a `dedicom3` fit. By default: the mean of the R_k, or R.
     ax : matplotlib Axes, optional
+    style : {"auto", "arrows", "heatmap"}
+        By default R is a heat map above rank 6, where arrows would crowd.
 
     Examples
     --------
@@ -93,6 +114,12 @@ def relations(fit: Fit, slice: Any = None, ax: Axes | None = None) -> Axes:
     """
     check(fit, "relations")
     R, where = (np.asarray(fit.R, float), "") if slice is None and fit.R.ndim == 2 else of_slice(fit, slice)
+    style = choice(style, "style", ("auto", "arrows", "heatmap"))
+    as_heatmap = style == "heatmap" or (style == "auto" and len(R) > _MOST_NODES)
+    return (_as_heatmap if as_heatmap else _as_arrows)(fit, R, where, ax)
+
+
+def _as_arrows(fit: Fit, R: np.ndarray, where: str, ax: Axes | None) -> Axes:
     rank, sides = len(R), fit.model.loadings
     A = np.hstack([np.asarray(getattr(fit.model, side), float) for side in sides])
     dual = len(sides) > 1
@@ -114,11 +141,16 @@ def relations(fit: Fit, slice: Any = None, ax: Axes | None = None) -> Axes:
         taken.append(path[len(path) // 2] if i == j and not dual else _spot(paths, index, taken))
         box = {"facecolor": "white", "edgecolor": "none", "boxstyle": "round,pad=0.15"}
         _write(ax, taken[-1], figure(R[i, j] / 10.0**power), color=INK, bbox=box, fontsize=7.5)
-    titles = [f"{side}{i + 1}" for side in sides for i in range(rank)] if dual else dimension_names(rank)
-    for node, title, column in zip(nodes, titles, A.T, strict=True):
+    titles = [f"{side}{i + 1}" for side in sides for i in range(rank)] if dual else [f"dim{i + 1}" for i in range(rank)]
+    for index, (node, title, column) in enumerate(zip(nodes, titles, A.T, strict=True)):
         rim = node + radius * np.exp(2j * np.pi * _STEPS)
         ax.fill(rim.real, rim.imag, facecolor="#F2F2F2", edgecolor=INK, linewidth=0.8, zorder=2.5, gid=title)
-        _write(ax, node, title if rank <= 8 else title.removeprefix("dim"), fontweight="bold")
+        name = (
+            text(fit.dimensions[index % rank]) if fit.dimensions else title if rank <= 8 else title.removeprefix("dim")
+        )
+        # A name may be wider than its node, so it has a ground of its own.
+        ground = {"facecolor": "#F2F2F2", "edgecolor": "none", "boxstyle": "round,pad=0.1"}
+        _write(ax, node, "\n".join(textwrap.wrap(name, 11, break_long_words=False)), fontweight="bold", bbox=ground)
         outward = np.sign(node.real) if dual else node / abs(node)
         side = int(outward.real > 0.3) - int(outward.real < -0.3)
         reach = radius * 1.3 if dual else radius * 2.05 + 0.09 + 0.12 * abs(outward.real)
@@ -133,5 +165,5 @@ def relations(fit: Fit, slice: Any = None, ax: Axes | None = None) -> Axes:
         words = ["positive" if sign else "negative" for sign in signs]
         legend(ax, handles, words, ncols=2, loc="upper center", bbox_to_anchor=(0.5, 0.02))
     notes = (f" (the {_ARROWS} largest)" if cut else "") + (f", in units of {10.0**power:,g}" if power else "")
-    caption(ax, f"Relations between dimensions{where}{notes}")
+    fit_caption(ax, fit, "Relations between dimensions", where + notes)
     return ax

@@ -1,28 +1,23 @@
 """Loadings and residuals as coloured tables."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxdedicom.analysis.residuals import Comparison, factors
 from jaxdedicom.core.description import Part
 from jaxdedicom.data.arguments import flag
-from jaxdedicom.data.conversion import as_table, in_order, is_sparse, shape_of
-from jaxdedicom.data.labels import positions
-from jaxdedicom.data.storage.sparse import to_csr
-from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.summary import dimension_names
-from jaxdedicom.plot.canvas import INK, SMALL_FONT, Axes, axes, caption, name_ticks, text
-from jaxdedicom.plot.contents import check, chosen, factors, names, slice_index
+from jaxdedicom.fitting.parameters import dimension_names
+from jaxdedicom.plot.canvas import AS_TYPED, INK, SMALL_FONT, Axes, axes, name_ticks, text
+from jaxdedicom.plot.contents import check, chosen, fit_caption, names, slice_index
+from jaxdedicom.plot.groups import Groups, grouped
 
 _MISSING = "#999999"
 
 
-def _heatmap(
+def heatmap(
     ax: Axes, values: np.ndarray, rows: Sequence[Any], columns: Sequence[Any], what: str, signed: bool = True
 ) -> float:
     """Draw a table with zero in white and missing cells in grey; return the size that has the deepest colour."""
@@ -41,7 +36,17 @@ def _heatmap(
     return top
 
 
-def _margin(labels: Sequence[Any]) -> float:
+def write_values(ax: Axes, values: np.ndarray, top: float) -> None:
+    """Write each value in its cell, if the cells are large enough."""
+    width, height = np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / values.shape[::-1]
+    if width > 22 and height > 7.5 and 1e-2 <= top < 1e5:
+        digits = int(np.clip(2 - np.floor(np.log10(top)), 0, 4)) - (top < 1)
+        for (i, j), value in np.ndenumerate(values):
+            written, color = f"{value:z.{digits}f}".replace("-", "−"), "white" if abs(value) > 0.6 * top else INK
+            ax.text(j, i, written if value else "", ha="center", va="center", fontsize=7, color=color, in_layout=False)
+
+
+def label_inches(labels: Sequence[Any]) -> float:
     """Return the inches that the longest label takes."""
     return 0.07 * max(len(text(label)) for label in labels)
 
@@ -73,70 +78,43 @@ def loadings(fit: Fit, ax: Axes | None = None, *, objects: Any = None) -> Axes:
     check(fit, "loadings")
     sides, (n, rank) = fit.model.loadings, fit.A.shape
     A = np.hstack([np.asarray(getattr(fit.model, side), float) for side in sides])
-    columns = [f"{side} {name}" if len(sides) > 1 else name for side in sides for name in dimension_names(rank)]
+    columns = [f"{side} {name}" if len(sides) > 1 else name for side in sides for name in dimension_names(fit)]
     shown = _shown(fit, objects, np.abs(A))
     if objects is None:
         main = np.abs(A[shown, :rank]).argmax(1)
         shown = shown[np.lexsort((-A[shown, main], main))]
     values, rows = A[shown], [names(fit)[i] for i in shown]
-    ax = axes(ax, min(0.65 * len(columns), 8) + _margin(rows) + 1.5, max(0.16 * len(rows) + 0.9, 2.6))
-    top = _heatmap(ax, values, rows, columns, "loading")
+    ax = axes(ax, min(0.65 * len(columns), 8) + label_inches(rows) + 1.5, max(0.16 * len(rows) + 0.9, 2.6))
+    top = heatmap(ax, values, rows, columns, "loading")
     if len(sides) > 1:
         ax.axvline(rank - 0.5, color=INK, linewidth=1)
-    width, height = np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / values.shape[::-1]
-    if width > 22 and height > 7.5 and 1e-2 <= top < 1e5:
-        digits = int(np.clip(2 - np.floor(np.log10(top)), 0, 4)) - (top < 1)
-        for (i, j), value in np.ndenumerate(values):
-            written, color = f"{value:z.{digits}f}".replace("-", "−"), "white" if abs(value) > 0.6 * top else INK
-            ax.text(j, i, written if value else "", ha="center", va="center", fontsize=7, color=color, in_layout=False)
-    caption(ax, "Loadings" if len(shown) == n else f"Loadings of {len(shown)} of {n:,} objects")
+    write_values(ax, values, top)
+    fit_caption(ax, fit, "Loadings" if len(shown) == n else f"Loadings of {len(shown)} of {n:,} objects")
     return ax
 
 
-def _tables(fit: Fit, X: Any, shape: tuple[int, ...]) -> list[Any]:
-    """Return the slices of what was fitted, in the fit's order, each a NumPy array or a CSR matrix."""
-    table = as_table(X)
-    if shape_of(table.values) != shape:
-        raise ValueError(f"X must be the table that was fitted, of shape {shape}, not {shape_of(table.values)}.")
-    values, n = table.values, shape[-1]
-    if is_sparse(values):
-        whole = to_csr(values)
-        parts = [whole[start : start + n, start : start + n] for start in range(0, whole.shape[0], n)]
-    else:
-        parts = list(np.asarray(values).reshape(-1, n, n))
-    if fit.slices and table.slices:
-        parts = [parts[k] for k in positions(fit.slices, table.slices, "The fit", "X")]
-    parts = [in_order(Table(part.astype(float), table.labels), fit.labels, None, "X") for part in parts]
-    return [(part - part.T) / 2 for part in parts] if fit.part is Part.SKEW else parts
-
-
-def _squares(X: Any, L: np.ndarray, V: np.ndarray) -> np.ndarray:
-    """Return the squared residuals of X - L V' for each object: in its row, its column, and its diagonal cell."""
-    own = np.nan_to_num(X.diagonal() - (L * V).sum(1), posinf=0, neginf=0) ** 2
-    if not is_sparse(X):
-        cells = np.nan_to_num(X - L @ V.T, copy=False, posinf=0, neginf=0) ** 2
-        return np.stack([cells.sum(1) - own, cells.sum(0) - own, own], axis=1)
-    X = X.copy()
-    X.data[~np.isfinite(X.data)] = 0
-    inside = (X.diagonal() - (L * V).sum(1)) ** 2
-    sides = [
-        Y.multiply(Y).sum(1) - 2 * (P * (Y @ Q)).sum(1) + (P @ (Q.T @ Q) * P).sum(1) - inside
-        for Y, P, Q in ((X, L, V), (X.T, V, L))
-    ]
-    return np.stack([*sides, own], axis=1)
-
-
-def _pearson_residuals(fit: Any, parts: list[Any]) -> list[np.ndarray]:
-    """Return each slice's residuals over the standard deviation that the loss implies."""
-    loss, means = fit.baseline.loss, np.asarray(fit.reconstruct(), float).reshape(-1, *parts[0].shape)
-    eta = loss.link(jnp.asarray(means))
-    spread = np.asarray(jax.jvp(loss.mean, (eta,), (jnp.ones_like(eta),))[1] / jnp.sqrt(loss.information(eta)))
-    errors = np.stack([part.toarray() if is_sparse(part) else part for part in parts]) - means
-    return list(np.divide(errors, spread, out=errors, where=spread > 0))
+def _part_groups(ax: Axes, groups: Groups, shown: np.ndarray) -> None:
+    """Draw lines between the groups, and name each above its columns."""
+    codes, first, sizes = np.unique(groups.codes[shown], return_index=True, return_counts=True)
+    for edge in first[1:] - 0.5:
+        for line in (ax.axhline, ax.axvline):
+            line(edge, color=INK, linewidth=0.6, gid="boundary")
+    words, above = [groups.name(code) for code in codes], ax.secondary_xaxis("top")
+    room = ax.get_window_extent().width * 72 / ax.figure.dpi * sizes / len(shown)
+    upright = any(0.6 * SMALL_FONT * len(word) > width for word, width in zip(words, room, strict=True))
+    above.set_ticks(first + (sizes - 1) / 2, words, fontsize=SMALL_FONT, rotation=90 * upright, **AS_TYPED)
+    above.tick_params(length=0)
 
 
 def residuals(
-    fit: Fit, X: Any, ax: Axes | None = None, *, slice: Any = None, objects: Any = None, diagonal: bool | None = None
+    fit: Fit,
+    X: Any,
+    ax: Axes | None = None,
+    *,
+    slice: Any = None,
+    objects: Any = None,
+    diagonal: bool | None = None,
+    groups: Any = None,
 ) -> Axes:
     """Draw X minus the fit as a coloured table, with missing cells in grey; under a likelihood, Pearson's residuals.
 
@@ -145,7 +123,7 @@ def residuals(
     fit : Fit
         Of any model. A skew fit is compared with the skew part of X.
     X : table
-        In any form that the fitters take. Under plain least squares a sparse one is never made dense.
+        In any form that the fitters take. A sparse one is never made dense.
     ax : matplotlib Axes, optional
     slice : slice name, optional
         For a three-way fit. By default each cell shows the root mean square over the slices.
@@ -153,6 +131,8 @@ def residuals(
         The rows and columns to show, in this order. By default all, or of more than 60 the 40 fitted worst.
     diagonal : bool, optional
         False greys the diagonal. By default it is grey if the fit left it out.
+    groups : dict or Series from labels to groups, or list, optional
+        Orders the rows and columns by group, with lines between the groups.
 
     Examples
     --------
@@ -162,38 +142,33 @@ def residuals(
     'Residuals'
     """
     check(fit, "residuals", of_dimensions=False)
-    U, M, V = factors(fit)
-    n, stack = len(U), M.reshape(math.prod(M.shape[:-2]), *M.shape[-2:])
-    parts = _tables(fit, X, (*M.shape[:-2], n, n))
-    drawn = list(range(len(stack))) if slice is None else [slice_index(fit, M, slice)]
-    if fit.baseline is not None:
-        # The residuals take the place of the table, and nothing is left to subtract.
-        parts, stack = _pearson_residuals(fit, parts), 0 * stack
-    squares = np.stack([_squares(part, U @ R, V) for part, R in zip(parts, stack, strict=True)])
-    if diagonal is None and fit.diagonal is not None:
-        diagonal = bool(fit.diagonal)
-    elif diagonal is None:
-        # A file of format 1 does not say, but the loss of an unweighted fit shows it.
-        off, on = squares[..., 0].sum() - float(fit.loss), squares[..., 2].sum()
-        diagonal = fit.part is not Part.SYMMETRIC and not abs(off) < 0.01 * on - 1e-5 * float(fit.loss)
-    diagonal = flag(diagonal, "diagonal")
-    shown = _shown(fit, objects, squares[drawn][..., : 2 + diagonal].sum((0, 2))[:, None])
+    comparison = Comparison(fit, X, diagonal=None if diagonal is None else flag(diagonal, "diagonal"))
+    n, M = len(fit.A), factors(fit)[1]
+    drawn = list(range(len(comparison.parts))) if slice is None else [slice_index(fit, M, slice)]
+    shown = _shown(fit, objects, comparison.losses[drawn].sum((0, 1))[:, None])
     shown = np.sort(shown) if objects is None else shown
-    blocks = [parts[k][shown][:, shown] for k in drawn]
-    cells = np.ma.masked_invalid([b.toarray() if is_sparse(b) else b for b in blocks])
-    cells = cells - U[shown] @ stack[drawn] @ V[shown].T
+    if groups is not None:
+        groups = grouped(fit, groups)
+        shown = shown[np.argsort(groups.codes[shown], kind="stable")]
+    cells = np.ma.masked_invalid([comparison.rows(k, shown).standardized[:, shown] for k in drawn])
     pooled = M.ndim == 3 and slice is None
     values = np.ma.filled(np.ma.sqrt((cells**2).mean(0)) if pooled else cells[0], np.nan)
-    if not diagonal:
-        np.fill_diagonal(values, np.nan)
     labels = [names(fit)[i] for i in shown]
-    side = max(0.14 * len(shown), 3.4) + _margin(labels)
+    side = max(0.14 * len(shown), 3.4) + label_inches(labels)
     ax = axes(ax, side + 1.6, side + 0.8)
     ax.set_box_aspect(1)
-    measure = "observed − fitted" if fit.baseline is None or fit.baseline.loss.scalable else "Pearson residual"
-    _heatmap(ax, values, labels, labels, "root mean square over slices" if pooled else measure, not pooled)
-    title = "Residuals" + (" of the skew part" if fit.part is Part.SKEW else "")
-    title += "" if slice is None else f", slice {text((fit.slices or range(len(M)))[drawn[0]])}"
-    title += "" if len(shown) == n else f", {len(shown)} of {n:,} objects"
-    caption(ax, title, "receiver (column)", "sender (row)")
+    measure = "Pearson residual" if comparison.likelihood else "observed − fitted"
+    heatmap(ax, values, labels, labels, "root mean square over slices" if pooled else measure, not pooled)
+    if groups is not None:
+        _part_groups(ax, groups, shown)
+    details = "" if slice is None else f", slice {text((fit.slices or range(len(M)))[drawn[0]])}"
+    details += "" if len(shown) == n else f", {len(shown)} of {n:,} objects"
+    fit_caption(
+        ax,
+        fit,
+        "Residuals" + " of the skew part" * (fit.part is Part.SKEW),
+        details,
+        "receiver (column)",
+        "sender (row)",
+    )
     return ax

@@ -9,18 +9,20 @@ import numpy as np
 from jaxdedicom.analysis.bimensions import bimensions
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import DedicomModel
-from jaxdedicom.core.status import Status
-from jaxdedicom.data.arguments import whole_number
+from jaxdedicom.data.arguments import flag, whole_number
 from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.parameters import dimension_names
 from jaxdedicom.linalg.gower import gower, orient
-from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, axes, caption, figure, legend, text
-from jaxdedicom.plot.contents import ALL, check, chosen, locate, names, of_slice
+from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, figure, legend, text
+from jaxdedicom.plot.contents import check, chosen, fit_caption, locate, names, of_slice
+from jaxdedicom.plot.points import Scatter, dots, plane, symbol
 
+_SHORT_ARC = 20
 _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
 
 
 def _one_table(fit: Fit, bimension: Any, slice: Any, plot: str) -> tuple[Fit, int, str]:
-    """Check the arguments; return the fit of one table, the bimension, and the start of the title."""
+    """Check the arguments; return the fit of one table, the bimension, and the words that name the slice."""
     check(fit, plot)
     if len(fit.model.loadings) > 1 or fit.model.with_axes(OBJECTS):
         raise ValueError(
@@ -33,28 +35,7 @@ def _one_table(fit: Fit, bimension: Any, slice: Any, plot: str) -> tuple[Fit, in
     R, where = of_slice(fit, slice)
     if where:
         fit = replace(fit, model=DedicomModel(fit.A, jnp.asarray(R, fit.A.dtype)))
-    warning = " of a degenerate fit" if fit.status == Status.DEGENERATE else ""
-    return fit, index, f"Bimension {index + 1}{warning}{where}"
-
-
-def _plane(ax: Axes | None, points: np.ndarray) -> Axes:
-    """Return equal axes around the points and the origin, with room for labels."""
-    low, high = np.minimum(points.min(0), 0), np.maximum(points.max(0), 0)
-    span = (high - low).max() or 1.0
-    half = np.maximum(high - low, 0.55 * span) / 2 + 0.11 * span
-    width = 5.6 * min(half[0] / half[1], 1.15)
-    ax = axes(ax, max(width, 4.6) + 0.7, width * half[1] / half[0] + 1.2)
-    (left, bottom), (right, top) = (low + high) / 2 - half, (low + high) / 2 + half
-    ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
-    for line in (ax.axhline, ax.axvline):
-        line(0, color=FAINT, linewidth=0.6, zorder=0.5)
-    return ax
-
-
-def _dots(ax: Axes, points: np.ndarray, **style: Any) -> Any:
-    n = len(points)
-    size, alpha = (18, 1) if n <= ALL else (max(3, 18 * (ALL / n) ** 0.4), 0.6)
-    return ax.scatter(points[:, 0], points[:, 1], s=size, alpha=alpha, zorder=3, rasterized=n > 5000, **style)
+    return fit, index, where
 
 
 def _outermost(fit: Fit, objects: Any, points: np.ndarray) -> np.ndarray:
@@ -68,7 +49,48 @@ def _label(ax: Axes, *arguments: Any) -> None:
     PointLabels(ax, *arguments)
 
 
-def biplot(fit: Fit, bimension: int = 0, ax: Axes | None = None, *, slice: Any = None, objects: Any = None) -> Axes:
+def _legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+    if entries:
+        handles, words = zip(*entries, strict=True)
+        legend(ax, handles, words, ncols=int(np.clip(70 // (max(map(len, words)) + 6), 1, 6)), **_BELOW)
+
+
+def _share(part: tuple[np.ndarray, ...], whole: tuple[np.ndarray, ...]) -> float:
+    """Return a part's inner product with the whole over the whole's squares, so that the shares add up to one."""
+    (U, M, V), (P, N, Q) = part, whole
+    return float(((U.T @ P @ N) * (M @ V.T @ Q)).sum() / (((P.T @ P @ N) * (N @ Q.T @ Q)).sum() or 1))
+
+
+def _axis_names(fit: Fit, index: int, others: str) -> list[str]:
+    """Name a plane's axes. They are the fit's dimensions only where those come in bimensions."""
+    own = dimension_names(fit) if fit.model.freedom.paired else [f"{others} axis {i + 1}" for i in range(2 * index + 2)]
+    return [text(name) for name in own[2 * index : 2 * index + 2]]
+
+
+def _receivers(ax: Axes, scatter: Scatter, columns: np.ndarray, angle: float) -> list[tuple[Any, str]]:
+    """Draw the objects as receivers; return the legend's entries for both roles."""
+    edges = RED if scatter.groups is None else [scatter.color(i) for i in range(len(columns))]
+    dots(ax, columns, len(columns), marker="^", facecolors="none", edgecolors=edges, linewidths=0.8, gid="columns")
+    # A receiver is known by the arc from its sender while arcs are short, and needs its own label after that.
+    if angle < _SHORT_ARC:
+        turns = np.exp(-1j * np.radians(np.linspace(0, angle, 8)))
+        arcs = turns[:, None] * (scatter.points[scatter.named] @ [1, 1j])[None]
+        ax.plot(arcs.real, arcs.imag, color=FAINT, linewidth=0.8, zorder=1)
+    sender, receiver = (BLUE, RED) if scatter.groups is None else (GREY, GREY)
+    return [(symbol(sender, "o"), "as sender (row)"), (symbol(receiver, "^", filled=False), "as receiver (column)")]
+
+
+def biplot(
+    fit: Fit,
+    bimension: int = 0,
+    ax: Axes | None = None,
+    *,
+    slice: Any = None,
+    objects: Any = None,
+    groups: Any = None,
+    ellipses: Any = None,
+    receivers: bool = True,
+) -> Axes:
     """Draw the objects as senders and, turned by the bimension's angle, as receivers (Kiers & Takane, 1994).
 
     The inner product of sender i and receiver j is the bimension's part of cell (i, j).
@@ -84,6 +106,12 @@ def biplot(fit: Fit, bimension: int = 0, ax: Axes | None = None, *, slice: Any =
         For a three-way fit. By default the mean of the slices is drawn.
     objects : list of labels, optional
         The objects to name. By default all, or of more than 60 the 40 farthest from the origin.
+    groups : dict or Series from labels to groups, or list, optional
+        Colours the objects by group.
+    ellipses : the report of `bootstrap`, optional
+        Draws a confidence ellipse around each named sender.
+    receivers : bool
+        False draws the senders only.
 
     Examples
     --------
@@ -91,26 +119,31 @@ def biplot(fit: Fit, bimension: int = 0, ax: Axes | None = None, *, slice: Any =
     >>> jd.plot.biplot(jd.gipscal([[2.0, 1], [-1, 2]], 2, constant=False)).get_title()
     'Bimension 1: δ = 0.5, angle 26.6°'
     """
-    fit, index, title = _one_table(fit, bimension, slice, "biplot")
+    fit, index, where = _one_table(fit, bimension, slice, "biplot")
     planes = bimensions(fit)
     rows, columns, delta, angle = (
         np.asarray(x, float)[index] for x in (planes.rows, planes.columns, planes.delta, planes.angle)
     )
-    named, both = _outermost(fit, objects, rows), np.vstack([rows, columns])
-    ax = _plane(ax, both)
-    senders = _dots(ax, rows, color=BLUE, linewidths=0, gid="rows")
-    receivers = _dots(ax, columns, marker="^", facecolors="none", edgecolors=RED, linewidths=0.8, gid="columns")
-    # A receiver is known by the arc from its sender while arcs are short, and needs its own label after that.
-    if angle < 20:
-        arcs = np.exp(-1j * np.radians(np.linspace(0, angle, 8)))[:, None] * (rows[named] @ [1, 1j])[None]
-        ax.plot(arcs.real, arcs.imag, color=FAINT, linewidth=0.8, zorder=1)
-    apart = np.hypot(*(rows - columns)[named].T) > (0.06 * np.ptp(both, axis=0).max() if angle < 20 else 0)
-    order = [(i, side) for i, twice in zip(named, apart, strict=True) for side in range(1 + twice)]
-    styles = [{"color": BLUE}, {"color": RED, "fontstyle": "italic"}]
-    caption(ax, f"{title}: δ = {figure(delta)}, angle {angle:.1f}°", f"dim{2 * index + 1}", f"dim{2 * index + 2}")
-    legend(ax, [senders, receivers], ["as sender (row)", "as receiver (column)"], ncols=2, **_BELOW)
+    named, both = _outermost(fit, objects, rows), np.vstack([rows, columns] if flag(receivers, "receivers") else [rows])
+    scatter = Scatter(fit, rows, named, groups, ellipses)
+    ax = plane(ax, np.vstack([both, scatter.extent()]))
+    entries = scatter.draw(ax, "rows")
+    _legend(ax, (_receivers(ax, scatter, columns, angle) if receivers else []) + entries)
+    A, R = np.asarray(fit.A, float), np.asarray(fit.R, float)
+    shares = [_share((rows[:, [i]], np.eye(1), columns[:, [i]]), (A, R, A)) for i in range(2)]
+    x, y = (
+        f"{name} ({share:z.1%} of the fit)"
+        for name, share in zip(_axis_names(fit, index, "GIPSCAL"), shares, strict=True)
+    )
+    fit_caption(ax, fit, f"Bimension {index + 1}", f"{where}: δ = {figure(delta)}, angle {angle:.1f}°", x, y)
+    apart = np.hypot(*(rows - columns)[named].T) > (0.06 * np.ptp(both, axis=0).max() if angle < _SHORT_ARC else 0)
+    order = [(i, side) for i, twice in zip(named, apart & receivers, strict=True) for side in range(1 + twice)]
+    styles = [
+        {"color": scatter.color(i, RED), "fontstyle": "italic"} if side else {"color": scatter.color(i)}
+        for i, side in order
+    ]
     points = both[[i + side * len(rows) for i, side in order]]
-    _label(ax, points, [text(names(fit)[i]) for i, _ in order], [styles[side] for _, side in order], both)
+    _label(ax, points, [text(names(fit)[i]) for i, _ in order], styles, both)
     return ax
 
 
@@ -141,8 +174,8 @@ def _flow(ax: Axes) -> None:
     ax.text(0.99, 0.01, words, transform=ax.transAxes, ha="right", va="bottom", fontsize=SMALL_FONT, color=GREY)
 
 
-def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> None:
-    """Shade the triangle of a pair, with an arrow from the one that sends more."""
+def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> tuple[Any, str]:
+    """Shade the triangle of a pair, with an arrow from the one that sends more; return its entry in the legend."""
     skew = weight * float(np.linalg.det(corners))
     if skew < 0:
         corners, pair, skew = corners[::-1], pair[::-1], -skew
@@ -151,11 +184,19 @@ def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> 
         arrow = {"arrowstyle": "-|>", "color": RED, "linewidth": 1.4, "shrinkA": 2, "shrinkB": 2}
         ax.annotate("", tuple(corners[1]), tuple(corners[0]), arrowprops=arrow, gid="direction")
     rule = "2 × area" if weight == 1 else "2δ × area"
-    legend(ax, [shade], [f"{pair[0]} → {pair[1]}: skew part {figure(skew)} ({rule})"], **_BELOW)
+    return shade, f"{pair[0]} → {pair[1]}: skew part {figure(skew)} ({rule})"
 
 
 def bimension(
-    fit: Fit, bimension: int = 0, pair: Any = None, ax: Axes | None = None, *, slice: Any = None, objects: Any = None
+    fit: Fit,
+    bimension: int = 0,
+    pair: Any = None,
+    ax: Axes | None = None,
+    *,
+    slice: Any = None,
+    objects: Any = None,
+    groups: Any = None,
+    ellipses: Any = None,
 ) -> Axes:
     """Draw a plane in which areas are asymmetries (Gower, 1977).
 
@@ -171,7 +212,7 @@ def bimension(
         Counted from zero.
     pair : two labels, optional
         Shades their triangle and shows which of them sends more.
-    ax, slice, objects
+    ax, slice, objects, groups, ellipses
         As for `biplot`.
 
     Examples
@@ -181,21 +222,23 @@ def bimension(
     >>> ax.get_legend().get_texts()[0].get_text()
     '0 → 1: skew part 1 (2δ × area)'
     """
-    fit, index, title = _one_table(fit, bimension, slice, "bimension")
+    fit, index, where = _one_table(fit, bimension, slice, "bimension")
     ends = [] if pair is None else locate(pair, fit.labels, len(fit.A), "pair")
     if pair is not None and (len(ends) != 2 or ends[0] == ends[1]):
         raise ValueError(f"pair must be two different objects, as in pair=('a', 'b'), but is {pair!r}.")
     points, weight, size = _areas(fit, index)
     named = list(dict.fromkeys([*ends, *_outermost(fit, objects, points)]))
-    ax = _plane(ax, points)
-    _dots(ax, points, color=BLUE, linewidths=0, gid="objects")
+    scatter = Scatter(fit, points, named, groups, ellipses)
+    ax = plane(ax, scatter.extent())
+    entries = scatter.draw(ax, "objects")
     _flow(ax)
-    if ends:
-        _triangle(ax, points[ends], [text(names(fit)[i]) for i in ends], weight)
-    own = fit.model.freedom.paired
-    x, y = (f"{'dim' if own else 'skew axis '}{2 * index + i}" for i in (1, 2))
-    caption(ax, f"{title}: {size}", x, y)
-    styles = [{"color": INK, "fontweight": "bold" if i in ends else "normal"} for i in named]
+    _legend(ax, ([_triangle(ax, points[ends], [text(names(fit)[i]) for i in ends], weight)] if ends else []) + entries)
+    A, R = np.asarray(fit.A, float), np.asarray(fit.R, float)
+    share = _share((points, weight * np.array([[0, 1], [-1, 0]]), points), (A, (R - R.T) / 2, A))
+    x, y = _axis_names(fit, index, "skew")
+    x += f" (the plane has {share:z.1%} of the fitted skew part)"
+    fit_caption(ax, fit, f"Bimension {index + 1}", f"{where}: {size}", x, y)
+    styles = [{"color": scatter.color(i, INK), "fontweight": "bold" if i in ends else "normal"} for i in named]
     corners = np.vstack([[0, 0], points[ends]])
     outline = np.linspace(corners, np.roll(corners, 1, axis=0), 60 if ends else 0).reshape(-1, 2)
     _label(ax, points[named], [text(names(fit)[i]) for i in named], styles, np.vstack([points, outline]))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from jaxdedicom.methods.gradient import Gradient
 from jaxdedicom.models.catalog import FAMILIES, compile_side_by_side, unwrapped
 from jaxdedicom.verify.measures import (
     GRADIENT_STEPS,
+    Check,
     Fitter,
     Limits,
     Verdict,
@@ -33,7 +34,6 @@ from jaxdedicom.verify.measures import (
     largest_rise,
     problem_options,
     quiet,
-    report,
     share,
     undecided,
 )
@@ -48,7 +48,7 @@ _ASIDE = 1e-3
 
 @pytree
 @dataclass(frozen=True, eq=False, repr=False)
-class CrossCheck:
+class CrossCheck(Check):
     """The result of `cross_check`, a pytree. Changes of the loss are shares of the table's sum of squares.
 
     Attributes
@@ -84,6 +84,16 @@ class CrossCheck:
     curvature: Array
     misreported: dict[str, Array]
     same_table: Array
+    _name: ClassVar[str] = "cross-check"
+    _figures_shown: ClassVar[tuple[str, ...]] = (
+        "better_optimum",
+        "gradient",
+        "curvature",
+        "loss_error",
+        "improvement",
+        "rise",
+        "difference",
+    )
 
     def _verdicts(self) -> list[Verdict]:
         limits, stationary = Limits.of(self.gradient), self.gradient <= Limits.of(self.gradient).gradient
@@ -151,9 +161,6 @@ class CrossCheck:
             history + (f"; method {fit.method!r} is not monotone" if rose and not fit.monotone else ""),
         ]
         return [*zip(self._verdicts(), texts, strict=True), (None, self._comparison())]
-
-    def __repr__(self) -> str:
-        return report("cross-check", self, CrossCheck._lines)
 
 
 def _as_start(fit: Fit, aside: float = 0) -> Fit:

@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from operator import and_, or_
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxdedicom.core.status import ConvergenceWarning
+from jaxdedicom.data.grids import Grid, Report, has_values, in_notebook, members, paragraphs
 from jaxdedicom.data.messages import UndeterminedWarning
-from jaxdedicom.data.tracing import array_module, traced
+from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.compiling import unwatched
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.linalg.small import eps
@@ -103,13 +104,40 @@ def undecided(verdicts: Sequence[Verdict]) -> Array:
     return ~(all_held(verdicts) | reduce(or_, (verdict.failed for verdict in verdicts)))
 
 
-def report(name: str, check: Any, lines: Callable[[Any], list[tuple[Verdict | None, str]]]) -> str:
-    """Lay out a report; each line has its verdict, or None where it only informs."""
-    if traced(check):
-        return f"{name} (values not available)"
-    check = jax.device_get(check)
-    passed, unsure = np.asarray(check.passed), np.asarray(check.inconclusive)
-    if passed.ndim:
-        return f"{name}: {passed.sum()} of {passed.size} passed" + f", {unsure.sum()} inconclusive" * bool(unsure.any())
-    marks = [f"  {verdict.mark if verdict else 'note':<4}  {text}" for verdict, text in lines(check)]
-    return "\n".join([f"{name}: {'PASSED' if passed else 'inconclusive' if unsure else 'FAILED'}", *marks])
+class Check(Report):
+    """The report of a check. A subclass has `passed` and `inconclusive`, and says what it found in `_lines`."""
+
+    _name: ClassVar[str]
+    _figures_shown: ClassVar[tuple[str, ...]]
+
+    def _lines(self) -> list[tuple[Verdict | None, str]]:
+        """Return each finding with its verdict, or with None where it only informs."""
+        raise NotImplementedError
+
+    def _outcome(self) -> tuple[str, list[tuple[str, str]]]:
+        """Return the overall verdict, and for a single check the mark and text of each finding."""
+        check = jax.device_get(self)
+        passed, unsure = np.asarray(check.passed), np.asarray(check.inconclusive)
+        if passed.ndim:
+            doubts = f", {unsure.sum()} inconclusive" * bool(unsure.any())
+            return f"{self._name}: {passed.sum()} of {passed.size} passed{doubts}", []
+        findings = [(verdict.mark if verdict else "note", text) for verdict, text in check._lines()]
+        return f"{self._name}: {'PASSED' if passed else 'inconclusive' if unsure else 'FAILED'}", findings
+
+    def _grid(self) -> Grid:
+        check = jax.device_get(self)
+        names = ("passed", "inconclusive", *self._figures_shown)
+        return members({name: getattr(check, name) for name in names}, np.shape(check.passed))
+
+    def _repr_html_(self) -> str | None:
+        if not has_values(self):
+            return None
+        verdict, findings = self._outcome()
+        table = Grid({}, ["result", "finding"], np.array(findings, object)).html() if findings else ""
+        return in_notebook(paragraphs([verdict]) + table)
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return f"{self._name} (values not available)"
+        verdict, findings = self._outcome()
+        return "\n".join([verdict, *(f"  {mark:<4}  {text}" for mark, text in findings)])

@@ -92,5 +92,9 @@ def misreported(xp: Any, fit: Fit, measured: Fit, sums: Sums, table: Table, meth
     if not likelihood:
         # The logarithm of a loss that is only rounding has no digits to compare.
         right["log_likelihood"] = right.get("log_likelihood", True) | (sums.loss <= 1000 * slack)
+    if fit.shares is not None and measured.shares is not None:
+        # A share of a faint part magnifies the rounding of the parameters.
+        pairs = zip(fit.shares, measured.shares, strict=True)
+        right["shares"] = xp.stack([_agree(xp, a, b, limits.gradient**0.5 * (1 + xp.abs(b))) for a, b in pairs]).all()
     right["baseline"] = _baselines_agree(xp, fit, measured, limits.gradient)
     return {name: xp.logical_not(ok) for name, ok in right.items()}

@@ -1,7 +1,7 @@
 """Check one update step: does it lower the loss, and are its fixed points the stationary points?"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxdedicom.linalg.small import divide, eps
 from jaxdedicom.methods import Update
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.verify.measures import (
+    Check,
     Fitter,
     Limits,
     Verdict,
@@ -27,7 +28,6 @@ from jaxdedicom.verify.measures import (
     gradient_options,
     largest_rise,
     quiet,
-    report,
     undecided,
 )
 from jaxdedicom.verify.watchers import Stretched, Witnessed
@@ -35,7 +35,7 @@ from jaxdedicom.verify.watchers import Stretched, Witnessed
 
 @pytree
 @dataclass(frozen=True, eq=False, repr=False)
-class StepCheck:
+class StepCheck(Check):
     """The result of `check_step`, a pytree. Changes of the loss are shares of the table's sum of squares.
 
     Attributes
@@ -65,6 +65,16 @@ class StepCheck:
     misstated: Array
     n_rested: Array
     n_probed: Array
+    _name: ClassVar[str] = "step check"
+    _figures_shown: ClassVar[tuple[str, ...]] = (
+        "rise",
+        "gradient",
+        "departure",
+        "move",
+        "misstated",
+        "n_rested",
+        "n_probed",
+    )
 
     def _verdicts(self) -> list[Verdict]:
         limits = Limits.of(self.rise)
@@ -110,9 +120,6 @@ class StepCheck:
             *[(truthful, misstated)] * bool(truthful.failed),
             (None, f"{self.fits.converged.sum()} of {len(status)} runs converged, {moving} still moving"),
         ]
-
-    def __repr__(self) -> str:
-        return report("step check", self, StepCheck._lines)
 
 
 def _judged(fit: Fit, followed: Fit, optimum: Fit) -> dict[str, Array]:

@@ -264,6 +264,7 @@ def test_a_gravity_model_from_files(run):
     assert found["coefficients"] == {"steps": pytest.approx(float(expected.coefficients["steps"]))}
     assert {path.name for path in Path("results").iterdir()} == {
         "fit.npz",
+        *("fitted.csv", "residuals.csv", "pearson_residuals.csv", "object_fit.csv", "report.html"),
         "summary.txt",
         "objects.csv",
         "residuals.png",

@@ -156,3 +156,28 @@ def test_bad_cell_under_a_trace_does_not_pass_for_missing(transform):
     result = jax.jit(transform)(np.where(X == 16, -1, HOLES))
     assert_array_equal(np.isinf(result), X == 16)
     assert_array_equal(np.isnan(result), np.isnan(HOLES))
+
+
+def test_pearsons_residuals_are_those_of_independence_or_quasi_independence():
+    from scipy.stats import chi2_contingency
+
+    X = np.random.default_rng(0).poisson(20, (5, 5)).astype(float)
+    expected = chi2_contingency(X).expected_freq
+    np.testing.assert_allclose(jd.pearson_residuals(X), (X - expected) / expected**0.5)
+    movers = np.outer([1.0, 2, 3, 4, 0], [5.0, 1, 2, 2, 3]) + 50 * np.eye(5)
+    for transform in (jd.pearson_residuals, jax.jit(jd.pearson_residuals, static_argnames="diagonal")):
+        np.testing.assert_allclose(transform(movers, diagonal=False), np.where(np.eye(5), np.nan, 0), atol=1e-9)
+
+
+def test_standardized_margins_are_one_and_keep_the_odds_ratios():
+    X = np.random.default_rng(0).gamma(1, size=(2, 5, 5)) * np.geomspace(1, 1e4, 5)[None, None]
+    scaled = jd.standardize_margins(X)
+    np.testing.assert_allclose([scaled.sum(1), scaled.sum(2)], 1)
+    np.testing.assert_allclose(jd.double_center(np.log(scaled / X)), 0, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(jd.standardize_margins)(X), scaled)
+    impossible = np.array([[0.0, 1, 1], [1, 0, 0], [1, 0, 0]])
+    with pytest.raises(ValueError, match="too many zeros"):
+        jd.standardize_margins(impossible)
+    assert np.isinf(jax.jit(jd.standardize_margins)(impossible)).all()
+    with pytest.raises(ValueError, match="negative"):
+        jd.standardize_margins(-X)

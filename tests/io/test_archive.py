@@ -147,6 +147,8 @@ def test_the_format_covers_every_class_and_field_of_the_library():
         "fitter",
         "method",
         "monotone",
+        "shares",
+        "dimensions",
     }
     assert {field.name for field in fields(jd.Fit)} == {*others, *archive._RECORD, *archive._PROBLEM}
 
@@ -157,6 +159,16 @@ def test_a_file_of_version_1_still_loads_and_can_be_saved_again(path):
     assert header_of(VERSION_1)["version"] == 1
     assert_same(jd.load(VERSION_1), expected)
     assert_same(reloaded(jd.load(VERSION_1), path), expected)
+
+
+def test_a_file_of_version_2_still_loads_and_can_be_saved_again(path):
+    old = VERSION_1.with_name("fit_version_2.npz")
+    fit = jd.load(old)
+    assert header_of(old)["version"] == 2
+    assert (fit.labels, fit.shares, fit.dimensions, fit.df, fit.ridge) == (("a", "b", "c"), None, None, 2, 0.01)
+    figures = [fit.loss, fit.coefficients["z"], fit.predict("a", "b"), fit.baseline.loss.size]
+    np.testing.assert_allclose(figures, [1.34451275, 1.37076856, 2.94196600, 4])
+    assert_same(reloaded(fit, path), fit)
 
 
 def test_float64_keeps_its_digits_while_x64_is_off(path):
@@ -264,7 +276,7 @@ def test_a_changed_byte_is_refused_or_harmless(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3, "model": None}, "version 3, newer.*Upgrade"),
+        ({"version": 4, "model": None}, "version 4, newer.*Upgrade"),
         ({"model": {"type": "later"}}, "model 'later'.*Upgrade"),
         ({"format": "other"}, "not a saved fit"),
         ({"labels": ["a"]}, "model/A has shape"),

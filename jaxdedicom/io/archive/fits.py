@@ -17,8 +17,9 @@ import numpy as np
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
 from jaxdedicom.constraints.subspace import Subspace
-from jaxdedicom.core.description import OBJECTS, SLICES
+from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.core.shares import Shares
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.data.messages import Advice, Message, message_of
 from jaxdedicom.data.tracing import traced
@@ -35,11 +36,13 @@ from jaxdedicom.models.minres import MinresModel
 from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 
-_FORMAT, _VERSION = "jaxdedicom-fit", 2
+_FORMAT, _VERSION = "jaxdedicom-fit", 3
 _RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")
 _STARTS = ("objective", "status", "n_iter")
 _PROBLEM = ("ridge", "diagonal", "n_observed", "df", "log_likelihood")
 """What format 2 adds, with the baseline. A fit that was read from format 1 has none, and is written without them."""
+_SHARES = ("centered", "symmetric", "skew")
+"""What format 3 adds, with the names of the dimensions."""
 _BIASED = ("A", "R", "row_bias", "column_bias")
 # Tag: the class, its arrays and its settings.
 _MODELS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
@@ -120,6 +123,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     arrays |= {f"model/{name}": getattr(fit.model, name) for name in parameters}
     arrays |= {f"starts/{name}": getattr(fit.starts, name) for name in _STARTS}
     arrays |= {f"details/{name}": x for name, x in fit.details.items()}
+    arrays |= {f"shares/{name}": getattr(fit.shares, name) for name in _SHARES if fit.shares is not None}
     header = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -133,6 +137,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "details": list(fit.details),
         "labels": encode_labels(fit.labels),
         "slices": encode_labels(fit.slices),
+        "dimensions": encode_labels(fit.dimensions),
+        "shares": fit.shares is not None,
     }
     arrays = {name: np.asarray(x) for name, x in arrays.items()}
     for name, x in arrays.items():
@@ -284,6 +290,7 @@ def _read(archive: Mapping[str, Any]) -> Fit:
     kind, parameters, settings = _known(header["model"]["type"], _MODELS, "model")
     arrays = {name: _array(archive, f"model/{name}") for name in parameters}
     known = [name for name in _PROBLEM if header["version"] > 1 and name in header["problem"]]
+    has_shares = header["version"] > 2 and header["shares"]
     fit = Fit(
         model=kind(**arrays, **{name: header["model"][name] for name in settings}),
         starts=Starts(*(_array(archive, f"starts/{name}") for name in _STARTS)),
@@ -292,6 +299,8 @@ def _read(archive: Mapping[str, Any]) -> Fit:
         baseline=_read_baseline(header["baseline"] if header["version"] > 1 else None, archive),
         labels=decode_labels(header["labels"]),
         slices=decode_labels(header["slices"]),
+        dimensions=decode_labels(header["dimensions"]) if header["version"] > 2 else None,
+        shares=Shares(*(_array(archive, f"shares/{name}") for name in _SHARES)) if has_shares else None,
         fitter=header["fitter"],
         method=header["method"],
         monotone=header["monotone"],
@@ -302,7 +311,8 @@ def _read(archive: Mapping[str, Any]) -> Fit:
 
 
 def _check_shapes(fit: Fit) -> None:
-    sizes = {axis: len(names) for axis, names in ((OBJECTS, fit.labels), (SLICES, fit.slices)) if names is not None}
+    named = {OBJECTS: fit.labels, SLICES: fit.slices, DIMENSIONS: fit.dimensions}
+    sizes = {axis: len(names) for axis, names in named.items() if names is not None}
     for name, x in fit.model.parameters().items():
         shape, axes = x.shape, fit.model.axes[name]
         own = shape[fit.loss.ndim :]

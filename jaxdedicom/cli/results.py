@@ -1,0 +1,119 @@
+"""What ``fit`` found, as the tables, figures and page that ``--out`` writes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxdedicom as jd
+from jaxdedicom.analysis.residuals import Comparison
+from jaxdedicom.cli.report import reworded_summary
+from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.data.grids import Grid, grid_of, paragraphs
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.parameters import parameter_grids, per_object
+from jaxdedicom.fitting.summary import headline, parameters_html
+from jaxdedicom.inference.reports import intervals_html
+from jaxdedicom.plot.points import LEAST_REPLICATES
+from jaxdedicom.report.frames import cell_grids, largest_residuals, object_grid
+from jaxdedicom.report.page import page, verbatim
+
+_MOST_CELLS = 500**2
+"""A larger table gets only its largest residuals."""
+_ROWS = 100
+_LARGEST_ON_PAGE = 20
+
+
+class Figure(NamedTuple):
+    """A plot to try. Whether a fit has an `optional` one depends on its values, so a refusal is no fault."""
+
+    name: str
+    draw: Callable[[], Any]
+    caption: str
+    optional: bool = False
+
+
+@dataclass
+class Results:
+    """A fit with all that belongs to it."""
+
+    fit: Fit
+    table: Any
+    weights: Any
+    notes: list[str]
+    check: Any = None
+    intervals: Any = None
+
+    @cached_property
+    def _comparison(self) -> Comparison:
+        return Comparison(jax.device_get(self.fit), self.table, self.weights)
+
+    @cached_property
+    def _objects(self) -> Grid:
+        return object_grid(self._comparison)
+
+    @cached_property
+    def _largest(self) -> Grid:
+        return largest_residuals(self._comparison)
+
+    def parameter_files(self) -> dict[str, Grid]:
+        """Return the CSV files that need only the fit, by name."""
+        model, grids = self.fit.model, parameter_grids(jax.device_get(self.fit))
+        names = {"A": "loadings", "R": "relations", model.slice_weights: "slice_weights"}
+        names |= dict.fromkeys(model.loadings[1:], "receiver_loadings")
+        files = {f"{names[name]}.csv": grid for name, grid in grids.items() if name in names}
+        if each := per_object(self.fit):
+            files["objects.csv"] = Grid.of_columns({"object": self.fit.labels or range(len(self.fit.A))}, each)
+        return files if self.intervals is None else files | {"intervals.csv": grid_of(self.intervals)}
+
+    def cell_files(self) -> dict[str, Grid]:
+        """Return the CSV files that compare the fit with the table, by name."""
+        cells = cell_grids(self._comparison.fit, self._comparison, _MOST_CELLS) or {"residuals": self._largest}
+        return {f"{name}.csv": grid for name, grid in ({"object_fit": self._objects} | cells).items()}
+
+    def figures(self) -> Iterator[Figure]:
+        """List each plot that the model may have."""
+        fit, plot, flat = self.fit, jd.plot, not self.fit.A.size
+        yield Figure("loadings", partial(plot.loadings, fit), "How much each object belongs to each dimension.", flat)
+        yield Figure("relations", partial(plot.relations, fit), "What each dimension sends to each other one.", flat)
+        if fit.model.slice_weights:
+            yield Figure("slice_weights", partial(plot.slice_weights, fit), "Each dimension's weight by slice.", flat)
+        enough = self.intervals is not None and len(self.intervals.replicates.get("A", ())) >= LEAST_REPLICATES
+        ellipses = self.intervals if enough else None
+        for plane in range(fit.A.shape[1] // 2):
+            caption = "Much flows from a sender to a receiver that lies far out in the same direction."
+            yield Figure(f"biplot{plane + 1}", partial(plot.biplot, fit, plane, ellipses=ellipses), caption, True)
+            caption = "The triangle of two objects and the origin has an area in proportion to their asymmetry."
+            yield Figure(f"bimension{plane + 1}", partial(plot.bimension, fit, plane, ellipses=ellipses), caption, True)
+        caption = "Blue where the table exceeds the fit, and grey where a cell was left out."
+        yield Figure("residuals", partial(plot.residuals, fit, self.table), caption)
+        yield Figure("history", partial(plot.histories, fit), "The objective at each iteration of the best start.")
+
+    def page(self, source: str, call: str, warnings: list[str], pictures: list[str]) -> str:
+        """Return report.html."""
+        fit = jax.device_get(self.fit)
+        verdict = [] if self.check is None or self.check.passed else [str(self.check).splitlines()[0]]
+        largest = replace(
+            self._largest,
+            index={k: x[:_LARGEST_ON_PAGE] for k, x in self._largest.index.items()},
+            values=self._largest.values[:_LARGEST_ON_PAGE],
+        )
+        unchecked = paragraphs(
+            ["The fit was not checked against an independent gradient fit. --cross-check does that."]
+        )
+        versions = f"jaxdedicom {jd.__version__}, JAX {jax.__version__}, NumPy {np.__version__}"
+        sections = {
+            "Summary": paragraphs(reworded_summary("\n".join(headline(fit)), fit).splitlines()),
+            "Check": unchecked if self.check is None else verbatim(with_flags(str(self.check))),
+            "Figures": "".join(pictures),
+            "Parameters": parameters_html(fit, most=_ROWS),
+            "Intervals": "" if self.intervals is None else intervals_html(self.intervals, most=_ROWS),
+            "Objects": self._objects.html("The fit of each object's row and column", _ROWS),
+            "Largest residuals": largest.html("The cells that add most to the loss"),
+            "The call": verbatim(call) + paragraphs([*self.notes, versions]),
+        }
+        return page(f"{fit.fitter} of {Path(source).name}, rank {fit.A.shape[1]}", [*warnings, *verdict], sections)

@@ -1,0 +1,85 @@
+"""Why a fit did not converge, with only the remedies that apply to it."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdedicom.core.description import OBJECTS, Freedom, Part
+from jaxdedicom.core.status import Status
+from jaxdedicom.data.messages import CONTINUE, USE_FLOAT64, Argument, Message
+from jaxdedicom.data.tracing import traced
+
+_ONLY_PAIRS = (Freedom.SKEW_PLANES, Freedom.UNITARY)
+"""A model with one of these freedoms has an even rank."""
+
+
+def either(remedies: list[str]) -> str:
+    """Join remedies into one clause."""
+    return " or ".join(filter(None, [", ".join(remedies[:-1]), *remedies[-1:]]))
+
+
+def sentence(clause: str) -> str:
+    """Return a clause as a sentence that follows another, or nothing for nothing."""
+    return f" {clause[0].upper()}{clause[1:]}." if clause else ""
+
+
+def against_runaways(fit: Any, may_lower_rank: bool = True) -> list[str]:
+    """Return what would hold the dimensions of a fit, or of a batch, that run off."""
+    rank, ridge = fit.A.shape[-1], 0 if fit.ridge is None or traced(fit.ridge) else float(np.max(np.asarray(fit.ridge)))
+    stronger = f"raise the ridge (try ridge={10 * ridge:.3g})" if ridge > 0 else "add a ridge (try ridge=1e-3)"
+    lowest = 0 if fit.baseline is not None else 1 + (fit.model.freedom in _ONLY_PAIRS)
+    return [stronger] * (rank > 0) + ["lower the rank"] * (may_lower_rank and rank > lowest)
+
+
+def _degenerate(fit: Any) -> str:
+    separated = fit.baseline is not None and not fit.baseline.loss.scalable
+    cause = "the loss keeps falling as parameters or unobserved cells grow without bound."
+    if separated:
+        cause = "some cells are separated, so that the deviance keeps falling as parameters grow without bound."
+    others = [fit.model.remedy_for_drift(), *(own.remedy_for_drift() for own in _constraints(fit))]
+    if separated and fit.coefficients:
+        others.append("a ridge does not hold a coefficient: leave out a covariate that predicts some cells perfectly")
+    remedies = "".join(map(sentence, dict.fromkeys([either(against_runaways(fit)), *others])))
+    return f"The solution is degenerate and did not converge: {cause}{remedies or ' Use fewer effects.'}"
+
+
+def _constraints(fit: Any) -> list[Any]:
+    return [own for own in (fit.constraint if isinstance(fit.constraint, tuple) else [fit.constraint]) if own]
+
+
+def explained_status(status: Status, fit: Any) -> str:
+    """Return what a status means for a fit, or for those of a batch that have it, and what to do."""
+    if status == Status.DEGENERATE:
+        return _degenerate(fit)
+    faster = ", or use method='auto'" * (fit.method != "auto")
+    if status == Status.MAX_ITER:
+        holding = either(against_runaways(fit))
+        growing = f" If the parameters keep growing, {holding}." if holding else ""
+        limit = "The fit did not converge within the iteration limit. Raise max_iter, or continue with "
+        return Message(limit, CONTINUE, faster, ".", growing)
+    if status == Status.STALLED:
+        stalled = "The fit stalled and did not converge: the loss no longer changes, but stationarity is above tol. "
+        return Message(
+            stalled, "Raise ", Argument("tol"), USE_FLOAT64 if fit.loss.dtype == np.float32 else "", faster, "."
+        )
+    return status.message
+
+
+def _is_heavy_tailed(cells: np.ndarray) -> bool:
+    """Tell whether a table is non-negative, with half of its squares in under a twentieth of its non-zero cells."""
+    squares = np.sort((cells[cells != 0] / np.abs(cells).max(initial=1e-30)) ** 2)
+    return bool(cells.min() >= 0 and squares[len(squares) - len(squares) // 20 :].sum() > squares.sum() / 2)
+
+
+def for_failed_refits(fit: Any, status: np.ndarray, cells: np.ndarray, may_lower_rank: bool = True) -> str:
+    """Return the sentences that suit folds or replicates of a table which ended with these statuses."""
+    ran_off, remedies = (status == Status.DEGENERATE).any(), []
+    if ran_off or (status == Status.MAX_ITER).any():
+        remedies = against_runaways(fit, may_lower_rank) + ["raise max_iter"] * bool((status == Status.MAX_ITER).any())
+    usual = either(remedies + ["raise tol"] * bool((status == Status.STALLED).any()))
+    takes_a_loss = fit.model.part is Part.WHOLE and not fit.model.with_axes(OBJECTS)
+    if ran_off and (fit.baseline is None or fit.baseline.loss.scalable) and _is_heavy_tailed(cells):
+        likelihood = ["fit counts with loss='poisson'"] * takes_a_loss
+        milder = either([*likelihood, "take the table's square root or logarithm"])
+        return f" A few large cells dominate the sum of squares, so {milder}.{sentence(f'otherwise {usual}')}"
+    return sentence(usual)

@@ -1,0 +1,36 @@
+"""Scaling the rows and columns of a non-negative table to given sums (Deming & Stephan, 1940)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_SWEEPS, _TRACED_SWEEPS = 20_000, 1000
+
+
+def scaled_to(table: Any, rows: Any, columns: Any) -> tuple[Any, Any]:
+    """Return the table scaled to these sums, and for each slice whether it got there.
+
+    NumPy sweeps until it does. Under a trace the number of sweeps is fixed, so that they can be differentiated.
+    """
+    xp: Any = np if isinstance(table, np.ndarray) else jnp
+    precision = float(np.finfo(table.dtype).eps)
+
+    def sweep(table: Any) -> Any:
+        for axis, wanted in ((-2, columns), (-1, rows)):
+            sums = table.sum(axis, keepdims=True)
+            table = table * (wanted / xp.where(sums > 0, sums, 1))
+        return table
+
+    def within(table: Any, share: float) -> Any:
+        return (xp.abs(table.sum(-2, keepdims=True) - columns) <= share * columns).all((-2, -1), keepdims=True)
+
+    if xp is jnp:
+        table = lax.fori_loop(0, _TRACED_SWEEPS, lambda _, table: sweep(table), table)
+    else:
+        for _ in range(_SWEEPS):
+            table = sweep(table)
+            if within(table, precision**0.8).all():
+                break
+    return table, within(table, precision**0.5)

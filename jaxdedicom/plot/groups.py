@@ -1,0 +1,69 @@
+"""Objects in groups of the user's own."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdedicom.data.conversion import is_frame
+from jaxdedicom.data.labels import distinct, find
+from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.plot.canvas import COLORS, text
+from jaxdedicom.plot.contents import names
+
+_MARKERS = "os"
+_MOST = 2 * len(COLORS)
+
+
+class Groups(NamedTuple):
+    """The groups in the order of their first mention, and each object's number; the last is for those without any."""
+
+    names: list[str]
+    codes: np.ndarray
+
+    def largest(self) -> "Groups":
+        """Keep as many groups as can be told apart in a legend, and put the smallest together."""
+        if len(self.names) <= _MOST:
+            return self
+        sizes = np.bincount(self.codes, minlength=len(self.names) + 1)[:-1]
+        kept = np.sort(np.argsort(-sizes, kind="stable")[:_MOST])
+        codes = np.full(len(self.names) + 1, _MOST)
+        codes[kept] = np.arange(_MOST)
+        return Groups([self.names[i] for i in kept], codes[self.codes])
+
+    def name(self, code: int) -> str:
+        return self.names[code] if code < len(self.names) else "others"
+
+    def color(self, code: int) -> str:
+        return COLORS[code % len(COLORS)] if code < len(self.names) else "#999999"
+
+    def marker(self, code: int) -> str:
+        return _MARKERS[code // len(COLORS) if code < len(self.names) else 0]
+
+
+def _is_missing(group: Any) -> bool:
+    return group is None or str(group) == "<NA>" or group != group
+
+
+def grouped(fit: Fit, groups: Any) -> Groups:
+    """Read `groups`: a dict or Series from labels to groups, or a group for each object in turn."""
+    objects = names(fit)
+    labelled = hasattr(groups, "iloc") and (
+        type(groups.index).__name__ != "RangeIndex" or None not in find(objects, groups.index)
+    )
+    if is_frame(groups) or isinstance(groups, str) or not hasattr(groups, "__len__"):
+        raise ValueError("groups must be a dict or a Series from labels to groups, or list a group for each object.")
+    listed: Any
+    if labelled or isinstance(groups, Mapping):
+        keys, listed = zip(*groups.items(), strict=True) if len(groups) else ((), ())
+        own = [None if i is None else listed[i] for i in find(objects, distinct(keys, "groups"))]
+    else:
+        listed = own = groups.tolist() if hasattr(groups, "tolist") else list(groups)
+    if len(own) != len(objects):
+        raise ValueError(f"groups must have one entry for each of the {len(objects)} objects, but has {len(own)}.")
+    used = {group for group in own if not _is_missing(group)}
+    if not used:
+        raise ValueError("groups has a group for none of the fit's objects. Use their labels as its keys.")
+    listed = getattr(getattr(groups, "cat", None), "categories", listed)
+    number = {group: i for i, group in enumerate(dict.fromkeys(x for x in listed if not _is_missing(x) and x in used))}
+    return Groups(list(map(text, number)), np.array([len(number) if _is_missing(x) else number[x] for x in own]))

@@ -1,0 +1,1 @@
+"""Results as DataFrames and as a web page."""

@@ -1,0 +1,139 @@
+"""Fits as DataFrames."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdedicom.analysis.residuals import Comparison, Fitted
+from jaxdedicom.core.status import Status
+from jaxdedicom.data.grids import Grid
+from jaxdedicom.data.messages import listing
+from jaxdedicom.data.table_grid import cell_names, dense_grid
+from jaxdedicom.fitting.fit import Fit, require_one_fit
+from jaxdedicom.fitting.parameters import parameter_grids, per_object
+
+_MOST_CELLS = 2**24
+_LARGEST = 1000
+
+
+def object_grid(comparison: Comparison) -> Grid:
+    """Return how well each object is fitted as a sender and as a receiver, and its own parameters."""
+    fit, explained, loss = comparison.fit, comparison.explained(), comparison.losses.sum(0)
+    sides = list(enumerate(("sender", "receiver")))
+    figures = {f"{name}_as_{side}": x[i] for name, x in (("explained", explained), ("loss", loss)) for i, side in sides}
+    return Grid.of_columns({"object": fit.labels or range(len(fit.A))}, per_object(fit) | figures)
+
+
+def largest_residuals(comparison: Comparison, count: int = _LARGEST) -> Grid:
+    """Return the cells that add most to the loss."""
+    *at, observed, fitted, pearson = comparison.largest(count).T
+    names = cell_names(comparison.fit, comparison.fitted.stacked, *(x.astype(int) for x in at))
+    figures = {"observed": observed, "fitted": fitted, "residual": observed - fitted}
+    return Grid.of_columns(names, figures | ({"pearson_residual": pearson} if comparison.likelihood else {}))
+
+
+def cell_grids(fit: Fit, comparison: Comparison | None, most_cells: int) -> dict[str, Grid]:
+    """Return the fitted table and any residuals, or nothing if they have more cells than that."""
+    fitted = Fitted(fit)
+    slices, everyone = range(len(fitted.M)), np.arange(fitted.n)
+    if len(slices) * fitted.n**2 > most_cells:
+        return {}
+    tables = {"fitted": np.stack([fitted.rows(k, everyone) for k in slices])}
+    if comparison is not None:
+        blocks = [comparison.rows(k, everyone) for k in slices]
+        tables["residuals"] = np.stack([block.observed - block.fitted for block in blocks])
+        if comparison.likelihood:
+            tables["pearson_residuals"] = np.stack([block.standardized for block in blocks])
+    return {k: dense_grid(x if fitted.stacked else x[0], fit) for k, x in tables.items()}
+
+
+def to_frames(fit: Fit, X: Any = None, *, weights: Any = None) -> dict[str, Any]:
+    """Return a fit as labelled DataFrames of plain floats.
+
+    Parameters
+    ----------
+    fit : Fit
+    X : table, optional
+        The table that was fitted, in any form that the fitters take.
+    weights : table, optional
+        Those of a weighted fit, which does not keep them.
+
+    Returns
+    -------
+    dict of DataFrame
+        "A", "R", the model's other parameters, any "effects" and "coefficients", and "fitted". With `X` also
+        "residuals" (observed minus fitted), "pearson_residuals" under a likelihood, the 1,000 "largest_residuals",
+        and "objects", which has each object's fit as a sender and as a receiver. A stack has its slices one below the
+        other. Past 16.8 million cells, the frames that have every cell are left out.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> table = jd.Table([[1.0, 3], [3, 9]], labels=["a", "b"])
+    >>> jd.to_frames(jd.dedicom(table, 1).name_dimensions(["size"]))["A"].round(2).to_dict()
+    {'size': {'a': 0.32, 'b': 0.95}}
+    """
+    require_one_fit(fit, "to_frames")
+    if X is None and weights is not None:
+        raise ValueError("weights belong to the cells of X. Pass X too, or leave them out.")
+    fit = jax.device_get(fit)
+    comparison = None if X is None else Comparison(fit, X, weights)
+    grids = parameter_grids(fit) | cell_grids(fit, comparison, _MOST_CELLS)
+    if comparison is not None:
+        grids |= {"largest_residuals": largest_residuals(comparison), "objects": object_grid(comparison)}
+    return {name: grid.frame() for name, grid in grids.items()}
+
+
+def _figures(fit: Fit) -> dict[str, Any]:
+    shares = zip(("centered", "symmetric", "skew"), fit.shares or [None] * 3, strict=True)
+    figures = {"rank": fit.A.shape[-1], "explained": fit.explained} | {f"explained_{name}": x for name, x in shares}
+    figures |= {name: getattr(fit, name) for name in ("loss", "df", "dispersion", "log_likelihood", "aic", "bic")}
+    return figures | {"converged": int(fit.status) == Status.CONVERGED}
+
+
+def _doubts(fits: Mapping[Any, Fit]) -> list[str]:
+    """Say what would mislead in a comparison of these fits."""
+    unconverged = [name for name, fit in fits.items() if int(fit.status) != Status.CONVERGED]
+    doubts = [f"{listing(unconverged)} did not converge."] if unconverged else []
+    if len({float(fit.n_observed) for fit in fits.values() if fit.n_observed is not None}) > 1:
+        doubts.append("The fits observe different numbers of cells, so their loss, aic and bic are not comparable.")
+    return doubts
+
+
+def compare(fits: Mapping[Any, Fit]) -> Any:
+    """Return the figures of several fits of one table as a DataFrame of floats, with a row for each.
+
+    Parameters
+    ----------
+    fits : dict from names to Fit
+
+    Returns
+    -------
+    DataFrame
+        "rank", "explained", the three `Fit.shares`, "loss", "df", "dispersion", "log_likelihood", "aic", "bic" and
+        "converged", which is one or zero. Each "explained" is measured against that fit's own loss and effects.
+
+    Warns
+    -----
+    UserWarning
+        If a fit did not converge, or the fits are not of the same cells.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> X = [[3.0, 0], [0, 1]]
+    >>> jd.compare({"one": jd.dedicom(X, 1), "two": jd.dedicom(X, 2)})["explained"].round(2).to_dict()
+    {'one': 0.9, 'two': 1.0}
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise ValueError("fits must be a dict from names to fits, as in compare({'plain': fit, 'skew': other}).")
+    for fit in fits.values():
+        require_one_fit(fit, "compare")
+    for doubt in _doubts(fits):
+        warnings.warn(f"compare: {doubt}", stacklevel=2)
+    rows = [_figures(jax.device_get(fit)) for fit in fits.values()]
+    values = [[np.nan if x is None else float(x) for x in row.values()] for row in rows]
+    return Grid.of_array(values, {"fit": list(fits)}, list(rows[0])).frame()

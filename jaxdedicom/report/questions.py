@@ -1,0 +1,118 @@
+"""Where each object belongs, and whom it is most likely to choose."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdedicom.analysis.residuals import Fitted, best_of, dense_rows, slices_like, spans
+from jaxdedicom.data.arguments import whole_number
+from jaxdedicom.data.conversion import is_frame, is_sparse
+from jaxdedicom.data.grids import Grid
+from jaxdedicom.data.table import Table
+from jaxdedicom.data.table_grid import cell_names
+from jaxdedicom.fitting.fit import Fit, index_of, require_dimensions, require_one_fit
+from jaxdedicom.fitting.parameters import dimension_names
+
+
+def memberships(fit: Fit) -> Any:
+    """Return each object's shares of the dimensions, and its main one, as a DataFrame.
+
+    A share is a squared loading over the sum of the object's squared loadings, once each column of A has length one.
+    It ignores the sign, so rotate a DEDICOM fit first. A GIPSCAL or skew fit has shares of its bimensions, since the
+    axes within those are arbitrary. For a dual-domain fit they are the senders' shares.
+
+    Returns
+    -------
+    DataFrame
+        A column for each dimension, summing to one in each row, and "main". An object without loadings has NaN.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.rotate(jd.dedicom([[9.0, 12, 3], [12, 16, 4], [6, 8, 5]], 2))
+    >>> jd.memberships(fit.name_dimensions(["core", "edge"]))["main"].tolist()
+    ['core', 'core', 'edge']
+    """
+    require_one_fit(fit, "memberships")
+    require_dimensions(fit, "memberships")
+    squares, names = np.asarray(fit.A, float) ** 2, dimension_names(fit)
+    if fit.model.freedom.paired:
+        squares = np.add.reduceat(squares, range(0, len(names), 2), axis=1)
+        names = [f"bimension {i + 1}" for i in range(len(names) // 2)] + names[len(names) // 2 * 2 :]
+    if "main" in names:
+        raise ValueError("A dimension is named 'main', which is the column for each object's main one. Rename it.")
+    squares /= np.where(squares.any(0), squares.sum(0), 1)
+    present = squares.sum(1) > np.finfo(fit.A.dtype).eps ** 2 * 1e4 / len(squares)
+    shares = squares / np.where(present, squares.sum(1), np.nan)[:, None]
+    main = [names[i] if there else None for i, there in zip(squares.argmax(1), present, strict=True)]
+    columns = dict(zip(names, shares.T, strict=True)) | {"main": main}
+    return Grid.of_columns({"object": fit.labels or range(len(shares))}, columns).frame()
+
+
+def _is_table(exclude: Any) -> bool:
+    if isinstance(exclude, (Table, dict)) or is_frame(exclude) or is_sparse(exclude):
+        return True
+    first = exclude[0] if isinstance(exclude, list) and exclude else None
+    return getattr(exclude, "ndim", 0) > 1 or isinstance(first, list) or getattr(first, "ndim", 0) > 0
+
+
+def _positions(names: Any, labels: Any, size: int, what: str) -> np.ndarray:
+    return np.asarray(index_of(list(names) if isinstance(names, (set, frozenset)) else names, labels, size, what))
+
+
+def top_links(fit: Fit, source: Any, k: int = 10, exclude: Any = None, *, slice: Any = None) -> Any:
+    """Return the targets with the largest fitted cells from a source, which is never one of them.
+
+    Only the source's own row is worked out, so the fit may be of any size.
+
+    Parameters
+    ----------
+    fit : Fit
+    source : label, or list of labels
+        Positions for a table without labels.
+    k : int
+        The most targets for each source.
+    exclude : table, or list of labels, optional
+        Leave out the cells that are non-zero in a table, such as the links already known; or these targets.
+    slice : slice name, optional
+        For a stack. Without it all the slices compete.
+
+    Returns
+    -------
+    DataFrame
+        "target" and "fitted", the largest first; before them "slice" for a whole stack, and "source" for a list.
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> table = jd.Table([[1.0, 2, 3], [2, 4, 6], [3, 6, 9]], labels=["a", "b", "c"])
+    >>> jd.top_links(jd.dedicom(table, 1), "c")["target"].tolist()
+    ['b', 'a']
+    """
+    require_one_fit(fit, "top_links")
+    fitted, k = Fitted(jax.device_get(fit)), whole_number(k, "k", 1)
+    if slice is not None and not fitted.stacked:
+        raise ValueError(f"slice needs a three-way fit, but this is a fit by {fit.fitter}. Leave it out.")
+    sources = _positions(source, fit.labels, fitted.n, "source")
+    slices = np.arange(len(fitted.M)) if slice is None else _positions(slice, fit.slices, len(fitted.M), "slice")
+    known = slices_like(fit, exclude, "exclude") if _is_table(exclude) else None
+    barred = _positions([] if exclude is None or known else exclude, fit.labels, fitted.n, "exclude")
+
+    def candidates(own: Any, rows: np.ndarray) -> np.ndarray:
+        # Means that round to their bound still differ in η.
+        eta = fitted.predictor(own, rows)
+        eta[np.arange(len(rows)), rows] = eta[:, barred] = np.nan
+        return eta if known is None else np.where(np.abs(dense_rows(known[own], rows)) > 0, np.nan, eta)
+
+    found = [np.empty((4, 0))]
+    for span in spans(sources.size, slices.size * fitted.n):
+        rows = sources.ravel()[span]
+        for row, eta in zip(rows, np.hstack([candidates(own, rows) for own in slices.ravel()]), strict=True):
+            best = best_of(eta, k)
+            found.append(np.stack([slices.ravel()[best // fitted.n], 0 * best + row, best % fitted.n, eta[best]]))
+    *at, eta = np.hstack(found)
+    columns = cell_names(fit, fitted.stacked and slices.ndim > 0, *(x.astype(int) for x in at))
+    if not sources.ndim:
+        del columns["source"]
+    return Grid.of_columns({}, columns | {"fitted": fitted.means(eta)}).frame().astype({"fitted": float})
