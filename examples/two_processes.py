@@ -1,4 +1,4 @@
-"""Fit one table from two processes, each of which holds only its own rows, and compare with one process.
+"""Fit one table from two processes that each hold only their own rows; then share a simulation study between them.
 
 Run without arguments, this starts both workers on this machine. On a cluster, run `worker` on each host with
 the address of the first.
@@ -13,10 +13,11 @@ import sys
 import jax
 import numpy as np
 import scipy.sparse as sp
+from jax.experimental.multihost_utils import process_allgather
 
 import jaxdedicom as jd
 
-N, RANK = 600, 2
+N, RANK, TABLES = 600, 2, 200
 
 
 def load(rows):
@@ -28,13 +29,26 @@ def load(rows):
 
 def fit(X):
     found = jd.dedicom(X, RANK, diagonal=False, n_starts=1)
-    return [float(found.explained), *np.asarray(found.R).ravel().tolist()]
+    # Every process has the whole fit, and can print it, save it or go on from it.
+    return [float(found.explained), *np.asarray(found.R).ravel().tolist(), *np.asarray(found.A)[-1].tolist()]
+
+
+def recovery(seed):
+    X, _, truth = jd.simulate.dedicom(seed, 16, 3, noise=0.5)
+    return jd.congruence(jd.dedicom(X, 3, n_starts=1), truth).mean()
+
+
+def study():
+    """Every device simulates and fits its own share of the tables. Only the results travel."""
+    everywhere = jax.NamedSharding(jax.make_mesh((jax.device_count(),), ("tables",)), jax.P("tables"))
+    seeds = jax.make_array_from_callback((TABLES,), everywhere, lambda mine: np.arange(TABLES)[mine])
+    return process_allgather(jax.jit(jax.vmap(recovery))(seeds), tiled=True).tolist()
 
 
 def worker(address, index, count):
     jax.distributed.initialize(address, count, index, coordinator_bind_address=address, initialization_timeout=120)
     mine = load(np.array_split(np.arange(N), count)[index])
-    results = {"dense": fit(jd.shard_rows(mine)), "sparse": fit(jd.shard_rows(sp.csr_array(mine)))}
+    results = {"dense": fit(jd.shard_rows(mine)), "sparse": fit(jd.shard_rows(sp.csr_array(mine))), "study": study()}
     print(json.dumps(results))
     jax.distributed.shutdown()
 
@@ -59,8 +73,12 @@ def main():
             process.kill()
     alone = fit(load(np.arange(N)))
     print(f"one process: explained {alone[0]:.8f}")
+    congruences = study()
     for index, output in enumerate(outputs):
-        for kind, found in json.loads(next(line for line in output.splitlines() if line.startswith("{"))).items():
+        results = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
+        np.testing.assert_allclose(results.pop("study"), congruences, rtol=1e-6)
+        print(f"worker {index}, study: mean congruence {np.mean(congruences):.4f}, the same as in one process")
+        for kind, found in results.items():
             np.testing.assert_allclose(found, alone, rtol=1e-6)
             print(f"worker {index}, {kind}: explained {found[0]:.8f}, the same R")
 

@@ -97,7 +97,7 @@ def test_two_processes_get_the_answer_of_one(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     script = ROOT / "examples" / "two_processes.py"
     result = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=400, check=False)
-    assert result.stdout.count("the same R") == 4, result.stderr
+    assert (result.stdout.count("the same R"), result.stdout.count("the same as in one")) == (4, 2), result.stderr
 
 
 def test_a_model_of_ones_own_takes_few_lines_and_only_public_names():

@@ -205,3 +205,36 @@ def package_rescal(X, rank, tries=5):
             raise
         return package_rescal(X, rank, tries - 1)
     return A @ np.array(R) @ A.T
+
+
+def scipy_rescal_step(slices, transposes, A):
+    """One iteration of RESCAL-ALS on sparse slices, with orthonormal loadings, which spare it every solve."""
+    G = np.zeros_like(A)
+    for X, Xt in zip(slices, transposes, strict=True):
+        XA = X @ A
+        R = A.T @ XA
+        G += XA @ R.T + (Xt @ A) @ R
+    return np.linalg.qr(G)[0]
+
+
+def numpy_varimax(A, tol=1e-8):
+    """The usual SVD iteration with Kaiser's normalisation, from one start."""
+    L, T, before = A / np.linalg.norm(A, axis=1, keepdims=True), np.eye(A.shape[1]), 0
+    for _ in range(500):
+        Z = L @ T
+        U, sizes, Vt = np.linalg.svd(L.T @ (Z**3 - Z * (Z**2).mean(0)))
+        T = U @ Vt
+        if sizes.sum() < before * (1 + tol):
+            break
+        before = sizes.sum()
+    return A @ T
+
+
+def numpy_recovery(seed, n, rank, noise, tol):
+    """Plant simple structure, fit, rotate and align; return the mean congruence with the truth."""
+    rng = np.random.default_rng(seed)
+    truth = rng.standard_normal((n, rank)) * np.where(np.arange(n)[:, None] % rank == np.arange(rank), 1, 0.3)
+    X = truth @ (rng.standard_normal((rank, rank)) + 2 * np.eye(rank)) @ truth.T
+    A = numpy_varimax(numpy_takane(X + noise * X.std() * rng.standard_normal((n, n)), rank, tol))
+    A = A @ np.linalg.lstsq(A, truth)[0]
+    return ((A * truth).sum(0) / np.linalg.norm(A, axis=0) / np.linalg.norm(truth, axis=0)).mean()

@@ -175,19 +175,23 @@ def _plant(
     def mirrored(M: Array) -> Array:
         return jnp.triu(M) + swap(jnp.triu(M, 1))
 
-    errors, chance, spare = jax.random.normal(for_cells, (3, *X.shape))
+    # Drawing is most of the work. Fewer tables of numbers are the first ones of more, so the unused can be spared.
+    needed = 3 if "counts" in settings or not jax.config.jax_threefry_partitionable else 1 + ("missing" in settings)  # type: ignore[attr-defined]
+    errors, *others = jax.random.normal(for_cells, (needed, *X.shape))
     errors, noise = mirrored(errors) if symmetric else errors, settings["noise"]
     if "counts" in settings:
         X = X + 1.1 * X.max() if skew else X
         unit = settings["counts"] / X.mean()
         model, mean = model.scaled(unit), jnp.maximum(unit * X, 0) * jnp.exp(noise * errors - noise**2 / 2)
         exact = jax.random.poisson(for_counts, jnp.minimum(mean, _NORMAL_COUNT))
-        X = jnp.where(mean <= _NORMAL_COUNT, exact, jnp.round(mean + jnp.sqrt(mean) * spare))
+        X = jnp.where(mean <= _NORMAL_COUNT, exact, jnp.round(mean + jnp.sqrt(mean) * others[1]))
         X = mirrored(X) if symmetric else X
     else:
         X = X + noise * X.std() * errors
         X = jnp.where(jnp.eye(n, dtype=bool), 1, mirrored(X)) if symmetric else X
-    seen = jax.scipy.special.ndtr(mirrored(chance) if skew or symmetric else chance) >= settings["missing"]
+    if "missing" not in settings:
+        return Planted(X, jnp.ones_like(X), model)
+    seen = jax.scipy.special.ndtr(mirrored(others[0]) if skew or symmetric else others[0]) >= settings["missing"]
     return Planted(jnp.where(seen, X, jnp.nan), seen.astype(X.dtype), model)
 
 
@@ -210,6 +214,8 @@ def _simulate(build: Any, key: Any, n: int, rank: int, given: dict[str, Any], sl
     for name in ("simple", "missing"):
         if not traced(settings[name]) and settings[name] > 1:
             raise ValueError(f"{name} must be from 0 to 1, but is {given[name]!r}.")
+    if "missing" not in given and loss == "squares":
+        del settings["missing"]
     return _plant(build, n, rank, whole_number(slices, "slices", 1), loss, key_bits(key), settings)
 
 

@@ -17,7 +17,7 @@ from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.operators import Operator
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import eigh, eps, lengths, mm, qr, swap, total
+from jaxdedicom.linalg.small import eigh, eps, lead, lengths, mm, qr, swap, total
 from jaxdedicom.linalg.spectral import sketch
 
 _STATIC = {"static": True}
@@ -72,7 +72,7 @@ class ByColumn(FixedAxes):
         def one(column: Array) -> Array:
             V = self.within(column, basis)
             V = V if view.basis is None else orthonormal(V)
-            small = mm(V.T, total(table.times(V[None] if len(table.shape) == 3 else V)))
+            small = total(table.core(*[lead(V, len(table.shape))] * 2))
             values, vectors = jnp.linalg.eigh(small + small.T)
             return mm(V, vectors[:, jnp.argsort(-jnp.abs(values))[repeats[column]], None])[:, 0]
 

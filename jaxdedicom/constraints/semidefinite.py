@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import eigh, eps, gram, mm, root
 from jaxdedicom.linalg.solve import projected_least_squares
 
@@ -36,7 +37,7 @@ class _Semidefinite(Constraint):
     def best_relations(self, slope: Callable[[Array], Array], R: Array) -> Array:
         values = eigh((R + R.T) / 2)[0]
         improper = values[-1] < -16 * eps(R) * jnp.abs(values).max()
-        return lax.cond(improper, lambda: projected_least_squares(slope, self.project, R, 300), lambda: R)
+        return loops.cond(improper, lambda: projected_least_squares(slope, self.project, R, 300), lambda: R)
 
     def to_free(self, x: Array, gradient: Array) -> Array:
         # A zero eigenvalue is a saddle of z'z, so it starts just off zero, as far as the gradient wants it to grow.

@@ -10,6 +10,7 @@ from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model, runaway
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, eps
 from jaxdedicom.linalg.solve import choose
 
@@ -75,17 +76,21 @@ def drift(problem: Problem, model: Model) -> Array:
     return jnp.asarray(measure, problem.total.dtype)
 
 
-def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: Any, room: int) -> Run:
+def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: Any, room: int, halt: Any = None) -> Run:
     """Step until the state is stationary, stuck or running off, or until `max_iter`.
 
-    The limit may be traced; the history has `room` for that many steps.
+    The limit may be traced; the history has `room` for that many steps. The caller may set the two flags in `halt`
+    while the loop runs, to end it.
     """
+    model = loops.varying_like(model, problem)
     early = method.before_init(problem, model)
     first = method.init(problem, model) if early is None else early
     noise = 16 * eps(problem.total) * problem.total
 
     def judge(count: Array, state: State, idle: Array, drifted: _Drift) -> Array:
-        status = jnp.where(count >= max_iter, Status.MAX_ITER, _RUNNING)
+        # With an index that changes, XLA cannot read the flag once and for all before the loop.
+        over = count >= max_iter if halt is None else (count >= max_iter) | (halt[count & 1] != 0)
+        status = jnp.where(over, Status.MAX_ITER, _RUNNING)
         status = jnp.where(idle > _PATIENCE + count // 5, Status.STALLED, status)
         suspect = (drifted.now > _SUSPECT) & (tol < 1)
         # At a true minimum the gradient goes on falling while the parameters stay; on a slope one of the two fails.
@@ -114,6 +119,6 @@ def run(method: Method, problem: Problem, model: Model, tol: Array, max_iter: An
         drifted = drifted.followed_by(drift(problem, first.model))
         status, history = judge(zero, first, zero, drifted), history.at[0].set(first.objective)
     begun = _Progress(status, zero - (early is not None), first, history, first.stationarity, zero, drifted)
-    end = lax.while_loop(lambda progress: progress.status == _RUNNING, advance, begun)
+    end = loops.while_loop(lambda progress: progress.status == _RUNNING, advance, begun)
     last, details = end.state, method.report(problem, end.state)
     return Run(last.model, last.objective, last.stationarity, end.n_iter, end.status, end.history, details)

@@ -69,8 +69,8 @@ class Method:
 
     @property
     def products_only(self) -> bool:
-        """Whether the method is sure to read the table only through the normal equations."""
-        return False
+        """Whether the method is sure to read the table only through products with thin matrices."""
+        return not (self.dense or self.has_user_code)
 
     @property
     def subject(self) -> "Method":

@@ -1,6 +1,6 @@
 """The normal equations of the loss, in closed form: its value, gradient and curvature at a model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxdedicom.core.regression import metric_inverse, regress
 from jaxdedicom.core.row_grams import RowGrams, table_sums
 from jaxdedicom.core.scoring import scored
 from jaxdedicom.core.stationarity import stationarity
+from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.small import (
     cross,
     eps,
@@ -26,6 +27,8 @@ from jaxdedicom.linalg.small import (
     swap,
     total,
 )
+from jaxdedicom.linalg.solve import add
+from jaxdedicom.linalg.triples import diagonal_slopes
 
 
 class _Equations(NamedTuple):
@@ -34,7 +37,7 @@ class _Equations(NamedTuple):
     problem: Problem  # The one that the factors are fitted to.
     U: Array
     V: Array
-    XV: Array
+    XV: Array  # None, like the next, for a table that is held by its entries.
     XtU: Array
     C: Array  # U'(W∘X)V
     left: Array  # U'U
@@ -52,7 +55,8 @@ class _Equations(NamedTuple):
         right = left if orthonormal or V is U else gram(V)
         rows = RowGrams.of(problem, V, right, by_row, orthonormal)
         columns = RowGrams.of(problem, U, left, by_column, orthonormal)
-        return cls(problem, U, V, XV, XtU, cross(U, XV), left, right, rows, columns, orthonormal)
+        C = problem.table.core(U, V) if XV is None else cross(U, XV)
+        return cls(problem, U, V, XV, XtU, C, left, right, rows, columns, orthonormal)
 
     def metric(self, model: Model) -> dict[str, Metric]:
         """Return the curvature of the linear parameters."""
@@ -62,9 +66,21 @@ class _Equations(NamedTuple):
         """Return |U M V'|²."""
         return (M * M).sum() if self.orthonormal else (mm(self.left, M) * mm(M, self.right)).sum()
 
+    def _slopes_by_entries(self, M: Array) -> Factors:
+        """Return the `slopes` without an array that has a row for each slice and object."""
+        table: Any = self.problem.table
+        U, V = self.U[0], self.V[0]
+        sent, received = table.pooled(U, M, V)
+        dU, dV = mm(U, self.rows.between_shared(M)) - sent, mm(V, self.columns.between_shared(swap(M))) - received
+        slopes = dU, mm(self.left, self.rows.times_shared(M)) - self.C, dV
+        dU, dM, dV = add(slopes, diagonal_slopes(U, M, V)[1:], -1) if self.problem.hollow else slopes
+        return dU[None], dM, dV[None]
+
     def slopes(self, M: Array) -> Factors:
         """Return half the objective's gradient in U, M and V."""
         problem, U, V, XV, XtU, _, _, _, rows, columns, _ = self
+        if problem.table.by_entries:
+            return self._slopes_by_entries(M)
         if problem.tally is not None:
             by_row, by_column = rows.times(mm(U, M)), columns.times(mm(V, swap(M)))
         else:
@@ -82,8 +98,10 @@ def _gradient(problem: Problem, equations: _Equations, model: Model, slopes: Fac
     """Carry half the objective's gradient from the factors to the parameters."""
     if equations.problem is not problem:  # The parameters change the table too.
         return tangent(problem, model, jax.grad(lambda m: objective(problem, m) / 2)(model).parameters())
-    pull = jax.vjp(lambda m: (m.factors(), jnp.asarray(m.extra_penalty(problem), problem.total.dtype)), model)[1]
-    return tangent(problem, model, pull((slopes, problem.ridge / 2))[0].parameters())
+    pull = jax.vjp(
+        lambda m: varying_like((m.factors(), jnp.asarray(m.extra_penalty(problem), problem.total.dtype))), model
+    )[1]
+    return tangent(problem, model, pull(varying_like((slopes, problem.ridge / 2)))[0].parameters())
 
 
 def _expanded_objective(problem: Problem, equations: _Equations, model: Model, C: Array) -> tuple[Array, Array]:

@@ -10,8 +10,10 @@ from jaxdedicom.core.extended import Extended
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block, rows_from
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import on_diagonal, sum_of_squares
 from jaxdedicom.linalg.small import eps, lead, mm, swap
+from jaxdedicom.linalg.triples import diagonal_slopes
 
 _COLUMNS = 64
 
@@ -49,6 +51,9 @@ def misfit(problem: Problem, U: Array, M: Array, V: Array, by_cells: bool = Fals
         return (jnp.where(on_diagonal(squares), 0, squares) if problem.hollow else squares).sum() + outside
     if by_cells and problem.table.gives_columns:
         return _by_columns(problem, UM, V) + outside
+    if problem.table.by_entries:
+        expanded = problem.total - 2 * (M * problem.table.core(U, V)).sum() + fitted_squares(U, M, V)
+        return expanded - diagonal_slopes(U[0], M, V[0])[0] if problem.hollow else expanded
     expanded = problem.total - 2 * (UM * problem.table.times(V)).sum() + fitted_squares(U, M, V)
     return expanded - ((UM * V).sum(-1) ** 2).sum() if problem.hollow else expanded
 
@@ -113,4 +118,4 @@ def precise_objective(problem: Problem, model: Model, rough: Array) -> Array:
 
     # A pass over a large table waits until a quarter of the digits are at stake.
     close = rough < (0.1 if problem.explicit else eps(rough) ** 0.25) * problem.total
-    return lax.cond(close, by_cells, lambda: rough) if problem.table.gives_columns else rough
+    return loops.cond(close, by_cells, lambda: rough) if problem.table.gives_columns else rough

@@ -8,7 +8,7 @@ from jax import Array
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
-from jaxdedicom.data.storage.weighted import OneBlock, Tally, WeightedTable
+from jaxdedicom.data.storage.weighted import Block, OneBlock, Tally, WeightedTable
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.linalg.operators import (
     SMALL,
@@ -125,12 +125,15 @@ class Problem:
         """
         if self.complete:
             return self
-        if self.weights is None:
+        if not isinstance(self.table, WeightedTable):
             return replace(self, table=Filled(self.table, row_dots(mm(U, M), V)), hollow=False)
-        heaviest = self.weights.max()
-        fitted = mm(U, M, swap(V))
-        table = Dense(fitted + self.weights / heaviest * (self.X - fitted))
-        return Problem(table, self.energy, self.ridge / heaviest, self.constraints)
+        heaviest = self.table.heaviest()
+
+        def filled(block: Block) -> Array:
+            fitted = mm(block.rows(U), M, swap(V))
+            return fitted + block.W / heaviest * (block.X - fitted)
+
+        return Problem(self.table.mapped(filled), self.energy, self.ridge / heaviest, self.constraints)
 
 
 def pose(

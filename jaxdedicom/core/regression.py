@@ -11,7 +11,8 @@ from jaxdedicom.core.curvature import Metric
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs
-from jaxdedicom.linalg.small import cross, divide, eps, gram, inverse, mm, total, whiten
+from jaxdedicom.linalg.loops import varying_like
+from jaxdedicom.linalg.small import divide, eps, gram, inverse, mm, total, whiten
 from jaxdedicom.linalg.solve import add, conjugate_gradients
 
 
@@ -31,7 +32,7 @@ def _regression(problem: Problem, model: Model) -> tuple[Array, Array, RowGrams,
     left, right = gram(U), gram(V)
     sums = None if problem.tally is None else problem.weighted_table.mapped(lambda block: block.W).times(row_pairs(V))
     solve = metric_inverse(model.metric(total(left), total(right)))
-    return U, cross(U, problem.table.times(V)), RowGrams.of(problem, V, right, sums), solve
+    return U, problem.table.core(U, V), RowGrams.of(problem, V, right, sums), solve
 
 
 def regress(problem: Problem, seen: Problem, model: Model, C: Array, rows: RowGrams, solve: Any, U: Array) -> Model:
@@ -55,7 +56,7 @@ def _regress_freely(
 
     def core(theta: dict[str, Array]) -> tuple[Array, Array]:
         changed = model.replace(**theta)
-        return changed.factors()[1], jnp.asarray(changed.extra_penalty(problem), C.dtype)
+        return varying_like((changed.factors()[1], jnp.asarray(changed.extra_penalty(problem), C.dtype)), C)
 
     def pull(theta: dict[str, Array], residual: Array) -> dict[str, Array]:
         if model.free_relations:
@@ -63,7 +64,7 @@ def _regress_freely(
         return jax.vjp(core, theta)[1]((residual, problem.ridge / 2))[0]
 
     normal = rows.normal(U)
-    theta = {name: getattr(model, name) for name in model.linear}
+    theta = varying_like({name: getattr(model, name) for name in model.linear}, C)
     M, change = jax.linearize(lambda theta: core(theta)[0], theta)
     step = conjugate_gradients(
         lambda d: pull(d, normal(change(d))),
@@ -91,7 +92,7 @@ def regressed_exactly(problem: Problem, model: Model) -> Model:
         return conjugate_gradients(normal, b, solve, 8 * eps(U), 0, 500)
 
     def normal(x: dict[str, Array]) -> dict[str, Array]:
-        return {"R": cross(U, rows.times(mm(U, x["R"])))}
+        return {"R": rows.normal(U)(x["R"])}
 
     return model.replace(**lax.custom_linear_solve(normal, {"R": C}, invert, symmetric=True))
 

@@ -10,7 +10,8 @@ from jax import Array
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import SMALL, Dense
-from jaxdedicom.linalg.small import cross, mm, row_dots, rowwise, summed, swap, total
+from jaxdedicom.linalg.small import cross, gram, mm, row_dots, rowwise, summed, swap, total
+from jaxdedicom.linalg.triples import diagonal_slopes
 
 ROWWISE_LIMIT = 2**22
 """Rows get a curvature each while all of them together have no more entries than this."""
@@ -27,12 +28,16 @@ class RowGrams(NamedTuple):
     shared: Array
     own: Array | None
     each: Array | None
+    by_slice: bool = False
+    """Whether a product with all the slices at once would be too large."""
 
     @classmethod
     def of(cls, problem: Problem, V: Array, G: Array, sums: Array | None, unit: bool = False) -> "RowGrams":
         """Build them from V, G = V'V, which is the identity if `unit`, and any weighted sums of `row_pairs(V)`."""
         if sums is None:
-            return cls((1 + problem.ridge) * (1 if unit else G), V if problem.hollow else None, None)
+            return cls(
+                (1 + problem.ridge) * (1 if unit else G), V if problem.hollow else None, None, problem.table.by_entries
+            )
         return cls(G, None, unpacked_pairs(sums, V.shape[-1]) + problem.ridge * G[..., None, :, :])
 
     def times(self, Y: Array) -> Array:
@@ -45,6 +50,9 @@ class RowGrams(NamedTuple):
     def normal(self, U: Array) -> Callable[[Array], Array]:
         """Return the left side of the normal equations in M, which is M → U'(W∘U M V')V."""
         n, p = U.shape[-2:]
+        if self.by_slice:
+            left, V = gram(U), self.own
+            return lambda M: mm(left, self.times_shared(M)) - (0 if V is None else diagonal_slopes(U[0], M, V[0])[2])
         if self.each is None or U.ndim > 2 or n > SMALL or p > _WRITTEN_OUT:
             return lambda M: cross(U, self.times(mm(U, M)))
         # A solver applies it about ten times, and written out it no longer passes over the objects.
@@ -98,8 +106,10 @@ def unpacked_pairs(pairs: Array, p: int) -> Array:
     return pairs[..., np.maximum(place, place.T)]
 
 
-def table_sums(problem: Problem, U: Array, V: Array) -> tuple[tuple[Array, Any], tuple[Array, Any]]:
+def table_sums(problem: Problem, U: Array, V: Array) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
     """Return X V and X' U, each with the weighted sums that its Grams need. A blocked table is read once."""
+    if problem.table.by_entries:
+        return (None, None), (None, None)
     if problem.tally is None:
         XV, XtU = problem.table.products(U, V)
         return (XV, None), (XtU, None)

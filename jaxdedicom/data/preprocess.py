@@ -16,6 +16,7 @@ from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.containers import Cells, transformed
 from jaxdedicom.data.messages import MAKE_DENSE, Advice, Message
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.scaling import scaled_to
 from jaxdedicom.linalg.small import mm
@@ -220,7 +221,7 @@ def double_center(X: Any, *, diagonal: bool = True) -> Any:
         W = (~xp.isnan(cells.values)).astype(values.dtype)
         if xp is np:
             return _centered(values) if W.all() else _centered_with_holes(values, W, np)
-        result = jax.lax.cond(W.all(), lambda: _centered(values), lambda: _centered_with_holes(values, W, xp))
+        result = loops.cond(W.all(), lambda: _centered(values), lambda: _centered_with_holes(values, W, xp))
         return xp.where(xp.isfinite(result), result, np.inf)
 
     return _apply(X, center, diagonal)

@@ -30,11 +30,11 @@ class Baseline:
         """Return η for the whole table."""
         return sum(self.effects.values(), term if self.known is None else term + self.known)
 
-    def added_at(self, term: Array, i: Array, j: Array) -> Array:
-        """Return η for the cells (i, j) of every slice."""
-        at = {ROWS: (i, 0 * j), COLUMNS: (0 * i, j)}
-        parts = [x[(..., *at.get(kind, (0 * i, 0 * j)))] for kind, x in self.effects.items()]
-        return sum(parts, term if self.known is None else term + self.known[..., i, j])
+    def added_at(self, term: Array, i: Array, j: Array, k: Array | None) -> Array:
+        """Return η for the cell (i, j) of slice k, or of every slice."""
+        at, slices = {ROWS: (i, 0), COLUMNS: (0, j)}, ... if k is None else k
+        parts = [x[(slices, *at.get(kind, (0, 0)))] for kind, x in self.effects.items()]
+        return sum(parts, term if self.known is None else term + self.known[slices, i, j])
 
     def reordered(self, axis: str, order: Any) -> "Baseline":
         """Return the baseline of one fit with its objects or slices in another order."""

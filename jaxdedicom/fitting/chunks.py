@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -11,7 +12,14 @@ import numpy as np
 
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.cores import on_all_cores
 from jaxdedicom.fitting.waiting import working
+from jaxdedicom.linalg.batching import has_batched_lapack
+
+_LEAST = 4
+_SHARES = 32
+"""Work is cut into this many pieces or more, so that all cores get some. It must not depend on their number, since the
+size of a batch decides how its members are rounded."""
 
 
 @partial(jax.jit, static_argnums=0)
@@ -32,19 +40,20 @@ def _bar(progress: bool | str, total: int) -> Any:
 def map_in_chunks(
     function: Callable[..., Any], inputs: Any, *args: Any, chunk_size: int = 1000, progress: bool | str = False
 ) -> Any:
-    """Return what `jax.vmap(function)` would, holding only one chunk on the device at a time.
+    """Return what `jax.vmap(function)` would, on all cores, with only one chunk in the memory of each.
 
     Parameters
     ----------
     function : callable
         Called as ``function(member, *args)``. It is compiled once, and not again in a later call with the same
-        function object and shapes.
+        function object and shapes. If it calls `jax.numpy.linalg` itself, the chunks run one after another, and JAX
+        spreads those calls over the cores.
     inputs : array, or tuple or dict of arrays
         One member per entry of the first axis. They are sliced chunk by chunk, so a memory map stays on disk.
     *args : arrays or pytrees of arrays
         The same for every member.
     chunk_size : int
-        The most members in a chunk.
+        The most members in a chunk. The results do not depend on the number of cores.
     progress : bool or str
         Show a progress bar, with this title if it is text. Needs the `cli` extra.
 
@@ -69,11 +78,23 @@ def map_in_chunks(
         )
     (total,) = sizes.pop()
 
+    most = min(whole_number(chunk_size, "chunk_size", 1), max(share_of(total), _LEAST))
+
+    jaxprs: list[Any] = []
+
     def run(span: slice) -> Any:
-        return _run(function, jax.tree.map(lambda x: x[span], inputs), args)
+        members = jax.tree.map(lambda x: x[span], inputs)
+        if not jaxprs:
+            jaxprs.append(_run.trace(function, members, args).jaxpr)
+        return _run(function, members, args)
 
     with working("Mapping in chunks", not progress):
-        return in_chunks(run, total, whole_number(chunk_size, "chunk_size", 1), progress)
+        return in_chunks(run, total, most, progress, together=lambda: not has_batched_lapack(jaxprs[0]))
+
+
+def share_of(total: int) -> int:
+    """Return how many of some members one core takes at a time."""
+    return math.ceil(total / _SHARES)
 
 
 def even_chunk(total: int, most: int) -> int:
@@ -81,15 +102,26 @@ def even_chunk(total: int, most: int) -> int:
     return math.ceil(total / math.ceil(total / most))
 
 
-def in_chunks(run: Callable[[slice], Any], total: int, most: int, progress: bool | str) -> Any:
-    """Call a function on spans of one length that cover `total` members, and join its results in NumPy."""
+def in_chunks(
+    run: Callable[[slice], Any],
+    total: int,
+    most: int,
+    progress: bool | str,
+    together: Callable[[], bool] = lambda: False,
+) -> Any:
+    """Call a function on spans of one length that cover `total` members, and join its results in NumPy.
+
+    The first span does any compiling. After it, `together` tells whether the others may run on all cores.
+    """
     size = even_chunk(total, most)
+    # The last chunk steps back to keep the compiled shape.
+    spans = [slice(min(done, total - size), min(done + size, total)) for done in range(0, total, size)]
     results: list[np.ndarray] = []
     with _bar(progress, total) as bar:
-        for done in range(0, total, size):
-            # The last chunk steps back to keep the compiled shape.
-            span = slice(min(done, total - size), min(done + size, total))
-            leaves, tree = jax.tree.flatten(run(span))
+        first = run(spans[0])
+        found = chain([first], (on_all_cores if len(spans) > 2 and together() else map)(run, spans[1:]))
+        for done, span, chunk in zip(range(0, total, size), spans, found, strict=True):
+            leaves, tree = jax.tree.flatten(chunk)
             results = results or [np.empty((total, *x.shape[1:]), x.dtype) for x in leaves]
             for result, x in zip(results, leaves, strict=True):
                 result[span] = x

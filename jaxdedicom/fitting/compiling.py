@@ -22,8 +22,10 @@ from jaxdedicom.fitting.cache.folder import cache_folder
 from jaxdedicom.fitting.cache.key import Foreign, cache_key, spelt_out
 from jaxdedicom.fitting.cores import usable_cores
 from jaxdedicom.fitting.waiting import working
+from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import classes_in
+from jaxdedicom.linalg.settings import SETTINGS
 
 THOROUGH, QUICK, HASTY = None, 1, 0
 """How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
@@ -32,11 +34,6 @@ _FOR_SMALL_ARRAYS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # The newer emitters take twice as long to compile.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # Its sums take 25 µs however short.
 }
-_SETTINGS = (
-    *("jax_enable_x64", "jax_default_matmul_precision", "jax_default_device"),
-    *("jax_numpy_rank_promotion", "jax_numpy_dtype_promotion"),
-)
-"""The settings that can change a program while a process runs."""
 
 
 @cache
@@ -126,7 +123,7 @@ def _shapes(leaves: Iterable[Any]) -> tuple[tuple[Any, ...], ...]:
 def signature(arguments: Any) -> tuple[Any, tuple, tuple]:
     """Return all that tells one compiled form of a program from another, besides its static argument."""
     leaves, structure = jax.tree.flatten(arguments)
-    return structure, _shapes(leaves), tuple(getattr(jax.config, name) for name in _SETTINGS)
+    return structure, _shapes(leaves), tuple(getattr(jax.config, f"jax_{name}") for name in SETTINGS)
 
 
 def placeholders(structure: Any, shapes: Iterable[tuple[Any, ...]]) -> Any:
@@ -236,6 +233,7 @@ class Program:
         key = static, classes_in(arguments)
         if plain:
             return self._outermost(key, *arguments)
+        arguments = varying_like(arguments)
         meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
         explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
         return _on_mesh(self._keyed, key, explicit[0], arguments) if explicit else self._inner(key, *arguments)

@@ -5,28 +5,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.core.loop import Run
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.normal import evaluate
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.point import along_faces, face_preconditioner
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.fitting.fit import Starts
-from jaxdedicom.fitting.multistart import search
+from jaxdedicom.fitting.multistart import Found, search
 from jaxdedicom.fitting.options import Plan
+from jaxdedicom.fitting.stretches import Stretch
 from jaxdedicom.linalg.batching import one_by_one
+from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.linalg.solve import conjugate_gradients, inner
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
+def solve(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array, stretch: Stretch | None) -> Found:
     """Search for the best fit. Its derivatives come from the implicit function theorem, not from the loop."""
-    return one_by_one(partial(search, plan))(problem, given, seed, tol)
+    found = one_by_one(partial(search, plan))(*lax.stop_gradient((problem, given, seed, tol)), stretch)
+    model, value = _as_minimum(*varying_like((problem, found.best.model, found.best.objective)))
+    return found._replace(best=found.best._replace(model=model, objective=value))
+
+
+@jax.custom_jvp
+def _as_minimum(problem: Problem, model: Model, value: Array) -> tuple[Model, Array]:
+    """Return a model and its objective as they are, but with the derivatives of the problem's minimum."""
+    return model, value
 
 
 def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
@@ -59,17 +65,12 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
     return model.replace(**unravel(-step))
 
 
-def _zero(x: Array) -> Any:
-    return jnp.zeros_like(x) if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.dtypes.float0)
-
-
-@solve.defjvp
-def _solve_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+@_as_minimum.defjvp
+def _as_minimum_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     problem, change = primals[0], tangents[0]
-    best, starts = solve(plan, *primals)
+    model, value = _as_minimum(*primals)
     # The objective is stationary in the parameters, so only the data move it (envelope theorem).
-    slopes = jax.grad(objective, allow_int=True)(problem, best.model)
+    slopes = jax.grad(objective, allow_int=True)(problem, model)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(change), strict=True)
     gain = inner(*zip(*((g, d) for g, d in pairs if g.dtype != jax.dtypes.float0), strict=True))
-    still, unmoved = jax.tree.map(_zero, (best, starts))
-    return (best, starts), (still._replace(model=_model_tangent(problem, change, best.model), objective=gain), unmoved)
+    return (model, value), (_model_tangent(problem, change, model), gain)

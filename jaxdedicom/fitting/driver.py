@@ -16,7 +16,7 @@ from jaxdedicom.data.storage.copies import release
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import Program
+from jaxdedicom.fitting.compiling import Program, is_plain_call
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.general import general_program
@@ -25,9 +25,11 @@ from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, default_t
 from jaxdedicom.fitting.program import fit_program
 from jaxdedicom.fitting.remedies import explained_status
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
+from jaxdedicom.fitting.stretches import Stretch, search_in_stretches
 from jaxdedicom.fitting.waiting import working
 
 _OWN_PROGRAM, _GENERAL_PROGRAM = Program(fit_program), Program(general_program)
+_MOST_DIVIDED = 2**20
 _FAR_MINIMUM = Advice("float64", " float32 cannot tell this from a minimum that lies far out, so try float64 too.")
 
 
@@ -36,12 +38,29 @@ def begin_fit(plan: Plan, inputs: Inputs) -> Callable[[], Fit]:
     storage = inputs.storage
     if sizes := shared_sizes(plan, inputs):
         assert isinstance(storage, Whole)
-        run = partial(SharedFit(plan, inputs, sizes).run, np.asarray(storage.X)[None], storage.weights)
-        return lambda: jax.device_put(jax.tree.map(lambda x: x[0], run()[0]))
+        return partial(SharedFit(plan, inputs, sizes).fit_one, np.asarray(storage.X), storage.weights)
     program = (_OWN_PROGRAM if inputs.predictors is None else _GENERAL_PROGRAM).for_objects(storage.shape[-1])
     plan = replace(plan, covariates=())  # New names compile nothing.
-    program.begin_if_plain(plan, inputs)
-    return partial(program, plan, inputs)
+    if not is_plain_call(inputs):
+        return lambda: _in_every_process(program(plan, inputs, None)[0])
+    # A subspace may be spanned by more columns than there are objects.
+    rows = max([storage.shape[-1], *(max(np.shape(x), default=0) for x in jax.tree.leaves(inputs.constraints))])
+    whole = Stretch.whole(plan.n_starts, (rows * (plan.n_starts > 1), plan.rank), storage.dtype)
+    program.begin(plan, inputs, whole)
+    # XLA spreads the products with a large table over the cores by itself, and each stretch takes its own memory.
+    small = sum(np.size(x) for x in jax.tree.leaves(storage)) + rows * plan.rank <= _MOST_DIVIDED
+    return partial(search_in_stretches, partial(program, plan, inputs), whole, small)
+
+
+def _in_every_process(fit: Fit) -> Fit:
+    """Give each of the processes that made a fit together all of it, so that it can print, save and resume it."""
+    if traced(fit) or all(x.is_fully_addressable for x in jax.tree.leaves(fit)):
+        return fit
+    from jax.experimental.multihost_utils import process_allgather
+
+    return jax.device_put(
+        jax.tree.map(lambda x: x if x.is_fully_addressable else process_allgather(x, tiled=True), fit)
+    )
 
 
 def fit_family(kind: type[Family], X: Any, rank: int, options: Options, **own: Any) -> Fit:
@@ -80,7 +99,7 @@ def _warn_unless_converged(family: Family, fit: Fit) -> None:
 
 
 def _warn_if_undetermined(plan: Plan, inputs: Inputs, fit: Fit, table: Table) -> None:
-    if traced(fit) or int(np.asarray(fit.status)) != Status.CONVERGED or not fit.A.is_fully_addressable:
+    if traced(fit) or int(np.asarray(fit.status)) != Status.CONVERGED:
         return
     if fit.baseline and not fit.baseline.loss.scalable and (pinned := pinned_notice(fit.effects, table.labels)):
         warnings.warn(f"{plan.family.name}: {pinned}", UndeterminedWarning, stacklevel=4)

@@ -1,5 +1,6 @@
 """The result of a fitter."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.description import Part
@@ -24,9 +25,11 @@ from jaxdedicom.fitting.baseline import Baseline
 from jaxdedicom.fitting.remedies import explained_status
 from jaxdedicom.fitting.summary import summary, summary_html
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import mm
+from jaxdedicom.linalg.small import lead
 
 _STATIC = {"static": True}
+_AT_ONCE = 2**19
+"""The products that `predict` holds at one time."""
 
 
 class Starts(NamedTuple):
@@ -225,7 +228,7 @@ class Fit:
         >>> round(float(fit.predict("a", "b")), 3)
         2.0
         """
-        U, M, V = self.model.reconstruction_factors()
+        U, M, _ = self.model.reconstruction_factors()
         stacked = M.ndim - jnp.ndim(self.loss) == 3
         if slice is not None and not stacked:
             raise ValueError(f"slice needs a three-way fit, but this is a fit by {self.fitter}. Leave it out.")
@@ -237,10 +240,10 @@ class Fit:
             cells.append(index_of(slice, self.slices, M.shape[-3], "slice"))
         if len({x.shape for x in cells} - {()}) > 1:
             raise ValueError(f"source, target and slice must be equally long, not {[x.shape for x in cells]}.")
-        i, j, *k = (x.ravel() for x in jnp.broadcast_arrays(*cells))
-        values = (mm(U[..., i, :], M) * V[..., j, :]).sum(-1)
-        values = values if self.baseline is None else self._means(self.baseline.added_at(values, i, j))
-        values = values[..., k[0], jnp.arange(len(i))] if k else values
+        at = [x.ravel() for x in jnp.broadcast_arrays(*cells)]
+        values = bare(self, model=self.model, baseline=self.baseline).map(
+            lambda one: _cells(one.model, one.baseline, *at)
+        )
         return values.reshape(*values.shape[:-1], *jnp.broadcast_shapes(*(x.shape for x in cells)))
 
     def map(self, function: Any) -> Any:
@@ -257,6 +260,23 @@ class Fit:
 
     def _printable(self) -> bool:
         return not traced(self) and all(hasattr(x, "__array__") for x in jax.tree.leaves(self))
+
+
+@jax.jit
+def _cells(model: Model, baseline: Baseline | None, i: Array, j: Array, k: Array | None = None) -> Array:
+    """Return the fitted cells (i, j) of slices k, or of every slice, working on a bounded number at a time."""
+    U, M, V = model.reconstruction_factors()
+    U, V = (x.reshape(x.shape[-2:]) for x in (U, V))
+
+    def cell(at: tuple[Array, Array, Array | None]) -> Array:
+        i, j, k = at
+        term = ((M if k is None else M[k]) * lead(U[i][:, None] * V[j][None, :], M.ndim if k is None else 2)).sum(
+            (-2, -1)
+        )
+        return term if baseline is None else baseline.loss.mean(baseline.added_at(term, i, j, k))
+
+    each = M.size if k is None else math.prod(M.shape[1:])
+    return lax.map(cell, (i, j, k), batch_size=max(1, _AT_ONCE // max(each, 1))).T
 
 
 def index_of(names: Any, labels: Labels | None, size: int, what: str) -> Array:

@@ -36,6 +36,7 @@ from jaxdedicom.fitting.program import (
     seed_of,
 )
 from jaxdedicom.fitting.separation import separated
+from jaxdedicom.fitting.stretches import Leader, Stretch
 from jaxdedicom.linalg.small import divide, eps, lead, mm, swap, total
 from jaxdedicom.losses.measurements import Squares
 from jaxdedicom.methods.auto import Auto
@@ -47,7 +48,7 @@ def _without_term(plan: Plan, problem: Problem, start: Extended) -> Run | None:
         return None
     tol = jnp.asarray(default_tol(problem.total.dtype), problem.total.dtype)
     own = Plan(plan.family, Auto(), 0, "given", 1, Auto.max_iter, plan.user_code)
-    return solve(own, problem, lax.stop_gradient(start), jnp.zeros((), jnp.uint32), tol)[0]
+    return solve(own, problem, lax.stop_gradient(start), jnp.zeros((), jnp.uint32), tol, None).best
 
 
 def _shifted(problem: Problem, model: Extended, sign: int) -> Effects:
@@ -189,13 +190,13 @@ def _result(plan: Plan, posed: Posed, best: Run, null_loss: Array, given: Predic
     return settled, Baseline(given.loss, effects, beta, known, pearson * unit * posed.weight * unit)
 
 
-def general_program(plan: Plan, inputs: Inputs) -> Fit:
+def general_program(plan: Plan, inputs: Inputs, stretch: Stretch | None) -> tuple[Fit, Leader | None]:
     """Fit checked inputs that have predictors."""
     assert inputs.predictors is not None
     posed, first = posed_with_predictors(plan, inputs)
     null = _without_term(plan, posed.searched, first)
     null_model, null_loss = (first, objective(posed.searched, first)) if null is None else null[:2]
     start = start_of(plan, posed, first, null_model, inputs.given)
-    best, starts = solve(plan, posed.searched, start, seed_of(inputs.key), inputs.tol)
+    best, starts, leader = solve(plan, posed.searched, start, seed_of(inputs.key), inputs.tol, stretch)
     settled, baseline = _result(plan, posed, best, null_loss, inputs.predictors)
-    return replace(packed(posed, best, starts, settled), ridge=inputs.ridge, baseline=baseline)
+    return replace(packed(posed, best, starts, settled), ridge=inputs.ridge, baseline=baseline), leader

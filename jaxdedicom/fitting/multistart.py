@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdedicom.core.constraint import independent
 from jaxdedicom.core.description import OBJECTS
@@ -21,6 +21,8 @@ from jaxdedicom.fitting.fit import Starts
 from jaxdedicom.fitting.linearised import Around, linearised, with_baseline
 from jaxdedicom.fitting.options import Plan
 from jaxdedicom.fitting.starts import Pool
+from jaxdedicom.fitting.stretches import Leader, Stretch
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import eps, lead, mm
 from jaxdedicom.linalg.solve import choose
@@ -47,6 +49,14 @@ class Openings(NamedTuple):
 
     pool: Pool | None
     own: Model | None
+
+
+class Found(NamedTuple):
+    """The best run, what each start reached, and after a stretch of them its leader."""
+
+    best: Run
+    starts: Starts
+    leader: Leader | None
 
 
 def _seen(problem: Problem, A: Array) -> Array:
@@ -117,9 +127,16 @@ def _is_better(problem: Problem, found: Run, best: Run) -> Array:
 
 
 def multistart(
-    plan: Plan, problem: Problem, openings: Openings, effort: Effort, seed: Array, tol: Array, around: Any = None
-) -> tuple[Run, Starts]:
-    """Return the best run, and what each start reached. The plan gives the room for both records.
+    plan: Plan,
+    problem: Problem,
+    openings: Openings,
+    effort: Effort,
+    seed: Array,
+    tol: Array,
+    stretch: Stretch | None,
+    around: Any = None,
+) -> Found:
+    """Run a stretch of the starts, or all of them. The plan gives the room for the records.
 
     `around` is a linearised problem and its baseline, if the openings were made for that problem.
     """
@@ -130,28 +147,38 @@ def multistart(
         start = openings.own
         if openings.pool is not None:
             drawn = partial(_drawn_start, plan, opened, openings.pool, effort, seed, i, best)
-            start = drawn() if start is None else lax.cond(effort.from_own, lambda: openings.own, drawn)
+            start = drawn() if start is None else loops.cond(effort.from_own, lambda: openings.own, drawn)
         assert start is not None
         if around is not None:
             random = (i >= effort.n_rational) & ~(effort.varies & (i % 2 == 1))
             start = with_baseline(problem, opened, around[1], start, seed + i, random)
-        found = run(plan.method, problem, start, tol, effort.max_iter, plan.max_iter)
+        found = run(plan.method, problem, start, tol, effort.max_iter, plan.max_iter, stretch and stretch.halt)
         found = found._replace(objective=precise_objective(problem, found.model, found.objective))
         return found, Starts(found.objective, found.status, found.n_iter)
 
-    def improve(i: Array, carry: tuple[Run, Starts]) -> tuple[Run, Starts]:
-        best, records = carry
+    def improve(i: Array, carry: tuple[Run, Array, Starts]) -> tuple[Run, Array, Starts]:
+        best, winner, records = carry
         found, record = attempt(i, best.model.A)
         records = jax.tree.map(lambda all_starts, x: all_starts.at[i].set(x), records, record)
-        return choose((i == 0) | _is_better(problem, found, best), found, best), records
+        return *choose((i == 0) | _is_better(problem, found, best), (found, i), (best, winner)), records
 
     first, no_loadings = jnp.zeros((), np.uint32), jnp.zeros((problem.table.shape[-1], plan.rank), tol.dtype)
     if plan.n_starts == 1:
         found, record = attempt(first, no_loadings)
-        return found, Starts(*(x[None] for x in record))
+        return Found(found, Starts(*(x[None] for x in record)), None)
     found, record = jax.eval_shape(attempt, first, no_loadings)
-    nothing = jax.tree.map(jnp.zeros_like, found), Starts(*(jnp.zeros(plan.n_starts, x.dtype) for x in record))
-    return lax.fori_loop(first, jnp.asarray(effort.n_starts, np.uint32), improve, nothing)
+    best, records = jax.tree.map(jnp.zeros_like, found), Starts(*(jnp.zeros(plan.n_starts, x.dtype) for x in record))
+    if stretch is None:
+        best, _, records = loops.fori_loop(first, np.uint32(effort.n_starts), improve, (best, first, records))
+        return Found(best, records, None)
+    # A reduced problem has fewer rows than the leader has room for.
+    (A, objective, (status, n_iter, winner)), rows = stretch.leader, len(no_loadings)
+    best = best._replace(model=best.model.replace(A=A[:rows]), objective=objective, status=status, n_iter=n_iter)
+    best, winner, records = loops.fori_loop(
+        stretch.bounds[0], stretch.bounds[1], improve, (best, winner.astype(np.uint32), records)
+    )
+    counts = jnp.stack([best.status, best.n_iter, winner.astype(np.int32)])
+    return Found(best, records, Leader(jnp.pad(best.model.A, ((0, len(A) - rows), (0, 0))), best.objective, counts))
 
 
 def _openings(plan: Plan, problem: Problem, given: Any) -> Openings:
@@ -159,22 +186,31 @@ def _openings(plan: Plan, problem: Problem, given: Any) -> Openings:
 
 
 @partial(jax.jit, static_argnums=0)
-def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array) -> tuple[Run, Starts]:
-    """Make the starts that a plan names; return the best run, and what each start reached."""
+def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array, stretch: Stretch | None) -> Found:
+    """Make the starts that a plan names, and run them or a stretch of them."""
     if isinstance(given, Around):
         work = linearised(problem, given.baseline)
         if len(problem.table.shape) == 2:
             # Beside effects the best fit mostly has like objects attract, and a fit keeps the signs of its start.
             plan = replace(plan, rational=tuple(sorted(plan.family.rational, key=lambda kind: kind != "positive")))
         return multistart(
-            plan, problem, _openings(plan, work, given.loadings), Effort.of(plan), seed, tol, (work, given.baseline)
+            plan,
+            problem,
+            _openings(plan, work, given.loadings),
+            Effort.of(plan),
+            seed,
+            tol,
+            stretch,
+            (work, given.baseline),
         )
     G, searched = problem.constraint.basis(), problem
     if G is not None and problem.complete and plan.family.reducible and plan.method.takes_shortcuts and given is None:
         # Kiers and Takane (1993), equation 4.
-        searched = problem.reduced(mm(G.T, problem.table.times(lead(G, len(problem.table.shape)))))
-    best, starts = multistart(plan, searched, _openings(plan, searched, given), Effort.of(plan), seed, tol)
+        searched = problem.reduced(problem.table.core(*[lead(G, len(problem.table.shape))] * 2))
+    best, starts, leader = multistart(
+        plan, searched, _openings(plan, searched, given), Effort.of(plan), seed, tol, stretch
+    )
     if G is not None and searched is not problem:
         model = best.model.replace(A=mm(G, best.model.A))
         best = best._replace(model=model, objective=precise_objective(problem, model, best.objective))
-    return best, starts
+    return Found(best, starts, leader)

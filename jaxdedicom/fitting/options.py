@@ -226,7 +226,7 @@ def _effort(table: Table, storage: Storage, rank: int, by_cells: bool) -> int:
     if by_cells:  # Each object's Fisher block is summed anew.
         return 2 * rank * cells
     if is_sparse(table.values):
-        return min(cells, 8 * storage.stored.matrix.values.size + 64 * cells // storage.shape[-1])
+        return min(cells, 8 * storage.stored.n_stored + 64 * cells // storage.shape[-1])
     return cells
 
 

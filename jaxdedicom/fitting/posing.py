@@ -15,6 +15,7 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.fitting.baseline import PINNED
 from jaxdedicom.fitting.options import default_tol
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, eps
 
 _ROUNDS = 6
@@ -46,7 +47,9 @@ def _pinned(problem: Problem, known: Predictors) -> Effects | None:
 
     if not (bounds and known.kinds):
         return None
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_ROUNDS if len(bounds) > 1 else 1), pin, _zeros(problem, known.kinds))
+    return loops.fori_loop(
+        jnp.int32(0), jnp.int32(_ROUNDS if len(bounds) > 1 else 1), pin, _zeros(problem, known.kinds)
+    )
 
 
 def _first_effects(problem: Problem, known: Predictors) -> Effects:
@@ -80,7 +83,7 @@ def _centre(problem: Problem, first: Extended, Z: Array) -> Effects:
             centre = centre | {kind: centre[kind] + divide(*margins(problem.weighted_table, (kind,), cells)[kind])}
         return centre
 
-    return lax.fori_loop(0, 3, sweep, _zeros(problem, known.kinds))
+    return loops.fori_loop(0, 3, sweep, _zeros(problem, known.kinds))
 
 
 def _scale(problem: Problem, first: Extended) -> Array:

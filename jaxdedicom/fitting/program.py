@@ -22,6 +22,7 @@ from jaxdedicom.fitting.derivatives import solve
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit, Starts
 from jaxdedicom.fitting.options import Inputs, Plan
+from jaxdedicom.fitting.stretches import Leader, Stretch
 from jaxdedicom.linalg.padding import UNPADDED, Extent
 from jaxdedicom.linalg.small import divide
 
@@ -173,9 +174,9 @@ def packed(posed: Posed, best: Run, starts: Starts, settled: Settled) -> Fit:
     )
 
 
-def fit_program(plan: Plan, inputs: Inputs) -> Fit:
+def fit_program(plan: Plan, inputs: Inputs, stretch: Stretch | None) -> tuple[Fit, Leader | None]:
     """Fit checked inputs. Labels and names stay outside, so that new ones compile nothing."""
     posed = posed_problems(plan, inputs)
     given = given_in_units(plan, posed, inputs.given)
-    best, starts = solve(plan, posed.searched, given, seed_of(inputs.key), inputs.tol)
-    return replace(packed_fit(plan.family, posed, best, starts), ridge=inputs.ridge)
+    best, starts, leader = solve(plan, posed.searched, given, seed_of(inputs.key), inputs.tol, stretch)
+    return replace(packed_fit(plan.family, posed, best, starts), ridge=inputs.ridge), leader

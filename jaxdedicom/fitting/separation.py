@@ -11,6 +11,7 @@ from jaxdedicom.core.extended import Extended
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.scoring import information, scored
 from jaxdedicom.data.storage.weighted import Block
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.linalg.solve import conjugate_gradients
 from jaxdedicom.losses.measurements import Squares
@@ -52,4 +53,4 @@ def separated(problem: Problem, model: Extended) -> Array:
 
         return (largest(outward) > 0.5) & (largest(lambda block: -outward(block)) < 0.1)
 
-    return lax.cond(largest(lambda block: jnp.abs(wanted(block))) > 0, granted, lambda: jnp.asarray(False))
+    return loops.cond(largest(lambda block: jnp.abs(wanted(block))) > 0, granted, lambda: jnp.asarray(False))

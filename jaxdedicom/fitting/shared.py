@@ -6,8 +6,7 @@ their iteration takes half as long. The three are compiled side by side.
 """
 
 import math
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain
@@ -21,20 +20,20 @@ from jax.extend.backend import register_backend_cache
 
 from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
-from jaxdedicom.core.loop import Run
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.buckets import bucket, padded_sizes, resized, resized_model
 from jaxdedicom.fitting.compiling import Program, is_plain_call, placeholders, signature
-from jaxdedicom.fitting.cores import usable_cores
+from jaxdedicom.fitting.cores import on_all_cores, usable_cores
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit, Starts
-from jaxdedicom.fitting.multistart import Effort, Openings, multistart, own_start, pool_for
+from jaxdedicom.fitting.multistart import Effort, Found, Openings, multistart, own_start, pool_for
 from jaxdedicom.fitting.options import Inputs, Plan
 from jaxdedicom.fitting.program import Posed, given_in_units, packed_fit, posed_problems, seed_of
 from jaxdedicom.fitting.starts import QUICK_STACK, Pool
+from jaxdedicom.fitting.stretches import Leader, Stretch, search_in_stretches
 from jaxdedicom.linalg.padding import Extent
 from jaxdedicom.linalg.rows import Rows, for_each
 from jaxdedicom.methods.auto import Auto
@@ -43,6 +42,8 @@ _STARTS = (128, 1024)
 _ITERATIONS = (2000, 10_000)
 """With room for the steps of `cross_check` from the outset, its gradient fits close in the same program."""
 _MOST_TABLES = 16
+_LEAST_DIVIDED = 2**16
+"""Starts x cells x rank below which a fit is over before a second core could help."""
 _CELLS = 2**16
 """A call has room for as many tables as fit in this many cells. Every call pays for all of that room."""
 
@@ -86,22 +87,21 @@ def _open(plan: Plan, numbers: Array, inputs: Inputs) -> Rows:
 
 
 @Program
-def _search(plan: Plan, numbers: Array, opened: Rows) -> Rows:
+def _search(plan: Plan, numbers: Array, opened: Rows, stretch: Stretch) -> Rows:
     sizes = _Sizes(*numbers)
 
-    def one(member: tuple[Posed, Openings, Array, Array]) -> tuple[Run, Starts]:
+    def one(member: tuple[Posed, Openings, Array, Array]) -> Found:
         posed, openings, seed, tol = member
-        return multistart(plan, posed.searched, openings, sizes.effort, seed, tol)
+        return multistart(plan, posed.searched, openings, sizes.effort, seed, tol, stretch)
 
     return for_each(one, sizes.tables, opened)
 
 
 @Program
 def _close(family: Family, numbers: Array, opened: Rows, found: Rows) -> Rows:
-    def one(member: tuple[Posed, ...], searched: tuple[Run, Starts]) -> tuple[Fit, Array]:
-        posed, (best, starts) = member[0], searched
-        fit = packed_fit(family, posed, best, starts)
-        return fit, fit.reconstruct()
+    def one(member: tuple[Posed, ...], searched: Found) -> tuple[Fit, Array, Leader | None]:
+        fit = packed_fit(family, member[0], searched.best, searched.starts)
+        return fit, fit.reconstruct(), searched.leader
 
     return for_each(one, numbers[0], opened, found)
 
@@ -114,7 +114,8 @@ def _programs(plan: Plan, structure: Any, shapes: tuple, settings: tuple) -> tup
     opening = Plan(plan.family, Auto() if inputs.given is None else plan.method, plan.rank, init, _STARTS[0], 0)
     # Replicates open with a start of their own, and are many enough to repay optimising that.
     first: Any = (_open.hasty if inputs.given is None else _open).begin(opening, numbers, inputs)
-    second: Any = _search.begin(replace(plan, init="auto"), numbers, first.results)
+    stretch = Stretch.whole(1, (inputs.storage.shape[-1], plan.rank), inputs.storage.dtype)
+    second: Any = _search.begin(replace(plan, init="auto"), numbers, first.results, stretch)
     return first, second, _close.begin(plan.family, numbers, first.results, second.results)
 
 
@@ -149,6 +150,7 @@ class SharedFit:
         self.numbers = (self.n, plan.rank, self.n * (self.n - only_hollow), *Effort.of(plan))
         starts, iterations = bucket(plan.n_starts, _STARTS), bucket(plan.max_iter, _ITERATIONS)
         roomy = Plan(plan.family, plan.method, sizes[DIMENSIONS], plan.init, starts, iterations)
+        self.loadings = self.size, roomy.rank
         self.programs = _programs(roomy, *signature(self.inputs))
 
     @staticmethod
@@ -169,30 +171,47 @@ class SharedFit:
             (cells if weights is None else weights)[..., diagonal, diagonal] = 0
         return Whole(cells, weights, skew=storage.skew)
 
-    def _run_one_call(self, X: Any, W: Any) -> tuple[Fit, np.ndarray]:
+    def _opened(self, X: Any, W: Any) -> Callable[[Stretch], tuple[Fit, np.ndarray, Leader]]:
+        """Open some tables; return the function that gives their fits, fitted tables and leaders after a stretch."""
         (open_, search, close), numbers = self.programs, np.array([len(X), *self.numbers], np.int32)
         opened = open_(numbers, self.inputs._replace(storage=self._padded(X, W)))
-        closed = close(numbers, opened, search(numbers, opened))
-        return jax.tree.map(lambda x: np.asarray(x)[: len(X)], closed).unpacked()
+
+        def searched(stretch: Stretch) -> tuple[Fit, np.ndarray, Leader]:
+            closed = close(numbers, opened, search(numbers, opened, stretch))
+            fit, fitted, leader = jax.tree.map(lambda x: np.asarray(x)[: len(X)], closed).unpacked()
+            return *self._cropped(fit, fitted), leader
+
+        return searched
+
+    def _all_starts(self) -> Stretch:
+        """Wait for the programs, and return a stretch of all the starts."""
+        for program in self.programs:
+            program.wait()
+        return Stretch.whole(self.plan.n_starts, self.loadings, self.storage.dtype)
+
+    def fit_one(self, X: np.ndarray, W: Any) -> Fit:
+        """Fit one table, with its starts on all cores."""
+        whole, searched = self._all_starts(), self._opened(X[None], W)
+
+        def call(stretch: Stretch) -> tuple[Fit, Leader]:
+            return jax.tree.map(lambda x: x[0], searched(stretch)[::2])
+
+        divisible = self.plan.n_starts * X.size * self.plan.rank >= _LEAST_DIVIDED
+        return jax.device_put(search_in_stretches(call, whole, divisible))
 
     def run(self, X: Any, W: Any) -> tuple[Fit, Iterable[np.ndarray]]:
         """Fit a batch of tables on all cores; return the fits and the fitted tables, in NumPy.
 
         `W` has the weights of each table, those of all, or is None if the inputs had none.
         """
-        for program in self.programs:
-            program.wait()
-        step, x64 = min(self.room, -(-len(X) // usable_cores())), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        whole, step = self._all_starts(), min(self.room, -(-len(X) // usable_cores()))
 
         def part(first: int) -> tuple[Fit, np.ndarray]:
-            with jax.enable_x64(x64):  # A thread does not inherit what a `with` block has set.
-                span = slice(first, first + step)
-                return self._cropped(*self._run_one_call(X[span], W[span] if np.ndim(W) == X.ndim else W))
+            span = slice(first, first + step)
+            return self._opened(X[span], W[span] if np.ndim(W) == X.ndim else W)(whole)[:2]
 
-        if len(X) <= step:
-            return part(0)
-        with ThreadPoolExecutor(usable_cores()) as threads:
-            fits, fitted = zip(*threads.map(part, range(0, len(X), step)), strict=True)
+        with whole.halting():
+            fits, fitted = zip(*on_all_cores(part, range(0, len(X), step)), strict=True)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *fits), chain(*fitted)
 
     def _cropped(self, fit: Any, fitted: np.ndarray) -> tuple[Fit, np.ndarray]:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.gower import to_real
 from jaxdedicom.linalg.operators import Operator
 from jaxdedicom.linalg.padding import Extent, set_apart, without_padding
@@ -103,7 +104,7 @@ class Pool(NamedTuple):
             rational, directions = rational if quick else rational * signs(rational), directions * signs(directions)
             return cls(view.basis, rational, without_padding(directions, extent.objects), strengths)
 
-        return all_starts() if whole is True else lax.cond(whole, all_starts, lambda: cls.only(first, len(kinds)))
+        return all_starts() if whole is True else loops.cond(whole, all_starts, lambda: cls.only(first, len(kinds)))
 
     @classmethod
     def only(cls, A: Array, kinds: int) -> "Pool":

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.description import Part
+from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.data.conversion import as_table, cellwise
 from jaxdedicom.data.storage.choice import store
 from jaxdedicom.data.storage.sparse import refuse_sparse
@@ -18,10 +19,11 @@ from jaxdedicom.data.storage.weighted import pair_weights
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.chunks import even_chunk, in_chunks
+from jaxdedicom.fitting.chunks import even_chunk, in_chunks, share_of
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
+from jaxdedicom.linalg.batching import has_batched_lapack
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.models.catalog import planned, unwrapped
@@ -90,16 +92,24 @@ class Refits:
         if request and (sizes := shared_sizes(*request)):
             self.fit = SharedFit(*request, sizes).run
             return
-        call, tables = (
-            _Call.of(fitter, like, rank, options),
-            jax.ShapeDtypeStruct((self.chunk, *cells.shape), cells.dtype),
-        )
+        call, share = _Call.of(fitter, like, rank, options), even_chunk(self.chunk, share_of(self.chunk))
+        tables = jax.ShapeDtypeStruct((share, *cells.shape), cells.dtype)
         program = _fit_each.for_objects(cells.shape[-1])
         # Where no plan tells whether a user's own method has changed, it is compiled anew.
         changeable = getattr(options.get("method"), "has_user_code", False)
         version = request[0].user_code if request else object() if changeable else None
         program.begin_if_plain(version, call, tables, tables if each_weighted else W)
-        self.fit = lambda X, W: jax.device_get(program(version, call, X, W))
+
+        def fit(X: np.ndarray, W: Any) -> tuple[Fit, Any]:
+            def some(span: slice) -> tuple[Fit, Any]:
+                return program(version, call, X[span], W[span] if each_weighted else W)
+
+            def together() -> bool:
+                return is_ours(fitter) or not has_batched_lapack(jax.make_jaxpr(lambda: some(slice(share)))())
+
+            return in_chunks(some, len(X), share, False, together)
+
+        self.fit = fit
 
     def run(
         self, tables: Callable[[slice], tuple[np.ndarray, Any]], keep: Callable[..., Any], progress: bool | str

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import SHORT_SUM, by_rows, lead, mm, swap
+from jaxdedicom.linalg.small import SHORT_SUM, by_rows, cross, lead, mm, swap
 from jaxdedicom.linalg.strips import by_strips
 
 SMALL = 128
@@ -20,6 +21,9 @@ class Operator:
 
     The thin matrices have shape (n, p), or (1, n, p) for a stack; each product has one slice per table.
     """
+
+    by_entries: ClassVar[bool] = False
+    """Whether the products are too large to form, so that sums over the slices must come from the entries."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,6 +40,10 @@ class Operator:
     def products(self, U: Array, V: Array) -> tuple[Array, Array]:
         """Return X V and X' U."""
         return self.times(V), self.transposed_times(U)
+
+    def core(self, U: Array, V: Array) -> Array:
+        """Return U'X V."""
+        return cross(U, self.times(V))
 
     def dense(self, dtype: Any) -> Array:
         """Return the table itself."""
@@ -201,10 +209,10 @@ def small_table(X: Array) -> Operator:
     return Stack.of(X) if X.ndim == 3 and X.shape[-1] <= SMALL else Dense(X)
 
 
-def on_diagonal(X: Array, first: Any = None) -> Array:
-    """Return where the diagonal is, as a comparison of indices that XLA never stores. X may begin at row `first`."""
-    rows, columns = (lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - axis) for axis in (2, 1))
-    return (rows if first is None else rows + first) == columns
+def on_diagonal(X: Array, rows: Any = None) -> Array:
+    """Return where the diagonal is, as a comparison of indices that XLA never stores. X may be only these `rows`."""
+    own, columns = (lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - axis) for axis in (2, 1))
+    return (own if rows is None else lead(rows[:, None], X.ndim)) == columns
 
 
 def sum_of_squares(X: Array) -> Array:
@@ -220,7 +228,7 @@ def norm(X: Array, by_columns: bool = True) -> Array:
     if by_columns and X.size > SMALL**2:
         safe = (plain > info.tiny**0.75) & jnp.isfinite(plain)
         rows = X.reshape(-1, X.shape[-1])
-        return lax.cond(safe, lambda: jnp.sqrt(plain), lambda: _norm_by_columns(rows))
+        return loops.cond(safe, lambda: jnp.sqrt(plain), lambda: _norm_by_columns(rows))
     return careful_norm(X)
 
 

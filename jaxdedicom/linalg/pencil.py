@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, eigh, eps, mm, root, whiten
 
 _FEWEST_STEPS, _MOST_STEPS = 12, 600
@@ -43,6 +44,6 @@ def least_ratio(
 
     nothing = jnp.zeros((3, len(start)), start.dtype)
     first = 0, nothing, nothing, jnp.zeros((), start.dtype), jnp.asarray(False), start
-    *_, ratio, settled, _ = lax.while_loop(lambda carry: ~carry[4] & (carry[0] < _MOST_STEPS), advance, first)
+    *_, ratio, settled, _ = loops.while_loop(lambda carry: ~carry[4] & (carry[0] < _MOST_STEPS), advance, first)
     # Every ratio is an upper bound on the least, so a negative one needs no settling.
     return jnp.where(settled | (ratio < 0), ratio, jnp.nan)

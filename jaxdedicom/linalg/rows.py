@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
 
 
@@ -65,4 +66,4 @@ def for_each(function: Callable[..., Any], count: Array, *batches: Any) -> Rows:
 
     first, room = jnp.zeros((), np.int32), len(jax.tree.leaves(batches)[0])
     nothing = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), jax.eval_shape(row, first))
-    return lax.fori_loop(first, count, fill, nothing)
+    return loops.fori_loop(first, count, fill, nothing)

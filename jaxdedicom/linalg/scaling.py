@@ -4,7 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+
+from jaxdedicom.linalg import loops
 
 _SWEEPS, _TRACED_SWEEPS = 20_000, 1000
 
@@ -27,7 +28,7 @@ def scaled_to(table: Any, rows: Any, columns: Any) -> tuple[Any, Any]:
         return (xp.abs(table.sum(-2, keepdims=True) - columns) <= share * columns).all((-2, -1), keepdims=True)
 
     if xp is jnp:
-        table = lax.fori_loop(0, _TRACED_SWEEPS, lambda _, table: sweep(table), table)
+        table = loops.fori_loop(0, _TRACED_SWEEPS, lambda _, table: sweep(table), table)
     else:
         for _ in range(_SWEEPS):
             table = sweep(table)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.batching import one_by_one
 
 _FUSED_PRODUCT = 2048
@@ -169,7 +170,7 @@ def _whitening(G: Array) -> Array:
 
     # Below G and the growing T, a last row remembers G's diagonal as the scale of each pivot.
     eye = (_index(G, 0) == _index(G, 1)).astype(G.dtype)
-    return lax.fori_loop(0, p, eliminate, jnp.concatenate([G, eye, (G * eye).sum(0, keepdims=True)]))[p:-1]
+    return loops.fori_loop(0, p, eliminate, jnp.concatenate([G, eye, (G * eye).sum(0, keepdims=True)]))[p:-1]
 
 
 @jax.jit
@@ -229,7 +230,7 @@ def qr(A: Array) -> tuple[Array, Array]:
     """Return the Gram-Schmidt factors of one matrix; Q is completed to full rank where A has less."""
     if len(A) > max(_TALL, 8 * A.shape[1]):
         # Several times faster than LAPACK on a tall matrix, and its rows may lie on different devices.
-        Q = lax.while_loop(lambda carry: carry[0] > 0, _cholesky_qr, (jnp.int32(2), divide(A, jnp.abs(A).max())))[1]
+        Q = loops.while_loop(lambda carry: carry[0] > 0, _cholesky_qr, (jnp.int32(2), divide(A, jnp.abs(A).max())))[1]
         return Q, mm(Q.T, A)
     Q, T = one_by_one(lambda A: tuple(jnp.linalg.qr(A)))(A)
     signs = jnp.where(diagonal(T) < 0, -1, 1).astype(A.dtype)

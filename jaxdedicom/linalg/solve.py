@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, eigh, eps, mm, root
 
 
@@ -49,7 +50,7 @@ def conjugate_gradients(
         return count + 1, add(x, direction, length), residual, add(z, direction, new / size), new
 
     start = (0, jax.tree.map(jnp.zeros_like, b), b, z, size)
-    return lax.while_loop(lambda carry: (carry[0] < limit) & (carry[-1] > target), advance, start)[1]
+    return loops.while_loop(lambda carry: (carry[0] < limit) & (carry[-1] > target), advance, start)[1]
 
 
 def projected_least_squares(
@@ -61,7 +62,7 @@ def projected_least_squares(
     def power(_: Array, v: Array) -> Array:
         return slope(divide(v, root(inner(v, v)))) - base
 
-    top = lax.fori_loop(0, 30, power, jnp.ones_like(x))
+    top = loops.fori_loop(0, 30, power, jnp.ones_like(x))
     length = divide(0.9, root(inner(top, top)))
 
     def advance(carry: tuple) -> tuple:
@@ -72,7 +73,7 @@ def projected_least_squares(
 
     x = project(x)
     start = (0, x, x, jnp.zeros((), x.dtype), jnp.asarray(True))
-    return lax.while_loop(lambda carry: carry[-1] & (carry[0] < limit), advance, start)[1]
+    return loops.while_loop(lambda carry: carry[-1] & (carry[0] < limit), advance, start)[1]
 
 
 def bisect(falling: Callable[[Array], Array], low: Array, high: Array) -> Array:
@@ -82,7 +83,7 @@ def bisect(falling: Callable[[Array], Array], low: Array, high: Array) -> Array:
         middle = jnp.sqrt(bracket[0]) * jnp.sqrt(bracket[1])
         return choose(falling(middle) > 0, (middle, bracket[1]), (bracket[0], middle))
 
-    return lax.fori_loop(0, jnp.finfo(low.dtype).bits, halve, (low, high))[1]
+    return loops.fori_loop(0, jnp.finfo(low.dtype).bits, halve, (low, high))[1]
 
 
 def backtrack(coefficients: tuple[Array, ...], first: float = 1.0) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import Operator, norm
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import swap
@@ -14,7 +15,8 @@ from jaxdedicom.linalg.small import swap
 _ROWS, _WIDTH, _PIECE = 128, 4, 64
 
 
-def _take(V: Array, index: Array) -> Array:
+def take(V: Array, index: Array) -> Array:
+    """Return some rows, whose positions are known to be in range."""
     return V.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -72,12 +74,12 @@ class Tiles(NamedTuple):
             )
             part = lax.dynamic_slice_in_dim(sums, offset, _ROWS, allow_negative_indices=False)
             for j in range(_WIDTH):
-                part += values[j][:, None] * _take(V, columns[j])
+                part += values[j][:, None] * take(V, columns[j])
             return lax.dynamic_update_slice_in_dim(sums, part, offset, 0, allow_negative_indices=False)
 
         pieces = -(-(len(self.first) + len(self.later)) // _ROWS) * _ROWS
-        sums = lax.fori_loop(np.int32(0), self.used, accumulate, jnp.zeros((pieces, V.shape[1]), V.dtype))
-        return _take(sums, self.first).at[self.owners].add(_take(sums, self.later), indices_are_sorted=True)
+        sums = loops.fori_loop(np.int32(0), self.used, accumulate, jnp.zeros((pieces, V.shape[1]), V.dtype))
+        return take(sums, self.first).at[self.owners].add(take(sums, self.later), indices_are_sorted=True)
 
 
 class Triplets(NamedTuple):
@@ -123,6 +125,11 @@ class Sparse(Operator):
     @property
     def dtype(self) -> Any:
         return self.matrix.values.dtype
+
+    @property
+    def n_stored(self) -> int:
+        """How many entries there is room for."""
+        return self.matrix.values.size
 
     def _apply(self, matrix: Any, transpose: Any, V: Array) -> Array:
         stacked = jnp.broadcast_to(V, (*self.size[:-1], V.shape[-1]))

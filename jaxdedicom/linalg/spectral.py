@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import Operator, Stack
 from jaxdedicom.linalg.small import divide, eigh, gram, lead, mm, qr, root, scatter, total
+from jaxdedicom.linalg.triples import Triples
 
 EXACT = 256
 """Up to this many objects the eigenvectors come from the whole table."""
@@ -39,6 +41,12 @@ def sketch(table: Operator, rank: int, dtype: Any, basis: Array | None = None) -
         wide = table if isinstance(table, Stack) else Stack.of(lead(X, 3))
         return Sketch(None, X, gram(wide.tables.T), gram(wide.transposes.T))
 
+    if isinstance(table, Triples):
+        if basis is None:
+            probes = scatter((n, oversampled(rank)), dtype)
+            basis = loops.fori_loop(0, 2, lambda _, Q: qr(table.squares_times(Q))[0], probes)
+        return Sketch(basis, table.core(basis[None], basis[None]), *table.squares_on(basis))
+
     if basis is None:
         probes = scatter((2, *table.shape[:-1], oversampled(rank)), dtype)
         basis = qr(total(jnp.add(*table.products(probes[0], probes[1]))))[0]
@@ -52,7 +60,7 @@ def leading_subspace(C: Array, count: int) -> Array:
 
     They span the range of C exactly if its rank is at most `count`.
     """
-    Q = lax.fori_loop(0, 6, lambda _, Q: qr(mm(C, Q))[0], scatter((len(C), oversampled(count)), C.dtype))
+    Q = loops.fori_loop(0, 6, lambda _, Q: qr(mm(C, Q))[0], scatter((len(C), oversampled(count)), C.dtype))
     return mm(Q, eigh(mm(Q.T, C, Q))[1][:, :count])
 
 
@@ -74,7 +82,7 @@ def extreme_eigenvalues(operator: Callable[[Array], Array], start: Array) -> tup
         return basis.at[j].set(v), images.at[j].set(image), image + nudge
 
     empty = jnp.zeros((steps, start.size), start.dtype)
-    basis, images, _ = lax.fori_loop(0, steps, extend, (empty, empty, start.ravel()))
+    basis, images, _ = loops.fori_loop(0, steps, extend, (empty, empty, start.ravel()))
     values, vectors = jnp.linalg.eigh(_dot(basis, images.T))
     ends = np.array([0, -1])
     residuals = _dot(vectors[:, ends].T, images) - values[ends, None] * _dot(vectors[:, ends].T, basis)

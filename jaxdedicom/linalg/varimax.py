@@ -1,12 +1,15 @@
 """Simple structure: varimax (Kaiser, 1958) for real and complex loadings, and promax (Hendrickson & White, 1964)."""
 
 from functools import partial
+from itertools import combinations_with_replacement
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdedicom.linalg import loops
+from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import diagonal, divide, eigh, eps, gram, inverse, lengths, mm, over_gaps, root
 
 _MAX_SWEEPS = 500
@@ -24,63 +27,99 @@ def _criterion(L: Array, share: Array) -> Array:
     return (share[:, None] * (squares - (share[:, None] * squares).sum(0, keepdims=True)) ** 2).sum()
 
 
-def _best_turn(x: Array, y: Array, share: Array) -> tuple[Array, Array, Array]:
-    """Return the cosine and sine that are best for two columns, and whether they differ from no turn."""
+def _half_angle(cosine: Array, sine: Array) -> tuple[Array, Array]:
+    """Return a vector at half the angle of this one. It takes a fraction of the time of trigonometry."""
+    length = jnp.sqrt(cosine**2 + sine**2)
+    # Each form is the one that does not cancel.
+    upward = jnp.where(sine < 0, -1, 1)
+    return jnp.where(cosine >= 0, length + cosine, jnp.abs(sine)), jnp.where(
+        cosine >= 0, sine, upward * (length - cosine)
+    )
+
+
+def _best_turn(x: Array, y: Array, share: Array, precision: float) -> tuple[Array, Array, Array]:
+    """Return the cosine and sine that are best for two columns, and whether they differ from no turn.
+
+    The columns are shaped (objects, starts), and the results have one number for each start.
+    """
     # A turn makes |x|² - |y|² a unit combination of these parts, so their first principal axis is the global
     # optimum. That is how the sweeps leave the saddles at which a gradient method stays.
     cross = 2 * x * y.conj()
-    parts = jnp.stack([_squares(x) - _squares(y), cross.real] + ([cross.imag] if jnp.iscomplexobj(x) else []))
-    parts = parts - (parts * share[None]).sum(1, keepdims=True)
-    C = mm(parts * share[None], parts.T)
+    parts = [_squares(x) - _squares(y), cross.real] + ([cross.imag] if jnp.iscomplexobj(x) else [])
+    pairs = list(combinations_with_replacement(range(len(parts)), 2))
+    terms = [(_squares(x) + _squares(y)) ** 2, *parts, *(parts[a] * parts[b] for a, b in pairs)]
+    size, *means = _weighted_sums(terms, share)
+    C = {(a, b): moment - means[a] * means[b] for (a, b), moment in zip(pairs, means[len(parts) :], strict=True)}
     if jnp.iscomplexobj(x):
-        values, vectors = eigh(C)
-        axis, gain = vectors[:, 0] * jnp.where(vectors[0, 0] < 0, -1, 1), values[0] - C[0, 0]
+        matrices = jnp.stack([jnp.stack([C[min(a, b), max(a, b)] for a in range(3)], -1) for b in range(3)], -1)
+        values, vectors = jax.vmap(eigh)(matrices)
+        axis, gain = (vectors[..., 0] * jnp.where(vectors[:, :1, 0] < 0, -1, 1)).T, values[:, 0] - C[0, 0]
         cosine = jnp.sqrt((1 + axis[0]) / 2)
-        sine = lax.complex(axis[1], axis[2]) / (2 * cosine)
+        sine, slope = lax.complex(axis[1], axis[2]) / (2 * cosine), jnp.maximum(jnp.abs(C[0, 1]), jnp.abs(C[0, 2]))
     else:
-        angle = jnp.arctan2(2 * C[0, 1], C[0, 0] - C[1, 1]) / 4
-        cosine, sine, gain = jnp.cos(angle), jnp.sin(angle), C[1, 1] - C[0, 0]
-    noise = 16 * eps(C) * (share * (_squares(x) + _squares(y)) ** 2).sum()
-    moves = jnp.maximum(jnp.abs(C[0, 1:]).max(), gain) > noise
+        cosine, sine = _half_angle(*_half_angle(C[0, 0] - C[1, 1], 2 * C[0, 1]))
+        length, gain, slope = jnp.sqrt(cosine**2 + sine**2), C[1, 1] - C[0, 0], jnp.abs(C[0, 1])
+        cosine, sine = cosine / length, sine / length
+    moves = jnp.maximum(slope, gain) > precision * size
     return jnp.where(moves, cosine, 1), jnp.where(moves, sine, 0), moves
 
 
-def _climb(L: Array, share: Array, T: Array) -> Array:
-    """Turn pairs of columns of L T until no pair gains."""
+def _weighted_sums(terms: list[Array], share: Array) -> Array:
+    return mm(share[None], jnp.concatenate(terms, 1)).reshape(len(terms), -1)
+
+
+def _climb(L: Array, share: Array, T: Array, precision: float) -> Array:
+    """Turn pairs of columns of each L T until no pair gains; return each L T with its T below it.
+
+    The starts go together, on the last axis. One after another, the time would all go to starting tiny kernels.
+    """
     n, p = L.shape
     pairs = jnp.asarray(np.transpose(np.triu_indices(p, 1)))
 
     def turn(state: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
         columns, moved = state
-        x, y = columns[pair[0]], columns[pair[1]]
-        cosine, sine, moves = _best_turn(x[:n], y[:n], share)
-        turned = jnp.stack([cosine * x + sine * y, cosine * y - sine.conj() * x])
-        return (columns.at[pair].set(turned), moved | moves), None
+        x, y = (
+            lax.dynamic_index_in_dim(columns, pair[i], keepdims=False, allow_negative_indices=False) for i in (0, 1)
+        )
+        cosine, sine, moves = (
+            own[None] for own in lax.optimization_barrier(_best_turn(x[:n], y[:n], share, precision))
+        )
+        turned = lax.optimization_barrier((cosine * x + sine * y, cosine * y - sine.conj() * x))
+        for i, column in enumerate(turned):
+            columns = lax.dynamic_update_index_in_dim(columns, column, pair[i], 0, allow_negative_indices=False)
+        return (columns, moved | moves.any()), None
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns, moved = lax.scan(turn, (state[0], jnp.asarray(False)), pairs)[0]
+        columns, moved = loops.scan(turn, (state[0], jnp.asarray(False)), pairs)[0]
         return columns, moved, state[2] + 1
 
-    start = jnp.concatenate([mm(L, T), T]).T, jnp.asarray(True), jnp.asarray(0)
-    T = lax.while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)[0].T[n:]
-    # One Newton-Schulz step removes the rounding that the turns have gathered.
-    return 1.5 * T - 0.5 * mm(T, T.conj().T, T)
+    start = jnp.concatenate([mm(L, T), T], 1).transpose(2, 1, 0), jnp.asarray(True), jnp.asarray(0)
+    columns = loops.while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)[0]
+    return columns.transpose(2, 1, 0)
 
 
 @jax.custom_jvp
 def _search(L: Array, share: Array) -> Array:
+    return one_by_one(_best_of_starts)(L, share)
+
+
+def _best_of_starts(L: Array, share: Array) -> Array:
     n, p = L.shape
     count = int(np.clip(_START_BUDGET // (n * p * p), 2, 32)) if p > 2 else 1
     draws = np.random.default_rng(0).normal(size=(2, count, p, p))
     starts = np.linalg.qr(draws[0] + 1j * draws[1] if jnp.iscomplexobj(L) else draws[0]).Q
     starts[0] = np.eye(p)
 
-    def run(start: Array) -> tuple[Array, Array]:
-        T = _climb(L, share, start)
-        return T, _criterion(mm(L, T), share)
-
-    found, values = lax.map(run, jnp.asarray(starts, L.dtype))
-    return found[jnp.argmax(values >= (1 - 64 * eps(L)) * values.max())]
+    T = jnp.asarray(starts, L.dtype)
+    if count > 1:
+        # The criterion has twice as many digits as the turns, so rough ones show which start is best.
+        rough = min(eps(L) ** 0.35, 1e-4)
+        found = _climb(L, share, T, rough)
+        values = jax.vmap(_criterion, (0, None))(found[:, :n], share)
+        T = found[jnp.argmax(values >= (1 - max(100 * rough**2, 64 * eps(L))) * values.max()), n:][None]
+    T = _climb(L, share, T, 16 * eps(L))[0, n:]
+    # One Newton-Schulz step removes the rounding that the turns have gathered.
+    return 1.5 * T - 0.5 * mm(T, T.conj().T, T)
 
 
 @_search.defjvp
@@ -99,6 +138,7 @@ def _search_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
     # The implicit function theorem; a direction in which the criterion is flat stays unturned.
     zero = jnp.zeros(p * (p - 1) // (1 if jnp.iscomplexobj(L) else 2), share.dtype)
+    zero = loops.varying_like(zero, L)
     push = jax.jvp(lambda M: jax.grad(value)(zero, mm(M, T)), (L,), (tangents[0],))[1]
     values, V = eigh(jax.hessian(value)(zero, mm(L, T)))
     return T, -mm(T, generator(mm(over_gaps(V, values[None, :], values), mm(V.T, push[:, None]))[:, 0]))

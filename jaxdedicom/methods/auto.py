@@ -15,6 +15,7 @@ from jaxdedicom.core.point import Point, off_bound, preconditioner
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import feasible
 from jaxdedicom.core.stationarity import damped
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import SHORT_SUM, diagonal, divide, eps, gram, inverse, lead, mm, root
 from jaxdedicom.linalg.solve import add, choose
 
@@ -95,10 +96,6 @@ class Auto(Method):
         return True
 
     @property
-    def products_only(self) -> bool:
-        return type(self) is Auto
-
-    @property
     def ignores_padding(self) -> bool:
         return type(self) is Auto
 
@@ -168,7 +165,7 @@ def _untangled(problem: Problem, state: State) -> State:
         fresh = _unmeasured(problem, model.replace(R=mm(axes[0].T, model.factors()[1], axes[-1]), **loadings))
         return fresh._replace(objective=state.objective, stationarity=jnp.maximum(state.stationarity, 1))
 
-    return lax.cond(jnp.stack([tangled(side) for side in sides]).any(), turned, lambda: state)
+    return loops.cond(jnp.stack([tangled(side) for side in sides]).any(), turned, lambda: state)
 
 
 def _unmeasured(problem: Problem, model: Model) -> State:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import eps, lead, lengths, mm, swap, total
 from jaxdedicom.linalg.solve import secular
 from jaxdedicom.methods.update import filled, finished
@@ -49,4 +50,4 @@ class Columnwise(Method):
             a = mm(P, secular(S, mm(P, w + 64 * eps(w) * (size + (size == 0)) * old)[:, 0], 1, 1, 0.0)[:, None])
             return A.at[:, column].set((a / lengths(a))[:, 0])
 
-        return finished(problem, work, model.replace(A=lax.fori_loop(0, p, update, model.A)))
+        return finished(problem, work, model.replace(A=loops.fori_loop(0, p, update, model.A)))

@@ -19,6 +19,7 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import feasible
 from jaxdedicom.core.scoring import decrement, scored
 from jaxdedicom.core.stationarity import metric_diagonal, stationarity
+from jaxdedicom.linalg.loops import varies
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, root, total
 
 
@@ -92,6 +93,11 @@ class Gradient(Method):
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         model = start if isinstance(start, Model) else self.completed(problem, as_model(problem, start))
+        if self.optimizer is None and varies(problem.total):
+            raise ValueError(
+                "The gradient fitter uses optax's line search, which shard_map cannot check. Pass check_vma=False to "
+                "shard_map, or use jit(vmap(...)) on a sharded batch."
+            )
         state, gradient = autodiff_state(problem, model)
         # Each parameter that has a curvature is measured in units that move the reconstruction equally.
         units = {name: jnp.ones((), problem.total.dtype) for name in model.parameters()}

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import regressed
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, inverse, lead, mm, swap, total
 from jaxdedicom.linalg.solve import backtrack, secular
 from jaxdedicom.methods.harshman import regression
@@ -112,4 +113,4 @@ class Rowwise(Method):
             exact = model.freedom.inner_products
             return U.at[i].set(_exact(row, U[i]) if exact else _regression(row, U[i], self.relaxation))
 
-        return lax.fori_loop(0, n, update, U)[:, :p]
+        return loops.fori_loop(0, n, update, U)[:, :p]

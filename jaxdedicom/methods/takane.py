@@ -4,15 +4,17 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import eps, gram, lead, mm, qr, root, scatter, swap, total
 from jaxdedicom.linalg.spectral import extreme_eigenvalues, spectral_norm
+from jaxdedicom.linalg.triples import Triples
 from jaxdedicom.methods.update import filled, finished
 
 _MARGIN = 0.05
@@ -21,6 +23,9 @@ _MARGIN = 0.05
 def _target(work: Problem, model: Model, A: Array) -> tuple[Array, Array]:
     """Return R = A'XA, or the nearest R that the model allows, and G = XAR' + X'AR."""
     U = lead(A, len(work.table.shape))
+    if isinstance(work.table, Triples):
+        R = model.constraint_on(work, "R").project(work.table.core(U, U))
+        return R, work.constraint.project(jnp.add(*work.table.pooled(A, R, A)))
     XA, XtA = work.table.products(U, U)
     R = model.constraint_on(work, "R").project(mm(A.T, XA))
     return R, work.constraint.project(total(mm(XA, swap(R)) + mm(XtA, R)))
@@ -136,4 +141,4 @@ class Modified(Damped):
         by_slopes = 2 * (slope + (mm(G_next - mm(B, mm(B.T, G_next)), turn) * move).sum())
         gain = jnp.where(jnp.abs(gain) < 16 * eps(R) * (R**2).sum(), by_slopes, gain)
         needed = _MARGIN * jnp.abs(slope) if self.accept == "sufficient" else 0
-        return lax.cond(gain > needed, lambda: B, lambda: self._damped(work, state, R, G))
+        return loops.cond(gain > needed, lambda: B, lambda: self._damped(work, state, R, G))

@@ -97,7 +97,7 @@ class BiasedModel(_Biased):
         return (ratio**2 if self.bias == "both" else ratio) * 20 * eps(self.A) ** 0.5
 
     def remedy_for_drift(self) -> str:
-        return "where an object only sends or only receives, put the bias on the other side"
+        return "where an object only sends or only receives, the bias may need its other form"
 
     def with_others_updated(self, problem: Problem) -> Self:
         model = self

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.curvature import Factors, Metric
@@ -16,6 +16,7 @@ from jaxdedicom.fitting.driver import fit_family
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Options
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import (
     diagonal,
@@ -90,7 +91,7 @@ class Dedicom3Model(Model):
     def with_others_updated(self, problem: Problem) -> Self:
         work = problem.imputed(*self.factors())
         A, R, (k, p) = self.A, self.R, self.D.shape
-        C, G = mm(A.T, work.table.times(A[None])), gram(A)
+        C, G = work.table.core(A[None], A[None]), gram(A)
         cost = work.ridge * R**2 * jnp.outer(diagonal(G), diagonal(G)) / k
 
         def form(M: Array, N: Array) -> Array:
@@ -109,7 +110,7 @@ class Dedicom3Model(Model):
             t = -divide(c1, 2 * jnp.maximum(c2, convex / 2))
             return D.at[s, l].add(t * backtrack((c1 * t, c2 * t**2, c3 * t**3, c4 * t**4)))
 
-        return self.replace(D=lax.fori_loop(0, k * p, update, self.D))
+        return self.replace(D=loops.fori_loop(0, k * p, update, self.D))
 
     def on_fixed_axes(self, constraint: Constraint) -> Self:
         a, d = lengths(self.A) * signs(self.A), lengths(self.D) / np.sqrt(len(self.D)).item()
@@ -138,7 +139,7 @@ class Dedicom3Family(Family):
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         model = super().start(problem, A, seed)
         back = inverse(gram(model.A))
-        R = mm(back, mm(model.A.T, problem.table.times(model.A[None])), back)
+        R = mm(back, problem.table.core(model.A[None], model.A[None]), back)
         # Each dimension starts with the weight that its relations have in the slice.
         D = root(root((R**2 + swap(R) ** 2).sum(-1)))
         D = jnp.where(D.max(0, keepdims=True) > 0, D / lengths(D) * np.sqrt(len(D)).item(), 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.curvature import overlap
@@ -16,6 +16,7 @@ from jaxdedicom.core.objective import objective
 from jaxdedicom.core.point import face_preconditioner
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.scoring import information
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.pencil import least_ratio
 from jaxdedicom.linalg.small import eps, scatter
@@ -84,4 +85,4 @@ class Examined(Gradient):
             return least_curvature(problem, state.model, state.stationarity)
 
         skip = state.cache[1] | ~jnp.isfinite(state.objective)
-        return {"curvature": lax.cond(skip, lambda: jnp.full_like(state.objective, jnp.nan), examine)}
+        return {"curvature": loops.cond(skip, lambda: jnp.full_like(state.objective, jnp.nan), examine)}

@@ -12,6 +12,7 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.regression import regressed
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, gram, inverse, lengths, mm, root, scatter, swap
 from jaxdedicom.linalg.solve import add, choose, inner
 from jaxdedicom.methods.gradient import autodiff_state
@@ -103,7 +104,7 @@ class Stretched(_Watcher):
 
     def _advanced(self, problem: Problem, model: Model) -> tuple[Model, Model]:
         first = self.watched.init(problem, model)
-        return first.model, lax.fori_loop(0, _STEPS, lambda _, state: self.watched.step(problem, state), first).model
+        return first.model, loops.fori_loop(0, _STEPS, lambda _, state: self.watched.step(problem, state), first).model
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         return autodiff_state(problem, self.watched.init(problem, start).model)[0]

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import jaxdedicom as jd
+from jaxdedicom.data.storage import choice
 
 
 def main():
@@ -28,6 +29,45 @@ def main():
     # jax.make_mesh gives explicit axes, under which the table's sharding is part of its type.
     explicit = jax.device_put(X, jax.NamedSharding(jax.make_mesh((4,), ("rows",)), jax.P("rows")))
     np.testing.assert_allclose(jd.dedicom(explicit, 2, n_starts=1, diagonal=False).A, expected.A, atol=1e-7)
+    weighted(X)
+    batches()
+
+
+def weighted(X):
+    choice.UNCACHED = 0
+    W, options = np.random.default_rng(1).uniform(size=X.shape), {"n_starts": 1, "diagonal": False}
+    fit = jax.jit(lambda X, W: jd.dedicom(X, 2, weights=W, **options))
+    compiled = fit.lower(jd.shard_rows(X), jd.shard_rows(W)).compile()
+    assert not re.search(rf"\[{len(X)},{len(X)}\]", compiled.as_text())
+    assert compiled.memory_analysis().temp_size_in_bytes < 2 * X.nbytes / 4
+    expected = jd.dedicom(X, 2, weights=W, **options)
+    for found in (compiled(jd.shard_rows(X), jd.shard_rows(W)), jd.dedicom(jd.shard_rows(X), 2, weights=W, **options)):
+        np.testing.assert_allclose(found.A, expected.A, atol=1e-7)
+
+
+def batches():
+    tables = np.random.default_rng(2).uniform(size=(8, 9, 9))
+    rotated = jax.vmap(lambda X: jd.rotate(jd.dedicom(X, 3, n_starts=2)).A)
+    expected = jax.jit(rotated)(tables)
+    for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+        mesh = jax.make_mesh((4,), ("tables",), axis_types=(kind,))
+        sharded = jax.device_put(tables, jax.NamedSharding(mesh, jax.P("tables")))
+        compiled = jax.jit(rotated).lower(sharded).compile()
+        assert not re.search("all-gather|all-reduce|all-to-all", compiled.as_text())
+        np.testing.assert_allclose(compiled(sharded), expected, atol=1e-7)
+
+    def on_each_device(function):
+        return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=jax.P("tables"), out_specs=jax.P("tables")))
+
+    np.testing.assert_allclose(on_each_device(rotated)(sharded), expected, atol=1e-7)
+    # A sum over the devices would mix the tables. JAX adds one to a derivative in anything that is not marked.
+    for function in (
+        lambda X: jd.gipscal(X, 3, loss="poisson", n_starts=2),
+        lambda X: jd.biased_dedicom(X, 2, side="data", init=tables[0, :, :2]),
+        lambda X: jd.dedicom3([X, X.T], 2, weights=tables[0], n_starts=2),
+        jax.grad(lambda X: jd.rotate(jd.dedicom(X, 2, n_starts=1)).R[0, 1]),
+    ):
+        assert "all_reduce" not in on_each_device(jax.vmap(function)).lower(sharded).as_text()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """A large table with weights or holes is read in blocks of rows, and gets the fit that it would get whole."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -143,3 +145,22 @@ def test_reading_copies_the_table_and_its_weights_at_most_once(kind, copies, ske
     assert skew * table.nbytes <= peak < copies * table.nbytes + 6 * 2**20  # A few blocks of 1 MiB.
     for part in jax.tree.leaves((blocked.X, blocked.W)):
         assert jax.device_put(part).unsafe_buffer_pointer() == part.ctypes.data
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["modified", "harshman"])
+def test_a_papers_method_takes_the_same_steps_by_blocks(method, monkeypatch):
+    def history():
+        with pytest.warns(jd.ConvergenceWarning):
+            return jd.dedicom(X, 2, weights=W, method=method, init=X[:, :2], max_iter=4).history
+
+    whole = history()
+    monkeypatch.setattr(choice, "UNCACHED", 0)
+    np.testing.assert_allclose(history(), whole, rtol=1e-10)
+
+
+@pytest.mark.skipif(not hasattr(os, "sysconf"), reason="the size of the memory is unknown")
+def test_a_method_that_needs_the_whole_weighted_table_is_refused_beyond_the_machines_memory(monkeypatch):
+    monkeypatch.setattr(choice.os, "sysconf", lambda _: 1000)
+    with pytest.raises(ValueError, match="takes 8 copies of X"):
+        jd.dedicom(X, 2, weights=W, method="rowwise")

@@ -18,6 +18,7 @@ from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.extended import Extended
 from jaxdedicom.core.model import Model, SharedLoadings
+from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.fitting.fit import Starts
 from jaxdedicom.io.archive import fits as archive
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
@@ -129,7 +130,7 @@ def test_every_constraint_comes_back_alone_and_in_a_pair(tag, path):
 
 def test_the_format_covers_every_class_and_field_of_the_library():
     def public(base):
-        own = {kind for kind in base.__subclasses__() if kind.__module__.startswith("jaxdedicom.")}
+        own = {kind for kind in base.__subclasses__() if is_ours(kind)}
         return {kind for kind in own.union(*map(public, own)) if kind.__name__[0] != "_"}
 
     assert public(Model) == {SharedLoadings, Extended, *map(type, MODELS.values())}

@@ -162,8 +162,6 @@ def test_reports_convert_to_frames_and_escape_their_labels(fit, counts):
 def test_the_other_reports_convert_too(fit, counts):
     check = jd.cross_check(jd.dedicom, counts, 2, fit=fit, diagonal=False)
     assert check.to_frame().loc[0, "gradient"] == check.gradient
-    wrong = replace(fit, shares=fit.shares._replace(skew=fit.shares.skew + 0.05))
-    assert jd.cross_check(jd.dedicom, counts, 2, fit=wrong, diagonal=False).misreported["shares"]
     symmetry, near = jd.symmetry_test(counts), jd.near_equivalence(counts, 2)
     assert symmetry.to_frame().loc["quasi_symmetry", "df"] == symmetry.quasi_symmetry.df
     assert near.to_frame().loc[0, "gap"] == near.gap

@@ -37,11 +37,12 @@ CORRUPTIONS = {
     "n_observed": lambda x: x + 1,
     "df": lambda x: x - 1,
     "log_likelihood": lambda x: x + 0.01,
+    "shares": lambda shares: shares._replace(skew=shares.skew + 0.02),
 }
 
 
 def test_every_field_has_a_corruption():
-    assert {*CORRUPTIONS, "details", "slices", "baseline"} == {field.name for field in fields(jd.Fit)}
+    assert {*CORRUPTIONS, "details", "slices", "baseline", "dimensions"} == {field.name for field in fields(jd.Fit)}
 
 
 @pytest.mark.parametrize("name", CORRUPTIONS)

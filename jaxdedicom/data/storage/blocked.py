@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
 from jaxdedicom.data.storage.copies import aligned_copy, empty, row_blocks
 from jaxdedicom.data.storage.dense import cleaned_copy
-from jaxdedicom.data.storage.weighted import Block, Visit, WeightedTable, clean, pair_weights, rows_from
-from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.storage.weighted import Band, Block, Visit, WeightedTable, clean, pair_weights
+from jaxdedicom.data.tracing import spread, traced
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import Dense, Operator, careful_norm
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import lead, swap
@@ -33,6 +34,7 @@ class Blocked(Storage, WeightedTable):
     holes: bool = field(metadata={"static": True})  # Whether NaN marks a cell that is left out.
     unit: Any = 1.0
     weight: Any = 1.0
+    parts: int = field(default=1, metadata={"static": True})  # The devices that share the rows.
 
     @property
     def stored(self) -> Any:
@@ -46,7 +48,7 @@ class Blocked(Storage, WeightedTable):
         if not normalise:
             return Scaled(self, None, 1, 1)
         fixed = lax.stop_gradient(self)
-        weight = fixed.sweep(lambda block: (block.W.max(-1, keepdims=True), None))[0].max()
+        weight = fixed.heaviest()
         sizes, _ = fixed.sweep(lambda block: (careful_norm(jnp.sqrt(block.W / weight) * block.X, by_row=True), None))
         unit = unit_of(careful_norm(sizes))
         return Scaled(replace(self, unit=unit, weight=weight), None, unit, weight)
@@ -56,17 +58,18 @@ class Blocked(Storage, WeightedTable):
 
     def _block(self, start: Array, height: int) -> Block:
         """Return rows from `start` on. The last block moves up to fit, and leaves out the rows that it repeats."""
-        first = jnp.minimum(start, self.shape[-1] - height)
-        X = self.X.rows(first, height) if isinstance(self.X, Sparse) else rows_from(self.X, first, height)
-        W = jnp.ones_like(X) if self.W is None else lead(rows_from(self.W, first, height).astype(X.dtype), X.ndim)
+        n = self.shape[-1]
+        band = Band(jnp.minimum(start, n // self.parts - height), height, self.parts)
+        X = self.X.rows(band.first, height) if isinstance(self.X, Sparse) else band.of(self.X)
+        W = jnp.ones_like(X) if self.W is None else lead(band.of(self.W).astype(X.dtype), X.ndim)
         W = jnp.where(W < 0, jnp.nan, W)  # The fit reports this as invalid input.
-        new = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2) >= start - first
-        X, W = clean(X, jnp.where(new & ~jnp.isnan(X) if self.holes else new, W, 0), self.hollow, first)
+        new = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2) % height >= start - band.first
+        X, W = clean(X, jnp.where(new & ~jnp.isnan(X) if self.holes else new, W, 0), self.hollow, band.positions(n))
         X, W = X * (1 / self.unit), W * (1 / self.weight)
-        return Block(X, W, Dense(W * X), first, new)
+        return Block(X, W, Dense(W * X), band, new)
 
     def sweep(self, visit: Visit) -> tuple[Any, Any]:
-        n = self.shape[-1]
+        n = self.shape[-1] // self.parts
         # XLA's products are slow below 128 rows, and a derivative in the cells passes over the table for each block.
         height = max(min(128, n // 8), 1 if isinstance(self.X, Sparse) else -(-n // 64))
         starts = jnp.arange(0, n, height, dtype=jnp.int32)
@@ -79,11 +82,13 @@ class Blocked(Storage, WeightedTable):
             rows, terms = one(start)
             return jax.tree.map(jnp.add, sums, terms), rows
 
-        def joined(parts: Array) -> Array:
-            whole = jnp.moveaxis(parts[:-1], 0, -3).reshape(*parts.shape[1:-2], -1, parts.shape[-1])
-            return jnp.concatenate([whole, parts[-1][..., -n % height :, :]], -2)
+        def joined(bands: Array) -> Array:
+            *slices, _, width = bands.shape[1:]
+            bands = bands.reshape(len(bands), *slices, self.parts, height, width)
+            whole = jnp.moveaxis(bands[:-1], 0, -3).reshape(*slices, self.parts, -1, width)
+            return jnp.concatenate([whole, bands[-1][..., -n % height :, :]], -2).reshape(*slices, -1, width)
 
-        sums, rows = lax.scan(step, jax.tree.map(jnp.zeros_like, jax.eval_shape(one, starts[0])[1]), starts)
+        sums, rows = loops.scan(step, jax.tree.map(jnp.zeros_like, jax.eval_shape(one, starts[0])[1]), starts)
         return jax.tree.map(joined, rows), sums
 
 
@@ -115,8 +120,8 @@ class Mapped(Operator):
 def _blocked_weights(W: Any, dtype: Any, skew: bool) -> Any:
     kind = W.dtype if W.dtype == bool else dtype
     if not skew:
-        return W if traced(W) else aligned_copy(W, kind)
-    if traced(W):
+        return W if traced(W) or spread(W) else aligned_copy(W, kind)
+    if traced(W) or spread(W):
         W = W.astype(dtype)
         return jnp.where(W < 0, W, pair_weights(W, swap(W)))
     paired = empty(W.shape, kind)
@@ -125,15 +130,26 @@ def _blocked_weights(W: Any, dtype: Any, skew: bool) -> Any:
     return paired
 
 
+def devices_of(*arrays: Any) -> int:
+    """Return over how many devices some arrays may be spread."""
+    placed = [x for x in arrays if spread(x) or traced(x)]
+    return max([1, *(jax.typeof(x).sharding.mesh.size if traced(x) else x.sharding.num_devices for x in placed)])
+
+
 @np.errstate(all="ignore")
 def as_blocked(X: Any, W: Any, dtype: Any, hollow: bool, skew: bool) -> Blocked:
     """Return a table with weights or holes, at the cost of at most one copy of each."""
-    concrete = not traced(X)
-    if skew and concrete:
+    concrete, parts = not traced(X), devices_of(X, W)
+    if spread(X) and W is not None and not (traced(W) or spread(W)) and W.shape == X.shape:
+        # Otherwise every device would get all the weights.
+        W = jax.device_put(np.asarray(W), X.sharding)
+    if skew and concrete and not spread(X):
         X = cleaned_copy(np.asarray(X), dtype, False, True)[0]
     elif isinstance(X, np.ndarray):
         X = aligned_copy(X, dtype)
     else:
         X = jax.lax.convert_element_type(X, dtype)
         X = (X - swap(X)) / 2 if skew else X
-    return Blocked(X, None if W is None else _blocked_weights(W, dtype, skew), concrete, hollow=hollow, skew=skew)
+    return Blocked(
+        X, None if W is None else _blocked_weights(W, dtype, skew), concrete, parts=parts, hollow=hollow, skew=skew
+    )

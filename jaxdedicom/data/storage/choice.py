@@ -1,6 +1,7 @@
 """A checked table, and the one choice of how to store it."""
 
 import math
+import os
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import cellwise, float_type, is_sparse, shape_of
 from jaxdedicom.data.observed import check_observed, survey
 from jaxdedicom.data.storage.base import Storage
-from jaxdedicom.data.storage.blocked import Blocked, as_blocked
+from jaxdedicom.data.storage.blocked import Blocked, as_blocked, devices_of
 from jaxdedicom.data.storage.copies import UNCACHED
 from jaxdedicom.data.storage.dense import Prepared, as_mirrored, cleaned_copy, large_on_host
 from jaxdedicom.data.storage.sparse import as_sparse, as_tiles, refuse_sparse
@@ -22,6 +23,7 @@ from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.spectral import EXACT
 
 MOST_SPARSE_CELLS = 400_000_000
+_COPIES = 8
 
 
 @np.errstate(over="ignore")
@@ -47,9 +49,22 @@ def _prepared(X: Any, dtype: Any, hollow: bool, skew: bool, products_only: bool)
 
 
 def _suits_blocks(X: Any, W: Any, dtype: Any) -> bool:
-    """Tell whether a weighted table is large and surely on one device, since a block of rows would be gathered."""
-    whole = not (spread(X) or spread(W)) and (jax.device_count() == 1 or not traced((X, W)))
-    return whole and X.shape[-1] > EXACT and X.size * dtype.itemsize >= UNCACHED
+    """Tell whether a weighted table is large, with as many rows on each of its devices."""
+    n, devices = X.shape[-1], devices_of(X, W)
+    return n > max(EXACT, 16 * devices) and n % devices == 0 and X.size * dtype.itemsize >= UNCACHED
+
+
+def _refuse_beyond_memory(X: Any, dtype: Any) -> None:
+    """Raise where a weighted table that is held whole would take more memory than the machine has."""
+    if jax.default_backend() != "cpu" or "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
+        return
+    needed, present = _COPIES * X.size * dtype.itemsize, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if needed > present and devices_of(X) == 1:
+        raise ValueError(
+            f"With weights or missing cells, this method or model takes {_COPIES} copies of X. That is "
+            f"{needed / 2**30:,.1f} GiB, and the machine has {present / 2**30:,.1f}. Use dedicom with method='auto' and "
+            "no balance, which reads the table in blocks."
+        )
 
 
 def _whole(X: Any, W: Any, holes: np.ndarray | None, dtype: Any, hollow: bool, skew: bool) -> Whole:
@@ -73,7 +88,7 @@ def store(
         if weights is not None:
             refuse_sparse(X, "weights")
         check_observed(None, None, table, hollow, skew, True)
-        return as_sparse(X, hollow, skew)
+        return as_sparse(X, hollow, skew, products_only)
     dtype = float_type(X.dtype, "X")
     W = None if weights is None else cellwise(weights, table, "weights")
     # Preparing a large table also shows that it is finite, which saves the survey's pass over it.
@@ -87,6 +102,8 @@ def store(
     elif products_only and _suits_blocks(X, W, dtype):
         del holes
         return as_blocked(X, W, dtype, hollow, skew)
+    else:
+        _refuse_beyond_memory(X, dtype)
     return storage or _whole(X, W, holes, dtype, hollow, skew)
 
 

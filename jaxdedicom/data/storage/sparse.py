@@ -15,7 +15,10 @@ from jaxdedicom.data.storage.copies import row_blocks
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.sparse import Sparse, Tiles, Triplets
+from jaxdedicom.linalg.spectral import EXACT
+from jaxdedicom.linalg.triples import Triples
 
+_MANY_SLICES = 4
 _CELLS_PER_ENTRY = 20
 """Sparse products repay the conversion of a table that has at most one nonzero cell in this many ..."""
 _LEAST_CELLS = 2**18
@@ -27,10 +30,10 @@ _LEAST_CELLS = 2**18
 class Listed(Storage):
     """A table of which only the nonzero cells are held."""
 
-    matrix: Sparse
+    matrix: Sparse | Triples
 
     @property
-    def stored(self) -> Sparse:
+    def stored(self) -> Sparse | Triples:
         return self.matrix
 
     def scaled(self, normalise: bool) -> Scaled:
@@ -109,13 +112,24 @@ def _listed(parts: list[Any], hollow: bool, skew: bool) -> Triplets:
     return Triplets(*(jnp.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
-def as_sparse(X: Any, hollow: bool, skew: bool) -> Listed:
+def _laid_out(csr: Any, shape: tuple[int, ...], skew: bool, products_only: bool) -> Sparse | Triples:
+    """Hold a large stack entry by entry if most rows of its slices are empty, and any other table in tiles."""
+    n = shape[-1]
+    if not (products_only and len(shape) == 3 and n > EXACT and csr.nnz < csr.shape[0] and shape[0] >= _MANY_SLICES):
+        return tiled(csr, shape, skew)
+    entries = csr.tocoo()
+    return Triples.of(entries.data, entries.row // n, entries.row % n, entries.col % n, shape)
+
+
+def as_sparse(X: Any, hollow: bool, skew: bool, products_only: bool = False) -> Listed:
     """Return a sparse table without its diagonal if `hollow`, or its skew part if `skew`."""
     parts = X if isinstance(X, list) else [X]
     if not all(is_jax_sparse(part) for part in parts) or (
         not traced(parts) and all(len(part.data.sharding.device_set) == 1 for part in parts)
     ):
-        return Listed(tiled(_checked(X, hollow or skew), shape_of(X), skew), hollow=hollow, skew=skew)
+        return Listed(
+            _laid_out(_checked(X, hollow or skew), shape_of(X), skew, products_only), hollow=hollow, skew=skew
+        )
     entries = _listed(parts, hollow, skew)
     transpose = Triplets(entries.values, entries.columns, entries.rows)
     matrix = Sparse(entries, transpose, np.ones((), entries.values.dtype), shape_of(X))

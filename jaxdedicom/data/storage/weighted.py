@@ -14,14 +14,14 @@ from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import lead
 
 
-def clean(X: Any, weights: Array | None, hollow: bool, first: Any = None) -> tuple[Any, Any]:
-    """Put zeros in the cells that are left out, whatever they held. X may begin at row `first` of its table."""
+def clean(X: Any, weights: Array | None, hollow: bool, rows: Any = None) -> tuple[Any, Any]:
+    """Put zeros in the cells that are left out, whatever they held. X may be only these `rows` of its table."""
     if weights is not None:
         weights = jnp.broadcast_to(lead(weights.astype(X.dtype), X.ndim), X.shape)
-        ignored = (weights == 0) | on_diagonal(X, first) if hollow else weights == 0
+        ignored = (weights == 0) | on_diagonal(X, rows) if hollow else weights == 0
         return jnp.where(ignored, 0, X), jnp.where(ignored, 0, weights)
     if hollow:
-        X = jnp.where(on_diagonal(X, first), 0, X)
+        X = jnp.where(on_diagonal(X, rows), 0, X)
     return X, None
 
 
@@ -38,18 +38,39 @@ def rows_from(T: Array, first: Array, height: int) -> Array:
     return lax.dynamic_slice_in_dim(T, first, height, -2, allow_negative_indices=False)
 
 
+class Band(NamedTuple):
+    """Some consecutive rows from each of the equal parts of a table, so that every device holds its share of them."""
+
+    first: Array  # Within each part.
+    height: int
+    parts: int
+
+    def of(self, T: Array) -> Array:
+        """Return these rows of a matrix."""
+        if self.parts == 1:
+            return rows_from(T, self.first, self.height)
+        *slices, n, width = T.shape
+        parted = T.reshape(*slices, self.parts, n // self.parts, width)
+        return rows_from(parted, self.first, self.height).reshape(*slices, self.parts * self.height, width)
+
+    def positions(self, n: int) -> Array:
+        """Return the numbers of these rows among n."""
+        within = self.first + jnp.arange(self.height, dtype=jnp.int32)
+        return (jnp.arange(0, n, n // self.parts, dtype=jnp.int32)[:, None] + within[None, :]).ravel()
+
+
 class Block(NamedTuple):
-    """Cleaned cells and their weights from row `first` on, or all of them."""
+    """Cleaned cells and their weights in a band of rows, or in all of them."""
 
     X: Array
     W: Array
     weighted: Operator  # Each cell times its weight.
-    first: Array | None = None
+    band: Band | None = None
     new: Any = None  # False in rows that the block before had too. Their cells and weights are zero here.
 
     def rows(self, Y: Array) -> Array:
         """Return this block's rows of a matrix that has one for each object."""
-        return Y if self.first is None else rows_from(Y, self.first, self.X.shape[-2])
+        return Y if self.band is None else self.band.of(Y)
 
 
 Visit = Callable[[Block], tuple[Any, Any]]
@@ -90,7 +111,8 @@ class WeightedTable(Operator):
         def visit(block: Block) -> tuple[Any, Any]:
             X, W = block.X, block.W
             rows, columns = ([T.sum(axis, keepdims=True) for T in (W, W * X)] for axis in (-1, -2))
-            own, seen, logs = on_diagonal(W, block.first), (W > 0).astype(X.dtype), jnp.log(jnp.where(W > 0, W, 1))
+            own = on_diagonal(W, block.band and block.band.positions(W.shape[-1]))
+            seen, logs = (W > 0).astype(X.dtype), jnp.log(jnp.where(W > 0, W, 1))
             parted = [jnp.stack([jnp.where(own, 0, T).sum(), jnp.where(own, T, 0).sum()]) for T in (seen, logs)]
             return rows, (columns, (W * X * X).sum(), (X * X).sum(), jnp.where(own, W, 0).sum(), *parted)
 
@@ -99,6 +121,10 @@ class WeightedTable(Operator):
         share, mean = counts.sum() / (cells * math.prod(self.shape[:-2])), rows[0].sum(-2, keepdims=True) / cells
         sums = (rows[0], columns[0]), (rows[1], columns[1])
         return squares, Tally(*sums, energy, share, mean, diagonal, counts, logs)
+
+    def heaviest(self) -> Array:
+        """Compute the largest weight."""
+        return self.sweep(lambda block: (block.W.max(-1, keepdims=True), None))[0].max()
 
     def derived(self, cells: Callable[[Block], tuple[Array, Array]]) -> "WeightedTable":
         """Return the table whose cells and weights a function makes of each block."""

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
 from jaxdedicom.data.storage.weighted import OneBlock, clean, pair_weights
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import SMALL, Dense, norm, small_table, sum_of_squares
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import swap
@@ -61,7 +62,7 @@ class Whole(Storage):
 @jax.custom_jvp
 def _unit_squares(X: Array, unit: Array) -> Array:
     """Return Σ(x / unit)² where `unit` is the norm of X, or one for a zero table."""
-    return jax.lax.cond(unit == 1, lambda: sum_of_squares(X), lambda: unit / unit)
+    return loops.cond(unit == 1, lambda: sum_of_squares(X), lambda: unit / unit)
 
 
 @_unit_squares.defjvp
