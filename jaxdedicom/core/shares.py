@@ -9,6 +9,7 @@ from jax import Array
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.storage.blocked import Blocked
 from jaxdedicom.data.storage.weighted import pair_weights
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import divide, eps, mm, swap
@@ -41,7 +42,8 @@ class Shares(NamedTuple):
 def explained_shares(problem: Problem, model: Model) -> Shares:
     """Return the shares of a plain least-squares fit."""
     shape, n = problem.table.shape, problem.extent.objects
-    if model.part is Part.SKEW or math.prod(shape) > _MOST_CELLS or shape[-1] > _MOST_OBJECTS:
+    large = math.prod(shape) > _MOST_CELLS or shape[-1] > _MOST_OBJECTS or isinstance(problem.table, Blocked)
+    if large or model.part is Part.SKEW:
         return Shares.unknown(problem.total)
     X, W = problem.X, without_padding(without_padding(problem.W, n), n, -2)
     U, M, V = model.reconstruction_factors()

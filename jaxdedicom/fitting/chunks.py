@@ -118,7 +118,7 @@ def in_chunks(
     spans = [slice(min(done, total - size), min(done + size, total)) for done in range(0, total, size)]
     results: list[np.ndarray] = []
     with _bar(progress, total) as bar:
-        first = run(spans[0])
+        first = jax.block_until_ready(run(spans[0]))
         found = chain([first], (on_all_cores if len(spans) > 2 and together() else map)(run, spans[1:]))
         for done, span, chunk in zip(range(0, total, size), spans, found, strict=True):
             leaves, tree = jax.tree.flatten(chunk)

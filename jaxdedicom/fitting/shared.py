@@ -177,7 +177,8 @@ class SharedFit:
         opened = open_(numbers, self.inputs._replace(storage=self._padded(X, W)))
 
         def searched(stretch: Stretch) -> tuple[Fit, np.ndarray, Leader]:
-            closed = close(numbers, opened, search(numbers, opened, stretch))
+            # Unlike NumPy's own wait for an array, this one heeds Ctrl-C.
+            closed = jax.block_until_ready(close(numbers, opened, search(numbers, opened, stretch)))
             fit, fitted, leader = jax.tree.map(lambda x: np.asarray(x)[: len(X)], closed).unpacked()
             return *self._cropped(fit, fitted), leader
 

@@ -63,7 +63,7 @@ class Blocked(Storage, WeightedTable):
         X = self.X.rows(band.first, height) if isinstance(self.X, Sparse) else band.of(self.X)
         W = jnp.ones_like(X) if self.W is None else lead(band.of(self.W).astype(X.dtype), X.ndim)
         W = jnp.where(W < 0, jnp.nan, W)  # The fit reports this as invalid input.
-        new = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2) % height >= start - band.first
+        new = lead(jnp.tile(jnp.arange(height, dtype=jnp.int32) >= start - band.first, self.parts)[:, None], X.ndim)
         X, W = clean(X, jnp.where(new & ~jnp.isnan(X) if self.holes else new, W, 0), self.hollow, band.positions(n))
         X, W = X * (1 / self.unit), W * (1 / self.weight)
         return Block(X, W, Dense(W * X), band, new)

@@ -62,8 +62,8 @@ def _refuse_beyond_memory(X: Any, dtype: Any) -> None:
     if needed > present and devices_of(X) == 1:
         raise ValueError(
             f"With weights or missing cells, this method or model takes {_COPIES} copies of X. That is "
-            f"{needed / 2**30:,.1f} GiB, and the machine has {present / 2**30:,.1f}. Use dedicom with method='auto' and "
-            "no balance, which reads the table in blocks."
+            f"{needed / 2**30:,.1f} GiB, and the machine has {present / 2**30:,.1f}. Use dedicom with "
+            "method='auto' and no balance, which reads the table in blocks."
         )
 
 
