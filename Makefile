@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo test test-slow optima lint bench bench-waiting bench-counts clean
+.PHONY: demo test test-slow optima lint bench bench-waiting bench-counts bench-reading clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
@@ -31,6 +31,9 @@ bench-waiting: $(VENV)/.has-bench
 
 bench-counts: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/counts.py --data $(DATA)
+
+bench-reading: $(VENV)/.has-bench
+	$(BIN)/python examples/benchmarks/reading.py $(CASES)
 
 clean:
 	rm -rf .venv .venv-* build dist

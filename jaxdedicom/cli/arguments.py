@@ -184,13 +184,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         either = group.add_mutually_exclusive_group().add_argument
         either(f"--{role}", metavar="COLUMN", help=f"its column of {role}s")
         either(f"--no-{role}", dest=role, action="store_const", const=False, help=f"it has none: {without}")
-    add("--match", choices=("position", "common"), help="how to pair row and column labels that differ")
+    add("--match", choices=("position", "common", "all"), help="how to pair row and column labels that differ")
     add("--totals", action=_EITHER, help="whether the table has a row and column of totals to drop")
     add("--missing", action="append", metavar="CODE", help="a code for a missing value; repeat for several")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="the character between cells, 'tab' or 'space'")
     add("--encoding", metavar="NAME", help="the encoding of text, such as cp1250")
-    add("--sheet", metavar="SHEET", help="the Excel sheet: a name, or a position from 1")
+    add("--sheet", metavar="SHEET", help="the sheet or MATLAB variable: a name, or a position from 1")
     add("--sparse", action=_EITHER, help="whether to store only the listed cells")
 
 
@@ -226,7 +226,8 @@ def build() -> argparse.ArgumentParser:
             "file",
             metavar="FILE",
             help="a square table (rows send, columns receive) or an edge list: CSV or other delimited text, Excel, "
-            "Matrix Market, Pajek, UCINET DL or .npy",
+            "OpenDocument, Parquet, Matrix Market, Pajek, UCINET DL, GraphML, GML, GEXF, N-Triples, MATLAB or .npy, "
+            "compressed or not",
         )
         if name == "fit":
             own.add_argument("--rank", type=_at_least(0), required=True, metavar="R", help="the number of dimensions")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdedicom.io.formats.excel import XLS_MAGIC, XLSX_MAGIC, read_sheet
+from jaxdedicom.io.formats.sheets import is_workbook, read_sheet
 from jaxdedicom.io.reading import Reading, Row, fault, quote, quote_all
 from jaxdedicom.io.text.delimited import check_widths, split_rows
 from jaxdedicom.io.text.lines import read_lines
@@ -22,10 +22,7 @@ def read_constraint(path: str, labels: Sequence[str], reading: Reading, *, patte
     """
     data = Path(path).read_bytes()
     try:
-        if data.startswith((XLSX_MAGIC, XLS_MAGIC)):
-            rows = read_sheet(data, reading)[1]
-        else:
-            rows = split_rows(read_lines(data, reading), reading)[0]
+        rows = read_sheet(data, reading)[1] if is_workbook(data) else split_rows(read_lines(data, reading), reading)[0]
         values = _values(_object_rows(rows, labels), reading, pattern)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -39,10 +36,10 @@ def _object_rows(rows: list[Row], labels: Sequence[str]) -> list[Row]:
     known = set(labels)
     margin = min((next(j for j, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     rows = [Row(row.line, row.cells[margin:]) for row in rows]
-    for row in rows:
+    for i, row in enumerate(rows):
         # The apostrophe that protects a label in the CSV files of --out.
         if row.cells[0] not in known and row.cells[0].removeprefix("'") in known:
-            row.cells[0] = row.cells[0][1:]
+            rows[i] = Row(row.line, [row.cells[0][1:], *row.cells[1:]])
     found: dict[str, Row] = {}
     for row in rows:
         name = row.cells[0]

@@ -5,18 +5,20 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import jaxdedicom as jd
 from jaxdedicom.cli.arguments import OWN_OPTIONS
 from jaxdedicom.cli.console import Console
 from jaxdedicom.cli.constraint_file import read_constraint
 from jaxdedicom.cli.wording import with_flags
 from jaxdedicom.core.description import Part
-from jaxdedicom.data.conversion import shape_of
+from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.messages import message_of
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.family import Family
 from jaxdedicom.io.reading import Reading, plural
-from jaxdedicom.io.text.columns import ROLES
+from jaxdedicom.io.text.names import ROLES
 from jaxdedicom.losses.counts import NegativeBinomial
 from jaxdedicom.losses.measurements import Huber
 from jaxdedicom.models.catalog import FAMILIES
@@ -25,6 +27,7 @@ _READING = ("layout", "header", "match", "totals", "missing", "decimal", "delimi
 _LOSSES = {"negative_binomial": NegativeBinomial, "huber": Huber}
 _FITTING = ("effects", "diagonal", "ridge", "method", "init", "n_starts", "key", "tol", "max_iter", *OWN_OPTIONS)
 _NAMED_STARTS = ("auto", "symmetric", "squares", "random")
+_LARGE_FILE = 50_000_000
 
 
 def family_of(arguments: Namespace) -> type[Family]:
@@ -47,11 +50,18 @@ def _reading_options(arguments: Namespace) -> dict[str, Any]:
 
 def read(arguments: Namespace, console: Console) -> tuple[Table, list[str]]:
     """Return the transformed table, and sentences on how it came about."""
-    with console.working("Reading", arguments.progress), warnings.catch_warnings(record=True) as raised:
+    large = Path(arguments.file).is_file() and Path(arguments.file).stat().st_size >= _LARGE_FILE
+    shown = (large or None) if arguments.progress is None else arguments.progress
+    with console.working("Reading", shown), warnings.catch_warnings(record=True) as raised:
         table = jd.read_table(arguments.file, **_reading_options(arguments))
     for warning in raised:
         console.warn(message_of(warning.message))
     notes = [with_flags(note) for note in table.notes]
+    if _is_blank(table):
+        raise ValueError(
+            f"{arguments.file}: every cell is 0 or missing, so there is nothing to fit. "
+            f"Check how the file was understood: {' '.join(notes)}"
+        )
     shape = shape_of(table.values)
     if len(shape) > family_of(arguments).model.table_ndim():
         raise ValueError(
@@ -67,6 +77,12 @@ def read(arguments: Namespace, console: Console) -> tuple[Table, list[str]]:
         table = _transformed(table, name, arguments)
         notes.append(f"Applied the transform {name}.")
     return table, notes
+
+
+def _is_blank(table: Table) -> bool:
+    parts = table.values if isinstance(table.values, list) else [table.values]
+    stored = (part.data if is_sparse(part) else part for part in parts)
+    return all(np.all((cells == 0) | np.isnan(cells)) for cells in stored)
 
 
 def _transformed(table: Table, name: str, arguments: Namespace) -> Table:

@@ -30,6 +30,7 @@ ADVICE = {
 _FLAGGED = {*_OPTIONS.split("|"), "ranks", "weights", "balance", "offset"}
 _PATTERN = re.compile(
     rf"(?<![\w/\\-])columns=\{{(?P<roles>(?:{_QUOTED}|[^}}])*)\}}"
+    r"|(?<![\w/\\-])(?P<columns>columns=)"
     r"|(?<![\w/\\-])(?P<bare>n_starts|max_iter|n_folds)(?![\w=])"
     rf"|(?<![\w/\\-])(?P<name>{_OPTIONS})=(?P<value>\[[^\]]*\]|{_VALUE})?(?!\w)"
     r"|(?P<table>(?:^|(?<=\. ))X\b)(?! =)"
@@ -53,6 +54,8 @@ def _flag(name: str, value: str | None) -> str:
 def _rewritten(found: re.Match[str]) -> str:
     if found["roles"] is not None:
         return " ".join(_flag(*pair) for pair in re.findall(rf"'(\w+)': ({_VALUE})", found["roles"]))
+    if found["columns"]:
+        return "--source, --target and --value"
     if found["name"] and (found["value"] or "").startswith("["):
         return " ".join(_flag(found["name"], value) for value in re.findall(_VALUE, found["value"]))
     if name := found["name"] or found["bare"]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.data.conversion import as_table, float_type, is_frame, is_jax_sparse, is_sparse, shape_of
+from jaxdedicom.data.graphs import is_graph
 from jaxdedicom.data.labels import find
 from jaxdedicom.data.messages import Message
 from jaxdedicom.data.table import Table
@@ -162,9 +163,10 @@ def transformed(X: Any, transform: Transform, diagonal: bool, name: str = "X") -
 
     Without `diagonal`, the diagonal is missing from the start; in a sparse table, it is dropped.
     """
+    X = Table(X) if is_graph(X) else X
     inner = X.values if isinstance(X, Table) else X
     several = isinstance(inner, (list, tuple)) and any(
-        isinstance(x, Table) or len(getattr(x, "shape", ())) == 2 for x in inner
+        isinstance(x, Table) or is_graph(x) or len(getattr(x, "shape", ())) == 2 for x in inner
     )
     if not several and not (isinstance(inner, Mapping) and inner):
         cells = open_cells(X, diagonal, name)

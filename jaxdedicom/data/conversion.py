@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdedicom.data import remedies
+from jaxdedicom.data.graphs import is_graph
 from jaxdedicom.data.labels import distinct, find, positions
 from jaxdedicom.data.margins import warn_of_margins
 from jaxdedicom.data.messages import Message, about, listing
@@ -92,6 +94,8 @@ def _converted(convert: Any, name: str) -> Any:
 
 def _from_frame(frame: Any, name: str) -> Table:
     values = numbers(frame, name)
+    if values.shape[0] != values.shape[1] and remedies.shares_labels(frame) and frame.index.is_unique:
+        raise ValueError(remedies.for_labels(frame, name))
     _check_square(values.shape, name)
     rows, columns = (distinct(axis.tolist(), name) for axis in (frame.index, frame.columns))
     order = find(rows, columns)
@@ -105,12 +109,7 @@ def _from_frame(frame: Any, name: str) -> Table:
     for unnamed, named in ((frame.columns, rows), (frame.index, columns)):
         if type(unnamed).__name__ == "RangeIndex" and unnamed.start == 0 and isinstance(named[0], str):
             return Table(values, named)
-    only_rows = [row for row, i in zip(rows, order, strict=True) if i is None]
-    only_columns = [columns[i] for i in sorted(set(range(len(columns))) - set(order))]
-    raise ValueError(
-        f"{name} must have the same labels on rows and columns, but {listing(only_rows)} is only among the rows "
-        f"and {listing(only_columns)} only among the columns. Rename them, or pass {name}.to_numpy()."
-    )
+    raise ValueError(remedies.for_labels(frame, name))
 
 
 def _check_square(shape: tuple[int, ...], name: str) -> None:
@@ -119,12 +118,16 @@ def _check_square(shape: tuple[int, ...], name: str) -> None:
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(
             f"{name} must be square, with the same objects in rows and columns, but has shape {shape}. "
-            "Drop any totals or label columns."
+            + remedies.for_shape(shape, name)
         )
 
 
 def as_table(X: Any, name: str = "X") -> Table:
     """Return any accepted table or stack of tables as a `Table`."""
+    if is_graph(X):
+        X = Table(X)
+    if remedies.is_any_frame(X):
+        remedies.refuse_edge_list(X, name)
     if isinstance(X, Table):
         inner = as_table(X.values, name)
         shape = shape_of(inner.values)
@@ -150,7 +153,7 @@ def as_table(X: Any, name: str = "X") -> Table:
 def _is_table(x: Any) -> bool:
     if isinstance(x, (list, tuple)):
         return bool(x) and isinstance(x[0], (list, tuple))
-    return isinstance(x, Table) or len(getattr(x, "shape", ())) == 2
+    return isinstance(x, Table) or is_graph(x) or len(getattr(x, "shape", ())) == 2
 
 
 def _stack(parts: list[Any], slices: Labels | None, name: str) -> Table:

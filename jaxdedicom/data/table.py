@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxdedicom.data.graphs import graph_values, is_graph
 from jaxdedicom.linalg.pytree import pytree
 
 Labels = tuple[Hashable, ...]
@@ -19,6 +20,7 @@ class Table:
     ----------
     values : array of shape (n, n) or (k, n, n), sparse matrix, or list of k sparse matrices
         Rows send and columns receive, both in the order of `labels`. NaN is a missing cell.
+        A NetworkX graph is turned into its table, with the nodes as labels.
     labels : tuple or None
         The n objects.
     slices : tuple or None
@@ -39,3 +41,8 @@ class Table:
             names = getattr(self, name)
             if names is not None:
                 object.__setattr__(self, name, tuple(names.tolist() if hasattr(names, "tolist") else names))
+        if is_graph(self.values):
+            # Labels that are the nodes give their order, and other labels rename them.
+            nodes = self.labels if self.labels and set(self.labels) == set(self.values) else tuple(self.values)
+            object.__setattr__(self, "values", graph_values(self.values, nodes))
+            object.__setattr__(self, "labels", self.labels or nodes)

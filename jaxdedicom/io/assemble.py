@@ -1,29 +1,21 @@
 """Build a Table from parsed cells or entries, within the limits on size."""
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
+from jaxdedicom.data.entries import MAX_CELLS, Entries, add_up, is_better_sparse
 from jaxdedicom.data.table import Table
 from jaxdedicom.io.reading import Reading, fault, plural, quote, quote_all
 
 MAX_OBJECTS = 5_000_000
 MAX_SLICES = 100_000
-MAX_CELLS = 250_000_000
-# Entries are made dense up to this many cells, or when they fill a quarter of the table.
-_SMALL = 4_000_000
 
-
-class Entries(NamedTuple):
-    """Listed cells: indices from 0 and values, all of one length. `slices` is None in a two-way table."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-    slices: np.ndarray | None = None
+Names = Sequence[Hashable]
 
 
 def check_size(n: int, k: int = 1, *, dense: bool = False, line: int | None = None) -> None:
@@ -63,32 +55,87 @@ def check_labels(labels: Sequence[str], lines: Sequence[int], side: str) -> None
             )
 
 
-def match_columns(rows: list[str], columns: list[str], line: int, reading: Reading) -> tuple[list[int], list[int]]:
-    """Pair rows with columns as the `match` option says, and give the indices of both in the rows' order."""
-    if reading.match != "position":
-        columns = _respell(columns, rows, reading)
-    position = {label: j for j, label in enumerate(columns)}
-    common = [i for i, label in enumerate(rows) if label in position]
+def tell_apart(labels: list[str], identifiers: Names, reading: Reading) -> list[str]:
+    """Add its identifier to each label that several vertices share, as network files allow."""
+    shared = {label for label, count in Counter(labels).items() if count > 1}
+    if not shared:
+        return labels
+    own = [f"{label} ({key})" if label in shared else label for label, key in zip(labels, identifiers, strict=True)]
+    check_labels(own, [0] * len(own), "vertex")
+    example = own[labels.index(min(shared))]
+    reading.warn(f"Several vertices have the label {quote(min(shared))}. They stay apart, as in {quote(example)}.")
+    return own
+
+
+def warn_of_twins(labels: list[str], reading: Reading) -> None:
+    """Point out labels that may be two spellings of one object: Oslo and OSLO, Inc and Inc., or 7 and 7.0."""
+    # All labels are folded as one text, since a network may have millions.
+    folded = " ".join(unicodedata.normalize("NFKC", "\0".join(labels) + "\0").casefold().split())
+    folded = folded.replace(" \0", "\0").replace("\0 ", "\0").replace(".\0", "\0").replace("。\0", "\0")
+    keys = (re.sub(r"(?<![^\0])(\d+)\.0\0", "\\1\0", folded) if ".0\0" in folded else folded).split("\0")
+    if len(set(keys)) == len(keys):
+        return
+    seen: dict[str, int] = {}
+    for i, (label, key) in enumerate(zip(labels, keys, strict=False)):
+        twin = labels[seen.setdefault(key, i)]
+        # Single letters such as a and A are usually codes for different things.
+        if seen[key] != i and not (len(label) == 1 and label == twin.swapcase() != twin):
+            reading.warn(f"{quote(twin)} and {quote(label)} are two objects. Spell them alike if they are one.")
+            return
+
+
+def match_columns(
+    rows: list[str], columns: list[str], line: int, reading: Reading
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Pair rows with columns as the `match` option says.
+
+    Gives the objects, and the row and the column of each; -1 where it has none.
+    """
     if reading.match == "position" and len(rows) == len(columns):
         reading.note("Columns were matched to rows by position.")
-        return list(range(len(rows))), list(range(len(rows)))
-    if not len(common) == len(rows) == len(columns):
-        row_set = set(rows)
+        return rows, np.arange(len(rows)), np.arange(len(rows))
+    if reading.match != "position":
+        columns = _respell(columns, rows, reading)
+    row_of, column_of = ({label: i for i, label in enumerate(side)} for side in (rows, columns))
+    labels = [label for label in rows if label in column_of]
+    if not len(labels) == len(rows) == len(columns):
         lone = {
-            "rows": [label for label in rows if label not in position],
-            "columns": [label for label in columns if label not in row_set],
+            "rows": [label for label in rows if label not in column_of],
+            "columns": [label for label in columns if label not in row_of],
         }
         difference = "; ".join(f"only the {side} have {quote_all(own)}" for side, own in lone.items() if own)
-        if reading.match != "common" or not common:
-            fixes = ["Correct the labels"]
-            fixes += ["pass match='position' to pair them in order"] * (len(rows) == len(columns))
-            fixes += ["pass match='common' to keep the objects on both sides"] * bool(common)
+        if reading.match == "all":
+            labels = rows + lone["columns"]
+            reading.note(f"Kept the objects of either side, with 0 in the added cells: {difference}.")
+            warn_of_twins(labels, reading)
+        elif reading.match == "common" and labels:
+            reading.note(f"Kept the objects on both sides: {difference}.")
+        else:
+            fixes = _ways_to_match(rows, columns, labels)
             raise fault(line, f"the labels of rows and columns differ: {difference}. {', or '.join(fixes)}.")
-        reading.note(f"Kept the objects on both sides: {difference}.")
-    order = [position[rows[i]] for i in common]
+    order = [column_of[label] for label in labels if label in column_of]
     if order != sorted(order):
         reading.note("Columns were put in the order of the rows.")
-    return common, order
+    at_row, at_column = (np.array([side.get(label, -1) for label in labels]) for side in (row_of, column_of))
+    return labels, at_row, at_column
+
+
+def _ways_to_match(rows: list[str], columns: list[str], common: list[str]) -> list[str]:
+    """List the remedies for labels that differ, the likeliest first."""
+    either = "pass match='all' to keep the objects of either side"
+    fixes = [either, "pass match='common' to keep those on both sides"] if common else [either]
+    # Pairing in order is wrong if it would part a label from itself.
+    if len(rows) == len(columns) and sum(a == b for a, b in zip(rows, columns, strict=True)) == len(common):
+        fixes.insert(len(fixes) if common else 0, "pass match='position' if they are the same objects in order")
+    return ["Correct the labels", *fixes]
+
+
+def arrange(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Pick the rows and columns that `match_columns` gave, with zeros for those that are absent."""
+    check_size(len(rows), int(np.prod(values.shape[:-2])), dense=True)
+    picked = values.take(rows, axis=-2).take(columns, axis=-1)
+    picked[..., rows < 0, :] = picked[..., columns < 0] = 0
+    return picked
 
 
 def _respell(columns: list[str], rows: list[str], reading: Reading) -> list[str]:
@@ -108,7 +155,7 @@ def _respell(columns: list[str], rows: list[str], reading: Reading) -> list[str]
     return [changes.get(label, label) for label in columns]
 
 
-def from_dense(values: np.ndarray, labels: Sequence[str], slices: Sequence[str] | None, reading: Reading) -> Table:
+def from_dense(values: np.ndarray, labels: Names, slices: Names | None, reading: Reading) -> Table:
     """Make a Table of an array of shape (n, n), or (k, n, n) with the names of its slices."""
     _warn_of_codes(values, reading)
     if not reading.sparse:
@@ -116,15 +163,12 @@ def from_dense(values: np.ndarray, labels: Sequence[str], slices: Sequence[str] 
     return _table(csr_array(values) if slices is None else list(map(csr_array, values)), labels, slices)
 
 
-def from_entries(entries: Entries, labels: Sequence[str], slices: Sequence[str] | None, reading: Reading) -> Table:
+def from_entries(entries: Entries, labels: Names, slices: Names | None, reading: Reading) -> Table:
     """Make a Table of listed cells. Repeated ones add up, and the others are 0."""
     n, k = len(labels), 1 if slices is None else len(slices)
-    sparse = reading.sparse
-    if sparse is None:
-        sparse = k * n * n > min(MAX_CELLS, max(_SMALL, 4 * len(entries.values)))
+    sparse = is_better_sparse(entries, n, k) if reading.sparse is None else reading.sparse
     check_size(n, k, dense=not sparse)
-    rows = entries.rows if entries.slices is None else entries.slices * n + entries.rows
-    stacked = coo_array((entries.values, (rows, entries.columns)), shape=(k * n, n)).tocsr()
+    stacked = add_up(entries, n, k)
     if repeats := len(entries.values) - stacked.nnz:
         reading.note(f"Added up {plural(repeats, 'repeated pair')}.")
     if stacked.nnz < k * n * n:
@@ -133,23 +177,11 @@ def from_entries(entries: Entries, labels: Sequence[str], slices: Sequence[str] 
     if not sparse:
         return _table(stacked.toarray().reshape((n, n) if slices is None else (k, n, n)), labels, slices)
     stacked.eliminate_zeros()
-    parts = [stacked[i * n : (i + 1) * n] for i in range(k)]
-    return _table(parts[0] if slices is None else parts, labels, slices)
+    return _table(stacked if slices is None else [stacked[i * n : (i + 1) * n] for i in range(k)], labels, slices)
 
 
-def mirror(entries: Entries, where: np.ndarray | bool = True, sign: float = 1.0) -> Entries:
-    """Add the reverse of each chosen entry off the diagonal."""
-    chosen = (entries.rows != entries.columns) & where
-    return Entries(
-        np.concatenate([entries.rows, entries.columns[chosen]]),
-        np.concatenate([entries.columns, entries.rows[chosen]]),
-        np.concatenate([entries.values, sign * entries.values[chosen]]),
-        None if entries.slices is None else np.concatenate([entries.slices, entries.slices[chosen]]),
-    )
-
-
-def _table(values: object, labels: Sequence[str], slices: Sequence[str] | None) -> Table:
-    return Table(values, tuple(map(str, labels)), None if slices is None else tuple(map(str, slices)))
+def _table(values: object, labels: Names, slices: Names | None) -> Table:
+    return Table(values, tuple(labels), None if slices is None else tuple(slices))
 
 
 def _warn_of_codes(values: np.ndarray, reading: Reading) -> None:

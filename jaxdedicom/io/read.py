@@ -1,50 +1,32 @@
-"""Read a table from a file: check the options, recognise the format and report what was found."""
+"""Read a table from a file, a frame or a graph: check the options and report what was found."""
 
 import os
-import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from jaxdedicom.data.graphs import is_graph
+from jaxdedicom.data.remedies import is_any_frame
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.formats.edges import read_edges
-from jaxdedicom.io.formats.excel import XLS_MAGIC, XLSX_MAGIC, read_sheet
-from jaxdedicom.io.formats.matrix_market import read_matrix_market
-from jaxdedicom.io.formats.npy import NPY_MAGIC, read_npy
-from jaxdedicom.io.formats.pajek import read_pajek
-from jaxdedicom.io.formats.square import read_square
-from jaxdedicom.io.formats.ucinet import read_ucinet
-from jaxdedicom.io.reading import Reading, Row, plural, quote, quote_all
-from jaxdedicom.io.text.columns import ROLES
-from jaxdedicom.io.text.delimited import split_rows
-from jaxdedicom.io.text.layout import find_data, is_square_table
-from jaxdedicom.io.text.lines import read_lines
-
-_GRID_OPTIONS = ("header", "columns", "totals", "delimiter")
-_OTHER_FORMATS = {
-    b"\x1f\x8b": "a gzip archive. Unpack it first",
-    b"\xfd7zXZ": "an xz archive. Unpack it first",
-    b"BZh91AY": "a bzip2 archive. Unpack it first",
-    b"MATLAB 5": "a MATLAB file. Save the table as CSV",
-    b"%PDF-": "a PDF. Save the table as CSV",
-}
-_PAJEK = re.compile(r"\*(vertices|network)\b", re.IGNORECASE)
-# A header of labels may begin with DL too, so the keyword must stand alone or before another keyword.
-_UCINET = re.compile(r"dl:?($|[\s,]+(n[mrc]?\s*(=|\s\d)|format\b))", re.IGNORECASE)
-_MARKUP = re.compile(r'<(\?xml|!doctype|html|table)\b|[\[{]\s*([\[{"]|$)', re.IGNORECASE)
+from jaxdedicom.fitting.waiting import working
+from jaxdedicom.io.formats.frames import read_frame
+from jaxdedicom.io.formats.graphs import read_graph
+from jaxdedicom.io.reading import Reading, plural, quote_all
+from jaxdedicom.io.recognise import read_file
+from jaxdedicom.io.text.names import ROLES
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Any,
     *,
     layout: Literal["table", "edges"] | None = None,
     header: bool | None = None,
     columns: Mapping[str, str | int | None] | None = None,
-    match: Literal["position", "common"] | None = None,
+    match: Literal["position", "common", "all"] | None = None,
     totals: bool | None = None,
     missing: str | float | Iterable[str | float] | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -53,15 +35,16 @@ def read_table(
     sheet: str | int | None = None,
     sparse: bool | None = None,
 ) -> Table:
-    """Read a square table, or a stack of them, from a file.
+    """Read a square table, or a stack of them, from a file, from an edge list in a DataFrame, or from a graph.
 
-    The contents tell the format: a table or an edge list as delimited text or in Excel, Matrix Market, Pajek,
-    UCINET DL, or ``.npy``. An option left at None is worked out from the file; where the file leaves it open,
-    the error or warning names the option.
+    The contents of a file tell its format: a table or an edge list as delimited text, in a workbook or in
+    Parquet; Matrix Market, Pajek, UCINET DL, GraphML, GML, GEXF, N-Triples, MATLAB or ``.npy``; any of them
+    compressed. An option left at None is worked out from the file; where the file leaves it open, the error or
+    warning names the option.
 
     Parameters
     ----------
-    path : str or path-like
+    path : str, path-like, pandas or Polars DataFrame, or NetworkX graph
     layout : {"table", "edges"}, optional
         Whether a line is a row of a square table or one edge. For Matrix Market, "edges" takes the entries
         as they are listed, whatever the header says of symmetry and values.
@@ -70,9 +53,10 @@ def read_table(
     columns : mapping, optional
         The columns of an edge list. Keys are "source", "target", "value" and "slice"; each value is a name or
         a position counted from 1. Roles left out are worked out. None says there is no value or no slice.
-    match : {"position", "common"}, optional
-        What to do when the labels of rows and columns differ: pair them in order under the rows' labels, or
-        keep the objects that both sides have.
+        For a graph, "value" and "slice" name attributes of the edges.
+    match : {"position", "common", "all"}, optional
+        What to do when the labels of rows and columns differ: pair them in order under the rows' labels, keep
+        the objects that both sides have, or keep those of either side, with 0 in the added cells.
     totals : bool, optional
         True drops the totals row and column even if they do not add up; False keeps them as data.
     missing : str, number, or several of them, optional
@@ -84,7 +68,7 @@ def read_table(
     encoding : str, optional
         The encoding of a text file, such as "cp1250".
     sheet : str or int, optional
-        The Excel sheet, by name or by position counted from 1.
+        The sheet of a workbook or the variable of a MATLAB file, by name or by position counted from 1.
     sparse : bool, optional
         Whether the values are sparse. By default, only a large list of edges is.
 
@@ -92,8 +76,8 @@ def read_table(
     -------
     Table
         `values` is a float64 array of shape (n, n) or (k, n, n) with NaN for missing cells, or a SciPy
-        ``csr_array`` or a list of k of them. `labels` and `slices` are strings, and `notes` says how the file
-        was understood.
+        ``csr_array`` or a list of k of them. `labels` and `slices` are strings if they come from a file, and
+        otherwise keep their types. `notes` says how the input was understood.
 
     Raises
     ------
@@ -124,19 +108,36 @@ def read_table(
         layout, header, columns, match, totals, _codes(missing), decimal, delimiter, encoding, sheet, sparse
     )
     _check_options(reading)
+    read: Callable[[Any, Reading], tuple[str, Table]]
+    if is_graph(path):
+        name, read = "The graph", read_graph
+    elif is_any_frame(path):
+        name, read = "The frame", read_frame
+    elif isinstance(path, str | os.PathLike):
+        name, read = os.fspath(path), _read_path
+    else:
+        raise TypeError(f"path must be a file's path, a DataFrame or a NetworkX graph, not {type(path).__name__}.")
+    try:
+        with working("Reading"), working(Path(name).name):
+            kind, table = read(path, reading)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from error.__cause__
+    for sentence in reading.warnings:
+        warnings.warn(f"{name}: {sentence}", stacklevel=2)
+    return replace(table, notes=(*_summarise(kind, table), *reading.notes))
+
+
+def _read_path(path: Any, reading: Reading) -> tuple[str, Table]:
     try:
         data = Path(path).read_bytes()
     except FileNotFoundError:
         raise
     except OSError as error:
-        raise ValueError(f"{os.fspath(path)}: cannot be opened as a file: {error.strerror}.") from error
-    try:
-        kind, table = _read(data, reading)
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from error.__cause__
-    for sentence in reading.warnings:
-        warnings.warn(f"{os.fspath(path)}: {sentence}", stacklevel=2)
-    return replace(table, notes=(*_summarise(kind, table), *reading.notes))
+        raise ValueError(f"cannot be opened as a file: {error.strerror}.") from error
+    kind, table = read_file(data, reading)
+    # The parsers' own kinds of text become plain strings.
+    labels, slices = (names and tuple(map(str, names)) for names in (table.labels, table.slices))
+    return kind, replace(table, labels=labels, slices=slices)
 
 
 def _codes(missing: str | float | Iterable[str | float] | None) -> tuple[str, ...] | None:
@@ -147,12 +148,12 @@ def _codes(missing: str | float | Iterable[str | float] | None) -> tuple[str, ..
 
 
 def _check_options(reading: Reading) -> None:
-    choices = {"layout": ("table", "edges"), "match": ("position", "common"), "decimal": (".", ",")}
+    choices = {"layout": ("table", "edges"), "match": ("position", "common", "all"), "decimal": (".", ",")}
     for name, allowed in (choices | dict.fromkeys(("header", "totals", "sparse"), (True, False))).items():
         value = getattr(reading, name)
         # header=0 means "the first row" in pandas, so it must not pass for False.
         if value is not None and not (isinstance(value, type(allowed[0])) and value in allowed):
-            raise ValueError(f"{name} must be {allowed[0]!r}, {allowed[1]!r} or None, not {value!r}.")
+            raise ValueError(f"{name} must be {', '.join(map(repr, allowed))} or None, not {value!r}.")
     delimiter = reading.delimiter
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"delimiter must be one character such as ';', not {delimiter!r}.")
@@ -163,60 +164,6 @@ def _check_options(reading: Reading) -> None:
             raise ValueError("columns cannot do without a source or a target; only the others may be None.")
         if reading.layout == "table":
             raise ValueError("columns are chosen in an edge list only, so leave out layout='table'.")
-
-
-def _read(data: bytes, reading: Reading) -> tuple[str, Table]:
-    """Give the kind of file and its table."""
-    for magic, advice in _OTHER_FORMATS.items():
-        if data.startswith(magic):
-            raise ValueError(f"the file is {advice}.")
-    if data.startswith(NPY_MAGIC):
-        kind = "a NumPy array"
-        reading.reject_options(kind, *_GRID_OPTIONS, "layout", "match", "decimal", "encoding", "sheet")
-        return kind, read_npy(data, reading)
-    if data.startswith((XLSX_MAGIC, XLS_MAGIC)):
-        return _read_workbook(data, reading)
-
-    reading.reject_options("a text file", "sheet")
-    lines = read_lines(data, reading)
-    filled = (line.strip() for line in lines if line.strip())
-    first = next(filled, "")
-    if first.lower().startswith(("%%matrixmarket", "%matrixmarket")):
-        kind = "a Matrix Market file"
-        reading.reject_options(kind, *_GRID_OPTIONS, "match")
-        return kind, read_matrix_market(lines, reading)
-    while first.startswith(("%", "#")):
-        first = next(filled, "")
-    for pattern, kind, read in (
-        (_PAJEK, "a Pajek network", read_pajek),
-        (_UCINET, "a UCINET DL file", read_ucinet),
-    ):
-        if pattern.match(first):
-            reading.reject_options(kind, *_GRID_OPTIONS, "layout")
-            return kind, read(lines, reading)
-    if _MARKUP.match(first):
-        raise ValueError("the file looks like JSON, XML or HTML. Save the table as CSV.")
-    return _read_rows(*split_rows(lines, reading), reading)
-
-
-def _read_workbook(data: bytes, reading: Reading) -> tuple[str, Table]:
-    reading.reject_options("an Excel file", "delimiter", "encoding")
-    name, rows, others = read_sheet(data, reading)
-    kept = [row for row in rows if not row.cells[0].startswith("# ") or any(row.cells[1:])]
-    if len(kept) < len(rows):
-        reading.note(f"Skipped {plural(len(rows) - len(kept), 'comment line')}.")
-    try:
-        return _read_rows(kept, None, reading)
-    except ValueError as error:
-        advice = f" Pass sheet= to read {quote_all(others)} instead." if others else ""
-        raise ValueError(f"sheet {quote(name)}: {error}{advice}") from None
-
-
-def _read_rows(rows: list[Row], commented: Row | None, reading: Reading) -> tuple[str, Table]:
-    rows = find_data(rows, commented, reading)
-    if is_square_table(rows, reading):
-        return "a square table", read_square(rows, reading)
-    return "an edge list", read_edges(rows, reading)
 
 
 def _summarise(kind: str, table: Table) -> list[str]:

@@ -1,17 +1,23 @@
 """What the parsers share while one file is read: the options, the notes and the wording of errors."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from importlib import import_module
+from typing import Any, NamedTuple
 
 from jaxdedicom.data.messages import listing
+
+
+class PastLimit(ValueError):
+    """A file expands to more than is read. It need not be damaged."""
 
 
 class Row(NamedTuple):
     """The trimmed cells of one line, with its number in the file or sheet, counted from 1."""
 
     line: int
-    cells: list[str]
+    cells: Sequence[str]
 
 
 @dataclass
@@ -34,17 +40,21 @@ class Reading:
     """False for a file beside the table, to which `sheet` and `delimiter` do not apply, so that none is offered."""
 
     found_delimiter: str | None = None
+    counted: bool = False
+    """Whether the first line gave the number of the others."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def note(self, sentence: str) -> None:
         """Record how something was understood."""
-        self.notes.append(sentence)
+        if sentence not in self.notes:
+            self.notes.append(sentence)
 
     def warn(self, sentence: str) -> None:
         """Record a guess or a change that the user should check."""
         self.note(sentence)
-        self.warnings.append(sentence)
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
 
     def reject_options(self, kind: str, *names: str) -> None:
         """Raise if one of the named options was given, since it has no effect on this kind of file."""
@@ -55,8 +65,29 @@ class Reading:
 
 
 def fault(line: int, message: str) -> ValueError:
-    """Make the error for something wrong on one line."""
-    return ValueError(f"line {line}: {message}")
+    """Make the error for something wrong on one line. The names of a frame's columns are on line 0."""
+    return ValueError(f"line {line}: {message}" if line else message)
+
+
+def require(module: str, extra: str, kind: str) -> Any:
+    """Import the parser of a kind of file, or say which extra has it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise ValueError(
+            f"reading {kind} needs {module.partition('.')[0]}. Install it with: pip install 'jaxdedicom[{extra}]'"
+        ) from None
+
+
+@contextmanager
+def explaining_damage(kind: str, remedy: str = "Check that it is whole, or save it again.") -> Iterator[None]:
+    """Turn whatever another library's parser raises into a sentence."""
+    try:
+        yield
+    except PastLimit:
+        raise
+    except Exception as error:  # The parsers pass on whatever their zip, XML and struct layers raise.
+        raise ValueError(f"the file is not a readable {kind} ({error}). {remedy}") from error
 
 
 def quote(text: str) -> str:

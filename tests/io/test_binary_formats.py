@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxdedicom.io.formats import excel
+from jaxdedicom.io import limits
+from jaxdedicom.io.formats.sheets import XLS_MAGIC
 
 TABLE = [[None, "007", 7], ["007", 1.234, None], [7, "30", 4]]
 VALUES = [[1.234, np.nan], [30, 4]]
@@ -55,7 +56,7 @@ def test_formula_without_a_result_is_not_a_missing_cell(read):
 
 def test_missing_extra_says_what_to_install(read, monkeypatch):
     data = workbook(Moves=TABLE)
-    for module, content in (("openpyxl", data), ("xlrd", excel.XLS_MAGIC)):
+    for module, content in (("openpyxl", data), ("xlrd", XLS_MAGIC)):
         monkeypatch.setitem(sys.modules, module, None)
         with pytest.raises(ValueError, match=r"jaxdedicom\[excel\]"):
             read(content)
@@ -65,7 +66,7 @@ def test_damaged_or_oversized_workbook(read, monkeypatch):
     data = workbook(Moves=TABLE)
     with pytest.raises(ValueError, match="not a readable Excel workbook"):
         read(data[:500])
-    monkeypatch.setattr(excel, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(ValueError, match="past the limit of 1,000"):
         read(data)
 

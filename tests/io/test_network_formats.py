@@ -46,7 +46,7 @@ def test_matrix_market_header_that_contradicts_the_entries(read, text):
         'dl nr = 3, nc = 3\nrow labels:\na b "c d"\ncol labels:\nb a "c d"\ndata:\n2 0 0\n0 1 1\n0 0 0',
         'dl n=3 format=fullmatrix labels embedded\ndata:\nb a "c d"\na 2 0 0\nb 0 1 1\n"c d" 0 0 0',
         'dl n=3 format=edgelist1\nlabels embedded:\ndata:\na b 2\nb a\nb "c d" 1',
-        'dl n 3 format = nodelist1\nlabels:\na,b\n"c d"\ndata:\n1 2 2\n2 1 3',
+        'dl n 3 format = edgelist1\nlabels:\na,b\n"c d"\ndata:\n1 2 2\n2 1\n2 3',
     ],
 )
 def test_forms_of_one_network(read, text):
@@ -94,7 +94,6 @@ def test_table_whose_first_label_is_dl(read):
         (ABC + "*Arcs\n1 2 heavy", "line 6.*'heavy'"),
         (ABC + "*Matrix\n0 1 0", "line 5.*9 cells"),
         (ABC + "*Arcs\n1 2\n" + ABC, "line 7.*second network"),
-        (ABC.replace("2 b", "2 a") + "*Arcs", "line 3.*'a' is repeated"),
         ("*Vertices 2\n1 New York\n2 Los Angeles\n*Arcs\n1 2", "line 2.*double quotes"),
         ("*Vertices 2 1\n1 a\n2 b\n*Edges\n1 2", "line 1.*labels of rows and columns differ"),
         ("DL N=2\nDATA:\n0 1 1", "line 1.*4 cells"),

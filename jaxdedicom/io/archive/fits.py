@@ -25,6 +25,7 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.baseline import Baseline
 from jaxdedicom.fitting.fit import Fit, Starts
 from jaxdedicom.io.archive.labels import decode_labels, encode_labels
+from jaxdedicom.io.archive.size import excess
 from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
 from jaxdedicom.losses.measurements import Huber, Squares
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
@@ -161,7 +162,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     FileNotFoundError
         If there is no such file.
     ValueError
-        If the file is truncated, damaged, not a saved fit, or of a newer format.
+        If the file is truncated, damaged, not a saved fit, of a newer format, or past the limit on its unpacked size.
 
     Examples
     --------
@@ -180,6 +181,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
                     Message("is not a saved fit. ", Advice("read table", "Read a table with read_table."))
                 )
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                if problem := excess(file):
+                    raise _Unsupported(problem)
                 fit = _read(archive)
         except _Unsupported as error:
             raise ValueError(Message(f"{os.fspath(path)} ", message_of(error))) from None

@@ -1,80 +1,101 @@
 """Read rows of cells as an edge list or a long table."""
 
-import re
-from itertools import chain
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxdedicom.data.entries import Entries
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import Entries, from_entries, numbered
-from jaxdedicom.io.reading import Reading, Row, fault, plural, quote, quote_all
-from jaxdedicom.io.text.columns import assign_roles, names_both_ends
+from jaxdedicom.io.assemble import from_entries, numbered, warn_of_twins
+from jaxdedicom.io.reading import Reading, Row, fault, plural, quote_all
+from jaxdedicom.io.text.bulk import Bulk
+from jaxdedicom.io.text.cells import Cells, Column, factorize, first_places, join
+from jaxdedicom.io.text.columns import assign_roles
 from jaxdedicom.io.text.delimited import check_widths, usual_width
-from jaxdedicom.io.text.numerals import is_number, is_whole, looks_like_value, parse_numbers
+from jaxdedicom.io.text.names import names_both_ends
+from jaxdedicom.io.text.numerals import blank_codes, cell_text, is_number, is_whole, looks_like_value, parse_numbers
 from jaxdedicom.io.text.totals import find_total_edges, report_totals
 
 
-def read_edges(rows: list[Row], reading: Reading) -> Table:
-    """Read one edge per row, with or without a header, values and slices."""
+def read_edges(rows: list[Row], reading: Reading, bulk: Bulk | None = None) -> Table:
+    """Read one edge per row, with or without a header, values and slices. A long file has its other rows in `bulk`."""
     reading.reject_options("an edge list", "match")
-    top = rows[0]
-    header, body = _split_header(rows, reading)
-    lines = [row.line for row in body]
-    columns = [[row.cells[j] for row in body] for j in range(len(body[0].cells))]
-    roles = assign_roles(header, columns, top.line, reading)
+    header, body = _split_header(rows, reading, bulk)
+    lines = np.array([row.line for row in body])
+    columns: list[Any] = [[row.cells[j] for row in body] for j in range(len(body[0].cells))]
+    if bulk:
+        lines, columns = bulk.merge(lines, columns)
+    return from_columns(header, columns, rows[0].line, lines, reading)
+
+
+def from_columns(
+    header: Sequence[str] | None, columns: Sequence[Column], top: int, lines: np.ndarray, reading: Reading
+) -> Table:
+    """Make the table of an edge list's columns, which begin on line `top`. Labels keep their types."""
+    roles = assign_roles(header, columns, top, reading)
     cells = {role: columns[j] for role, j in roles.items() if j is not None}
+    labels, codes = factorize(join([cells["source"], cells["target"]]))
+    texts, ends = _as_text(labels), codes.reshape(2, -1).T
+    slices, layers = factorize(cells["slice"]) if "slice" in cells else ([None], np.zeros(len(lines), np.int8))
+    values = _values(cells.get("value"), lines, texts, reading)
+    if len(totals := find_total_edges(texts, ends, values, lines, reading)):
+        ends, layers, values, lines = (np.delete(x, totals, axis=0) for x in (ends, layers, values, lines))
+    _refuse_empty("source", texts, ends[:, 0], lines)
+    _refuse_empty("target", texts, ends[:, 1], lines)
 
-    if "value" in cells:
-        values = parse_numbers(cells.pop("value"), lines.__getitem__, reading)
-    else:
-        values = np.ones(len(body))
+    order = _order_of_appearance(ends, len(labels))
+    if all(is_whole(texts[i]) for i in order):
+        order.sort(key=lambda i: int(texts[i]))
+    warn_of_twins([texts[i] for i in order], reading)
+    entries = Entries(_renumber(ends[:, 0], order), _renumber(ends[:, 1], order), values)
+    labels = [labels[i] for i in order]
+    if "slice" not in cells:
+        return from_entries(entries, labels, None, reading)
+    _refuse_empty("slice", _as_text(slices), layers, lines)
+    order = _order_of_appearance(layers, len(slices))
+    return from_entries(entries._replace(slices=_renumber(layers, order)), labels, [slices[i] for i in order], reading)
+
+
+def _as_text(labels: Any) -> list[str]:
+    return [label if isinstance(label, str) else cell_text(label) for label in labels]
+
+
+def _values(column: Column | None, lines: np.ndarray, labels: list[str], reading: Reading) -> np.ndarray:
+    if column is None:
         reading.note("There are no values, so each line counts 1.")
-    if totals := find_total_edges(cells["source"], cells["target"], values, lines, reading):
-        kept = np.delete(np.arange(len(lines)), totals)
-        cells = {role: [column[i] for i in kept] for role, column in cells.items()}
-        lines, values = [lines[i] for i in kept], values[kept]
-    for role, column in cells.items():
-        if "" in column:
-            raise fault(lines[column.index("")], f"the {role} is empty. Fill it in, or remove the line.")
-
-    labels = list(dict.fromkeys(chain.from_iterable(zip(cells["source"], cells["target"], strict=True))))
-    if all(map(is_whole, labels)):
-        labels.sort(key=int)
-    _warn_of_twins(labels, reading)
-    slices = list(dict.fromkeys(cells["slice"])) if "slice" in cells else None
-    entries = Entries(
-        _indices(cells["source"], labels),
-        _indices(cells["target"], labels),
-        values,
-        None if slices is None else _indices(cells["slice"], slices),
-    )
-    return from_entries(entries, labels, slices, reading)
+        return np.ones(len(lines))
+    if isinstance(column, np.ndarray) and not np.isinf(column).any():
+        return blank_codes(column.astype(np.float64), reading)
+    return parse_numbers(column if isinstance(column, Cells) else _as_text(column), lines.item, reading, labels)
 
 
-def _indices(column: list[str], labels: list[str]) -> np.ndarray:
-    position = {label: i for i, label in enumerate(labels)}
-    return np.fromiter(map(position.__getitem__, column), np.int64, len(column))
+def _refuse_empty(role: str, texts: list[str], codes: np.ndarray, lines: np.ndarray) -> None:
+    if "" in texts and (empty := np.array([not text for text in texts])[codes]).any():
+        raise fault(lines[empty.argmax()], f"the {role} is empty. Fill it in, or remove the line.")
 
 
-def _warn_of_twins(labels: list[str], reading: Reading) -> None:
-    """Point out labels that may be two spellings of one object, such as Oslo and OSLO, or 7 and 7.0."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        key = re.sub(r"^(\d+)\.0$", r"\1", label) if label[0].isdigit() else " ".join(label.casefold().split())
-        if (twin := seen.setdefault(key, label)) != label and len(label) > 1:
-            reading.warn(f"{quote(twin)} and {quote(label)} are two objects. Spell them alike if they are one.")
-            return
+def _order_of_appearance(codes: np.ndarray, count: int) -> list[int]:
+    """List the codes that occur, line by line."""
+    first = first_places(codes.ravel(), count)
+    return np.argsort(first)[: np.count_nonzero(first < codes.size)].tolist()
 
 
-def _split_header(rows: list[Row], reading: Reading) -> tuple[list[str] | None, list[Row]]:
+def _renumber(codes: np.ndarray, order: list[int]) -> np.ndarray:
+    place = np.zeros(max(order, default=0) + 1, np.int32)
+    place[order] = np.arange(len(order))
+    return place[codes]
+
+
+def _split_header(rows: list[Row], reading: Reading, bulk: Bulk | None) -> tuple[Sequence[str] | None, list[Row]]:
     """Give the names of the columns, if any, and the rows of edges, all of one width."""
     top, header, body = rows[0], None, rows
     if _has_header(rows, reading) if reading.header is None else reading.header:
         header = top.cells
         body = [row for row in rows[1:] if row.cells != header]
         reading.note(f"Line {top.line} is the header.")
-        if repeats := len(rows) - 1 - len(body):
+        if repeats := len(rows) - 1 - len(body) + (bulk.drop(header) if bulk else 0):
             reading.note(f"Skipped {plural(repeats, 'repeat')} of the header.")
     if not body:
         raise fault(top.line, "there is a header but no edge below it. Pass header=False if it is an edge.")
@@ -98,9 +119,9 @@ def _split_header(rows: list[Row], reading: Reading) -> tuple[list[str] | None, 
     return header, body
 
 
-def _has_row_numbers(header: list[str], body: list[Row]) -> bool:
+def _has_row_numbers(header: Sequence[str], body: list[Row]) -> bool:
     """Recognise the row numbers that R writes without a name above them."""
-    if [row.cells[0] for row in body] != numbered(len(body)):
+    if [row.cells[0] for row in body[:1000]] != numbered(len(body[:1000])):
         return False
     return len(header) > 2 or not is_number(body[0].cells[-1])
 

@@ -5,8 +5,9 @@
 
 import numpy as np
 
+from jaxdedicom.data.entries import Entries, mirror
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import Entries, check_size, from_dense, from_entries, mirror, numbered
+from jaxdedicom.io.assemble import check_size, from_dense, from_entries, numbered
 from jaxdedicom.io.reading import Reading, Row, fault, quote
 from jaxdedicom.io.text.numbered import EntryList, flatten, parse_index, parse_size
 from jaxdedicom.io.text.numerals import parse_numbers
@@ -14,7 +15,7 @@ from jaxdedicom.io.text.numerals import parse_numbers
 _BANNER = (
     ("matrix",),
     ("coordinate", "array"),
-    ("real", "double", "integer", "pattern"),
+    ("real", "double", "integer", "unsigned-integer", "pattern"),
     ("general", "symmetric", "skew-symmetric"),
 )
 _AS_LISTED = "Correct the header, or pass layout='edges' to take the entries as they are listed."

@@ -31,9 +31,14 @@ def read_npy(data: bytes, reading: Reading) -> Table:
     if len(data) - file.tell() < math.prod(shape) * dtype.itemsize:
         raise ValueError(f"the file is too short for its declared shape {shape}. Save the array again.")
     flat = np.frombuffer(data, dtype, math.prod(shape), file.tell())
-    values = flat.reshape(shape, order="F" if fortran else "C").astype(np.float64, order="C")
+    values = as_floats(flat.reshape(shape, order="F" if fortran else "C"), reading)
+    return from_dense(values, numbered(shape[-1]), numbered(shape[0]) if len(shape) == 3 else None, reading)
+
+
+def as_floats(stored: np.ndarray, reading: Reading) -> np.ndarray:
+    """Copy stored numbers to float64, with NaN for the codes of missing values."""
+    values = stored.astype(np.float64, order="C")
     if np.isinf(values).any():
         where = np.argwhere(np.isinf(values))[0].tolist()
         raise ValueError(f"the cell at {where} is infinite. Use NaN for a missing value.")
-    slices = numbered(shape[0]) if len(shape) == 3 else None
-    return from_dense(blank_codes(values, reading), numbered(shape[-1]), slices, reading)
+    return blank_codes(values, reading)

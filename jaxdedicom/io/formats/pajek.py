@@ -6,16 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdedicom.data.entries import Entries, mirror
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import (
-    Entries,
-    check_labels,
-    check_size,
-    from_entries,
-    match_columns,
-    mirror,
-    numbered,
-)
+from jaxdedicom.io.assemble import check_labels, check_size, from_entries, match_columns, numbered, tell_apart
 from jaxdedicom.io.reading import Reading, Row, fault, quote
 from jaxdedicom.io.text.lines import split_words
 from jaxdedicom.io.text.numbered import EntryList, flatten, parse_index, parse_size
@@ -48,6 +41,7 @@ class _Links:
     undirected: list[bool] = field(default_factory=list)
     layers: dict[str, int] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
+    first_timed_line: int = 0
 
     def layer(self, relation: str) -> int:
         return self.layers.setdefault(relation, len(self.layers))
@@ -71,6 +65,11 @@ def read_pajek(lines: list[str], reading: Reading) -> Table:
     for section in sections:
         _read_section(section, links)
     entries = links.entries.parse(reading)
+    if links.first_timed_line:
+        reading.warn(
+            f"The times in brackets, as on line {links.first_timed_line}, were dropped: each link counts once, "
+            "whatever its period. For a slice per period, save the links as an edge list with a column of periods."
+        )
     labels, label_lines = _read_labels(vertices, n)
     if first_mode:
         for side, part in (("row", slice(first_mode)), ("column", slice(first_mode, n))):
@@ -78,7 +77,7 @@ def read_pajek(lines: list[str], reading: Reading) -> Table:
         entries, labels = _fold_modes(entries, labels, links, head.line, reading)
     else:
         reading.reject_options("a one-mode Pajek network", "match")
-        check_labels(labels, label_lines, "vertex")
+        labels = tell_apart(labels, range(1, n + 1), reading)
         if any(links.undirected):
             entries = mirror(entries, np.array(links.undirected))
             reading.note("Undirected edges count in both directions.")
@@ -154,6 +153,10 @@ def _read_link(row: Row, is_list: bool, relation: str, links: _Links) -> None:
     line, cells = row
     if re.fullmatch(r"\d+:", cells[0]):
         relation, cells = cells[0][:-1], cells[1:]
+    if times := [j for j, cell in enumerate(cells) if cell.startswith("[") and re.match(r"\[[\d*]", cell)]:
+        cells, links.first_timed_line = cells[: times[0]], links.first_timed_line or line
+    if is_list:
+        cells = [cell.removeprefix("-") for cell in cells]  # Pajek ignores the sign of a vertex in a list.
     if len(cells) < (1 if is_list else 2):
         raise fault(line, "a link needs two vertex numbers. Correct the line.")
     source, layer = parse_index(cells[0], links.n, line), links.layer(relation)
@@ -175,11 +178,12 @@ def _fold_modes(
             links.entries.lines[int(wrong.argmax())],
             "the header declares two modes, but this link does not lead from the first to the second.",
         )
-    rows, columns = match_columns(labels[:split], labels[split:], line, reading)
+    labels, rows, columns = match_columns(labels[:split], labels[split:], line, reading)
     reading.note("The first mode gives the rows and the second the columns.")
     position = np.full(links.n, -1)
-    position[rows] = position[split + np.array(columns)] = np.arange(len(rows))
+    for first, side in ((0, rows), (split, columns)):
+        position[first + side[side >= 0]] = np.flatnonzero(side >= 0)
     kept = (position[sources] >= 0) & (position[targets] >= 0)
     layers = None if entries.slices is None else entries.slices[kept]
     folded = Entries(position[sources[kept]], position[targets[kept]], entries.values[kept], layers)
-    return folded, [labels[i] for i in rows]
+    return folded, labels

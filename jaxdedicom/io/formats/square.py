@@ -1,13 +1,15 @@
 """Read rows of cells as a square table."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import check_labels, check_size, from_dense, match_columns, numbered
+from jaxdedicom.io.assemble import arrange, check_labels, from_dense, match_columns, numbered
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote_all
+from jaxdedicom.io.text.cells import join, with_blanks
 from jaxdedicom.io.text.delimited import check_widths, usual_width
 from jaxdedicom.io.text.layout import mostly_values, repeats_row_labels
 from jaxdedicom.io.text.numerals import DASHES, is_whole, looks_like_value, parse_numbers
@@ -28,7 +30,7 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
         if len(body) > 1 and not any(body[0].cells[1:]) and body[0].cells[0] not in top.cells:
             reading.note(f"Skipped the caption on line {body[0].line}.")
             body = body[1:]
-        header = _with_corner(top.cells, body)
+        header = _with_corner(list(top.cells), body)
     if len(body) > 1 and not mostly_values(filter(None, body[0].cells[1:]), reading):
         raise fault(
             body[0].line,
@@ -49,12 +51,13 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     names = row_labels or _lend(column_labels, len(body)), column_labels or _lend(row_labels, width)
     values = _parse([row.cells[skip:] for row in body], *names, lines, reading)
     total_row, total_column = find_margins(values, *names, lines, reading)
-    values = np.delete(np.delete(values, total_row, axis=0), total_column, axis=1)
+    if total_row or total_column:
+        values = np.delete(np.delete(values, total_row, axis=0), total_column, axis=1)
     lines, labels = _without(lines, total_row), _without(names[0], total_row)
     columns = _without(names[1], total_column)
 
     both = bool(row_labels and column_labels)
-    if len(labels) != len(columns) and not (both and set(labels) & set(columns)):
+    if len(labels) != len(columns) and not (both and (reading.match == "all" or set(labels) & set(columns))):
         raise fault(
             top.line,
             f"{plural(len(labels), 'row')} and {plural(len(columns), 'column')} of numbers are not a square "
@@ -64,11 +67,10 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     if column_labels:
         check_labels(columns, [top.line] * len(columns), "column")
     check_labels(labels, lines, "row")
-    check_size(len(labels), dense=True, line=top.line)
     sides = [f"line {top.line}"] * has_header + ["the first column"] * skip
     reading.note(f"Labels are in {' and '.join(sides)}." if sides else "Objects are numbered from 1.")
-    kept, order = match_columns(labels, columns, top.line, reading)
-    return from_dense(values[np.ix_(kept, order)], [labels[i] for i in kept], None, reading)
+    labels, at_row, at_column = match_columns(labels, columns, top.line, reading)
+    return from_dense(arrange(values, at_row, at_column), labels, None, reading)
 
 
 def _drop_remarks(header: list[str], body: list[Row], reading: Reading) -> tuple[list[str], list[Row]]:
@@ -85,7 +87,7 @@ def _drop_remarks(header: list[str], body: list[Row], reading: Reading) -> tuple
     return _without(header, remarks), [Row(line, _without(cells, remarks)) for line, cells in body]
 
 
-def _without(items: list, indices: list[int]) -> list:
+def _without(items: Sequence, indices: list[int]) -> list:
     return [item for i, item in enumerate(items) if i not in indices]
 
 
@@ -95,20 +97,19 @@ def _lend(labels: list[str] | None, n: int) -> list[str]:
 
 
 def _parse(
-    cells: list[list[str]], rows: list[str], columns: list[str], lines: list[int], reading: Reading
+    cells: list[Sequence[str]], rows: list[str], columns: list[str], lines: list[int], reading: Reading
 ) -> np.ndarray:
     totals = [j for j, label in enumerate(columns) if is_total(label)]
     position = {label: j for j, label in enumerate(columns)}
-    for label, row in zip(rows, cells, strict=True):
+    for i, (label, row) in enumerate(zip(rows, cells, strict=True)):
         # On the diagonal a dash can only mean that the cell is not defined.
-        if label in position and row[position[label]] in DASHES:
-            row[position[label]] = ""
+        blank = [position[label]] if label in position and row[position[label]] in DASHES else []
         # Formulas that were never calculated do no harm among totals.
-        for j in range(len(row)) if is_total(label) else totals:
-            if row[j].startswith("=") and reading.totals is not False:
-                row[j] = ""
-    flat = [cell for row in cells for cell in row]
-    return parse_numbers(flat, lambda i: lines[i // len(columns)], reading).reshape(len(rows), len(columns))
+        if reading.totals is not False:
+            blank += [j for j in (range(len(row)) if is_total(label) else totals) if row[j].startswith("=")]
+        cells[i] = with_blanks(row, blank)
+    values = parse_numbers(join(cells), lambda i: lines[i // len(columns)], reading, {*rows, *columns})
+    return values.reshape(len(rows), len(columns))
 
 
 def _with_corner(header: list[str], body: list[Row]) -> list[str]:
@@ -122,7 +123,7 @@ def _with_corner(header: list[str], body: list[Row]) -> list[str]:
 
 
 def _has_header(rows: list[Row], reading: Reading) -> bool:
-    first, body = rows[0].cells, rows[1:]
+    first, body = list(rows[0].cells), rows[1:]
     if not mostly_values(first[1:] or first, reading):
         return True
     if not body:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import check_labels, check_size, from_dense, from_entries, match_columns, numbered
+from jaxdedicom.io.assemble import arrange, check_labels, check_size, from_dense, from_entries, match_columns, numbered
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
 from jaxdedicom.io.text.numbered import EntryList, flatten, parse_index, parse_size
 from jaxdedicom.io.text.numerals import is_whole, parse_numbers
@@ -55,6 +55,10 @@ class _Header:
         """Give the checked labels of one side, if it has any."""
         if not (found := self.labels.get(side)):
             return None
+        if len(found) < n:
+            # An equals sign separates labels too, but other programs write it inside them.
+            found = [(part, line) for label, line in found for part in label.split("=")]
+        found = [(label, line) for label, line in found if len(found) == n or label.strip("=")]
         if len(found) != n:
             raise fault(
                 found[0][1],
@@ -83,9 +87,9 @@ def read_ucinet(lines: list[str], reading: Reading) -> Table:
     values = _read_matrices(header, body, n, k, reading)
     rows, columns = header.names("row", n), header.names("column", n)
     labels = rows or columns or numbered(n)
-    kept, order = match_columns(labels, columns or labels, header.line, reading)
-    values = values[:, kept][:, :, order]
-    return from_dense(values if k > 1 else values[0], [labels[i] for i in kept], slices if k > 1 else None, reading)
+    labels, at_row, at_column = match_columns(labels, columns or labels, header.line, reading)
+    values = arrange(values, at_row, at_column)
+    return from_dense(values if k > 1 else values[0], labels, slices if k > 1 else None, reading)
 
 
 def _tokens(text: str) -> list[str]:
@@ -163,7 +167,7 @@ def _take_embedded(
         found = [(cell, line) for cell, line, kind in zip(cells, lines, kinds * k, strict=True) if kind == side]
         header.labels[side] = found[: len(lengths)]
         for (label, line), (first, _) in zip(found, header.labels[side] * k, strict=True):
-            if label != first:
+            if label.casefold() != first.casefold():
                 raise fault(line, f"{quote(label)} stands where the first matrix has {quote(first)}.")
     kept = [i for i, kind in enumerate(kinds * k) if kind == "value"]
     return [cells[i] for i in kept], [lines[i] for i in kept]
@@ -171,21 +175,25 @@ def _take_embedded(
 
 def _read_lists(header: _Header, body: list[Row], n: int, k: int, reading: Reading) -> tuple[EntryList, list[str]]:
     declared, columns = header.names("row", n), header.names("column", n)
-    if declared and columns and declared != columns:
+    if declared and columns and list(map(str.casefold, declared)) != list(map(str.casefold, columns)):
         raise fault(header.line, "the labels of rows and columns differ. Give one list under LABELS:.")
     position = {label: i for i, label in enumerate(declared or columns or ())}
+    spellings = {label.casefold(): label for label in position}
     by_label = bool(header.embedded) or any(not is_whole(row.cells[0]) for row in body if row.cells != ["!"])
 
     def index(text: str, line: int) -> int:
         if not by_label or (position and not header.embedded and is_whole(text)):
             return parse_index(text, n, line)
+        if text not in position and spellings.setdefault(text.casefold(), text) != text:
+            reading.note("Labels that differ only by case are one object, as in UCINET.")
+            text = spellings[text.casefold()]
         if not (header.embedded or text in position):
             raise fault(line, f"{quote(text)} is not a listed label. Correct it, or add LABELS EMBEDDED.")
         if position.setdefault(text, len(position)) >= n:
             raise fault(line, f"{quote(text)} is one label more than N={n} allows. Correct it or the header.")
         return position[text]
 
-    entries, layer = EntryList(), 0
+    entries, layer, ties = EntryList(), 0, set()
     for line, cells in body:
         if cells == ["!"]:
             layer += 1
@@ -193,8 +201,11 @@ def _read_lists(header: _Header, body: list[Row], n: int, k: int, reading: Readi
             raise fault(line, f"matrix {layer + 1} begins here, but the header has NM={k}. Correct the header.")
         elif header.format == "nodes":
             source = index(cells[0], line)
-            for cell in cells[1:]:
-                entries.add(line, source, index(cell, line), layer=layer)
+            for target in (index(cell, line) for cell in cells[1:]):
+                # A node list is binary, so a tie that is named again counts once.
+                if (source, target, layer) not in ties:
+                    ties.add((source, target, layer))
+                    entries.add(line, source, target, layer=layer)
         elif len(cells) in (2, 3):
             entries.add(line, index(cells[0], line), index(cells[1], line), [*cells, "1"][2], layer)
         else:

@@ -1,122 +1,98 @@
 """Decide which columns of an edge list hold the source, the target, the value and the slice."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
-from jaxdedicom.io.reading import Reading, fault, quote, quote_all
-from jaxdedicom.io.text.numerals import is_number, is_whole, looks_like_value
+import numpy as np
 
-ROLES = ("source", "target", "value", "slice")
-# These mark a role as any word of a name, as in "FromNodeId" or "origin_state".
-_WORDS = {
-    "source": r"source|from|src|sender|sending|origin|orig|ego|exporter|citing",
-    "target": r"target|to|dst|tgt|receiver|receiving|recipient|destination|dest|alter|importer|cited",
-    "value": r"values?|weights?|counts?|freq|frequency|amount",
-    "slice": r"slice|layer|relation|predicate",
-}
-# These mark a role only as the whole name.
-_NAMES = {
-    "source": r"row|i|u|head|subject|von|(node|var|v|id|vertex) ?1",
-    "target": r"col|column|j|v|tail|object|nach|(node|var|v|id|vertex) ?2",
-    "value": r"n|w|x|val|flows?",
-    "slice": r"k|rel|wave",
-}
-_NOT_AN_AMOUNT = re.compile(r"|unnamed 0|(.* )?(id|index|year|date|time|timestamp|period|month|day|type)")
+from jaxdedicom.io.reading import Reading, fault, quote, quote_all
+from jaxdedicom.io.text.cells import Column, as_list, factorize
+from jaxdedicom.io.text.names import ROLES, named, rules_out_amounts, suggests_amounts, suggests_ordinals
+from jaxdedicom.io.text.numerals import Formula, cell_text, is_whole, looks_like_value
+
 _SAMPLE = 1000
+_AMOUNT = re.compile(r"[^\w\s]? ?\d[\d.,]* ?[^\d\s]{0,3}")
+_SCORE = re.compile(r"\d{1,3} ?[-–] ?\d{1,3}")
 
 Roles = dict[str, int | None]
 
 
-def names_both_ends(cells: list[str]) -> bool:
-    """Tell whether a row is a header that names a source column and a target column."""
-    if len(cells) > 200 or any(map(is_number, cells)):
-        return False
-    sources, targets = _named(cells, "source"), _named(cells, "target")
-    return bool(sources and targets) and set(sources).isdisjoint(targets)
+@dataclass
+class _Columns:
+    """The columns of an edge list, and the roles that are settled so far."""
+
+    header: Sequence[str] | None
+    cells: Sequence[Column]
+    line: int
+    reading: Reading
+    roles: Roles
+
+    def __post_init__(self) -> None:
+        self.heads = [list(map(cell_text, as_list(column[:_SAMPLE]))) for column in self.cells]
+        self.numeric = [_is_numeric(head, self.reading) for head in self.heads]
+
+    def title(self, j: int | None) -> str:
+        return "None" if j is None else quote(self.header[j]) if self.header else str(j + 1)
+
+    def option(self, **roles: int | None) -> str:
+        return "columns={" + ", ".join(f"{role!r}: {self.title(j)}" for role, j in roles.items()) + "}"
+
+    def unsure(self, cause: str, **example: int | None) -> ValueError:
+        return fault(self.line, f"{cause}. Choose the columns by name or position, such as {self.option(**example)}.")
+
+    def free(self) -> list[int]:
+        return [j for j in range(len(self.cells)) if j not in self.roles.values()]
+
+    def ends(self) -> list[int]:
+        return [j for role in ROLES[:2] if (j := self.roles.get(role)) is not None]
+
+    def spread(self, j: int) -> list[str]:
+        """Give cells from all along a column, since a sorted file has few distinct ones at its top."""
+        return list(map(cell_text, as_list(self.cells[j][:: 1 + len(self.cells[j]) // (2 * _SAMPLE)])))
+
+    def distinct(self, j: int) -> set:
+        return set(factorize(self.cells[j])[0]) - {""}
+
+    def overlap(self, i: int, j: int) -> bool:
+        """Tell whether two columns share a label. Their tops nearly always settle it."""
+        return bool((set(self.heads[i]) & set(self.heads[j])) - {""} or self.distinct(i) & self.distinct(j))
+
+    def repeats(self, j: int) -> bool:
+        return any(len(factorize(part)[0]) < len(part) for part in (self.cells[j][:_SAMPLE], self.cells[j]))
 
 
-def assign_roles(header: list[str] | None, columns: list[list[str]], line: int, reading: Reading) -> Roles:
+def assign_roles(header: Sequence[str] | None, cells: Sequence[Column], line: int, reading: Reading) -> Roles:
     """Give the column index of each role, or None: from the option, then from names, then from contents."""
-    roles: Roles = {role: _locate(key, header, len(columns)) for role, key in (reading.columns or {}).items()}
+    roles: Roles = {role: _locate(key, header, len(cells)) for role, key in (reading.columns or {}).items()}
     chosen = [j for j in roles.values() if j is not None]
     if len(set(chosen)) < len(chosen):
         raise ValueError("the chosen columns give one of them two roles.")
-    titles = [quote(name) for name in header] if header else [str(j + 1) for j in range(len(columns))]
-
-    def unsure(cause: str, **example: int | None) -> ValueError:
-        keys = {role: "None" if j is None else titles[j] for role, j in example.items()}
-        text = ", ".join(f"{role!r}: {key}" for role, key in keys.items())
-        return fault(line, f"{cause}. Choose the columns by name or position, such as columns={{{text}}}.")
-
-    def free() -> list[int]:
-        return [j for j in range(len(columns)) if j not in roles.values()]
-
+    columns = _Columns(header, cells, line, reading, roles)
     for role in ROLES:
         if header and role not in roles:
-            found = [j for j in _named(header, role) if j in free()]
+            found = [j for j in named(header, role) if j in columns.free()]
             if len(found) > 1:
-                raise unsure(f"{quote_all(header[j] for j in found)} could each be the {role}", **{role: found[0]})
+                cause = f"{quote_all(header[j] for j in found)} could each be the {role}"
+                raise columns.unsure(cause, **{role: found[0]})
             if found:
                 roles[role] = found[0]
-
-    numeric = [_is_numeric(column, reading) for column in columns]
-    if "source" not in roles or "target" not in roles:
-        known = [j for role in ROLES[:2] if (j := roles.get(role)) is not None]
-        candidates = [j for j in sorted(free() + known) if not header or header[j]]
-        ends = _guess_ends(columns, numeric, candidates, bool(header))
-        if ends is None or not set(known) <= set(ends):
-            raise unsure("it is not clear which columns hold the source and the target", source=0, target=1)
-        for role, j in zip([r for r in ROLES[:2] if r not in roles], [j for j in ends if j not in known], strict=True):
-            roles[role] = j
-        if not reading.layout and set(columns[ends[0]]).isdisjoint(columns[ends[1]]):
-            example = "columns={'source': 1, 'target': 2}"
-            reading.warn(f"No source is also a target. Pass layout='edges' to confirm, or choose as in {example}.")
-
+    if len(columns.ends()) < 2:
+        _find_ends(columns)
     if "value" not in roles:
-        found = [j for j in free() if not (header and _NOT_AN_AMOUNT.fullmatch(_words(header[j])))]
-        # Values mixed with text or units must be refused as such, not passed over as remarks.
-        found = [j for j in found if numeric[j]] or [j for j in found if _has_amounts(columns[j])]
-        leads = not header and found[:1] == [0]  # This is as likely a running number or a year.
-        if len(found) > 1 or leads:
-            raise unsure("it is not clear which column, if any, holds the values", value=found[-1])
-        roles["value"] = found[0] if found else None
-        if found and all(is_whole(cell) and len(cell) == 10 and cell[0] == "1" for cell in columns[found[0]]):
-            raise unsure(f"column {titles[found[0]]} may hold times and not values", value=None)
-
+        _find_value(columns)
     if "slice" not in roles:
-        roles["slice"] = None
-        splitting = [j for j in free() if _splits_pairs(columns, j, roles)]
-        kinds = [j for j in free() if not numeric[j] and 1 < len(set(columns[j])) < len(columns[j])]
-        if not header and len(free()) == 1 and kinds:
-            roles["slice"] = kinds[0]
-        elif splitting:
-            raise unsure(
-                f"the same pair occurs with different entries in column {titles[splitting[0]]}, "
-                "which may name slices (give None as the slice to add them up)",
-                slice=splitting[0],
-            )
+        roles["slice"] = _find_slice(columns)
 
-    used = [f"{role} {titles[j]}" for role in ROLES if (j := roles[role]) is not None]
+    used = [f"{role} {columns.title(j)}" for role in ROLES if (j := roles[role]) is not None]
     reading.note(f"Columns: {', '.join(used)}.")
-    if free():
-        reading.note(f"Columns not used: {', '.join(titles[j] for j in free())}.")
+    if columns.free():
+        reading.note(f"Columns not used: {', '.join(map(columns.title, columns.free()))}.")
     return roles
 
 
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
-
-
-def _named(header: list[str], role: str) -> list[int]:
-    """Find the columns whose name suggests a role, keeping only the plainest kind of match."""
-    names = [_words(name) for name in header]
-    for pattern in (_WORDS[role], _NAMES[role], rf"(\w+ ){{0,2}}({_WORDS[role]})( \w+){{0,2}}"):
-        if found := [j for j, name in enumerate(names) if re.fullmatch(pattern, name)]:
-            return found
-    return []
-
-
-def _locate(key: str | int | None, header: list[str] | None, width: int) -> int | None:
+def _locate(key: str | int | None, header: Sequence[str] | None, width: int) -> int | None:
     if key is None:
         return None
     if isinstance(key, str):
@@ -129,45 +105,167 @@ def _locate(key: str | int | None, header: list[str] | None, width: int) -> int 
     raise ValueError(f"the chosen columns include {key!r}, which picks no one column. Give 1 to {width}{names}.")
 
 
-def _is_numeric(column: list[str], reading: Reading) -> bool:
-    sample = [cell for cell in column[:_SAMPLE] if cell]
+def _is_numeric(head: list[str], reading: Reading) -> bool:
+    sample = [cell for cell in head if cell]
     return bool(sample) and 2 * sum(looks_like_value(cell, reading) for cell in sample) >= len(sample)
 
 
-def _has_amounts(column: list[str]) -> bool:
-    """Tell whether some cell is a number, or an amount such as $5 or 12%."""
-    return any(re.fullmatch(r"[^\w\s]? ?\d[\d.,]* ?[^\d\s]{0,3}", cell) for cell in column[:_SAMPLE])
+def _find_ends(columns: _Columns) -> None:
+    known = columns.ends()
+    candidates = [j for j in sorted(columns.free() + known) if not columns.header or columns.header[j]]
+    ends = _guess_ends(columns, candidates)
+    if ends is None or not set(known) <= set(ends):
+        source, target = _likeliest_ends(columns, candidates)
+        raise columns.unsure(
+            "it is not clear which columns hold the source and the target", source=source, target=target
+        )
+    _assign_ends(columns.roles, ends)
+    warned = not known and _warn_of_middle_column(columns, candidates)
+    if not (warned or columns.reading.layout or columns.overlap(*ends)):
+        example = "columns={'source': 1, 'target': 2}"
+        columns.reading.warn(f"No source is also a target. Pass layout='edges' to confirm, or choose as in {example}.")
 
 
-def _repeats(column: list[str]) -> bool:
-    return len(set(column)) < len(column)
+def _assign_ends(roles: Roles, ends: Sequence[int]) -> None:
+    """Give the ends that are still open to those of two columns that have no role, in order."""
+    free = [j for j in ends if j not in roles.values()]
+    roles.update(zip([role for role in ROLES[:2] if role not in roles], free, strict=False))
 
 
-def _guess_ends(
-    columns: list[list[str]], numeric: list[bool], candidates: list[int], named: bool
-) -> tuple[int, int] | None:
+def _guess_ends(columns: _Columns, candidates: list[int]) -> tuple[int, int] | None:
     """Find the two columns that draw on one set of objects."""
-    text = [j for j in candidates if not numeric[j]]
+    text = [j for j in candidates if not columns.numeric[j]]
     if len(text) > 2:
-        labels = {j: set(columns[j]) - {""} for j in text}
+        labels = {j: columns.distinct(j) for j in text}
         pairs = [(i, j) for i, j in combinations(text, 2) if labels[i] & labels[j]]
         return pairs[0] if len(pairs) == 1 else None
-    if len(text) == 2 and (text == candidates[:2] or set(columns[text[0]]) & set(columns[text[1]])):
+    if len(text) == 2 and (text == candidates[:2] or columns.overlap(*text)):
         return text[0], text[1]
     if len(candidates) not in (2, 3):
         return None
     i, j = candidates[:2]
-    if numeric[i] != numeric[j] and set(columns[i]).isdisjoint(columns[j]):
+    if columns.numeric[i] != columns.numeric[j] and not columns.overlap(i, j):
         return None
     # Each object once, under a name that says nothing of sending: a list of attributes or a running number.
-    if named and len(columns[i]) >= 10 and not _repeats(columns[i]):
+    if columns.header and len(columns.cells[i]) >= 10 and not columns.repeats(i):
         return None
     return i, j
 
 
-def _splits_pairs(columns: list[list[str]], j: int, roles: Roles) -> bool:
-    """Tell whether a column that is no running number tells apart lines that would be added up."""
-    if not _repeats(columns[j]) and len(columns[j]) > 10:
+def _likeliest_ends(columns: _Columns, candidates: list[int]) -> tuple[int, int]:
+    """Give the source and target to suggest: the columns that share most labels, names before numbers."""
+    labels = {j: set(columns.spread(j)) - {""} for j in candidates[:200]}
+
+    def merit(pair: tuple[int, int]) -> tuple[bool, int, int]:
+        shared, numbers = len(labels[pair[0]] & labels[pair[1]]), sum(columns.numeric[j] for j in pair)
+        return shared > 0, -numbers, shared
+
+    pairs = [pair for pair in combinations(labels, 2) if set(columns.ends()) <= set(pair)]
+    roles = dict(columns.roles)
+    _assign_ends(roles, max(pairs, key=merit, default=(0, 1)))
+    return roles.get("source") or 0, 1 if (target := roles.get("target")) is None else target
+
+
+def _warn_of_middle_column(columns: _Columns, candidates: list[int]) -> bool:
+    """Point out three columns of numbers that look like a subject, a relation and an object."""
+    if len(candidates) != 3 or not all(columns.numeric[j] for j in candidates):
         return False
-    ends = [columns[i] for role in ROLES[:2] if (i := roles[role]) is not None]
-    return len(set(zip(*ends, columns[j], strict=True))) > len(set(zip(*ends, strict=True)))
+    first, middle, last = (set(columns.spread(j)) for j in candidates)
+    if 2 * len(middle) > min(len(first), len(last)) or not all(map(is_whole, last)) or first.isdisjoint(last):
+        return False
+    i, j, k = candidates
+    columns.reading.warn(
+        f"Column {columns.title(j)} was read as the target, but has few distinct entries between two columns of many. "
+        f"Pass {columns.option(source=i, slice=j, target=k)} if it names relations, "
+        f"or {columns.option(source=i, target=j, value=k)} to confirm."
+    )
+    return True
+
+
+def _find_value(columns: _Columns) -> None:
+    header, reading = columns.header, columns.reading
+    found = [j for j in columns.free() if not (header and rules_out_amounts(header[j]))]
+    # Values mixed with text or units must be refused as such, not passed over as remarks.
+    found = [j for j in found if columns.numeric[j]] or [j for j in found if any(map(_is_amount, columns.heads[j]))]
+    unclear = "it is not clear which column, if any, holds the values"
+    leads = not header and found[:1] == [0]  # This is as likely a running number or a year.
+    if len(found) > 1 or leads:
+        likely = [j for j in found if header and suggests_amounts(header[j])]
+        raise columns.unsure(unclear, value=likely[0] if likely else found[-1])
+    for j in columns.free():
+        if all(map(_SCORE.fullmatch, columns.heads[j])) and not (header and rules_out_amounts(header[j])):
+            scores = f"Column {columns.title(j)} has scores such as {quote(columns.heads[j][0])}, which are not read."
+            if found and not (header and suggests_amounts(header[found[0]])):
+                raise columns.unsure(f"{unclear}. {scores} Split them in two, or count the lines", value=None)
+            if not found:
+                reading.warn(f"{scores} Split them in two, or pass {columns.option(value=None)} to count the lines.")
+    columns.roles["value"] = found[0] if found else None
+    if found:
+        _question_value(columns, found[0])
+
+
+def _is_amount(cell: str) -> bool:
+    """Tell whether a cell is a number, an amount such as $5 or 12%, or a formula that may give one."""
+    return isinstance(cell, Formula) or _AMOUNT.fullmatch(cell) is not None
+
+
+def _question_value(columns: _Columns, j: int) -> None:
+    """Ask or warn where a column that was taken for the values may hold times, slices or mere numbers."""
+    cells, title = columns.spread(j), columns.title(j)
+    name = columns.header[j] if columns.header else ""
+    if not all(map(is_whole, cells)):
+        return
+    if all(len(cell) == 10 and cell[0] == "1" for cell in cells):
+        raise columns.unsure(f"column {title} may hold times and not values", value=None)
+    if suggests_ordinals(name):
+        raise columns.unsure(f"it is not clear which column, if any, holds the values: {title} may not", value=None)
+    numbers = [int(cell) for cell in cells]
+    coded = _are_codes(numbers, len({cell for end in columns.ends() for cell in columns.spread(end)}))
+    if coded and columns.reading.counted and "slice" not in columns.roles:
+        # This is how collections of knowledge graphs list their triples.
+        columns.roles.update(value=None, slice=j)
+        columns.reading.warn(
+            f"Column {title} was read as the slice. Pass {columns.option(slice=j)} to confirm, "
+            f"or {columns.option(value=j)} if it holds values."
+        )
+    elif not suggests_amounts(name) and (name or coded or _are_ordinals(numbers) or j < max(columns.ends())):
+        columns.reading.warn(
+            f"Column {title} was read as the values. Pass {columns.option(value=j)} to confirm, "
+            f"{columns.option(slice=j)} if it names slices, or {columns.option(value=None)} to count the lines."
+        )
+
+
+def _are_codes(numbers: list[int], n_objects: int) -> bool:
+    """Recognise categories numbered from 0: a list that leaves most pairs out has no need to list a value of 0."""
+    count = len(set(numbers))
+    few = min(numbers) == 0 and max(numbers) < 2 * count <= len(numbers)
+    return few and 2 * len(numbers) < n_objects * (n_objects - 1)
+
+
+def _are_ordinals(numbers: list[int]) -> bool:
+    """Recognise years, dates such as 20200131, and running numbers."""
+    years = all(1900 <= (number // 10_000 if number > 10**7 else number) <= 2100 for number in numbers)
+    return years or (len(numbers) > 4 and numbers[0] <= 1 and len(set(np.diff(numbers)) | {0}) == 2 < len(set(numbers)))
+
+
+def _find_slice(columns: _Columns) -> int | None:
+    free = columns.free()
+    lone_text = not columns.header and len(free) == 1 and not columns.numeric[free[0]]
+    if lone_text and 1 < len(factorize(columns.cells[free[0]])[0]) < len(columns.cells[free[0]]):
+        return free[0]
+    # A column that never repeats is a running number or a remark.
+    candidates = [j for j in free if len(columns.cells[j]) <= 10 or columns.repeats(j)]
+    if not candidates:
+        return None
+    sources, targets = (factorize(columns.cells[j])[1].astype(np.int64) for j in columns.ends())
+    pairs = sources * len(targets) + targets
+    order = np.argsort(pairs)
+    same_pair = np.diff(pairs[order]) == 0
+    for j in candidates:
+        if np.diff(factorize(columns.cells[j])[1][order])[same_pair].any():
+            raise columns.unsure(
+                f"the same pair occurs with different entries in column {columns.title(j)}, "
+                "which may name slices (give None as the slice to add them up)",
+                slice=j,
+            )
+    return None

@@ -3,9 +3,11 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain, count, islice, pairwise
 
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
+from jaxdedicom.io.text.cells import split_wide_line
 from jaxdedicom.io.text.lines import split_words
 from jaxdedicom.io.text.numerals import is_number
 
@@ -15,11 +17,16 @@ _COMMENT = re.compile(r"\s*(#+|%+|//)")
 _GLUED_COMMENT = re.compile(r"\s*[#%][^\s#%]")
 _QUOTED = re.compile(r'"[^"]*"')
 _DECLARED = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
+_RULE = re.compile(r"\s*(?=.*--)(?=\||.*\+)[-+|: ]+")
 _SAMPLE = 200
+HEAD = 10 * _SAMPLE
+"""The number of lines from which the delimiter is found."""
 
 
-def split_rows(lines: list[str], reading: Reading) -> tuple[list[Row], Row | None]:
-    """Split lines into cells.
+def split_rows(
+    lines: Iterable[str], reading: Reading, numbers: Iterable[int] | None = None
+) -> tuple[list[Row], Row | None]:
+    """Split lines into cells. `numbers` has the number of each line, where some were left out.
 
     Returns
     -------
@@ -28,31 +35,40 @@ def split_rows(lines: list[str], reading: Reading) -> tuple[list[Row], Row | Non
     commented : Row or None
         The last comment above the rows, without its marker. It may hold the names of the columns.
     """
-    declared = _DECLARED.fullmatch(lines[0])
-    if declared:
-        lines = ["", *lines[1:]]
-    delimiter = reading.delimiter or (declared[1] if declared else _find_delimiter(lines))
+    lines = iter(lines)
+    head = list(islice(lines, HEAD)) or [""]
+    if declared := _DECLARED.fullmatch(head[0]):
+        head[0] = ""
+    numbered = zip(numbers or count(1), chain(head, lines), strict=False)
+    if not reading.delimiter and _is_ruled(head):
+        reading.note("The table is drawn with bars and rules.")
+        return _split_ruled(numbered), None
+    delimiter = reading.delimiter or (declared[1] if declared else _find_delimiter(head))
     reading.found_delimiter = delimiter
     reading.note(f"Cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}.")
 
-    rows, comments = [], []
-    numbered = enumerate(lines, 1)
+    rows, comments = [], {}
     for number, line in numbered:
         if _COMMENT.match(line):
-            comments.append(number)
-        elif any(cells := _split(number, line, numbered, delimiter)):
+            comments[number] = line
+        elif any(cells := split_wide_line(line, delimiter) or _split(number, line, numbered, delimiter)):
             rows.append(Row(number, cells))
     if not comments:
         return rows, None
-    rows, comments = _restore_marked_labels(rows, comments, lines, delimiter, reading)
+    rows, comments = _restore_marked_labels(rows, comments, delimiter, reading)
     if comments:
         reading.note(f"Skipped {plural(len(comments), 'comment line')}.")
     above = [number for number in comments if rows and number < rows[0].line]
     if not above:
         return rows, None
-    text = _COMMENT.sub("", lines[above[-1] - 1], count=1).lstrip(" ")
+    text = _COMMENT.sub("", comments[above[-1]], count=1).lstrip(" ")
     cells = _split_loosely(text, delimiter if delimiter in text else " ")
     return rows, Row(above[-1], cells)
+
+
+def sample_size(width: int) -> int:
+    """Give the number of rows by which to judge a layout. A few wide ones say as much as many narrow ones."""
+    return _SAMPLE if width <= 500 else _SAMPLE // 5
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -73,6 +89,21 @@ def check_widths(rows: list[Row], reading: Reading) -> None:
             if reading.of_table:
                 fix += f", or pass delimiter= if {reading.found_delimiter!r} is the wrong one"
             raise fault(row.line, f"the row has {plural(len(row.cells), 'cell')} where others have {width}. {fix}.")
+
+
+def _is_ruled(head: list[str]) -> bool:
+    """Recognise a table as Stata, psql or Markdown draw it: a header with bars, and a rule below."""
+    return any("|" in above and _RULE.fullmatch(line) for above, line in pairwise(head[:30]))
+
+
+def _split_ruled(numbered: Iterable[tuple[int, str]]) -> list[Row]:
+    """Split at bars, and between them at wide gaps, since Stata draws none between its columns of numbers."""
+    rows = [
+        Row(number, [cell for part in line.split("|") for cell in re.split(r"\s{2,}", part.strip())])
+        for number, line in numbered
+        if not _RULE.fullmatch(line)
+    ]
+    return [row for row in rows if any(row.cells)]
 
 
 def _split(number: int, line: str, following: Iterator[tuple[int, str]], delimiter: str) -> list[str]:
@@ -107,13 +138,11 @@ def _split_loosely(line: str, delimiter: str) -> list[str]:
 
 
 def _restore_marked_labels(
-    rows: list[Row], comments: list[int], lines: list[str], delimiter: str, reading: Reading
-) -> tuple[list[Row], list[int]]:
+    rows: list[Row], comments: dict[int, str], delimiter: str, reading: Reading
+) -> tuple[list[Row], dict[int, str]]:
     """Take back the lines that begin with a label such as #python and only look like comments."""
     glued = [
-        Row(number, _split_loosely(lines[number - 1], delimiter))
-        for number in comments
-        if _GLUED_COMMENT.match(lines[number - 1])
+        Row(number, _split_loosely(line, delimiter)) for number, line in comments.items() if _GLUED_COMMENT.match(line)
     ]
     if not glued:
         return rows, comments
@@ -123,7 +152,7 @@ def _restore_marked_labels(
     if any(not inner.isdisjoint(row.cells) for row in fitting):
         restored = [row for row in glued if len(row.cells) >= max(2, width - 1)]
         taken = {row.line for row in restored}
-        return sorted(rows + restored), [number for number in comments if number not in taken]
+        return sorted(rows + restored), {number: line for number, line in comments.items() if number not in taken}
     for row in fitting:
         if row.line > rows[0].line or is_number(row.cells[-1]):
             reading.warn(
@@ -135,9 +164,9 @@ def _restore_marked_labels(
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    filled = [line for line in lines[: 10 * _SAMPLE] if line.strip()]
+    filled = [line for line in lines if line.strip()]
     data = [line for line in filled if not _COMMENT.match(line)] or filled
-    sample = [_QUOTED.sub("q", line) for line in data[:_SAMPLE]]
+    sample = [_QUOTED.sub("q", line) for line in data[: sample_size(max(map(len, data), default=0) // 20)]]
     widths = {
         delimiter: [line.count(delimiter) for line in sample]
         for delimiter in "\t;|,"

@@ -1,12 +1,12 @@
 """Find the data among titles and footnotes, and tell a square table from an edge list."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
-from jaxdedicom.io.text.columns import names_both_ends
-from jaxdedicom.io.text.delimited import usual_width
+from jaxdedicom.io.text.delimited import sample_size, usual_width
+from jaxdedicom.io.text.names import names_both_ends
 from jaxdedicom.io.text.numerals import is_missing, is_number, is_whole, looks_like_value
 
 _MOST_TITLES = 30
@@ -34,13 +34,26 @@ def find_data(rows: list[Row], commented: Row | None, reading: Reading) -> list[
     return rows
 
 
+def drop_count(rows: list[Row], unsampled: int, reading: Reading) -> list[Row]:
+    """Drop a first line that ends in the number of the others. A long file has `unsampled` more than `rows`."""
+    first, below = rows[0].cells if rows else [], rows[1:_SAMPLE]
+    if not below or len(first) >= min(3, usual_width(below)) or not all(map(is_whole, first)):
+        return rows
+    # Two numbers above two rows may also be the labels of a table without a corner.
+    if int(first[-1]) != len(rows) - 1 + unsampled or len(first) == len(below):
+        return rows
+    reading.counted = True
+    reading.note(f"Line {rows[0].line} counts the lines below it.")
+    return rows[1:]
+
+
 def mostly_values(cells: Iterable[str], reading: Reading) -> bool:
     """Tell whether at least half of some cells look like values, so that one slip does not decide."""
     votes = [looks_like_value(cell, reading) for cell in cells]
     return 2 * sum(votes) >= len(votes)
 
 
-def repeats_row_labels(header: list[str], body: list[Row], reading: Reading) -> bool:
+def repeats_row_labels(header: Sequence[str], body: list[Row], reading: Reading) -> bool:
     """Tell whether a row heads a square table: most of its cells come again down the first column."""
     if not body:
         return False
@@ -66,7 +79,7 @@ def is_square_table(rows: list[Row], reading: Reading) -> bool:
     """Decide between a square table and an edge list."""
     if reading.layout or reading.columns is not None:
         return reading.layout == "table"
-    first, body = rows[0].cells, rows[1:_SAMPLE] or rows
+    first, body = rows[0].cells, rows[1 : sample_size(len(rows[0].cells))] or rows
     if len(rows) == 1 and not first[0]:
         return True
     if repeats_row_labels(first, rows[1:], reading):
@@ -128,7 +141,7 @@ def _used(row: Row) -> int:
 def _is_bare_square(rows: list[Row], reading: Reading) -> bool:
     """Tell whether the rows are an unlabelled table as they stand; an empty column is then a missing one."""
     square = all(len(row.cells) == len(rows) for row in rows)
-    return square and all(looks_like_value(cell, reading) for cell in rows[0].cells + rows[-1].cells)
+    return square and all(looks_like_value(cell, reading) for row in (rows[0], rows[-1]) for cell in row.cells)
 
 
 def _drop_left_margin(rows: list[Row], reading: Reading) -> list[Row]:

@@ -1,8 +1,10 @@
 """From bytes to lines of text."""
 
 import codecs
+import io
 import re
 import unicodedata
+from collections.abc import Iterator
 
 from jaxdedicom.io.reading import Reading, fault
 
@@ -17,28 +19,44 @@ _MARKS = (
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # CR CR LF, left by converting a Windows file a second time, ends one line.
 _LINE_END = re.compile(r"\r\r\n|\r\n|[\r\n\x85\u2028\u2029]")
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
-_ODD_SPACE = re.compile("[\xa0\u2007\u2009\u202f]")
+_CONTROL = bytes([*range(0x09), *range(0x0E, 0x1A)])
+_STAND_INS = dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", "") | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
 def read_lines(data: bytes, reading: Reading) -> list[str]:
     """Decode a file and split it into lines, blank ones included."""
-    text = _decode(data, reading).rstrip("\x1a\x00")
-    if found := _CONTROL.search(text):
+    return list(lines_of(read_text(data, reading)))
+
+
+def read_text(data: bytes, reading: Reading) -> bytes:
+    """Give a file as tidy UTF-8 with line feeds. One that is so already is not copied."""
+    if reading.encoding or _marked_encoding(data) or not data.isascii():
+        text = tidy(_decode(data, reading))
+        data = text.replace("\x85", "\n").replace("\u2028", "\n").replace("\u2029", "\n").encode()
+    data = data.rstrip(b"\x1a\x00")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if found := [at for byte in _CONTROL if (at := data.find(byte)) >= 0]:
         raise fault(
-            _last_line(text[: found.start()]),
+            data.count(b"\n", 0, min(found)) + 1,
             "the file holds binary data, not text. Save it as CSV or Excel, or pass encoding= if it is text.",
         )
-    return _LINE_END.split(tidy(text))
+    return data
+
+
+def lines_of(text: bytes) -> Iterator[str]:
+    """Go through the lines of what `read_text` gave, without holding them all."""
+    return (line.decode().removesuffix("\n") for line in io.BytesIO(text))
 
 
 def tidy(text: str) -> str:
     """Make text that looks the same compare equal."""
     if text.isascii():
         return text
-    return unicodedata.normalize("NFC", _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text)))
+    for odd, plain in _STAND_INS.items():
+        text = text.replace(odd, plain)
+    return unicodedata.normalize("NFC", text)
 
 
 def split_words(line: str) -> list[str]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxdedicom.io.assemble import Entries
+from jaxdedicom.data.entries import Entries
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
 from jaxdedicom.io.text.numerals import is_whole, parse_numbers
 

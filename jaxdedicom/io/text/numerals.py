@@ -2,11 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from datetime import datetime
+from typing import Any
 
 import numpy as np
 
 from jaxdedicom.io.reading import Reading, fault, quote
+from jaxdedicom.io.text.cells import Cells
+from jaxdedicom.io.text.lines import tidy
 
 # A dash stands for zero in some tables and for "unknown" in others, so it is not in _MISSING.
 DASHES = frozenset({"-", "--", "---", "–", "—", "−"})
@@ -24,6 +28,32 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".",
 
 class StoredNumber(str):
     """The text of a cell that a spreadsheet stores as a number: its point is a decimal point for certain."""
+
+
+class Formula(str):
+    """The text of a spreadsheet's formula that has no result. `cell` is its place, such as B2."""
+
+    cell: str
+
+    def explain(self) -> str:
+        """Say why the cell cannot be read."""
+        return (
+            f"Cell {self.cell} holds the formula {quote(self)} without a calculated result. "
+            "Open the workbook in a spreadsheet program, recalculate it and save it."
+        )
+
+
+def cell_text(value: Any) -> str:
+    """Write what a sheet or a frame holds as the text of a cell."""
+    if isinstance(value, Formula):
+        return value
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value):
+        return StoredNumber(str(value).removesuffix(".0"))
+    return tidy(str(value)).replace("\n", " ").strip()
 
 
 def to_float(text: str, mark: str) -> float | None:
@@ -56,7 +86,9 @@ def looks_like_value(text: str, reading: Reading) -> bool:
     return is_number(text) or is_missing(text, reading) or text in DASHES
 
 
-def parse_numbers(cells: Sequence[str], line_of: Callable[[int], int], reading: Reading) -> np.ndarray:
+def parse_numbers(
+    cells: Sequence[str], line_of: Callable[[int], int], reading: Reading, labels: Collection[str] = ()
+) -> np.ndarray:
     """Convert cells to float64, NaN where missing.
 
     Parameters
@@ -66,6 +98,8 @@ def parse_numbers(cells: Sequence[str], line_of: Callable[[int], int], reading: 
     line_of : callable
         Gives the line of the cell at an index, for messages.
     reading : Reading
+    labels : collection of str
+        The objects, none of which is offered as a code for a missing value.
 
     Returns
     -------
@@ -75,17 +109,30 @@ def parse_numbers(cells: Sequence[str], line_of: Callable[[int], int], reading: 
     def find(text: str) -> int:
         return line_of(cells.index(text))
 
+    if isinstance(cells, Cells):
+        cells = cells.blanked(reading.missing or ())
+        telling, plain = cells.survey()
+        numbers, mark = _read_texts(telling, find, reading, labels)
+        return blank_codes(cells.to_floats(plain, numbers, mark), reading, mark)
+    numbers, mark = _read_texts(cells, find, reading, labels)
+    values = np.array([float(c) if isinstance(c, StoredNumber) else numbers[c] for c in cells], np.float64)
+    return blank_codes(values, reading, mark)
+
+
+def _read_texts(
+    cells: Iterable[str], find: Callable[[str], int], reading: Reading, labels: Collection[str]
+) -> tuple[dict[str, float], str]:
+    """Give the number that each distinct text stands for, and the decimal mark."""
     typed = dict.fromkeys(cell for cell in cells if not isinstance(cell, StoredNumber))
     present = [text for text in typed if not is_missing(text, reading)]
-    mark = reading.decimal or _decimal_mark(present, find, reading)
+    mark = reading.decimal or decimal_mark(present, find, reading)
     numbers = dict.fromkeys(typed, math.nan)
     for text in present:
         number = to_float(text, mark)
         if number is None or math.isinf(number):
-            raise fault(find(text), _not_a_number(text, mark))
+            raise fault(find(text), _not_a_number(text, mark, present, labels))
         numbers[text] = number
-    values = np.array([float(c) if isinstance(c, StoredNumber) else numbers[c] for c in cells], np.float64)
-    return blank_codes(values, reading, mark)
+    return numbers, mark
 
 
 def blank_codes(values: np.ndarray, reading: Reading, mark: str = ".") -> np.ndarray:
@@ -96,16 +143,23 @@ def blank_codes(values: np.ndarray, reading: Reading, mark: str = ".") -> np.nda
     return values
 
 
-def _not_a_number(text: str, mark: str) -> str:
+def _not_a_number(text: str, mark: str, texts: list[str], labels: Collection[str]) -> str:
+    if isinstance(text, Formula):
+        return text.explain()
     if to_float(text, mark) is None and is_number(text):
         return f"{quote(text)} is not a number under decimal={mark!r}. Correct the cell or the option."
-    return (
-        f"{quote(text)} stands where a finite number belongs. "
-        f"Correct the cell, or pass missing={quote(text)} if it marks a missing value."
-    )
+    problem = f"{quote(text)} stands where a finite number belongs."
+    # A file has few codes for a missing value, and they are neither objects nor amounts such as 5% or 2-1.
+    words = {other for other in texts if re.fullmatch(r"\D+|[<>] ?\d+|#.*", other) and not is_number(other)}
+    if len(words) > 3 or not words.isdisjoint(labels):
+        return f"{problem} If its column holds names, remove it, or in an edge list choose others with columns=."
+    if text in words:
+        return f"{problem} Correct the cell, or pass missing={quote(text)} if it marks a missing value."
+    return f"{problem} Write it as one plain number, without a unit."
 
 
-def _decimal_mark(texts: list[str], find: Callable[[str], int], reading: Reading) -> str:
+def decimal_mark(texts: list[str], find: Callable[[str], int], reading: Reading) -> str:
+    """Settle the decimal mark from the distinct texts of the values. `find` gives the line of a text."""
     proof: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     for text in texts:

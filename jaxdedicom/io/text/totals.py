@@ -51,23 +51,26 @@ def find_margins(
 
 
 def find_total_edges(
-    sources: list[str], targets: list[str], values: np.ndarray, lines: list[int], reading: Reading
-) -> list[int]:
-    """Find the lines of an edge list that hold totals, and warn that they are dropped."""
-    names = {label for label in {*sources, *targets} if is_total(label)}
-    if reading.totals is False or not names:
-        return []
-    found = [i for i, pair in enumerate(zip(sources, targets, strict=True)) if not names.isdisjoint(pair)]
+    labels: list[str], ends: np.ndarray, values: np.ndarray, lines: np.ndarray, reading: Reading
+) -> np.ndarray:
+    """Find the lines of an edge list that hold totals, and warn that they are dropped.
+
+    `ends` has a row for each line, with the places of its source and target in `labels`.
+    """
+    totals = [] if reading.totals is False else [i for i, label in enumerate(labels) if is_total(label)]
+    if not totals:
+        return np.zeros(0, int)
+    found = np.flatnonzero(np.isin(ends, totals).any(axis=1))
     rest = np.nansum(np.delete(values, found))
     # Row totals, column totals and the grand total each add up to the sum of the rest.
     summed = len(found) < len(lines) - 1 and np.isclose(np.nansum(values[found]), rest * np.r_[1:4]).any()
     if not (reading.totals or summed):
-        found = [i for i in found if not (sources[i] and targets[i])]
-    if found:
+        found = found[np.array([not label for label in labels])[ends[found]].any(axis=1)]
+    if len(found):
         more = f" and {len(found) - 1} more" if len(found) > 1 else ""
         report_totals(f"the totals on line {lines[found[0]]}{more}", reading)
     else:
-        reading.note(f"{quote(min(names))} was kept as an object. Pass totals=True to drop it.")
+        reading.note(f"{quote(min(labels[i] for i in totals))} was kept as an object. Pass totals=True to drop it.")
     return found
 
 

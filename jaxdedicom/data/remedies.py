@@ -1,0 +1,68 @@
+"""What to say of an array or a frame that is not yet a square table."""
+
+from typing import Any
+
+from jaxdedicom.data.labels import find
+from jaxdedicom.data.margins import is_total
+from jaxdedicom.data.messages import listing
+
+
+def is_any_frame(x: Any) -> bool:
+    """Tell whether `x` is a pandas or Polars DataFrame, without importing either."""
+    # The class is asked, since a lazy frame computes its columns on demand.
+    return all(hasattr(type(x), name) for name in ("columns", "dtypes", "to_numpy"))
+
+
+def shares_labels(frame: Any) -> bool:
+    """Tell whether a frame's index names some of its columns, as that of a crosstab does."""
+    if not hasattr(frame, "iloc") or type(frame.columns).__name__ == "RangeIndex":
+        return False
+    return any(i is not None for i in find(frame.columns.tolist(), frame.index.tolist()))
+
+
+def refuse_edge_list(frame: Any, name: str) -> None:
+    """Raise where a frame has one edge in each row."""
+    (height, width), names = frame.shape, {str(column).lower() for column in frame.columns}
+    named = {"source", "target"} <= names or {"from", "to"} <= names
+    has_row_labels = hasattr(frame, "iloc") and frame.index.dtype.kind not in "iu"
+    long = width >= 2 and height > width + 1 and not has_row_labels
+    first_row = frame.head(1).to_numpy().ravel()
+    two_names = sum(isinstance(cell, str) and cell[:1].isalpha() for cell in first_row) >= 2 and not has_row_labels
+    if (named or long or (two_names and height != width)) and not shares_labels(frame):
+        raise ValueError(
+            f"{name} must be square, with the objects in rows and columns, but looks like an edge list with the "
+            f"columns {listing(frame.columns)}. Pass jaxdedicom.read_table({name})."
+        )
+
+
+def for_shape(shape: tuple[int, ...], name: str) -> str:
+    """Return the remedy for an array that is not square."""
+    if len(shape) == 3 and shape[0] == shape[1]:
+        return f"Move the slices first: pass numpy.moveaxis({name}, -1, 0)."
+    return "Drop any totals or label columns."
+
+
+def for_labels(frame: Any, name: str) -> str:
+    """Return the error for a DataFrame whose rows and columns name different objects."""
+    rows, columns = frame.index.tolist(), frame.columns.tolist()
+    lone = {
+        side: [label for label, i in zip(own, find(own, other), strict=True) if i is None]
+        for side, own, other in (("rows", rows, columns), ("columns", columns, rows))
+    }
+    parts = [(listing(own), side) for side, own in lone.items() if own]
+    difference = " and ".join(f"{own} {'' if i else 'is '}only among the {side}" for i, (own, side) in enumerate(parts))
+    problem = f"{name} must be square, with the same labels on rows and columns, but {difference}."
+    if not set(map(str, rows)) & set(map(str, columns)):
+        return f"{problem} Rename them, or pass {name}.to_numpy() if they are the same objects in the same order."
+    steps = []
+    if totals := [label for label in dict.fromkeys(rows + columns) if is_total(str(label))]:
+        steps.append(f"{name} = {name}.drop(index={totals}, columns={totals}, errors='ignore')")
+    if len(set(rows) & set(columns)) < len(rows) - len(lone["rows"]):
+        # The number 7 and the text '7' would otherwise become two objects.
+        steps.append(f"{name} = {name}.rename(index=str, columns=str)")
+    steps.append(f"labels = {name}.index.union({name}.columns)")
+    steps.append(f"{name} = {name}.reindex(index=labels, columns=labels, fill_value=0)")
+    return (
+        f"{problem} Correct any misspelt label. If a category never occurs on one side, as in a crosstab, "
+        f"fill it with zeros: {'; '.join(steps)}"
+    )

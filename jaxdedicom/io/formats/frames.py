@@ -1,0 +1,123 @@
+"""Read data that comes in named columns: a pandas or Polars frame, or a Parquet file."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdedicom.data.remedies import shares_labels
+from jaxdedicom.data.table import Table
+from jaxdedicom.io.formats.edges import from_columns
+from jaxdedicom.io.formats.stacked import is_table, read_tables
+from jaxdedicom.io.limits import check_unpacked
+from jaxdedicom.io.reading import Reading, Row, explaining_damage, require
+from jaxdedicom.io.text.cells import Cells, Column
+
+PARQUET_MAGIC = b"PAR1\x15"
+_TEXT_OPTIONS = ("header", "delimiter", "encoding", "sheet")
+_SAMPLE = 200
+
+
+def read_frame(frame: Any, reading: Reading) -> tuple[str, Table]:
+    """Read an edge list from a pandas or Polars frame."""
+    reading.reject_options("a frame", *_TEXT_OPTIONS, "match")
+    decided = reading.layout == "edges" or reading.columns is not None
+    if reading.layout == "table" or (not decided and _is_square(frame)):
+        raise ValueError(
+            "this is a square table and no edge list. A fitter takes it as a pandas DataFrame with the labels in the "
+            "index. If each row is an edge, pass layout='edges'."
+        )
+    if hasattr(frame, "iloc"):
+        # Grouping leaves the source and the target in the index.
+        levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+        frame = frame.reset_index(levels or None) if levels or frame.index.nlevels > 1 else frame
+        columns = [_column(series, series.isna()) for _, series in frame.items()]
+    else:
+        columns = [_column(series, series.is_null()) for series in frame.get_columns()]
+    numbered = list(frame.columns) == list(range(len(columns)))
+    return "an edge list", _read_edges(None if numbered else [str(x).strip() for x in frame.columns], columns, reading)
+
+
+def _is_square(frame: Any) -> bool:
+    """Recognise a crosstab, a table with its labels in the first column, and a square block of numbers."""
+    height, width = frame.shape
+    if not height or height > 2 * width:
+        return hasattr(frame, "iloc") and frame.index.name is not None and shares_labels(frame)
+    first = frame.iloc[:, 0] if hasattr(frame, "iloc") else frame.to_series()
+    labelled = 2 * len(set(map(str, first)) & set(map(str, frame.columns[1:]))) >= width and isinstance(
+        first.to_list()[0], str
+    )
+    return shares_labels(frame) or labelled or list(frame.columns) == list(range(height))
+
+
+def _column(series: Any, absent: Any) -> Column:
+    """Give an array of numbers, or else a list in which an absent entry is an empty cell."""
+    absent = absent.to_numpy()
+    if not absent.any() and (values := series.to_numpy()).dtype.kind in "biuf" and values.ndim == 1:
+        return values
+    cells = series.to_list()
+    for i in np.flatnonzero(absent):
+        cells[i] = ""
+    return cells
+
+
+def _read_edges(header: list[str] | None, columns: list[Column], reading: Reading) -> Table:
+    if len(columns) < 2 or not len(columns[0]):
+        raise ValueError("an edge list needs a column of sources, a column of targets, and at least one row.")
+    return from_columns(header, columns, 0, np.arange(1, len(columns[0]) + 1), reading)
+
+
+def read_parquet(data: bytes, reading: Reading) -> tuple[str, Table]:
+    """Read an edge list or a square table. Its columns become text, and are then judged like those of a CSV file."""
+    reading.reject_options("a Parquet file", *_TEXT_OPTIONS)
+    header, columns = _read_columns(data, reading)
+    height = min(len(columns[0]) if columns else 0, max(_SAMPLE, 2 * len(columns)))
+    if height and is_table(_rows(header, [column[:height] for column in columns]), reading):
+        return "a square table", read_tables(_rows(header, columns), reading)
+    reading.reject_options("an edge list", "match")
+    return "an edge list", _read_edges(header, list(columns), reading)
+
+
+def _rows(header: list[str], columns: list[Cells]) -> list[Row]:
+    return [Row(0, header), *(Row(i, list(cells)) for i, cells in enumerate(zip(*columns, strict=True), 1))]
+
+
+def _read_columns(data: bytes, reading: Reading) -> tuple[list[str], list[Cells]]:
+    parquet, pa = (require(module, "arrow", "a Parquet file") for module in ("pyarrow.parquet", "pyarrow"))
+    remedy = "Save the table as CSV if you trust it."
+    with explaining_damage("Parquet file"):
+        about = parquet.read_metadata(pa.BufferReader(data))
+        parts = [about.row_group(i).column(j) for i in range(about.num_row_groups) for j in range(about.num_columns)]
+        # A run of equal cells takes next to no room in the file, so each cell counts too.
+        check_unpacked(sum(max(part.total_uncompressed_size, 4 * part.num_values) for part in parts), len(data), remedy)
+        flat = [field.name for field in about.schema.to_arrow_schema() if not pa.types.is_nested(field.type)]
+        table = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=flat).read(flat)
+        check_unpacked(sum(_text_size(chunk) for column in table.columns for chunk in column.chunks), len(data), remedy)
+        # pandas stores its index last.
+        index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", ()) if name in flat]
+        names = index + [name for name in flat if name not in index]
+        columns = [_as_cells(table[name]) for name in names]
+    if len(flat) < len(about.schema.to_arrow_schema()):
+        reading.note("Columns of lists or records were left out.")
+    if any(pa.types.is_floating(kind) or pa.types.is_decimal(kind) for kind in table.schema.types):
+        reading.decimal = "."
+    return ["" if name.startswith("__index_level_") else name.strip() for name in names], columns
+
+
+def _text_size(chunk: Any) -> int:
+    """Give the bytes that a piece of a column takes once each entry of its dictionary is written out."""
+    import pyarrow.compute as pc
+
+    if not hasattr(chunk, "dictionary"):
+        return 0
+    return pc.sum(pc.binary_length(chunk.dictionary.cast("large_string")).take(chunk.indices)).as_py() or 0
+
+
+def _as_cells(column: Any) -> Cells:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    # Widening first keeps the exact value of a single-precision number.
+    text = (column.cast("float64") if pa.types.is_floating(column.type) else column).cast("large_string")
+    if pa.types.is_timestamp(column.type):
+        text = pc.replace_substring_regex(text, r"( 00:00:00)?(\.0+)?$", "")
+    return Cells(pc.utf8_trim_whitespace(text.fill_null("")))

@@ -1,0 +1,126 @@
+"""Read a MATLAB file of version 5 to 7, through SciPy."""
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, issparse
+
+from jaxdedicom.data.entries import Entries
+from jaxdedicom.data.table import Table
+from jaxdedicom.io.assemble import check_size, from_dense, from_entries, numbered
+from jaxdedicom.io.formats.npy import as_floats
+from jaxdedicom.io.formats.sheets import choose
+from jaxdedicom.io.limits import check_unpacked
+from jaxdedicom.io.reading import Reading, explaining_damage, quote, quote_all
+
+_HEADER_BYTES, _COMPRESSED = 128, 15
+_REMEDY = "Save the table alone, with save -v6, if you trust it."
+
+
+def is_matlab(data: bytes) -> bool:
+    """Tell a MATLAB file by the version and byte order that end its header."""
+    return data[124:_HEADER_BYTES] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
+
+
+def read_matlab(data: bytes, reading: Reading) -> Table:
+    """Read the one square array, or cell array of square matrices, with any labels that are saved beside it."""
+    from scipy.io import loadmat, whosmat
+
+    if 2 in data[124:126]:
+        raise ValueError("the file is of MATLAB's version 7.3, which is not read. Save it again with save -v7.")
+    with explaining_damage("MATLAB file"):
+        _check_unpacked_size(data)
+        # SciPy allocates a cell array or a structure as declared, before it finds that the contents are absent.
+        nested = [shape for _, shape, kind in whosmat(io.BytesIO(data)) if kind in ("cell", "struct")]
+        check_unpacked(8 * sum(map(math.prod, nested)), len(data), _REMEDY)
+        variables = dict(_flatten(loadmat(io.BytesIO(data))))
+    name = _choose_table(variables, reading)
+    value = variables[name]
+    reading.note(f"Read the variable {quote(name)}.")
+    if not issparse(value) and value.ndim == 3 and value.dtype != object and value.shape[0] == value.shape[1]:
+        say = reading.warn if value.shape[1] == value.shape[2] else reading.note
+        say("The slices were taken from the last dimension, as is usual in MATLAB.")
+        value = np.moveaxis(value, -1, 0)
+    stacked = value.dtype == object or value.ndim == 3
+    parts = list(value.ravel() if value.dtype == object else value) if stacked else [value]
+    n, k = parts[0].shape[0], len(parts)
+    check_size(n, k, dense=not any(map(issparse, parts)))
+    labels = _names(variables, n, "objects", reading)
+    slices = (numbered(k) if k == n else _names(variables, k, "slices", reading)) if stacked else None
+    if not any(map(issparse, parts)):
+        return from_dense(as_floats(np.stack(parts) if stacked else value, reading), labels, slices, reading)
+    parts = [coo_array(part) for part in parts]
+    rows, columns, values = (np.concatenate([getattr(part, x) for part in parts]) for x in ("row", "col", "data"))
+    layers = np.repeat(np.arange(k), [part.nnz for part in parts])
+    return from_entries(Entries(rows, columns, as_floats(values, reading), layers), labels, slices, reading)
+
+
+def _check_unpacked_size(data: bytes) -> None:
+    """Inflate the variables in small pieces and only count them, since SciPy has no limit."""
+    order, start, size = "<" if data[126:128] == b"IM" else ">", _HEADER_BYTES, 0
+    while start + 8 <= len(data):
+        kind, length = struct.unpack_from(f"{order}II", data, start)
+        stream, variable = zlib.decompressobj(), io.BytesIO(data[start + 8 : start + 8 + length])
+        while kind == _COMPRESSED and (piece := variable.read(1 << 14)):
+            check_unpacked(size := size + len(stream.decompress(piece)), len(data), _REMEDY)
+        start += 8 + length
+
+
+def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Go through the variables, and through the fields of structures under names such as Problem.A."""
+    for name, value in variables.items():
+        if name.startswith("__") or not hasattr(value, "dtype"):
+            continue
+        if value.dtype.names and value.size == 1:
+            yield from _flatten({field: value[field].item() for field in value.dtype.names}, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _is_table(value: Any) -> bool:
+    if value.dtype == object:
+        parts = value.ravel()
+        return len({np.shape(part) for part in parts}) == 1 and all(
+            np.ndim(x) == 2 and _is_real_square(x) for x in parts
+        )
+    return _is_real_square(value)
+
+
+def _is_real_square(value: Any) -> bool:
+    sides = value.shape if value.ndim in (2, 3) else (0, 0)
+    return value.dtype.kind in "biuf" and sides[1] > 1 and sides[1] in (sides[0], *sides[2:]) and 0 not in sides
+
+
+def _choose_table(variables: dict[str, Any], reading: Reading) -> str:
+    names = [name for name, value in variables.items() if _is_table(value)]
+    if not names:
+        raise ValueError(
+            f"none of the variables ({quote_all(variables)}) is a square array of real numbers. "
+            "If one is a list of edges, save it as CSV."
+        )
+    if reading.sheet is None and len(names) > 1:
+        raise ValueError(f"{quote_all(names)} could each be the table. Choose one, as in sheet={quote(names[0])}.")
+    return choose(names, 1 if reading.sheet is None else reading.sheet)
+
+
+def _names(variables: dict[str, Any], count: int, what: str, reading: Reading) -> list[str]:
+    """Give the one list of so many distinct names in the file, or else numbers."""
+    lists = {name: _texts(value) for name, value in variables.items() if value.dtype.kind in "OU"}
+    fitting = [name for name, texts in lists.items() if len(texts) == len(set(texts) - {""}) == count]
+    if len({tuple(lists[name]) for name in fitting}) > 1:
+        reading.warn(f"{quote_all(fitting)} could each name the {what}, so these were numbered instead.")
+    elif fitting:
+        reading.note(f"The {what} are named by the variable {quote(fitting[0])}.")
+        return lists[fitting[0]]
+    return numbered(count)
+
+
+def _texts(value: np.ndarray) -> list[str]:
+    """Give the rows of a character matrix or the cells of a cell array, with '' for what is no text."""
+    cells = map(np.asarray, value.ravel())
+    return [cell.item().strip() if cell.dtype.kind == "U" and cell.size == 1 else "" for cell in cells]

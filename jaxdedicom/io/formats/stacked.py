@@ -1,0 +1,127 @@
+"""Read square tables that have more than one column of labels: a stack under a slice column, or numbered rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+from jaxdedicom.data.conversion import as_table
+from jaxdedicom.data.margins import is_total
+from jaxdedicom.data.table import Table
+from jaxdedicom.io.assemble import check_size, from_dense
+from jaxdedicom.io.formats.square import read_square
+from jaxdedicom.io.reading import Reading, Row, fault, quote, quote_all
+from jaxdedicom.io.text.cells import join
+from jaxdedicom.io.text.delimited import check_widths
+from jaxdedicom.io.text.layout import is_square_table, mostly_values
+from jaxdedicom.io.text.numerals import StoredNumber, decimal_mark, is_missing, is_number
+from jaxdedicom.io.text.totals import report_totals
+
+_MOST_STUBS = 3
+
+
+def is_table(rows: list[Row], reading: Reading) -> bool:
+    """Tell one square table, or several, from an edge list."""
+    return _find_labels(rows, reading) is not None or is_square_table(rows, reading)
+
+
+def read_tables(rows: list[Row], reading: Reading) -> Table:
+    """Read a square table, or a stack of them with a column that names the slices."""
+    if (at := _find_labels(rows, reading)) is None:
+        return read_square(rows, reading)
+    check_widths(rows, reading)
+    top, body = rows[0], [row for row in rows[1:] if row.cells != rows[0].cells]
+    by = _find_slices(top.cells, body, at, reading)
+    if unused := [j for j in range(at) if j != by]:
+        reading.note(f"Columns not used: {quote_all(top.cells[j] or str(j + 1) for j in unused)}.")
+    if by is None:
+        reading.reject_options("a square table", "columns")
+        return read_square([Row(line, cells[at:]) for line, cells in [top, *body]], reading)
+
+    def inner(row: Row) -> Row:
+        return Row(row.line, row.cells[at:] if by < at else join([row.cells[at:by], row.cells[by + 1 :]]))
+
+    blocks: dict[str, list[Row]] = {}
+    for name, row in zip(_filled_down(body, by), body, strict=True):
+        blocks.setdefault(name, [inner(top)]).append(inner(row))
+    if "" in blocks:
+        raise fault(body[0].line, "the slice is empty. Fill it in, or remove the line.")
+    reading.note(f"Column {quote(top.cells[by] or str(by + 1))} names the slices.")
+    return _read_stack(blocks, reading)
+
+
+def _find_labels(rows: list[Row], reading: Reading) -> int | None:
+    """Find the column that repeats the header's labels, unless it is the first of a plain square table."""
+    header, body = rows[0].cells, [row for row in rows[1:] if len(row.cells) == len(rows[0].cells)]
+    if reading.layout == "edges" or reading.header is False or set(reading.columns or ()) - {"slice"} or not body:
+        return None
+    for at in range(min(_MOST_STUBS, len(header) - 2)):
+        stubs = [row.cells[at] for row in body]
+        labels = [cell for cell in header[at + 1 :] if not is_total(cell)]
+        shared = set(stubs).intersection(labels) - {""}
+        # Numbers come again by chance, but then the first row is one of data, with no name above the labels.
+        headed = not mostly_values(shared, reading) or not mostly_values(header[at : at + 1], reading)
+        if len(shared) < 2 or 2 * len(shared) <= max(len(labels), len(set(stubs))) or not headed:
+            continue
+        if at == 0:
+            # A table with a repeated label is no stack, unless a column is left over to name the slices.
+            return 0 if len(set(stubs)) < len(stubs) and _find_slices(header, body, 0, reading) is not None else None
+        if mostly_values((row.cells[-1] for row in body[:10]), reading):
+            return at
+    return None
+
+
+def _find_slices(header: Sequence[str], body: list[Row], at: int, reading: Reading) -> int | None:
+    """Find the column that tells apart the rows with one label. There is none if each label has one row."""
+    stubs = [row.cells[at] for row in body]
+    if len(set(stubs)) == len(stubs):
+        return None
+    chosen = (reading.columns or {}).get("slice")
+    found = []
+    for j in dict.fromkeys([*range(at), at + 1, len(header) - 1]):
+        names = _filled_down(body, j)
+        apart = len(set(zip(names, stubs, strict=True))) == len(body) > len(set(names))
+        if (
+            apart
+            and header[j] not in stubs
+            and not is_total(header[j])
+            and str(chosen or j + 1) in (header[j], str(j + 1))
+        ):
+            found.append(j)
+    # A column of values after the labels may tell the rows apart by chance, but does not run in blocks.
+    return next((j for j in found if j < at or _runs_in_blocks(_filled_down(body, j)) or chosen), None)
+
+
+def _runs_in_blocks(names: list[str]) -> bool:
+    changes = sum(a != b for a, b in pairwise(names))
+    return changes + 1 == len(set(names)) <= len(names) / 2 or not any(map(is_number, names))
+
+
+def _filled_down(body: list[Row], j: int) -> list[str]:
+    """Give a column in which an empty cell repeats the one above, as where only a block's first row is named."""
+    names = [""]
+    for row in body:
+        names.append(row.cells[j] or names[-1])
+    return names[1:]
+
+
+def _read_stack(blocks: dict[str, list[Row]], reading: Reading) -> Table:
+    for name in [name for name in blocks if is_total(name) and reading.totals is not False]:
+        report_totals(f"the totals in the slice {quote(name)}", reading)
+        del blocks[name]
+    # The copy shares the notes. All slices together settle the decimal mark.
+    own = replace(reading, sparse=False, decimal=reading.decimal or _common_mark(blocks, reading))
+    tables = {name: read_square(rows, own) for name, rows in blocks.items()}
+    check_size(len({label for table in tables.values() for label in table.labels or ()}), len(tables), dense=True)
+    stack = as_table(tables)
+    if (reading.columns or {}).get("slice", "") is None:
+        return from_dense(stack.values.sum(axis=0), stack.labels or (), None, reading)
+    return from_dense(stack.values, stack.labels or (), stack.slices, reading)
+
+
+def _common_mark(blocks: dict[str, list[Row]], reading: Reading) -> str:
+    lines: dict[str, int] = {}
+    for row in (row for rows in blocks.values() for row in rows[1:]):
+        for cell in row.cells[1:]:
+            if not (cell in lines or isinstance(cell, StoredNumber) or is_missing(cell, reading)):
+                lines[cell] = row.line
+    return decimal_mark(list(lines), lines.__getitem__, reading)

@@ -1,0 +1,172 @@
+"""Many cells at once: in a list, or in pyarrow's memory where Python's strings would be too slow and too large."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.util import find_spec
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+WIDE = 500
+"""The number of cells from which a line is split by pyarrow."""
+_BLOCK = 1 << 20
+# A number of this form is finite, and pyarrow converts it as Python does.
+_PLAIN = re.compile(r"-?[.,]?[0-9][0-9.,]{0,40}([eE][+-]?[0-9]{1,2})?")
+_DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1111111111")
+_QUOTED_LABEL = re.compile(r'"([^"]*)"')
+
+Column = Sequence[Any] | np.ndarray
+"""Trimmed text from a file; from a frame, an array of numbers or a list of any objects."""
+
+
+def has_pyarrow() -> bool:
+    """Tell whether the compiled parser is installed."""
+    return find_spec("pyarrow") is not None
+
+
+class Cells(Sequence[str]):
+    """A chunked pyarrow array of `large_string` that reads like a list of str."""
+
+    def __init__(self, *parts: Any) -> None:
+        """Join arrays, Cells and lists of str, without copying the first two."""
+        import pyarrow as pa
+
+        arrays = (part.array if isinstance(part, Cells) else part for part in parts)
+        arrays = (pa.array(x, pa.large_string()) if isinstance(x, list) else x for x in arrays)
+        self.array: Any = pa.chunked_array([c for x in arrays for c in getattr(x, "chunks", [x])], pa.large_string())
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __getitem__(self, key: Any) -> Any:
+        return Cells(self.array[key]) if isinstance(key, slice) else self.array[key].as_py()
+
+    def __iter__(self) -> Iterator[str]:
+        # Most loops stop at one of the first cells, so the pieces begin small.
+        start, size = 0, 4
+        while start < len(self):
+            yield from self.array.slice(start, size).to_pylist()
+            start, size = start + size, min(16 * size, _BLOCK)
+
+    def __contains__(self, text: object) -> bool:
+        return self.index(text) >= 0
+
+    def __eq__(self, other: Any) -> bool:
+        return len(self) == len(other) and all(a == b for a, b in zip(self, other, strict=True))
+
+    def index(self, text: Any, *_: Any) -> int:
+        """Give the first place of a text, or -1."""
+        return self.array.index(str(text)).as_py()
+
+    def blanked(self, codes: Sequence[str]) -> "Cells":
+        """Give the cells with those that hold one of the codes emptied."""
+        import pyarrow.compute as pc
+
+        return Cells(pc.if_else(pc.is_in(self.array, Cells(list(codes)).array), "", self.array)) if codes else self
+
+    def survey(self) -> tuple[list[str], np.ndarray]:
+        """Give, in order, the few cells that tell all there is to know about the numbers, and which cells are plain.
+
+        Plain numbers of one shape, such as 12.50 and 12.75, are valid alike and say the same of the decimal mark,
+        so the first stands for them all. Any other text stands only for itself.
+        """
+        telling, plain = [], np.empty(len(self), bool)
+        for span, block in self._blocks():
+            shapes, codes = factorize(Cells(_shapes(block)))
+            plain[span] = np.array([_PLAIN.fullmatch(shape) is not None for shape in shapes])[codes]
+            odd = np.flatnonzero(~plain[span])
+            texts, odd_codes = factorize(Cells(block.take(odd)))
+            places = np.union1d(first_places(codes, len(shapes)), odd[first_places(odd_codes, len(texts))])
+            telling += block.take(places).to_pylist()
+        return telling, plain
+
+    def to_floats(self, plain: np.ndarray, numbers: Mapping[str, float], mark: str) -> np.ndarray:
+        """Convert the cells, given the `numbers` that the telling ones stand for."""
+        import pyarrow.compute as pc
+
+        values = np.empty(len(self))
+        changes = {",": ""} if mark == "." else {".": "", ",": "."}
+        changes = {old: new for old, new in changes.items() if any(old in text for text in numbers)}
+        for span, block in self._blocks():
+            texts, codes = factorize(Cells(block.filter(~plain[span])))
+            values[span][~plain[span]] = np.array([numbers[text] for text in texts])[codes]
+            block = block.filter(plain[span])
+            for old, new in changes.items():
+                block = pc.replace_substring(block, old, new)
+            values[span][plain[span]] = block.cast("float64").to_numpy()
+        return values
+
+    def _blocks(self) -> Iterator[tuple[slice, Any]]:
+        """Give fresh copies of successive pieces, so that no step needs a second copy of the whole."""
+        import pyarrow as pa
+
+        for start in range(0, len(self), _BLOCK):
+            yield slice(start, start + _BLOCK), pa.concat_arrays(self.array.slice(start, _BLOCK).chunks)
+
+
+def _shapes(block: Any) -> Any:
+    """Turn each digit into 1, but for the first two bytes of a cell, where a zero rules out a thousands separator."""
+    import pyarrow as pa
+
+    _, offsets, data = block.buffers()
+    # The padding keeps the second byte of a short last cell in range.
+    text = data.to_pybytes() + b"  "
+    shapes = np.frombuffer(bytearray(text.translate(_DIGITS_AS_ONES)), np.uint8)
+    starts = np.frombuffer(offsets, np.int64, len(block))
+    for places in (starts, starts + 1):
+        shapes[places] = np.frombuffer(text, np.uint8)[places]
+    return pa.LargeStringArray.from_buffers(len(block), offsets, pa.py_buffer(shapes))
+
+
+def split_wide_line(line: str, delimiter: str) -> Cells | None:
+    """Split a line of very many cells, of which only the first may be quoted. Give None for any other line."""
+    if len(line) < WIDE or not has_pyarrow():
+        return None
+    label = _QUOTED_LABEL.match(line)
+    rest = line[label.end() + 1 :] if label and line.startswith(delimiter, label.end()) else line
+    if rest.count(delimiter) < WIDE or '"' in rest or "#" in rest or not rest.strip():
+        return None
+    import pyarrow.compute as pc
+
+    if delimiter == " ":
+        cells = pc.utf8_split_whitespace(Cells([rest.strip()]).array)
+    else:
+        cells = pc.split_pattern(Cells([rest]).array, delimiter)
+    return Cells([label[1].strip()] if label and rest is not line else [], pc.utf8_trim_whitespace(cells[0].values))
+
+
+def join(parts: Sequence[Any]) -> Any:
+    """Put rows or columns end to end."""
+    if any(isinstance(part, Cells) for part in parts):
+        return Cells(*parts)
+    return list(chain.from_iterable(map(as_list, parts)))
+
+
+def as_list(column: Column) -> Sequence[Any]:
+    """Give cells that are Python's own objects, not NumPy's."""
+    return column.tolist() if isinstance(column, np.ndarray) else column
+
+
+def with_blanks(cells: Sequence[str], places: list[int]) -> Sequence[str]:
+    """Give a row with some cells emptied."""
+    for j in places:
+        cells = join([cells[:j], [""], cells[j + 1 :]])
+    return cells
+
+
+def factorize(column: Column) -> tuple[list[Any], np.ndarray]:
+    """Give the distinct cells, and the place of each cell among them."""
+    if isinstance(column, Cells) and len(column):
+        coded = column.array.dictionary_encode().combine_chunks()
+        return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    cells = as_list(column)
+    place = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
+    return list(place), np.fromiter(map(place.__getitem__, cells), np.int32, len(cells))
+
+
+def first_places(codes: np.ndarray, count: int) -> np.ndarray:
+    """Give where each of `count` codes first occurs; `len(codes)` for one that does not."""
+    first = np.full(count, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return first
