@@ -133,6 +133,8 @@ def _ways_to_match(rows: list[str], columns: list[str], common: list[str]) -> li
 def arrange(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Pick the rows and columns that `match_columns` gave, with zeros for those that are absent."""
     check_size(len(rows), int(np.prod(values.shape[:-2])), dense=True)
+    if np.array_equal(rows, range(values.shape[-2])) and np.array_equal(columns, range(values.shape[-1])):
+        return values
     picked = values.take(rows, axis=-2).take(columns, axis=-1)
     picked[..., rows < 0, :] = picked[..., columns < 0] = 0
     return picked
@@ -186,9 +188,9 @@ def _table(values: object, labels: Names, slices: Names | None) -> Table:
 
 def _warn_of_codes(values: np.ndarray, reading: Reading) -> None:
     """Point out a few nines and the like among zeros and ones: survey files code non-response so."""
-    odd = values[(values != 0) & (values != 1) & ~np.isnan(values)]
-    rare = 0 < 4 * odd.size < np.count_nonzero(values == 1)
-    if rare and reading.missing is None and np.isin(np.abs(odd), (9, 10, 11, 99, 999, 9999)).all():
+    is_odd = (values != 0) & (values != 1) & ~np.isnan(values)
+    rare = 0 < 4 * np.count_nonzero(is_odd) < np.count_nonzero(values == 1)
+    if rare and reading.missing is None and np.isin(np.abs(odd := values[is_odd]), (9, 10, 11, 99, 999, 9999)).all():
         codes = [int(code) for code in np.unique(odd)]
         reading.warn(
             f"All values are 0 or 1 but for {plural(odd.size, 'cell')} with {', '.join(map(str, codes))}, "

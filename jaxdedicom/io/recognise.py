@@ -99,7 +99,7 @@ def _read_long_edge_list(text: bytes, reading: Reading) -> Table | None:
     sample, bulk = parts
     trial = replace(reading, notes=list(reading.notes), warnings=list(reading.warnings))
     rows, commented = split_rows(sample.values(), trial, sample)
-    rows = find_data(drop_count(rows, len(bulk.lines), trial), commented, trial)
+    rows = find_data(drop_count(rows, int(bulk.kept.sum()), trial), commented, trial)
     if is_table(rows, trial):
         return None
     table = read_edges(rows, trial, bulk)

@@ -78,7 +78,8 @@ def _refuse_empty(role: str, texts: list[str], codes: np.ndarray, lines: np.ndar
 
 def _order_of_appearance(codes: np.ndarray, count: int) -> list[int]:
     """List the codes that occur, line by line."""
-    first = first_places(codes.ravel(), count)
+    sides = np.atleast_2d(codes.T)
+    first = np.min([len(sides) * first_places(side, count) + j for j, side in enumerate(sides)], axis=0)
     return np.argsort(first)[: np.count_nonzero(first < codes.size)].tolist()
 
 

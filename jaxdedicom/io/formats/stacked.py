@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.margins import is_total
@@ -13,7 +12,7 @@ from jaxdedicom.io.reading import Reading, Row, fault, quote, quote_all
 from jaxdedicom.io.text.cells import join
 from jaxdedicom.io.text.delimited import check_widths
 from jaxdedicom.io.text.layout import is_square_table, mostly_values
-from jaxdedicom.io.text.numerals import StoredNumber, decimal_mark, is_missing, is_number
+from jaxdedicom.io.text.numerals import StoredNumber, decimal_mark, is_missing
 from jaxdedicom.io.text.totals import report_totals
 
 _MOST_STUBS = 3
@@ -51,7 +50,8 @@ def read_tables(rows: list[Row], reading: Reading) -> Table:
 
 def _find_labels(rows: list[Row], reading: Reading) -> int | None:
     """Find the column that repeats the header's labels, unless it is the first of a plain square table."""
-    header, body = rows[0].cells, [row for row in rows[1:] if len(row.cells) == len(rows[0].cells)]
+    header = rows[0].cells
+    body = [row for row in rows[1:] if len(row.cells) == len(header) and row.cells != header]
     if reading.layout == "edges" or reading.header is False or set(reading.columns or ()) - {"slice"} or not body:
         return None
     for at in range(min(_MOST_STUBS, len(header) - 2)):
@@ -87,13 +87,12 @@ def _find_slices(header: Sequence[str], body: list[Row], at: int, reading: Readi
             and str(chosen or j + 1) in (header[j], str(j + 1))
         ):
             found.append(j)
-    # A column of values after the labels may tell the rows apart by chance, but does not run in blocks.
-    return next((j for j in found if j < at or _runs_in_blocks(_filled_down(body, j)) or chosen), None)
+    return next((j for j in found if j < at or chosen or _is_pattern(_filled_down(body, j), stubs)), None)
 
 
-def _runs_in_blocks(names: list[str]) -> bool:
-    changes = sum(a != b for a, b in pairwise(names))
-    return changes + 1 == len(set(names)) <= len(names) / 2 or not any(map(is_number, names))
+def _is_pattern(names: list[str], stubs: list[str]) -> bool:
+    """Tell slices from values that set the rows apart by chance: most labels occur with each slice."""
+    return 4 * len(names) >= 3 * len(set(names)) * len(set(stubs))
 
 
 def _filled_down(body: list[Row], j: int) -> list[str]:

@@ -5,54 +5,64 @@ rows that repeat a word from either end. The results and the messages are thus t
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdedicom.fitting.waiting import working
 from jaxdedicom.io.reading import Reading
-from jaxdedicom.io.text.cells import Cells, first_places, has_pyarrow
+from jaxdedicom.io.text.cells import Cells, first_of_each, has_pyarrow, in_threads
 from jaxdedicom.io.text.delimited import HEAD, split_rows, usual_width
 from jaxdedicom.io.text.lines import lines_of
 
 LONG = 200_000
 """The number of bytes from which pyarrow repays its import."""
-BLOCK = 1 << 22
+BLOCK = 1 << 21
 _TAIL = 300
+_TAIL_BYTES = 200_000
 _WIDEST = 200
 _OUTER_ROWS = 32
-_MOST_THREADS = 4
+_RARE_SPACES = b"\x0b\x0c\x1c\x1d\x1e\x1f"
 
 
 @dataclass
 class Bulk:
-    """The ordinary rows that are not in the sample: the number of each line, and a pyarrow array for each column."""
+    """The ordinary rows: the number of each line, a pyarrow array for each column, and which are not in the sample."""
 
     lines: np.ndarray
     columns: list[Any]
+    kept: np.ndarray
 
-    def drop(self, cells: Sequence[str]) -> int:
+    def drop(self, header: Sequence[str]) -> int:
         """Remove the rows that repeat a header, and count them."""
         import pyarrow.compute as pc
 
-        same = np.ones(len(self.lines), bool)
-        for column, cell in zip(self.columns, cells, strict=False):
+        same = self.kept.copy()
+        for column, name in zip(self.columns, header, strict=False):
             if same.any():
-                same &= pc.equal(column, cell).to_numpy()
-        if same.any():
-            self.lines, self.columns = self.lines[~same], [column.filter(~same) for column in self.columns]
-        return int(same.sum())
+                same &= pc.equal(column, name).to_numpy()
+        self.kept &= ~same
+        return int(np.count_nonzero(same))
 
     def merge(self, lines: np.ndarray, columns: list[list[str]]) -> tuple[np.ndarray, list[Cells]]:
-        """Give the lines and columns of the sample and the bulk together, in the order of the file."""
-        lines = np.concatenate([lines, self.lines])
-        order = np.argsort(lines, kind="stable")
-        # Each column is given up as it is copied, so that only one is ever held twice.
-        return lines[order], [Cells(Cells(cells, self.columns.pop(0)).array.take(order)) for cells in columns]
+        """Put the lines and columns of the sample in their places among the others, of which no cell is copied."""
+        places = np.searchsorted(self.lines, lines)
+        # Between two cuts the rows are all kept or all left out, and no row of the sample comes between them.
+        changes = np.flatnonzero(self.kept[1:] != self.kept[:-1]) + 1
+        cuts = np.unique(np.r_[0, changes, places[~np.isin(lines, self.lines[~self.kept])], len(self.lines)])
+        runs = [slice(start, stop) for start, stop in pairwise(cuts.tolist()) if self.kept[start]]
+        gaps = np.searchsorted(lines, [self.lines[run.start] for run in runs]).tolist()
+
+        def weave(sample: Any, bulk: Any) -> list[Any]:
+            own = [sample[start:stop] for start, stop in pairwise([0, *gaps, len(sample)])]
+            return [part for before, run in zip(own, runs, strict=False) for part in (before, bulk[run])] + own[-1:]
+
+        merged = [Cells(*weave(cells, column)) for cells, column in zip(columns, self.columns, strict=False)]
+        return np.concatenate(weave(lines, self.lines)), merged
 
 
 class _Form(NamedTuple):
@@ -74,33 +84,31 @@ def split_long_text(text: bytes, reading: Reading) -> tuple[dict[int, str], Bulk
     while cut := text.find(b"\n", cuts[-1] + BLOCK) + 1:
         cuts.append(cut)
     spans = [slice(start, stop) for start, stop in zip(cuts, [*cuts[1:], None], strict=True)]
-    blocks = []
-    with ThreadPoolExecutor(_MOST_THREADS) as pool:
-        results = pool.map(partial(_split_block, text, form), spans)
-        for start in cuts:
-            with working(f"{start / len(text):.0%} split"):
-                blocks.append(next(results))
-    lengths, ordinary, telling = (np.concatenate([block[i] for block in blocks]) for i in range(3))
-    sampled = _choose_sample(ordinary, telling)
+    blocks, results = [], in_threads(partial(_split_block, text, form), spans)
+    for start in cuts:
+        with working(f"{start / len(text):.0%} split"):
+            blocks.append(next(results))
+    lengths, ordinary = (np.concatenate([block[i] for block in blocks]) for i in range(2))
+    if 2 * np.count_nonzero(ordinary) <= len(ordinary):
+        return None
+    columns = [Cells(*(block[2][j] for block in blocks)).array for j in range(form.width)]
+    sampled = _choose_sample(ordinary, _find_telling(columns, form))
     if sampled.all():
         return None
-    ends = np.cumsum(lengths)
+    ends = np.cumsum(lengths, dtype=np.int64)
     sample = {i + 1: text[ends[i] - lengths[i] : ends[i] - 1].decode() for i in np.flatnonzero(sampled).tolist()}
-    columns = [
-        Cells(*(block[3].pop(0) for block in blocks)).array.filter(~sampled[ordinary]) for _ in range(form.width)
-    ]
-    return sample, Bulk(np.flatnonzero(~sampled) + 1, columns)
+    return sample, Bulk(np.flatnonzero(ordinary) + 1, columns, ~sampled[ordinary])
 
 
 def _find_form(text: bytes, reading: Reading) -> _Form | None:
     trial = replace(reading, notes=[], warnings=[])
-    head = list(islice(lines_of(text[: 8 * BLOCK + LONG]), HEAD + 1))
+    head = list(islice(lines_of(text), HEAD + 1))
     try:
         if len(head) <= HEAD or not 2 <= usual_width(split_rows(head[-2 * _OUTER_ROWS :], trial)[0]) <= _WIDEST:
             return None
         top = split_rows(head[:HEAD], trial)[0]
         trial.delimiter = trial.found_delimiter
-        last = text[-LONG:].decode(errors="ignore").rstrip().split("\n")[-_OUTER_ROWS:]
+        last = text[-_TAIL_BYTES:].decode(errors="ignore").rstrip().split("\n")[-_OUTER_ROWS:]
         bottom = split_rows(last, trial)[0]
     except ValueError:
         return None  # A piece may begin or end inside a quoted cell.
@@ -122,22 +130,34 @@ def _choose_sample(ordinary: np.ndarray, telling: np.ndarray) -> np.ndarray:
     return sampled
 
 
-def _split_block(text: bytes, form: _Form, span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Any]]:
-    """Give the length of each line, which lines are ordinary, which of those are telling, and their columns."""
+def _split_block(text: bytes, form: _Form, span: slice) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+    """Give the length of each line, which lines are ordinary, and the columns of those."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    block = text[span].removesuffix(b"\n") + b"\n"
+    block = text[span] if span.stop else text[span].removesuffix(b"\n") + b"\n"
     offsets = np.r_[0, np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1]
-    lines = pa.LargeStringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(block))
-    row, comment = _patterns(form)
-    ordinary = pc.match_substring_regex(lines, row).to_numpy(zero_copy_only=False)
-    if b"#" in block or b"%" in block or b"/" in block:
-        ordinary &= ~pc.match_substring_regex(lines, comment).to_numpy(zero_copy_only=False)
-    if not ordinary.all():
-        block = np.frombuffer(block, np.uint8)[np.repeat(ordinary, np.diff(offsets))].tobytes()
-    columns = _read_columns(block, form) if block else [Cells().array] * form.width
-    return np.diff(offsets), ordinary, _find_telling(columns, form), columns
+    lengths, ordinary, columns = np.diff(offsets).astype(np.uint32), np.ones(len(offsets) - 1, bool), []
+    marked = b"#" in block or b"%" in block or b"/" in block
+    if not marked and b'"' not in block and (form.delimiter != " " or _lacks(_RARE_SPACES, block)):
+        # Such a block is ordinary throughout if it parses, which is quicker to try than to foresee.
+        with suppress(pa.ArrowInvalid):
+            columns = _read_columns(block, form)
+    if not columns or len(columns[0]) != len(lengths):
+        lines = pa.LargeStringArray.from_buffers(len(lengths), pa.py_buffer(offsets), pa.py_buffer(block))
+        row, comment = _patterns(form)
+        ordinary = pc.match_substring_regex(lines, row).to_numpy(zero_copy_only=False)
+        if marked:
+            ordinary &= ~pc.match_substring_regex(lines, comment).to_numpy(zero_copy_only=False)
+        if not ordinary.all():
+            block = np.frombuffer(block, np.uint8)[np.repeat(ordinary, lengths)].tobytes()
+        columns = _read_columns(block, form) if block else [[]] * form.width
+    return lengths, ordinary, columns
+
+
+def _lacks(spaces: bytes, block: bytes) -> bool:
+    """Tell whether a block has none of these spaces, nor any beyond ASCII."""
+    return block.isascii() and not any(space in block for space in spaces)
 
 
 def _patterns(form: _Form) -> tuple[str, str]:
@@ -170,6 +190,8 @@ def _read_columns(block: bytes, form: _Form) -> list[Any]:
         csv.ParseOptions(delimiter=form.delimiter),
         csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
     )
+    if _lacks(_RARE_SPACES + b" \t".replace(form.delimiter.encode(), b""), block):
+        return table.columns
     return [pc.utf8_trim_whitespace(column) for column in table.columns]
 
 
@@ -177,11 +199,14 @@ def _find_telling(columns: list[Any], form: _Form) -> np.ndarray:
     """Mark the rows that begin with an empty cell, and in each column the first entry, word and stump."""
     import pyarrow.compute as pc
 
-    # One more place takes the marks of whatever is not found.
-    telling = np.append(pc.equal(columns[0], "").to_numpy(), False)
-    for column in columns:
-        words = pc.index_in(column, Cells(form.words).array).fill_null(len(form.words)).to_numpy()
-        telling[first_places(words, len(form.words) + 1)] = True
-        for found in (pc.not_equal(column, ""), *(pc.starts_with(column, stump) for stump in form.stumps)):
-            telling[pc.index(found, True).as_py()] = True
-    return telling[:-1]
+    def firsts(column: Any) -> list[int]:
+        found = pc.is_in(column, Cells(form.words).array)
+        places = np.flatnonzero(found.to_numpy())[first_of_each(Cells(column.filter(found)))].tolist()
+        # Where nothing is found the place is -1, and the last row does no harm in the sample.
+        places += [pc.index(pc.starts_with(column, stump), True).as_py() for stump in form.stumps]
+        return [*places, 0 if column[0].as_py() else pc.index(pc.not_equal(column, ""), True).as_py()]
+
+    telling = pc.equal(columns[0], "").to_numpy().copy()
+    for places in in_threads(firsts, columns):
+        telling[places] = True
+    return telling

@@ -1,8 +1,9 @@
 """Many cells at once: in a list, or in pyarrow's memory where Python's strings would be too slow and too large."""
 
+import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from importlib.util import find_spec
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 
 WIDE = 500
 """The number of cells from which a line is split by pyarrow."""
-_BLOCK = 1 << 20
+_BLOCK = 1 << 18
+_THREADS = min(4, os.cpu_count() or 1)
 # A number of this form is finite, and pyarrow converts it as Python does.
 _PLAIN = re.compile(r"-?[.,]?[0-9][0-9.,]{0,40}([eE][+-]?[0-9]{1,2})?")
 _DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1111111111")
@@ -22,7 +24,20 @@ Column = Sequence[Any] | np.ndarray
 
 def has_pyarrow() -> bool:
     """Tell whether the compiled parser is installed."""
-    return find_spec("pyarrow") is not None
+    try:
+        import pyarrow  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Map a function that spends its time in pyarrow or NumPy, which let other threads run meanwhile."""
+    pool = ThreadPoolExecutor(_THREADS)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class Cells(Sequence[str]):
@@ -40,7 +55,14 @@ class Cells(Sequence[str]):
         return len(self.array)
 
     def __getitem__(self, key: Any) -> Any:
-        return Cells(self.array[key]) if isinstance(key, slice) else self.array[key].as_py()
+        if not isinstance(key, slice):
+            return self.array[key].as_py()
+        if key.step is None:
+            return Cells(self.array[key])
+        # To take cells by position, pyarrow would first copy all chunks into one.
+        chosen = np.zeros(len(self), bool)
+        chosen[key] = True
+        return Cells(self.array.filter(chosen))
 
     def __iter__(self) -> Iterator[str]:
         # Most loops stop at one of the first cells, so the pieces begin small.
@@ -71,38 +93,51 @@ class Cells(Sequence[str]):
         Plain numbers of one shape, such as 12.50 and 12.75, are valid alike and say the same of the decimal mark,
         so the first stands for them all. Any other text stands only for itself.
         """
-        telling, plain = [], np.empty(len(self), bool)
-        for span, block in self._blocks():
-            shapes, codes = factorize(Cells(_shapes(block)))
-            plain[span] = np.array([_PLAIN.fullmatch(shape) is not None for shape in shapes])[codes]
-            odd = np.flatnonzero(~plain[span])
-            texts, odd_codes = factorize(Cells(block.take(odd)))
-            places = np.union1d(first_places(codes, len(shapes)), odd[first_places(odd_codes, len(texts))])
-            telling += block.take(places).to_pylist()
-        return telling, plain
+        telling, plain = zip(*in_threads(lambda span: _survey(self._copy(span)), self._spans()), strict=True)
+        return list(chain(*telling)), np.concatenate(plain)
 
     def to_floats(self, plain: np.ndarray, numbers: Mapping[str, float], mark: str) -> np.ndarray:
         """Convert the cells, given the `numbers` that the telling ones stand for."""
         import pyarrow.compute as pc
 
-        values = np.empty(len(self))
         changes = {",": ""} if mark == "." else {".": "", ",": "."}
         changes = {old: new for old, new in changes.items() if any(old in text for text in numbers)}
-        for span, block in self._blocks():
-            texts, codes = factorize(Cells(block.filter(~plain[span])))
-            values[span][~plain[span]] = np.array([numbers[text] for text in texts])[codes]
-            block = block.filter(plain[span])
+        values = np.empty(len(self))
+
+        def convert(span: slice) -> None:
+            block, own = self.array[span], plain[span]
+            if not own.all():
+                texts, codes = factorize(Cells(block.filter(~own)))
+                values[span][~own] = np.array([numbers[text] for text in texts])[codes]
+                block = block.filter(own)
             for old, new in changes.items():
                 block = pc.replace_substring(block, old, new)
-            values[span][plain[span]] = block.cast("float64").to_numpy()
+            values[span][own] = block.cast("float64").to_numpy()
+
+        list(in_threads(convert, self._spans()))
         return values
 
-    def _blocks(self) -> Iterator[tuple[slice, Any]]:
-        """Give fresh copies of successive pieces, so that no step needs a second copy of the whole."""
+    def _spans(self) -> list[slice]:
+        return [slice(start, start + _BLOCK) for start in range(0, len(self), _BLOCK)]
+
+    def _copy(self, span: slice) -> Any:
         import pyarrow as pa
 
-        for start in range(0, len(self), _BLOCK):
-            yield slice(start, start + _BLOCK), pa.concat_arrays(self.array.slice(start, _BLOCK).chunks)
+        return pa.concat_arrays(self.array[span].chunks)
+
+
+def _survey(block: Any) -> tuple[list[str], np.ndarray]:
+    import pyarrow.compute as pc
+
+    if pc.all(pc.ascii_is_decimal(block)).as_py() and (lengths := pc.binary_length(block).to_numpy()).max() < 20:
+        # Counts are the usual values, and their shape is their length.
+        firsts = [np.argmax(lengths == length) for length in np.flatnonzero(np.bincount(lengths))]
+        return block.take(sorted(firsts)).to_pylist(), np.ones(len(block), bool)
+    shapes, codes = factorize(Cells(_shapes(block)))
+    plain = np.array([_PLAIN.fullmatch(shape) is not None for shape in shapes])[codes]
+    odd = np.flatnonzero(~plain)
+    places = np.union1d(first_places(codes, len(shapes)), odd[first_of_each(Cells(block.take(odd)))])
+    return block.take(places).to_pylist(), plain
 
 
 def _shapes(block: Any) -> Any:
@@ -129,11 +164,11 @@ def split_wide_line(line: str, delimiter: str) -> Cells | None:
         return None
     import pyarrow.compute as pc
 
+    first = [label[1].strip()] if label and rest is not line else []
     if delimiter == " ":
-        cells = pc.utf8_split_whitespace(Cells([rest.strip()]).array)
-    else:
-        cells = pc.split_pattern(Cells([rest]).array, delimiter)
-    return Cells([label[1].strip()] if label and rest is not line else [], pc.utf8_trim_whitespace(cells[0].values))
+        return Cells(first, pc.utf8_split_whitespace(Cells([rest.strip()]).array)[0].values)
+    cells = pc.split_pattern(Cells([rest]).array, delimiter)[0].values
+    return Cells(first, cells if rest.split(maxsplit=1) == [rest] else pc.utf8_trim_whitespace(cells))
 
 
 def join(parts: Sequence[Any]) -> Any:
@@ -158,8 +193,8 @@ def with_blanks(cells: Sequence[str], places: list[int]) -> Sequence[str]:
 def factorize(column: Column) -> tuple[list[Any], np.ndarray]:
     """Give the distinct cells, and the place of each cell among them."""
     if isinstance(column, Cells) and len(column):
-        coded = column.array.dictionary_encode().combine_chunks()
-        return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        chunks = column.array.dictionary_encode().chunks
+        return chunks[-1].dictionary.to_pylist(), np.concatenate([chunk.indices for chunk in chunks])
     cells = as_list(column)
     place = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
     return list(place), np.fromiter(map(place.__getitem__, cells), np.int32, len(cells))
@@ -168,5 +203,13 @@ def factorize(column: Column) -> tuple[list[Any], np.ndarray]:
 def first_places(codes: np.ndarray, count: int) -> np.ndarray:
     """Give where each of `count` codes first occurs; `len(codes)` for one that does not."""
     first = np.full(count, len(codes))
-    np.minimum.at(first, codes, np.arange(len(codes)))
+    for start in range(0, len(codes), _BLOCK):
+        part = codes[start : start + _BLOCK]
+        np.minimum.at(first, part, np.arange(start, start + len(part)))
     return first
+
+
+def first_of_each(column: Column) -> np.ndarray:
+    """Give where each distinct cell first occurs."""
+    distinct, codes = factorize(column)
+    return first_places(codes, len(distinct))

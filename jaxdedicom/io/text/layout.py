@@ -91,7 +91,8 @@ def is_square_table(rows: list[Row], reading: Reading) -> bool:
     named = not mostly_values(first[1:], reading)
     if not all(numeric[1:]):
         # A wide block of numbers is a table with something wrong in it.
-        return width > 4 and (len(rows) == width or (numeric[1] and sum(numeric) > 0.75 * width))
+        square = len(rows) == width <= 2 * sum(numeric)
+        return width > 4 and (square or (numeric[1] and sum(numeric) > 0.75 * width))
     if width not in (2, 3) or not first[0] or len(first) < width:
         return True
     if not numeric[0]:

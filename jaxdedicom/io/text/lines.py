@@ -20,6 +20,7 @@ _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for by
 # CR CR LF, left by converting a Windows file a second time, ends one line.
 _LINE_END = re.compile(r"\r\r\n|\r\n|[\r\n\x85\u2028\u2029]")
 _CONTROL = bytes([*range(0x09), *range(0x0E, 0x1A)])
+_PIECE = 1 << 18
 _STAND_INS = dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", "") | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
@@ -37,11 +38,13 @@ def read_text(data: bytes, reading: Reading) -> bytes:
     data = data.rstrip(b"\x1a\x00")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if found := [at for byte in _CONTROL if (at := data.find(byte)) >= 0]:
-        raise fault(
-            data.count(b"\n", 0, min(found)) + 1,
-            "the file holds binary data, not text. Save it as CSV or Excel, or pass encoding= if it is text.",
-        )
+    # A piece stays in the processor's cache while it is searched for one byte after another.
+    for start in range(0, len(data), _PIECE):
+        if found := [at for byte in _CONTROL if (at := data.find(byte, start, start + _PIECE)) >= 0]:
+            raise fault(
+                data.count(b"\n", 0, min(found)) + 1,
+                "the file holds binary data, not text. Save it as CSV or Excel, or pass encoding= if it is text.",
+            )
     return data
 
 
