@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from jaxdedicom.io.read import read_table
 from jaxdedicom.io.reading import Reading
-from jaxdedicom.io.text import bulk, cells, delimited, layout
+from jaxdedicom.io.text import bulk, cells, delimited, layout, numbered
 from jaxdedicom.io.text.numerals import parse_numbers
 
 pytest.importorskip("pyarrow")
@@ -104,6 +104,24 @@ def test_python_sees_only_a_sample_of_a_long_list(read, line):
     text = "\n".join(line.format(*edge) for edge in [("from", "to", "weight"), *edges])
     assert len(bulk.split_long_text(text.encode(), Reading())[0]) < 1000
     assert_array_equal(read(text).values, expected)
+
+
+@pytest.mark.parametrize(
+    "head", ["%%MatrixMarket matrix coordinate real general\n9 9 20", "*Vertices 9\n*Arcs :1\n1 2\n*Edges :2"]
+)
+def test_numbered_lines_agree(head, tmp_path, monkeypatch):
+    path, refused = tmp_path / "network", 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        rows = rng.integers(1, 10, (20, 3)).astype(str).tolist()
+        rows[rng.integers(20)][rng.integers(3)] = pick(rng, [*NUMBERS, "", "c", "[1]"])
+        path.write_text("\n".join([head, *map(" ".join, rows), ""]) + "\n")
+        monkeypatch.setattr(numbered, "MANY", 100)
+        expected = outcome(path)
+        monkeypatch.setattr(numbered, "MANY", 10)
+        assert outcome(path) == expected, seed
+        refused += isinstance(expected, str)
+    assert 0 < refused < 35
 
 
 def test_numbers_agree_in_value_and_in_message():

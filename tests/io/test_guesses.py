@@ -57,6 +57,10 @@ def test_numbered_triples(read, header):
     assert (table.slices, table.values.sum(), table.values[1, 2, 3]) == (("0", "1"), 6, 1)
 
 
+def test_closing_full_stop_is_no_value(read):
+    assert_array_equal(read("a p b .\nb p a .\nb q a .").values, [[[0, 1], [1, 0]], [[0, 0], [1, 0]]])
+
+
 def test_few_entries_between_many_warn(read):
     read(TRIPLES, warns="columns={'source': 1, 'slice': 2, 'target': 3}")
     assert read(TRIPLES, columns={"source": 1, "slice": 2, "target": 3}).values.shape == (2, 5, 5)
@@ -92,7 +96,7 @@ def test_labels_and_amounts_are_not_offered_as_missing(read, text, options):
 
 @pytest.mark.parametrize(("one", "other"), [("Acme Inc", "Acme Inc."), ("NHK", "ＮＨＫ"), ("7", "７"), ("ｶﾅ", "カナ")])
 def test_twins_warn(read, one, other):
-    assert len(read(f"from,to\n{one},x\nx,{other}", warns=f"'{one}' and '{other}'").labels) == 3
+    assert len(read(f"from,to\nx,{one}\n{other},x\nx,x", warns=f"'{one}' and '{other}'").labels) == 3
 
 
 def test_match_all_keeps_the_objects_of_either_side(read):

@@ -3,6 +3,8 @@
 `scipy.io.mmread` is not used: it believes a header that the entries contradict.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxdedicom.data.entries import Entries, mirror
@@ -23,45 +25,49 @@ _AS_LISTED = "Correct the header, or pass layout='edges' to take the entries as 
 
 def read_matrix_market(lines: list[str], reading: Reading) -> Table:
     """Read a real square matrix in coordinate or array form."""
-    banner, *rest = (Row(number, line.split()) for number, line in enumerate(lines, 1) if line.strip())
+    filled = (Row(number, line.split()) for number, line in enumerate(lines, 1) if line.strip())
+    banner = next(filled)
     words = [word.lower() for word in banner.cells[1:]]
     for word, known in zip([*words, "", "", "", ""], _BANNER, strict=False):
         if word not in known:
             raise fault(banner.line, f"the header has {quote(word)} where it needs {' or '.join(known)}.")
     _, form, kind, symmetry = words[:4]
-    rows = [row for row in rest if not row.cells[0].startswith(("%", "#"))]
-    if not rows or len(rows[0].cells) != (3 if form == "coordinate" else 2):
+    rows = (row for row in filled if not row.cells[0].startswith(("%", "#")))
+    size = next(rows, Row(banner.line, []))
+    if len(size.cells) != (3 if form == "coordinate" else 2):
         needed = "rows, columns and entries" if form == "coordinate" else "rows and columns"
-        raise fault((rows or [banner])[0].line, f"the header must be followed by the numbers of {needed}.")
-    size, body = rows[0], rows[1:]
+        raise fault(size.line, f"the header must be followed by the numbers of {needed}.")
     n, width, *listed = (parse_size(cell, size.line) for cell in size.cells)
     if n != width:
         raise fault(size.line, f"the matrix is {n} x {width}, not square.")
     check_size(n, dense=form == "array" or reading.sparse is False, line=size.line)
     if form == "array":
         reading.reject_options("a Matrix Market array", "layout")
-        return from_dense(_read_array(body, n, symmetry, size.line, reading), numbered(n), None, reading)
+        return from_dense(_read_array(list(rows), n, symmetry, size.line, reading), numbered(n), None, reading)
 
     if reading.layout == "table":
         raise ValueError("layout='table' does not apply to a Matrix Market coordinate file. Leave it out.")
-    if len(body) != listed[0]:
+    found = EntryList()
+    plain = not reading.layout and found.add_plain(lines[size.line :], size.line + 1, n, 2 if kind == "pattern" else 3)
+    body = [] if plain else list(rows)
+    if (count := len(body or found.lines)) != listed[0]:
         raise fault(
             size.line,
-            f"the header declares {listed[0]:,} entries but the file has {len(body):,}. "
+            f"the header declares {listed[0]:,} entries but the file has {count:,}. "
             "Correct the header, or check that the file is whole.",
         )
     if reading.layout == "edges" and body:
         kind, symmetry = "pattern" if len(body[0].cells) == 2 else "real", "general"
-    entries = _read_coordinates(body, n, kind, reading)
+    _add_coordinates(found, body, n, kind)
+    entries = found.parse(reading)
     if symmetry != "general":
-        _check_triangle(entries, body, symmetry)
+        _check_triangle(entries, found.lines, symmetry)
         entries = mirror(entries, sign=1 if symmetry == "symmetric" else -1)
         reading.note(f"The file is declared {symmetry}, so its entries were mirrored.")
     return from_entries(entries, numbered(n), None, reading)
 
 
-def _read_coordinates(body: list[Row], n: int, kind: str, reading: Reading) -> Entries:
-    entries = EntryList()
+def _add_coordinates(entries: EntryList, body: list[Row], n: int, kind: str) -> None:
     width = 2 if kind == "pattern" else 3
     for line, cells in body:
         if len(cells) != width:
@@ -72,17 +78,16 @@ def _read_coordinates(body: list[Row], n: int, kind: str, reading: Reading) -> E
                 + (_AS_LISTED if uniform else "Correct the line."),
             )
         entries.add(line, parse_index(cells[0], n, line), parse_index(cells[1], n, line), [*cells, "1"][2])
-    return entries.parse(reading)
 
 
-def _check_triangle(entries: Entries, body: list[Row], symmetry: str) -> None:
+def _check_triangle(entries: Entries, lines: Sequence[int], symmetry: str) -> None:
     side = np.sign(entries.rows - entries.columns)
     wrong = (side != 0) & (side != side[side != 0][:1].sum())
     if symmetry == "skew-symmetric":
         wrong |= (side == 0) & (entries.values != 0)
     if wrong.any():
         raise fault(
-            body[int(wrong.argmax())].line,
+            lines[int(wrong.argmax())],
             f"the header says {symmetry!r}, but the entries do not keep to one triangle. {_AS_LISTED}",
         )
 

@@ -28,7 +28,15 @@ _VERTEX_STYLE = re.compile(
 class _Section(NamedTuple):
     keyword: str
     head: Row
-    body: list[Row]
+    lines: list[str]
+
+    def body(self) -> list[Row]:
+        rows = (
+            Row(number, split_words(line))
+            for number, line in enumerate(self.lines, self.head.line + 1)
+            if not line.lstrip().startswith(("%", "#"))
+        )
+        return [row for row in rows if row.cells]
 
 
 @dataclass
@@ -88,15 +96,13 @@ def read_pajek(lines: list[str], reading: Reading) -> Table:
 
 def _split_sections(lines: list[str], reading: Reading) -> list[_Section]:
     sections: list[_Section] = []
-    body: list[Row] = []
+    body: list[str] = []
     attached = False
     for number, line in enumerate(lines, 1):
-        words = split_words(line)
-        if not words or line.lstrip().startswith(("%", "#")):
-            continue
         if not line.lstrip().startswith("*"):
-            body.append(Row(number, words))
+            body.append(line)
             continue
+        words = split_words(line)
         keyword, body = words[0].lower(), []
         if keyword in _ATTACHMENTS:
             attached = True
@@ -116,7 +122,7 @@ def _split_sections(lines: list[str], reading: Reading) -> list[_Section]:
 
 def _read_labels(vertices: _Section, n: int) -> tuple[list[str], list[int]]:
     labels, lines = numbered(n), [vertices.head.line] * n
-    for line, cells in vertices.body:
+    for line, cells in vertices.body():
         i = parse_index(cells[0], n, line)
         if lines[i] != vertices.head.line:
             raise fault(line, f"vertex {i + 1} is already listed on line {lines[i]}. Renumber one of them.")
@@ -129,7 +135,7 @@ def _read_labels(vertices: _Section, n: int) -> tuple[list[str], list[int]]:
 
 
 def _read_section(section: _Section, links: _Links) -> None:
-    keyword, head, body = section
+    keyword, head, _ = section
     relation = ""
     if declared := re.fullmatch(r": ?(\d+) ?(.*)", " ".join(head.cells)):
         relation = declared[1]
@@ -139,14 +145,22 @@ def _read_section(section: _Section, links: _Links) -> None:
         if not declared and "" in links.layers:
             raise fault(head.line, 'a further matrix needs a relation number, as in *Matrix :2 "name".')
         height, width = links.first_mode or links.n, links.n - links.first_mode
-        cells, lines = flatten(body, height * width, head.line)
+        cells, lines = flatten(section.body(), height * width, head.line)
         layer = links.layer(relation)
         for i, cell in enumerate(cells):
             links.entries.add(lines[i], i // width, links.first_mode + i % width, cell, layer)
-    else:
-        for row in body:
+    elif keyword.endswith("list") or not _add_plain(section, relation, links):
+        for row in section.body():
             _read_link(row, keyword.endswith("list"), relation, links)
     links.undirected += [keyword.startswith("*edges")] * (len(links.entries.lines) - len(links.undirected))
+
+
+def _add_plain(section: _Section, relation: str, links: _Links) -> bool:
+    width, layer = len("".join(section.lines[:1]).split()), links.layers.get(relation, len(links.layers))
+    added = links.entries.add_plain(section.lines, section.head.line + 1, links.n, width, layer)
+    if added:
+        links.layer(relation)
+    return added
 
 
 def _read_link(row: Row, is_list: bool, relation: str, links: _Links) -> None:

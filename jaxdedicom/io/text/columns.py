@@ -43,7 +43,9 @@ class _Columns:
         return fault(self.line, f"{cause}. Choose the columns by name or position, such as {self.option(**example)}.")
 
     def free(self) -> list[int]:
-        return [j for j in range(len(self.cells)) if j not in self.roles.values()]
+        # The full stop that ends each line of triples is no column of missing values.
+        width = len(self.cells) - (not self.header and len(self.cells) == 4 and set(self.heads[-1]) == {"."})
+        return [j for j in range(width) if j not in self.roles.values()]
 
     def ends(self) -> list[int]:
         return [j for role in ROLES[:2] if (j := self.roles.get(role)) is not None]
