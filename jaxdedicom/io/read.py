@@ -134,7 +134,9 @@ def _read_path(path: Any, reading: Reading) -> tuple[str, Table]:
         raise
     except OSError as error:
         raise ValueError(f"cannot be opened as a file: {error.strerror}.") from error
-    kind, table = read_file(data, reading)
+    kind, found = read_file(data, reading)
+    del data
+    table = found if isinstance(found, Table) else found()
     # The parsers' own kinds of text become plain strings.
     labels, slices = (names and tuple(map(str, names)) for names in (table.labels, table.slices))
     return kind, replace(table, labels=labels, slices=slices)

@@ -2,7 +2,9 @@
 
 import io
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from jaxdedicom.data.table import Table
 from jaxdedicom.io.formats.attribute_list import ATTRIBUTE_LINE, read_attribute_list
@@ -37,8 +39,11 @@ _PAJEK = re.compile(r"\*(vertices|network)\b", re.IGNORECASE)
 _UCINET = re.compile(r"dl:?($|[\s,]+(n[mrc]?\s*(=|\s\d)|format\b))", re.IGNORECASE)
 _MARKUP = re.compile(r'<(\?xml|!doctype|html|table)\b|[\[{]\s*([\[{"]|$)|@(prefix|base)\s.*<', re.IGNORECASE)
 
+Pending = Callable[[], Table]
+"""The rest of the work on a long edge list. It no longer needs the file, whose memory the caller can free first."""
 
-def read_file(data: bytes, reading: Reading) -> tuple[str, Table]:
+
+def read_file(data: bytes, reading: Reading) -> tuple[str, Table | Pending]:
     """Give the kind of file and its table."""
     data = unpack(data, reading)
     for magic, advice in _OTHER_FORMATS.items():
@@ -62,7 +67,7 @@ def read_file(data: bytes, reading: Reading) -> tuple[str, Table]:
     return _read_text(read_text(data, reading), reading)
 
 
-def _read_text(text: bytes, reading: Reading) -> tuple[str, Table]:
+def _read_text(text: bytes, reading: Reading) -> tuple[str, Table | Pending]:
     filled = (line.strip() for line in lines_of(text) if line.strip())
     first = next(filled, "")
     if first.lower().startswith(("%%matrixmarket", "%matrixmarket")):
@@ -87,12 +92,12 @@ def _read_text(text: bytes, reading: Reading) -> tuple[str, Table]:
         raise ValueError("the file looks like JSON, HTML, Turtle or XML of another kind. Save the table as CSV.")
     if ATTRIBUTE_LINE.fullmatch(first) and not reading.header:
         return "an edge list", read_attribute_list(lines_of(text), reading)
-    if table := _read_long_edge_list(text, reading):
-        return "an edge list", table
+    if pending := _start_long_edge_list(text, reading):
+        return "an edge list", pending
     return _read_rows(*split_rows(lines_of(text), reading), reading)
 
 
-def _read_long_edge_list(text: bytes, reading: Reading) -> Table | None:
+def _start_long_edge_list(text: bytes, reading: Reading) -> Pending | None:
     """Find the layout of a long file from a sample of its lines. Give None unless it is a long edge list."""
     if (parts := split_long_text(text, reading)) is None:
         return None
@@ -102,9 +107,8 @@ def _read_long_edge_list(text: bytes, reading: Reading) -> Table | None:
     rows = find_data(drop_count(rows, int(bulk.kept.sum()), trial), commented, trial)
     if is_table(rows, trial):
         return None
-    table = read_edges(rows, trial, bulk)
     reading.notes, reading.warnings = trial.notes, trial.warnings
-    return table
+    return partial(read_edges, rows, trial, bulk)
 
 
 def _read_rows(rows: list[Row], commented: Row | None, reading: Reading) -> tuple[str, Table]:

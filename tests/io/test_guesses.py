@@ -73,7 +73,7 @@ def test_first_line_that_counts_the_others(read):
 
 
 def test_advice_names_the_columns_that_share_most_labels(read):
-    text = "Div,Home,Away,Full,Half\nL,a,b,H,D\nL,c,d,A,A\nL,b,c,D,H\nL,d,a,H,H"
+    text = "Div,Home,Away,Full,Half,Goals\nL,a,b,H,D,1\nL,c,d,A,A,2\nL,b,c,D,H,0\nL,d,a,H,H,1"
     with pytest.raises(ValueError, match="not clear") as error:
         read(text)
     assert advised(error.value) == {"source": "Home", "target": "Away"}

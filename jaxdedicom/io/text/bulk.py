@@ -18,6 +18,7 @@ from jaxdedicom.io.reading import Reading
 from jaxdedicom.io.text.cells import Cells, first_of_each, has_pyarrow, in_threads
 from jaxdedicom.io.text.delimited import HEAD, split_rows, usual_width
 from jaxdedicom.io.text.lines import lines_of
+from jaxdedicom.io.text.names import names_both_ends
 
 LONG = 200_000
 """The number of bytes from which pyarrow repays its import."""
@@ -50,6 +51,7 @@ class Bulk:
 
     def merge(self, lines: np.ndarray, columns: list[list[str]]) -> tuple[np.ndarray, list[Cells]]:
         """Put the lines and columns of the sample in their places among the others, of which no cell is copied."""
+        lines = lines.astype(self.lines.dtype)
         places = np.searchsorted(self.lines, lines)
         # Between two cuts the rows are all kept or all left out, and no row of the sample comes between them.
         changes = np.flatnonzero(self.kept[1:] != self.kept[:-1]) + 1
@@ -97,7 +99,7 @@ def split_long_text(text: bytes, reading: Reading) -> tuple[dict[int, str], Bulk
         return None
     ends = np.cumsum(lengths, dtype=np.int64)
     sample = {i + 1: text[ends[i] - lengths[i] : ends[i] - 1].decode() for i in np.flatnonzero(sampled).tolist()}
-    return sample, Bulk(np.flatnonzero(ordinary) + 1, columns, ~sampled[ordinary])
+    return sample, Bulk(np.arange(1, len(ordinary) + 1, dtype=np.uint32)[ordinary], columns, ~sampled[ordinary])
 
 
 def _find_form(text: bytes, reading: Reading) -> _Form | None:
@@ -114,7 +116,11 @@ def _find_form(text: bytes, reading: Reading) -> _Form | None:
         return None  # A piece may begin or end inside a quoted cell.
     if not (trial.delimiter and trial.delimiter.isascii() and 2 <= usual_width(top) <= _WIDEST):
         return None
-    words = {cell for row in top[:_OUTER_ROWS] + bottom for cell in row.cells}
+    outer = top[:_OUTER_ROWS] + bottom
+    # A header that names both ends, above full rows, leaves no line in doubt.
+    headed = [names_both_ends(row.cells) for row in top[:2]] == [True, False]
+    settled = headed and all(len(row.cells) == len(top[0].cells) and all(row.cells[:2]) for row in outer)
+    words = set() if settled else {cell for row in outer for cell in row.cells}
     stumps = [row.cells[0] for row in bottom if " " in row.cells[0] and not any(row.cells[1:])]
     return _Form(trial.delimiter, usual_width(top), sorted(words), stumps)
 
@@ -200,10 +206,11 @@ def _find_telling(columns: list[Any], form: _Form) -> np.ndarray:
     import pyarrow.compute as pc
 
     def firsts(column: Any) -> list[int]:
-        found = pc.is_in(column, Cells(form.words).array)
-        places = np.flatnonzero(found.to_numpy())[first_of_each(Cells(column.filter(found)))].tolist()
         # Where nothing is found the place is -1, and the last row does no harm in the sample.
-        places += [pc.index(pc.starts_with(column, stump), True).as_py() for stump in form.stumps]
+        places = [pc.index(pc.starts_with(column, stump), True).as_py() for stump in form.stumps]
+        if form.words:
+            found = pc.is_in(column, Cells(form.words).array)
+            places += np.flatnonzero(found.to_numpy())[first_of_each(Cells(column.filter(found)))].tolist()
         return [*places, 0 if column[0].as_py() else pc.index(pc.not_equal(column, ""), True).as_py()]
 
     telling = pc.equal(columns[0], "").to_numpy().copy()

@@ -33,7 +33,7 @@ class EntryList:
     def add_plain(self, lines: list[str], first: int, n: int, width: int, layer: int = 0) -> bool:
         """Append many lines at once if each has just `width` numbers: two objects and perhaps a value.
 
-        Otherwise give False, so that they are read one by one and any fault is named. `first` is the number of the first.
+        Otherwise give False, so that they are read one by one and any fault is named. They begin on line `first`.
         """
         lines = lines[: next((i for i in range(len(lines), 0, -1) if lines[i - 1].strip()), 0)]
         if len(lines) < MANY or width not in (2, 3) or not re.fullmatch(r"[-+.0-9eE \t]*", " ".join(lines)):
