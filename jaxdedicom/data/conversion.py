@@ -94,7 +94,7 @@ def _converted(convert: Any, name: str) -> Any:
 
 def _from_frame(frame: Any, name: str) -> Table:
     values = numbers(frame, name)
-    if values.shape[0] != values.shape[1] and remedies.shares_labels(frame) and frame.index.is_unique:
+    if values.shape[0] != values.shape[1] and remedies.is_crosstab(frame) and frame.index.is_unique:
         raise ValueError(remedies.for_labels(frame, name))
     _check_square(values.shape, name)
     rows, columns = (distinct(axis.tolist(), name) for axis in (frame.index, frame.columns))

@@ -13,9 +13,13 @@ def is_any_frame(x: Any) -> bool:
     return all(hasattr(type(x), name) for name in ("columns", "dtypes", "to_numpy"))
 
 
-def shares_labels(frame: Any) -> bool:
-    """Tell whether a frame's index names some of its columns, as that of a crosstab does."""
-    if not hasattr(frame, "iloc") or type(frame.columns).__name__ == "RangeIndex":
+def is_crosstab(frame: Any) -> bool:
+    """Tell whether a pandas frame has objects on both axes: both have a name, or they share a label."""
+    if not hasattr(frame, "iloc"):
+        return False
+    if frame.index.name is not None and frame.columns.name is not None:
+        return True
+    if type(frame.columns).__name__ == "RangeIndex":
         return False
     return any(i is not None for i in find(frame.columns.tolist(), frame.index.tolist()))
 
@@ -26,13 +30,16 @@ def refuse_edge_list(frame: Any, name: str) -> None:
     named = {"source", "target"} <= names or {"from", "to"} <= names
     has_row_labels = hasattr(frame, "iloc") and frame.index.dtype.kind not in "iu"
     long = width >= 2 and height > width + 1 and not has_row_labels
-    first_row = frame.head(1).to_numpy().ravel()
-    two_names = sum(isinstance(cell, str) and cell[:1].isalpha() for cell in first_row) >= 2 and not has_row_labels
-    if (named or long or (two_names and height != width)) and not shares_labels(frame):
+    words = [cell for cell in frame.head(1).to_numpy().ravel() if isinstance(cell, str) and _is_word(cell)]
+    if (named or long or (len(words) >= 2 and not has_row_labels)) and not is_crosstab(frame):
         raise ValueError(
             f"{name} must be square, with the objects in rows and columns, but looks like an edge list with the "
             f"columns {listing(frame.columns)}. Pass jaxdedicom.read_table({name})."
         )
+
+
+def _is_word(cell: str) -> bool:
+    return cell[:1].isalpha() and cell.lower() not in ("nan", "inf")
 
 
 def for_shape(shape: tuple[int, ...], name: str) -> str:
@@ -52,8 +59,8 @@ def for_labels(frame: Any, name: str) -> str:
     parts = [(listing(own), side) for side, own in lone.items() if own]
     difference = " and ".join(f"{own} {'' if i else 'is '}only among the {side}" for i, (own, side) in enumerate(parts))
     problem = f"{name} must be square, with the same labels on rows and columns, but {difference}."
-    if not set(map(str, rows)) & set(map(str, columns)):
-        return f"{problem} Rename them, or pass {name}.to_numpy() if they are the same objects in the same order."
+    if len(lone["rows"]) == len(rows) == len(columns):
+        problem += f" Pass {name}.to_numpy() if they are the same objects in the same order."
     steps = []
     if totals := [label for label in dict.fromkeys(rows + columns) if is_total(str(label))]:
         steps.append(f"{name} = {name}.drop(index={totals}, columns={totals}, errors='ignore')")

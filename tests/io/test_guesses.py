@@ -115,6 +115,7 @@ def test_match_all_keeps_the_objects_of_either_side(read):
     [
         ",place,a,b\n0,a,1,2\n1,b,3,4",
         '"","place","a","b"\n"1","a",1,2\n"2","b",3,4',
+        ",place,A,B,note\n0,a,1,2,ok\n1,b,3,4,ok",
         "year,place,b,a\n2020,a,2,1\n2020,b,4,3",
         "   |   after\nbefore |  a    b\n-------+------\n     a |  1    2\n     b |  3    4",
         "|   | a | b |\n|---|--:|--:|\n| a | 1 | 2 |\n| b | 3 | 4 |",

@@ -67,7 +67,7 @@ def test_grouped_frame():
     "columns",
     [
         {"source": [0, 1, 2], "target": [1, 2, 0], "weight": [1, 1, 1]},
-        {"old": ["a", "b"], "new": ["b", "a"], "n": [1, 2]},
+        {"old": ["a", "b", "b"], "new": ["b", "a", "b"], "n": [1, 2, 3]},
         {"old": [1, 2, 3, 4], "new": [2, 3, 4, 1]},
     ],
 )
@@ -81,6 +81,7 @@ def test_fitter_sends_an_edge_list_to_read_table(library, columns):
     [
         pd.DataFrame(np.eye(3), list("abc"), list("abc")),
         pd.DataFrame(np.eye(3)),
+        jd.Table(np.ones((2, 2, 2)), ("a", "b")).to_frame(),
         pl.DataFrame({"x": ["a", "b"], "a": [1, 2], "b": [3, 4]}),
     ],
 )
@@ -90,7 +91,10 @@ def test_square_frame_is_not_read_as_edges(frame):
 
 
 @pytest.mark.parametrize("margins", [False, True])
-@pytest.mark.parametrize(("old", "new"), [("aabc", "abba"), ("aabb", "bccc"), ((1, 2, 2), (2, 3, 1))])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("aabc", "abba"), ("aabb", "bccc"), ("ab", "cd"), ("aab", "cde"), ((0, 1, 2), (0, 1, 1)), ((1, 2, 2), (2, 3, 1))],
+)
 def test_advice_for_a_crosstab_gives_its_table(old, new, margins):
     scope = {"X": pd.crosstab(pd.Series(list(old)), pd.Series(list(new)), margins=margins)}
     with pytest.raises(ValueError, match="crosstab") as error:

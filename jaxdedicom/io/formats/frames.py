@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.data.remedies import shares_labels
+from jaxdedicom.data.remedies import is_crosstab
 from jaxdedicom.data.table import Table
 from jaxdedicom.io.formats.edges import from_columns
 from jaxdedicom.io.formats.stacked import is_table, read_tables
@@ -24,7 +24,7 @@ def read_frame(frame: Any, reading: Reading) -> tuple[str, Table]:
     if reading.layout == "table" or (not decided and _is_square(frame)):
         raise ValueError(
             "this is a square table and no edge list. A fitter takes it as a pandas DataFrame with the labels in the "
-            "index. If each row is an edge, pass layout='edges'."
+            "index, and a stack as a dict of such frames. If each row is an edge, pass layout='edges'."
         )
     if hasattr(frame, "iloc"):
         # Grouping leaves the source and the target in the index.
@@ -40,13 +40,14 @@ def read_frame(frame: Any, reading: Reading) -> tuple[str, Table]:
 def _is_square(frame: Any) -> bool:
     """Recognise a crosstab, a table with its labels in the first column, and a square block of numbers."""
     height, width = frame.shape
-    if not height or height > 2 * width:
-        return hasattr(frame, "iloc") and frame.index.name is not None and shares_labels(frame)
-    first = frame.iloc[:, 0] if hasattr(frame, "iloc") else frame.to_series()
-    labelled = 2 * len(set(map(str, first)) & set(map(str, frame.columns[1:]))) >= width and isinstance(
-        first.to_list()[0], str
-    )
-    return shares_labels(frame) or labelled or list(frame.columns) == list(range(height))
+    if hasattr(frame, "iloc") and frame.index.nlevels > 1:
+        return set(frame.columns) <= set(frame.index.levels[-1]) and width > 1
+    if is_crosstab(frame) or list(frame.columns) == list(range(height)):
+        return True
+    if not 0 < height <= 2 * width:
+        return False
+    first = (frame.iloc[:, 0] if hasattr(frame, "iloc") else frame.to_series()).to_list()
+    return isinstance(first[0], str) and 2 * len(set(first) & set(frame.columns[1:])) >= width
 
 
 def _column(series: Any, absent: Any) -> Column:

@@ -55,8 +55,8 @@ def _find_labels(rows: list[Row], reading: Reading) -> int | None:
     if reading.layout == "edges" or reading.header is False or set(reading.columns or ()) - {"slice"} or not body:
         return None
     for at in range(min(_MOST_STUBS, len(header) - 2)):
-        stubs = [row.cells[at] for row in body]
-        labels = [cell for cell in header[at + 1 :] if not is_total(cell)]
+        stubs = [row.cells[at].casefold() for row in body]
+        labels = [cell.casefold() for cell in header[at + 1 :] if not is_total(cell)]
         shared = set(stubs).intersection(labels) - {""}
         # Numbers come again by chance, but then the first row is one of data, with no name above the labels.
         headed = not mostly_values(shared, reading) or not mostly_values(header[at : at + 1], reading)
@@ -65,7 +65,7 @@ def _find_labels(rows: list[Row], reading: Reading) -> int | None:
         if at == 0:
             # A table with a repeated label is no stack, unless a column is left over to name the slices.
             return 0 if len(set(stubs)) < len(stubs) and _find_slices(header, body, 0, reading) is not None else None
-        if mostly_values((row.cells[-1] for row in body[:10]), reading):
+        if mostly_values((row.cells[at + 2] for row in body[:10]), reading):
             return at
     return None
 
@@ -76,18 +76,15 @@ def _find_slices(header: Sequence[str], body: list[Row], at: int, reading: Readi
     if len(set(stubs)) == len(stubs):
         return None
     chosen = (reading.columns or {}).get("slice")
-    found = []
+    labels = set(map(str.casefold, stubs))
     for j in dict.fromkeys([*range(at), at + 1, len(header) - 1]):
+        if header[j].casefold() in labels or is_total(header[j]) or str(chosen or j + 1) not in (header[j], str(j + 1)):
+            continue
         names = _filled_down(body, j)
         apart = len(set(zip(names, stubs, strict=True))) == len(body) > len(set(names))
-        if (
-            apart
-            and header[j] not in stubs
-            and not is_total(header[j])
-            and str(chosen or j + 1) in (header[j], str(j + 1))
-        ):
-            found.append(j)
-    return next((j for j in found if j < at or chosen or _is_pattern(_filled_down(body, j), stubs)), None)
+        if apart and (j < at or chosen or _is_pattern(names, stubs)):
+            return j
+    return None
 
 
 def _is_pattern(names: list[str], stubs: list[str]) -> bool:
