@@ -115,7 +115,8 @@ def test_match_all_keeps_the_objects_of_either_side(read):
     [
         ",place,a,b\n0,a,1,2\n1,b,3,4",
         '"","place","a","b"\n"1","a",1,2\n"2","b",3,4',
-        ",place,A,B,note\n0,a,1,2,ok\n1,b,3,4,ok",
+        ",place,A,B\n0,a,1,2\n1,b,3,4",
+        ",place,a,b,note\n0,a,1,2,ok\n1,b,3,4,ok",
         "year,place,b,a\n2020,a,2,1\n2020,b,4,3",
         "   |   after\nbefore |  a    b\n-------+------\n     a |  1    2\n     b |  3    4",
         "|   | a | b |\n|---|--:|--:|\n| a | 1 | 2 |\n| b | 3 | 4 |",
@@ -148,6 +149,10 @@ def test_stacked_tables(read, text):
     assert table.slices == ("2020", "2021")
     assert_array_equal(table.values, [[[nan, 2], [3, 4]], [[5, 6], [7, 8]]])
     assert_array_equal(read(text, columns={"slice": None}).values, [[nan, 8], [10, 12]])
+
+
+def test_twins_in_different_slices_warn(read):
+    assert len(read("year,from,a,bc\n1,a,1,2\n1,bc,3,4\n2,a,5,6\n2,BC,7,8", warns="'bc' and 'BC'").labels) == 3
 
 
 def test_pajek_times_signs_and_shared_labels(read):

@@ -70,7 +70,7 @@ def _read_stored(graph: Any, by_label: bool, reading: Reading) -> Table:
         reading.warn("The times of the edges were dropped: each edge counts once, whatever its period.")
     numeric = {name for attributes in edges for name, x in attributes.items() if isinstance(x, Real)}
     others = sorted(name for name in numeric - _TIMES - {*relations, "networkx_key"} if not rules_out_amounts(name))
-    if weight is None and others and not reading.columns:
+    if weight is None and others and "value" not in (reading.columns or {}):
         reading.warn(
             f"Each edge counts 1. Pass columns={{'value': {quote(others[0])}}} if that attribute is the value."
         )

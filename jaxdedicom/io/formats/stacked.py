@@ -6,7 +6,7 @@ from dataclasses import replace
 from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import check_size, from_dense
+from jaxdedicom.io.assemble import check_size, from_dense, warn_of_twins
 from jaxdedicom.io.formats.square import read_square
 from jaxdedicom.io.reading import Reading, Row, fault, quote, quote_all
 from jaxdedicom.io.text.cells import join
@@ -107,7 +107,9 @@ def _read_stack(blocks: dict[str, list[Row]], reading: Reading) -> Table:
     # The copy shares the notes. All slices together settle the decimal mark.
     own = replace(reading, sparse=False, decimal=reading.decimal or _common_mark(blocks, reading))
     tables = {name: read_square(rows, own) for name, rows in blocks.items()}
-    check_size(len({label for table in tables.values() for label in table.labels or ()}), len(tables), dense=True)
+    labels = list(dict.fromkeys(str(label) for table in tables.values() for label in table.labels or ()))
+    check_size(len(labels), len(tables), dense=True)
+    warn_of_twins(labels, reading)
     stack = as_table(tables)
     if (reading.columns or {}).get("slice", "") is None:
         return from_dense(stack.values.sum(axis=0), stack.labels or (), None, reading)
