@@ -28,8 +28,8 @@ def find_margins(
     if reading.totals is False or min(values.shape) < 2:
         return [], []
     i, j = (0 if is_total(side[0]) and not is_total(side[-1]) else len(side) - 1 for side in (rows, columns))
-    row_adds_up = adds_up(values, i, j, is_total(rows[i]))
-    column_adds_up = adds_up(values.T, j, i, is_total(columns[j]))
+    row_adds_up = _is_sum(values, i, j, is_total(rows[i]))
+    column_adds_up = _is_sum(values.T, j, i, is_total(columns[j]))
     if reading.totals:
         drop_row, drop_column = len(rows) >= len(columns), len(columns) >= len(rows)
     elif rows[i] == columns[j]:
@@ -50,24 +50,35 @@ def find_margins(
     return [i] * drop_row, [j] * drop_column
 
 
+def _is_sum(values: np.ndarray, row: int, corner: int, named: bool) -> bool:
+    """Try one column first, which spares most large tables the sums of all."""
+    column = values[:, 0 if corner else 1]
+    may_be = abs(2 * column[row] - np.nansum(column)) <= 1e-8 * np.nansum(np.abs(column))
+    return bool(named or may_be) and adds_up(values, row, corner, named)
+
+
 def find_total_edges(
-    sources: list[str], targets: list[str], values: np.ndarray, lines: list[int], reading: Reading
-) -> list[int]:
-    """Find the lines of an edge list that hold totals, and warn that they are dropped."""
-    names = {label for label in {*sources, *targets} if is_total(label)}
-    if reading.totals is False or not names:
-        return []
-    found = [i for i, pair in enumerate(zip(sources, targets, strict=True)) if not names.isdisjoint(pair)]
+    labels: list[str], ends: np.ndarray, values: np.ndarray, lines: np.ndarray, reading: Reading
+) -> np.ndarray:
+    """Find the lines of an edge list that hold totals, and warn that they are dropped.
+
+    `ends` has a row for each line, with the places of its source and target in `labels`.
+    """
+    # Large networks mostly number their objects, and ruling out a final digit is much quicker than the whole test.
+    totals = [i for i, label in enumerate(labels) if not label[-1:].isdigit() and is_total(label)]
+    if reading.totals is False or not totals:
+        return np.zeros(0, int)
+    found = np.flatnonzero(np.isin(ends, totals).any(axis=1))
     rest = np.nansum(np.delete(values, found))
     # Row totals, column totals and the grand total each add up to the sum of the rest.
     summed = len(found) < len(lines) - 1 and np.isclose(np.nansum(values[found]), rest * np.r_[1:4]).any()
     if not (reading.totals or summed):
-        found = [i for i in found if not (sources[i] and targets[i])]
-    if found:
+        found = found[np.array([not label for label in labels])[ends[found]].any(axis=1)]
+    if len(found):
         more = f" and {len(found) - 1} more" if len(found) > 1 else ""
         report_totals(f"the totals on line {lines[found[0]]}{more}", reading)
     else:
-        reading.note(f"{quote(min(names))} was kept as an object. Pass totals=True to drop it.")
+        reading.note(f"{quote(min(labels[i] for i in totals))} was kept as an object. Pass totals=True to drop it.")
     return found
 
 
