@@ -35,7 +35,7 @@ def test_sums_over_the_entries_are_those_of_the_dense_stack(diagonal):
     assert isinstance(storage.stored, Triples)
 
     @jax.jit
-    def measure(storage, A):
+    def measure(storage, A, R):
         problem, model = pose(storage, jnp.asarray(0.1))[0], RescalModel(A, R)
         view, products = sketch(problem.table, 3, A.dtype, A), problem.table.products(A[None], A[None])
         return (
@@ -46,7 +46,7 @@ def test_sums_over_the_entries_are_those_of_the_dense_stack(diagonal):
             products,
         )
 
-    point, value, best, view, products = measure(storage, A)
+    point, value, best, view, products = measure(storage, A, R)
     fitted = A @ R @ A.T
     E = (W + 0.1) * fitted - X
     np.testing.assert_allclose([point.objective, value], (W * (fitted - X) ** 2 + 0.1 * fitted**2).sum())

@@ -24,13 +24,18 @@ def test_inflating_file_is_refused(tmp_path, name):
         jd.load(tmp_path / "f.npz")
 
 
-def test_long_padded_history_opens(tmp_path):
-    jd.save(replace(jd.load(SAVED), history=np.full(1_000_001, np.nan)), tmp_path / "f.npz")
+def test_whatever_save_writes_opens(tmp_path):
+    jd.save(replace(jd.load(SAVED), details={"zeros": np.zeros(10**6)}), tmp_path / "f.npz")
+    assert jd.load(tmp_path / "f.npz").details["zeros"].shape == (10**6,)
+
+
+def test_long_padded_history_of_an_earlier_release_opens(tmp_path):
+    np.savez_compressed(tmp_path / "f.npz", **{**np.load(SAVED), "history": np.full(1_000_001, np.nan)})
     assert jd.load(tmp_path / "f.npz").history.shape == (1_000_001,)
 
 
 def test_advice_opens_a_file_past_the_limit(tmp_path):
-    jd.save(replace(jd.load(SAVED), history=np.full(1_500_000, np.nan)), path := tmp_path / "f.npz")
+    np.savez_compressed(path := tmp_path / "f.npz", **{**np.load(SAVED), "history": np.full(1_500_000, np.nan)})
     with pytest.raises(ValueError, match=r"numpy.savez\(copy, \*\*numpy.load\(path\)\)"):
         jd.load(path)
     np.savez(copy := tmp_path / "copy.npz", **np.load(path))

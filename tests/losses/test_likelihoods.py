@@ -12,6 +12,7 @@ import scipy.special
 import scipy.stats
 
 import jaxdedicom as jd
+from jaxdedicom.losses.counts import Poisson
 
 N, NAMES = 9, list("abcdefghi")
 rng = np.random.default_rng(0)
@@ -275,3 +276,10 @@ def test_tables_that_the_effects_fit_exactly_are_wholly_explained():
         fit = poisson(X)
         assert (fit.converged, fit.explained) == (True, 1)
         np.testing.assert_allclose(fit.reconstruct()[OFF], X[OFF], rtol=1e-6)
+
+
+def test_poissons_written_slopes_are_the_derivatives_of_its_deviance():
+    x, eta, loss = jnp.array([0.0, 0.5, 3, 1e6]), jnp.array([-2.0, 1, 0, 13]), Poisson()
+    np.testing.assert_allclose(loss.slope(x, eta), jax.grad(lambda eta: loss.deviance(x, eta).sum() / 2)(eta))
+    second = jax.vmap(jax.hessian(lambda eta, x: loss.deviance(x, eta) / 2))(eta, x)
+    np.testing.assert_allclose(loss.information(eta), second)

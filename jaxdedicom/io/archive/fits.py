@@ -25,8 +25,8 @@ from jaxdedicom.data.messages import Advice, Message, message_of
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.baseline import Baseline
 from jaxdedicom.fitting.fit import Fit, Starts
+from jaxdedicom.io.archive import size
 from jaxdedicom.io.archive.labels import decode_labels, encode_labels
-from jaxdedicom.io.archive.size import excess
 from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
 from jaxdedicom.losses.measurements import Huber, Squares
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
@@ -146,8 +146,12 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         if x.dtype.kind not in "biufc":
             raise ValueError(f"fit has {name} of type {x.dtype}, which a file cannot hold. Convert it to float32.")
     text = json.dumps(header, allow_nan=False)
+    # A file that is not compressed can never be past the limit on what `load` unpacks.
+    write = (
+        np.savez if sum(x.nbytes for x in arrays.values()) + len(text) > size.FREE_BYTES // 2 else np.savez_compressed
+    )
     with replacing(path) as file:
-        np.savez_compressed(file, header=np.array(text.encode("ascii")), **arrays)
+        write(file, header=np.array(text.encode("ascii")), **arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -187,7 +191,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
                     Message("is not a saved fit. ", Advice("read table", "Read a table with read_table."))
                 )
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                if problem := excess(file):
+                if problem := size.excess(file):
                     raise _Unsupported(problem)
                 fit = _read(archive)
         except _Unsupported as error:
@@ -319,6 +323,6 @@ def _check_shapes(fit: Fit) -> None:
     for name, x in fit.model.parameters().items():
         shape, axes = x.shape, fit.model.axes[name]
         own = shape[fit.loss.ndim :]
-        wanted = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, own, strict=False))
+        wanted = tuple(sizes.setdefault(axis, length) for axis, length in zip(axes, own, strict=False))
         if len(own) != len(axes) or shape != fit.loss.shape + wanted:
             raise ValueError(f"model/{name} has shape {shape}, which contradicts the rest")
