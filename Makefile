@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo test test-slow optima lint bench bench-waiting bench-counts bench-reading bench-studies clean
+.PHONY: demo docs test test-slow optima lint bench bench-waiting bench-counts bench-reading bench-studies clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
@@ -16,6 +16,9 @@ test-slow: $(VENV)/.has-dev
 
 optima: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n $(WORKERS) -m optima
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m mkdocs build --config-file .mkdocs.yml
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

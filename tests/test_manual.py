@@ -65,6 +65,8 @@ def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*jd.__all__, *jd.methods.__all__, *jd.losses.__all__, *jd.plot.__all__]
     assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []
+    filled = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: jaxdedicom\.(\w+)$", filled, re.M)) == sorted(jd.__all__)
 
 
 def test_no_example_goes_untested():

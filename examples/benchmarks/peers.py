@@ -231,10 +231,12 @@ def numpy_varimax(A, tol=1e-8):
 
 
 def numpy_recovery(seed, n, rank, noise, tol):
-    """Plant simple structure, fit, rotate and align; return the mean congruence with the truth."""
+    """Plant simple structure as `simulate.dedicom` does, fit, rotate and align; return the mean congruence with the truth."""
     rng = np.random.default_rng(seed)
-    truth = rng.standard_normal((n, rank)) * np.where(np.arange(n)[:, None] % rank == np.arange(rank), 1, 0.3)
-    X = truth @ (rng.standard_normal((rank, rank)) + 2 * np.eye(rank)) @ truth.T
+    truth = rng.standard_normal((n, rank)) * np.where(np.arange(n)[:, None] * rank // n == np.arange(rank), 1, 0.3)
+    G = rng.standard_normal((rank, rank))
+    S, K = np.eye(rank) + (G + G.T) / (4 * rank**0.5), G - G.T
+    X = truth @ (S + 0.5 * np.linalg.norm(S) / np.linalg.norm(K) * K) @ truth.T
     A = numpy_varimax(numpy_takane(X + noise * X.std() * rng.standard_normal((n, n)), rank, tol))
     A = A @ np.linalg.lstsq(A, truth)[0]
     return ((A * truth).sum(0) / np.linalg.norm(A, axis=0) / np.linalg.norm(truth, axis=0)).mean()

@@ -126,17 +126,7 @@ class Comparison:
             self.parts = [(1.0 * part - part.T) / 2 for part in self.parts]
             self.weights = self.weights and [pair_weights(W, W.T) for W in self.weights]
         self.likelihood = fit.baseline is not None and not fit.baseline.loss.scalable
-        self.diagonal = self._has_diagonal() if diagonal is None else diagonal
-
-    def _has_diagonal(self) -> bool:
-        if self.fit.diagonal is not None:
-            return bool(self.fit.diagonal)
-        # A file of format 1 does not say, but the loss of an unweighted fit shows it.
-        sums = []
-        for self.diagonal in (False, True):
-            sums.append(sum(self._losses(k)[0].sum() for k in range(len(self.parts))))
-        off, on = sums[0] - float(self.fit.loss), sums[1] - sums[0]
-        return self.fit.part is not Part.SYMMETRIC and not abs(off) < 0.01 * on - 1e-5 * float(self.fit.loss)
+        self.diagonal = _has_diagonal(fit, table) if diagonal is None else diagonal
 
     def _observed(self, k: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells = dense_rows(self.parts[k], rows)
@@ -232,6 +222,15 @@ class Comparison:
                 found = np.vstack([found, np.transpose(new)])
                 found = found[best_of(found[:, 0], count)]
         return found[:, 1:]
+
+
+def _has_diagonal(fit: Fit, table: Table) -> bool:
+    if fit.diagonal is not None:
+        return bool(fit.diagonal)
+    # A file of format 1 does not say, but the loss of an unweighted fit shows it.
+    without, whole = (Comparison(fit, table, diagonal=own).losses[:, 0].sum() for own in (False, True))
+    loss = float(fit.loss)
+    return fit.part is not Part.SYMMETRIC and not abs(without - loss) < 0.01 * (whole - without) - 1e-5 * loss
 
 
 def best_of(values: np.ndarray, count: int) -> np.ndarray:

@@ -228,6 +228,11 @@ def dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:
     ----------
     key : jax.random.key or int
     n, rank : int
+    **settings
+        Any of the following.
+
+    Other Parameters
+    ----------------
     noise : float, default 0
         The standard deviation of normal errors, as a multiple of that of the true cells. With `counts`, that of
         the logarithm of a factor on each cell's mean, which makes the counts overdispersed.

@@ -14,8 +14,8 @@ from jaxdedicom.data.storage.weighted import pair_weights
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import divide, eps, mm, swap
 
-_MOST_OBJECTS, _MOST_CELLS = 500, 2**20
-"""The shares take several dense copies of the table, which a larger fit promises not to make."""
+_MOST_CELLS = 500**2
+"""The shares take several dense copies of the table, which would slow a larger fit and break its promise on memory."""
 
 
 class Shares(NamedTuple):
@@ -42,7 +42,7 @@ class Shares(NamedTuple):
 def explained_shares(problem: Problem, model: Model) -> Shares:
     """Return the shares of a plain least-squares fit."""
     shape, n = problem.table.shape, problem.extent.objects
-    large = math.prod(shape) > _MOST_CELLS or shape[-1] > _MOST_OBJECTS or isinstance(problem.table, Blocked)
+    large = math.prod(shape) > _MOST_CELLS or isinstance(problem.table, Blocked)
     if large or model.part is Part.SKEW:
         return Shares.unknown(problem.total)
     X, W = problem.X, without_padding(without_padding(problem.W, n), n, -2)

@@ -17,6 +17,7 @@ from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.batching import has_batched_lapack
 
 _LEAST = 4
+"""A few members are not worth several calls."""
 _SHARES = 32
 """Work is cut into this many pieces or more, so that all cores get some. It must not depend on their number, since the
 size of a batch decides how its members are rounded."""
@@ -77,9 +78,7 @@ def map_in_chunks(
             f"{sorted(sizes)}. Turn lists into arrays, and pass what all members share after inputs."
         )
     (total,) = sizes.pop()
-
     most = min(whole_number(chunk_size, "chunk_size", 1), max(share_of(total), _LEAST))
-
     jaxprs: list[Any] = []
 
     def run(span: slice) -> Any:

@@ -30,6 +30,7 @@ from jaxdedicom.fitting.waiting import working
 
 _OWN_PROGRAM, _GENERAL_PROGRAM = Program(fit_program), Program(general_program)
 _MOST_DIVIDED = 2**20
+"""The numbers in a table and its loadings up to which its starts run side by side."""
 _FAR_MINIMUM = Advice("float64", " float32 cannot tell this from a minimum that lies far out, so try float64 too.")
 
 

@@ -281,6 +281,8 @@ def biased_dedicom(
 ) -> Fit:
     """Fit DEDICOM with a multiplicative bias for each row, each column or both (Harshman, 1981).
 
+    The options not listed here are those of `dedicom`.
+
     Parameters
     ----------
     bias : {"row", "column", "both"}
@@ -290,8 +292,6 @@ def biased_dedicom(
         while `loss` and `reconstruct()` refer to X. It is often degenerate, which a ridge cures.
     method : str or Method
         "auto", "harshman", "implicit" or "gradient".
-
-    The other options are those of `dedicom`.
 
     Returns
     -------

@@ -287,6 +287,8 @@ def gipscal(
 ) -> Fit:
     """Fit X = A (I + Δ) A' + c, the DEDICOM model that can be drawn (Kiers & Takane, 1994).
 
+    The options not listed here are those of `dedicom`. A constraint must treat both columns of a bimension alike.
+
     Parameters
     ----------
     variant : {"generalized", "chino"}
@@ -297,8 +299,6 @@ def gipscal(
         Also penalises δ and c, which cures a δ that runs off.
     method : str or Method
         "auto", "rowwise" (the paper's algorithm) or "gradient".
-
-    The other options are those of `dedicom`. A constraint must treat both columns of a bimension alike.
 
     Returns
     -------

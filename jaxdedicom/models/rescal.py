@@ -78,6 +78,8 @@ def rescal(
 ) -> Fit:
     """Fit X_k = A R_k A': one set of loadings, and relations of its own for each slice.
 
+    The options not listed here are those of `dedicom`.
+
     Parameters
     ----------
     X : array of shape (k, n, n), list or dict of tables, or Table
@@ -85,8 +87,6 @@ def rescal(
     weights : array of shape (k, n, n) or (n, n), optional
     method : str or Method
         "auto", "implicit" (RESCAL-ALS), "takane", "columnwise", "rowwise" or "gradient".
-
-    The other options are those of `dedicom`.
 
     Examples
     --------

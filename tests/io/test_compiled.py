@@ -137,3 +137,12 @@ def test_numbers_agree_in_value_and_in_message():
         kinds = [pick(rng, NUMBERS + ODD_CELLS[:3] + ["9.5", "0.1234567890123456789"]) for _ in range(3)]
         texts = [pick(rng, kinds) for _ in range(rng.integers(1, 150))]
         assert parsed(cells.Cells(texts)) == parsed(texts), kinds
+
+
+def test_a_column_that_is_encoded_in_parts_has_its_labels_in_order_of_appearance(monkeypatch):
+    from jaxdedicom.io.text import cells
+
+    monkeypatch.setattr(cells, "_BLOCK", 2)
+    monkeypatch.setattr(cells, "_THREADS", 3)
+    labels, codes = cells.factorize(cells.Cells(list("bab"), list("cadb")))
+    assert (labels, codes.tolist()) == (list("bacd"), [0, 1, 0, 2, 1, 3, 0])

@@ -193,11 +193,25 @@ def with_blanks(cells: Sequence[str], places: list[int]) -> Sequence[str]:
 def factorize(column: Column) -> tuple[list[Any], np.ndarray]:
     """Give the distinct cells, and the place of each cell among them."""
     if isinstance(column, Cells) and len(column):
-        chunks = column.array.dictionary_encode().chunks
-        return chunks[-1].dictionary.to_pylist(), np.concatenate([chunk.indices for chunk in chunks])
+        distinct, codes = (_encoded_in_parts if len(column) > _BLOCK else _encoded)(column.array)
+        return distinct.to_pylist(), codes
     cells = as_list(column)
     place = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
     return list(place), np.fromiter(map(place.__getitem__, cells), np.int32, len(cells))
+
+
+def _encoded(array: Any) -> tuple[Any, np.ndarray]:
+    chunks = array.dictionary_encode().chunks
+    return chunks[-1].dictionary, np.concatenate([chunk.indices for chunk in chunks])
+
+
+def _encoded_in_parts(array: Any) -> tuple[Any, np.ndarray]:
+    """Let each thread encode a part, and then give the parts one dictionary. Hashing is half of a long read."""
+    step = -(-len(array) // _THREADS)
+    parts = list(in_threads(_encoded, (array[first : first + step] for first in range(0, len(array), step))))
+    distinct, merged = _encoded(Cells(*(own for own, _ in parts)).array)
+    places = np.split(merged, np.cumsum([len(own) for own, _ in parts[:-1]]))
+    return distinct, np.concatenate([place[codes] for place, (_, codes) in zip(places, parts, strict=True)])
 
 
 def first_places(codes: np.ndarray, count: int) -> np.ndarray:
