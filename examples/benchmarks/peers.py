@@ -231,7 +231,7 @@ def numpy_varimax(A, tol=1e-8):
 
 
 def numpy_recovery(seed, n, rank, noise, tol):
-    """Plant simple structure as `simulate.dedicom` does, fit, rotate and align; return the mean congruence with the truth."""
+    """Plant a table as `simulate.dedicom` does, fit, rotate and align; return the mean congruence with the truth."""
     rng = np.random.default_rng(seed)
     truth = rng.standard_normal((n, rank)) * np.where(np.arange(n)[:, None] * rank // n == np.arange(rank), 1, 0.3)
     G = rng.standard_normal((rank, rank))
