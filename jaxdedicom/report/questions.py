@@ -8,6 +8,7 @@ import numpy as np
 from jaxdedicom.analysis.residuals import Fitted, best_of, dense_rows, slices_like, spans
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.conversion import is_frame, is_sparse
+from jaxdedicom.data.graphs import is_graph
 from jaxdedicom.data.grids import Grid
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.table_grid import cell_names
@@ -51,7 +52,7 @@ def memberships(fit: Fit) -> Any:
 
 
 def _is_table(exclude: Any) -> bool:
-    if isinstance(exclude, (Table, dict)) or is_frame(exclude) or is_sparse(exclude):
+    if isinstance(exclude, (Table, dict)) or is_frame(exclude) or is_sparse(exclude) or is_graph(exclude):
         return True
     first = exclude[0] if isinstance(exclude, list) and exclude else None
     return getattr(exclude, "ndim", 0) > 1 or isinstance(first, list) or getattr(first, "ndim", 0) > 0

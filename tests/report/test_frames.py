@@ -2,6 +2,7 @@ import tracemalloc
 from dataclasses import replace
 
 import jax
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -189,6 +190,7 @@ def test_top_links_skip_the_source_and_what_is_excluded(holding):
     known = pd.DataFrame(0.0, list("zyxw"), list("zyxw"))
     known.loc["w", "x"], known.loc["w", "y"] = 1, np.nan
     assert jd.top_links(fit, ["w", "z"], 1, known).to_numpy().tolist() == [["w", "y", 8], ["z", "w", 4]]
+    assert jd.top_links(fit, "x", exclude=nx.path_graph("wxyz"))["target"].tolist() == ["z"]
     assert jd.top_links(fit, "x", exclude=list("wyz")).empty
     stack = holding(Dedicom3Model(a, np.ones((1, 1)), np.array([[1.0], [2]])), slices=("low", "high"))
     assert jd.top_links(stack, 3, 1).to_numpy().tolist() == [["high", 0, 16]]
