@@ -11,8 +11,9 @@ demo: $(VENV)/.has-all
 test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima and not slow'
 
+# TESTS may name some files or tests.
 test-slow: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m slow
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m slow $(TESTS)
 
 optima: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n $(WORKERS) -m optima
