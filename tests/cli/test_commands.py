@@ -184,6 +184,7 @@ def test_an_unconverged_fit_has_its_own_code_and_valid_json(run, stand_in):
     assert "--ridge 1e-3" in run(FIT).out
 
 
+@pytest.mark.slow
 def test_a_wrong_fit_fails_the_cross_check(run, fit, monkeypatch):
     monkeypatch.setattr(commands, "_search", lambda *_: (replace(fit, loss=2 * fit.loss), False))
     code, out, _ = run(f"{FIT} --cross-check --json")

@@ -24,6 +24,7 @@ class Page(HTMLParser):
 
 
 @pytest.mark.xdist_group("test_commands")
+@pytest.mark.slow
 def test_one_command_writes_every_table_and_a_page_that_needs_nothing(run):
     label = "<script src=//x>"
     Path("t.csv").write_text(Path("t.csv").read_text(encoding="utf-8").replace("007", label), encoding="utf-8")

@@ -28,6 +28,7 @@ DENSE = np.stack([X.toarray() for X in SLICES])
 
 
 @pytest.mark.parametrize("diagonal", [True, False])
+@pytest.mark.slow
 def test_sums_over_the_entries_are_those_of_the_dense_stack(diagonal):
     rng, W = np.random.default_rng(1), (1 - np.eye(260) * (not diagonal))[None]
     A, R, X = rng.normal(size=(260, 3)), rng.normal(size=(6, 3, 3)), DENSE * W

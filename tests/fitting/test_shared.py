@@ -86,6 +86,7 @@ def test_a_spare_dimension_stays_among_the_real_objects(rank):
         assert fit.loss == pytest.approx((np.linalg.svdvals(X)[rank:] ** 2).sum(), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_fit_of_another_model_gives_any_method_its_loadings():
     X = table(9)
     start = jd.gipscal(X, 2, ridge=0.05, diagonal=False)

@@ -47,6 +47,7 @@ def test_analytic_and_bootstrap_intervals_agree_and_cover_overdispersed_counts()
         np.testing.assert_allclose(resampled.standard_error[name], report.standard_error[name], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_symmetry_has_its_closed_form_and_both_tests_keep_their_level():
     rng = np.random.default_rng(0)
     S, sizes = (lambda T: T + T.T)(rng.uniform(10, 40, (8, 8))), rng.uniform(0.5, 2, (8, 1))

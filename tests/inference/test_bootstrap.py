@@ -58,6 +58,7 @@ def test_unconverged_replicates_are_counted_and_left_out():
     assert "left out" in str(report)
 
 
+@pytest.mark.slow
 def test_counts_give_the_poisson_error_of_delta():
     # δ of two objects is half the difference of their counts.
     report = jd.bootstrap(

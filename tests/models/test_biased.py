@@ -28,6 +28,7 @@ def test_the_model_side_forms_convert_into_each_other():
         np.testing.assert_allclose(fit.reconstruct(), X, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_object_that_only_sends_has_no_finite_row_bias():
     with pytest.warns(jd.ConvergenceWarning, match="other form"):
         fit = jd.biased_dedicom(PLAIN * (np.arange(9) > 0), 2, diagonal=False)

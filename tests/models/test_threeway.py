@@ -11,6 +11,7 @@ A, R, D = rng.normal(size=(N, 3)), rng.normal(size=(3, 3)), rng.uniform(0.3, 1.5
 X = A @ (D[:, :, None] * R * D[:, None, :]) @ A.T
 
 
+@pytest.mark.slow
 def test_a_planted_three_way_model_is_recovered_up_to_order_and_scale():
     fit = jd.dedicom3(X, 3, diagonal=False)
     cosines = np.asarray(fit.A).T @ A / np.linalg.norm(A, axis=0)

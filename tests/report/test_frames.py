@@ -81,6 +81,7 @@ def test_a_stack_has_its_slices_one_below_the_other(holding):
     assert frames["A"].index.tolist() == [(0, 1), "b", 7, "d"]
 
 
+@pytest.mark.slow
 def test_a_large_sparse_table_is_never_made_dense(holding):
     rng, n = np.random.default_rng(3), 30_000
     X = sp.random_array((n, n), density=3 / n, random_state=rng, format="lil")
