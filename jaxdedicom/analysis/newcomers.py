@@ -8,7 +8,7 @@ import numpy as np
 from jaxdedicom.analysis.residuals import Fitted
 from jaxdedicom.core.description import Part
 from jaxdedicom.data.conversion import cellwise, is_frame, is_sparse, numbers
-from jaxdedicom.data.labels import distinct, positions
+from jaxdedicom.data.labels import distinct, is_range_index, positions
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import Labels, Table
 from jaxdedicom.fitting.fit import Fit
@@ -35,7 +35,7 @@ def _one_slice(given: Any, fit: Fit, name: str) -> _Side:
     if hasattr(given, "iloc"):
         frame = given.to_frame().T if not is_frame(given) else given.T if incoming else given
         # An axis that pandas numbered by default says nothing about the objects.
-        new, old = (None if type(axis).__name__ == "RangeIndex" else axis.tolist() for axis in frame.axes)
+        new, old = (None if is_range_index(axis) else axis.tolist() for axis in frame.axes)
         if old is not None and (fit.labels or set(old) <= set(range(n))):
             if set(new or ()) & set(fit.labels or ()) and not set(old) & set(fit.labels or ()):
                 raise ValueError(

@@ -17,7 +17,7 @@ from jaxdedicom.core.description import DIMENSIONS, Freedom
 from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import float_type, numbers
-from jaxdedicom.data.labels import positions
+from jaxdedicom.data.labels import is_range_index, positions
 from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
 from jaxdedicom.linalg.batching import one_by_one
@@ -198,7 +198,7 @@ def _pair(fit: Any, target: Any, same_rank: bool = True) -> tuple[Array, dict[st
     for name in goal:
         kind = "labels" if name == "A" or name in model.loadings else "slices"
         names, theirs = getattr(fit, kind, None), getattr(target, kind, None)
-        if hasattr(target, "columns") and type(target.index).__name__ != "RangeIndex":
+        if hasattr(target, "columns") and not is_range_index(target.index):
             theirs = tuple(target.index.tolist())
         if names and theirs and names != theirs:
             goal[name] = goal[name][..., np.array(positions(names, theirs, "fit", "target")), :]

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.data.conversion import numbers
-from jaxdedicom.data.labels import distinct, positions
+from jaxdedicom.data.labels import distinct, is_range_index, positions
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.batching import one_by_one
@@ -21,7 +21,7 @@ from jaxdedicom.linalg.small import eps, lengths, mm
 def labelled(G: Any) -> tuple[Any, Labels | None]:
     """Split a DataFrame or Series into values and row labels. Other leaves of a pytree pass unchanged."""
     if hasattr(G, "to_numpy") and hasattr(G, "index"):
-        named = type(G.index).__name__ != "RangeIndex" or G.index.start != 0
+        named = not is_range_index(G.index) or G.index.start != 0
         return numbers(G, "constraint"), distinct(G.index.tolist(), "constraint") if named else None
     return (numbers(G, "constraint") if isinstance(G, (list, tuple)) else G), None
 

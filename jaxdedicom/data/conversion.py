@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdedicom.data import remedies
 from jaxdedicom.data.graphs import is_graph
-from jaxdedicom.data.labels import distinct, find, positions
+from jaxdedicom.data.labels import distinct, find, is_range_index, positions
 from jaxdedicom.data.margins import warn_of_margins
 from jaxdedicom.data.messages import Message, about, listing
 from jaxdedicom.data.table import Labels, Layout, Table
@@ -107,7 +107,7 @@ def _from_frame(frame: Any, name: str) -> Table:
         return table
     # An axis that pandas numbered by default says nothing about the objects.
     for unnamed, named in ((frame.columns, rows), (frame.index, columns)):
-        if type(unnamed).__name__ == "RangeIndex" and unnamed.start == 0 and isinstance(named[0], str):
+        if is_range_index(unnamed) and unnamed.start == 0 and isinstance(named[0], str):
             return Table(values, named)
     raise ValueError(remedies.for_labels(frame, name))
 

@@ -37,3 +37,8 @@ def positions(wanted: Iterable[Any], labels: Sequence[Any], what: str, where: st
             about(what, f"has the label {listing(absent)}, which {where} lacks. Use the labels of {where}.")
         )
     return [i for i in found if i is not None]
+
+
+def is_range_index(axis: Any) -> bool:
+    """Say whether an axis is the kind that pandas numbers by itself, without importing pandas."""
+    return type(axis).__name__ == "RangeIndex"

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxdedicom.data.labels import find
+from jaxdedicom.data.labels import find, is_range_index
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.messages import listing
 
@@ -19,7 +19,7 @@ def is_crosstab(frame: Any) -> bool:
         return False
     if frame.index.name is not None and frame.columns.name is not None:
         return True
-    if type(frame.columns).__name__ == "RangeIndex":
+    if is_range_index(frame.columns):
         return False
     return any(i is not None for i in find(frame.columns.tolist(), frame.index.tolist()))
 

@@ -18,7 +18,7 @@ from jaxdedicom.core.shares import Shares
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS
 from jaxdedicom.data.grids import in_notebook
-from jaxdedicom.data.labels import positions
+from jaxdedicom.data.labels import is_range_index, positions
 from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import array_module, traced
 from jaxdedicom.fitting.baseline import Baseline
@@ -311,7 +311,7 @@ def _selected(mask: Any, labels: Labels | None, size: int, what: str) -> Array:
     """Return the positions at which a mask is true. A Series with labels is matched by them."""
     if np.shape(mask) != (size,):
         raise ValueError(f"{what} is a mask of shape {np.shape(mask)}, not ({size},). Give one truth value for each.")
-    if labels and hasattr(mask, "iloc") and type(mask.index).__name__ != "RangeIndex":
+    if labels and hasattr(mask, "iloc") and not is_range_index(mask.index):
         mask = np.asarray(mask)[positions(labels, mask.index.tolist(), "The fit", what)]
     return jnp.asarray(np.flatnonzero(mask), dtype=np.int32)
 

@@ -18,7 +18,7 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
 from jaxdedicom.data.conversion import is_sparse, numbers, shape_of
-from jaxdedicom.data.labels import positions
+from jaxdedicom.data.labels import is_range_index, positions
 from jaxdedicom.data.messages import Advice, Message, about, listing
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.choice import store, store_cells
@@ -109,7 +109,7 @@ def start_loadings(init: Any, labels: Labels | None, n: int, rank: int, dtype: A
         raise ValueError(
             about("init", f"must have one row per object and one column per dimension, {(n, rank)}, not {A.shape}.")
         )
-    if labels is not None and hasattr(init, "columns") and type(init.index).__name__ != "RangeIndex":
+    if labels is not None and hasattr(init, "columns") and not is_range_index(init.index):
         A = A[positions(labels, init.index.tolist(), "X", "init")]
     if not traced(A) and not np.isfinite(np.asarray(A)).all():
         raise ValueError(about("init", "has NaN or infinite loadings. Pass finite ones."))

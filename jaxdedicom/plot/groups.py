@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdedicom.data.conversion import is_frame
-from jaxdedicom.data.labels import distinct, find
+from jaxdedicom.data.labels import distinct, find, is_range_index
 from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.plot.canvas import COLORS, text
 from jaxdedicom.plot.contents import names
@@ -48,9 +48,7 @@ def _is_missing(group: Any) -> bool:
 def grouped(fit: Fit, groups: Any) -> Groups:
     """Read `groups`: a dict or Series from labels to groups, or a group for each object in turn."""
     objects = names(fit)
-    labelled = hasattr(groups, "iloc") and (
-        type(groups.index).__name__ != "RangeIndex" or None not in find(objects, groups.index)
-    )
+    labelled = hasattr(groups, "iloc") and (not is_range_index(groups.index) or None not in find(objects, groups.index))
     if is_frame(groups) or isinstance(groups, str) or not hasattr(groups, "__len__"):
         raise ValueError("groups must be a dict or a Series from labels to groups, or list a group for each object.")
     listed: Any

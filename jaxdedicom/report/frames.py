@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxdedicom.analysis.residuals import Comparison, Fitted
+from jaxdedicom.core.shares import Shares
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.grids import Grid
 from jaxdedicom.data.messages import listing
@@ -27,9 +28,9 @@ def object_grid(comparison: Comparison) -> Grid:
     return Grid.of_columns({"object": fit.labels or range(len(fit.A))}, per_object(fit) | figures)
 
 
-def largest_residuals(comparison: Comparison, count: int = _LARGEST) -> Grid:
+def largest_residuals(comparison: Comparison) -> Grid:
     """Return the cells that add most to the loss."""
-    *at, observed, fitted, pearson = comparison.largest(count).T
+    *at, observed, fitted, pearson = comparison.largest(_LARGEST).T
     names = cell_names(comparison.fit, comparison.fitted.stacked, *(x.astype(int) for x in at))
     figures = {"observed": observed, "fitted": fitted, "residual": observed - fitted}
     return Grid.of_columns(names, figures | ({"pearson_residual": pearson} if comparison.likelihood else {}))
@@ -88,7 +89,7 @@ def to_frames(fit: Fit, X: Any = None, *, weights: Any = None) -> dict[str, Any]
 
 
 def _figures(fit: Fit) -> dict[str, Any]:
-    shares = zip(("centered", "symmetric", "skew"), fit.shares or [None] * 3, strict=True)
+    shares = zip(Shares._fields, fit.shares or [None] * 3, strict=True)
     figures = {"rank": fit.A.shape[-1], "explained": fit.explained} | {f"explained_{name}": x for name, x in shares}
     figures |= {name: getattr(fit, name) for name in ("loss", "df", "dispersion", "log_likelihood", "aic", "bic")}
     return figures | {"converged": int(fit.status) == Status.CONVERGED}
