@@ -159,6 +159,36 @@ def test_reading_flags_and_transforms_make_the_table(run, stand_in):
     assert np.isnan(call["X"].values[1, 0])
 
 
+@pytest.mark.parametrize(
+    ("name", "cells", "expected"),
+    [
+        ("pearson-residuals", "a,6,2\nb,2,6", [[1, -1], [-1, 1]]),
+        ("standardize-margins", "a,30,20\nb,1,6", [[0.75, 0.25], [0.25, 0.75]]),
+    ],
+)
+def test_transforms_take_the_margins_out_of_counts(run, stand_in, name, cells, expected):
+    call = stand_in()
+    Path("t.csv").write_text(f",a,b\n{cells}\n")
+    assert run(f"fit t.csv --rank 1 --transform {name}").code == 0
+    np.testing.assert_allclose(call["X"].values, expected, atol=1e-6)
+
+
+def test_json_has_the_shares(run, fit):
+    X, fitted = np.asarray(jd.read_table("t.csv").values), np.asarray(fit.reconstruct())
+    E = X - fitted
+    parts = {"centered": (E, X - X.mean()), "symmetric": (E + E.T, X + X.T), "skew": (E - E.T, X - X.T)}
+    expected = {name: 1 - (missed**2).sum() / (whole**2).sum() for name, (missed, whole) in parts.items()}
+    assert strict(run(f"{FIT} --json").out)["shares"] == pytest.approx(expected)
+
+
+def test_json_has_the_simplest_rank_within_one_standard_error(run, monkeypatch):
+    error, none = np.array([0.55, 0.5]), np.zeros(2, int)
+    found = RankSelection(4, np.array([2, 4]), 1 - error, error, np.full(2, 0.1), none, none, none, 3)
+    monkeypatch.setitem(vars(jd), "select_rank", lambda *_, **__: found)
+    result = strict(run("rank t.csv --json").out)
+    assert (result["rank"], result["simplest_rank"]) == (4, 2)
+
+
 A, R = np.arange(12.0).reshape(6, 2), np.eye(2)
 
 
