@@ -29,8 +29,6 @@ from jaxdedicom.data.preprocess import (
 )
 from jaxdedicom.data.storage.sharded import shard_rows
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.chunks import map_in_chunks
-from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.problems import make_problem
 from jaxdedicom.fitting.stages import fit_in_stages
 from jaxdedicom.inference.analytic import intervals
@@ -50,6 +48,8 @@ from jaxdedicom.models.rescal import fit_slice, rescal
 from jaxdedicom.models.skew import skew_dedicom
 from jaxdedicom.report.frames import compare, to_frames
 from jaxdedicom.report.questions import memberships, top_links
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.chunks import map_in_chunks
 from jaxdedicom.verify.cross import cross_check
 from jaxdedicom.verify.step import check_step
 

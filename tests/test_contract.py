@@ -271,6 +271,6 @@ def test_importing_changes_no_setting_and_loads_no_extra():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jaxdedicom as jd; jd.dedicom, jd.read_table;"
         "assert all(jax.config.values[k] == v for k, v in before.items());"
-        "assert not {'pandas', 'matplotlib', 'openpyxl', 'xlrd', 'tqdm'} & set(sys.modules)"
+        "assert not {'pandas', 'matplotlib', 'openpyxl', 'xlrd'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

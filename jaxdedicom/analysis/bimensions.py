@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.analysis.equivalence import to_gipscal
-from jaxdedicom.data.grids import Grid, Report
-from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, require_dimensions
+from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.gower import block_curvatures
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, root
+from jaxdedicom.results.fit import Fit, require_dimensions
+from jaxdedicom.results.grid import Grid, Report
+from jaxdedicom.runtime.compiling import Program
 
 
 @pytree

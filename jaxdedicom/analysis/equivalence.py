@@ -1,6 +1,5 @@
 """DEDICOM and GIPSCAL as forms of one another (Kiers & Takane, 1994, sections 2 and 6)."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,16 +12,17 @@ from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.description import PLAIN_AXES, Freedom, Part
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import number
-from jaxdedicom.data.grids import Grid, Report, members
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, require_dimensions
+from jaxdedicom.data.warn import withheld
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import eigh, eps, lead, mm, qr
+from jaxdedicom.linalg.small import add_axes, eigh, eps, mm, qr
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.models.gipscal import GipscalModel, chino_matrix, gipscal, gipscal_form
+from jaxdedicom.results.fit import Fit, require_dimensions
+from jaxdedicom.results.grid import Grid, Report, members
+from jaxdedicom.runtime.compiling import Program
 
 
 def _require_rotatable(fit: Fit, what: str, remedy: str) -> None:
@@ -188,13 +188,15 @@ def near_equivalence(X: Any, rank: int, *, margin: Any = 0.01, **options: Any) -
     for name in sorted({"balance", "constant", "variant"} & set(options)):
         raise ValueError(f"near_equivalence passes its options to both fitters, and only one takes {name}. Drop it.")
     margin = number(margin, "margin", float)
-    with warnings.catch_warnings():
-        # Each negative eigenvalue leaves GIPSCAL a dimension to spare, which the report is there to say.
-        warnings.simplefilter("ignore", UndeterminedWarning)
+    # Each negative eigenvalue leaves GIPSCAL a dimension to spare, which the report is there to say.
+    with withheld(UndeterminedWarning):
         drawn = gipscal(X, rank, constant=False, **options)
     free = dedicom(X, rank, **options)
     values, definite = _spectrum(None, free.A, free.R)
-    gap, equivalent = free.explained - drawn.explained, definite & (free.constraint or FREE).rotatable
+    gap, equivalent = (
+        free.explained - drawn.explained,
+        definite & (free.constraint or FREE).freedom_left(free.model.freedom).only_span_matters,
+    )
     margin = jnp.asarray(margin, gap.dtype)
     return Equivalence(free, drawn, values, gap, equivalent, equivalent | (gap <= margin), margin)
 
@@ -221,7 +223,7 @@ class ChinoForm(NamedTuple):
 def _chino(model: GipscalModel) -> ChinoForm:
     R_I = jnp.asarray(chino_matrix(model.A.shape[-1]), model.A.dtype)
     U, sizes = orient(*gower(R_I))
-    b = (model.delta / lead(sizes, model.delta.ndim)).sum(-1) / max(len(sizes), 1)
+    b = (model.delta / add_axes(sizes, model.delta.ndim)).sum(-1) / max(len(sizes), 1)
     return ChinoForm(mm(model.A, U.T), b, jnp.broadcast_to(R_I, b.shape + R_I.shape), model.constant)
 
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxdedicom.analysis.residuals import Fitted
 from jaxdedicom.core.description import Part
-from jaxdedicom.data.conversion import cellwise, is_frame, is_sparse, numbers
+from jaxdedicom.data.cellwise import cellwise
+from jaxdedicom.data.conversion import is_frame, is_sparse, numbers
 from jaxdedicom.data.labels import distinct, is_range_index, positions
 from jaxdedicom.data.messages import listing
-from jaxdedicom.data.table import Labels, Table
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.table import Table
+from jaxdedicom.data.types import Labels
+from jaxdedicom.results.fit import Fit
 
 
 class _Side(NamedTuple):

@@ -1,6 +1,5 @@
 """Rescaling the loadings of a fit, with R making up for it."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.description import Freedom
+from jaxdedicom.core.description import Freedom, UpdateKind
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
-from jaxdedicom.fitting.parameters import dimension_names
+from jaxdedicom.data.warn import warn
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.small import divide, eps, gram, lengths, mm, qr
+from jaxdedicom.results.fit import Fit, constraints_on, require_dimensions
+from jaxdedicom.results.parameters import dimension_names
+from jaxdedicom.runtime.compiling import Program
 
 _FAILURES = {
     "unit_sum": "the loadings of {} sum to zero. Rotate first, or use 'unit_length'.",
@@ -47,7 +47,7 @@ def _nearest_orthonormal(A: Array) -> tuple[Array, Array]:
 
 def _rescaled(A: Array, scaling: str, constraint: Constraint) -> tuple[tuple[Array, Array], Array]:
     """Return the new loadings with their T, and which columns cannot be scaled."""
-    if scaling == "orthonormal" and constraint.rotatable:
+    if scaling == "orthonormal" and UpdateKind.BASIS in constraint.kept_by:
         return _nearest_orthonormal(A), jnp.zeros(A.shape[1], bool)
     size, failed = lengths(A)[0], (A == 0).all(0)
     if scaling == "unit_sum":
@@ -67,7 +67,8 @@ def _normalized(scaling: str, model: Any, constraints: dict[str, Constraint]) ->
     if not model.freedom.paired:
         return rebased(model, changes), failed
     # Each plane is orthonormal already; only the angles between planes can change.
-    return model.on_principal_axes() if scaling == "orthonormal" and constraints["A"].rotatable else model, failed
+    between_planes = scaling == "orthonormal" and UpdateKind.BASIS in constraints["A"].kept_by
+    return model.on_principal_axes() if between_planes else model, failed
 
 
 def _refuse(fit: Fit, scaling: str) -> None:
@@ -130,5 +131,5 @@ def normalize(fit: Fit, scaling: str) -> Fit:
         cause = _FAILURES[scaling].format(", ".join(names))
         if not spoilt.ndim:
             raise ValueError(f"scaling {scaling!r} is impossible: {cause}")
-        warnings.warn(f"{np.sum(spoilt)} of {spoilt.size} fits are marked INVALID_INPUT: {cause}", stacklevel=2)
+        warn(f"{np.sum(spoilt)} of {spoilt.size} fits are marked INVALID_INPUT: {cause}")
     return replace(fit, model=model, status=jnp.where(spoilt, int(Status.INVALID_INPUT), fit.status))

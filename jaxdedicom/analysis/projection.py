@@ -1,6 +1,5 @@
 """Placing new objects in a fit, whose own parameters stay as they are."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,10 +17,11 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.messages import UndeterminedWarning, listing
-from jaxdedicom.fitting.baseline import PINNED
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on, require_one_fit
+from jaxdedicom.data.warn import warn
 from jaxdedicom.losses.measurements import Squares
+from jaxdedicom.results.baseline import PINNED
+from jaxdedicom.results.fit import Fit, constraints_on, require_one_fit
+from jaxdedicom.runtime.compiling import Program
 
 _SIDES = (ROWS, COLUMNS)
 """The effect that a new object has in the cells that it sends, and in those that it receives."""
@@ -174,18 +174,12 @@ def _warn(names: Any, statuses: list[Status], determined: list[bool], ridge: boo
         cause = (
             "too few observed cells to determine every parameter. What is left open stays near the old objects' mean"
         )
-        warnings.warn(
-            f"project: {listing(open_)} ha{'s' if len(open_) == 1 else 've'} {cause}.",
-            UndeterminedWarning,
-            stacklevel=3,
-        )
+        warn(f"project: {listing(open_)} ha{'s' if len(open_) == 1 else 've'} {cause}.", UndeterminedWarning)
     if failed := [name for name, status in zip(names, statuses, strict=True) if status != Status.CONVERGED]:
         remedy = (
             f"Project into a fit with a {'larger ' * ridge}ridge, which holds loadings that would grow without bound"
         )
-        warnings.warn(
-            f"project: the search did not converge for {listing(failed)}. {remedy}.", ConvergenceWarning, stacklevel=3
-        )
+        warn(f"project: the search did not converge for {listing(failed)}. {remedy}.", ConvergenceWarning)
 
 
 def project(fit: Fit, sent: Any = None, received: Any = None, *, covariates: Any = None, offset: Any = None) -> Fit:

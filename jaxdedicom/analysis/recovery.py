@@ -18,11 +18,11 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import float_type, numbers
 from jaxdedicom.data.labels import is_range_index, positions
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lengths, mm, qr, root
+from jaxdedicom.results.fit import Fit, constraints_on, require_dimensions
+from jaxdedicom.runtime.compiling import Program
 
 _ENUMERATED = 6
 
@@ -57,7 +57,7 @@ def _axes(
     """
     p = A.shape[1]
     order, eye = jnp.arange(p), jnp.eye(p, dtype=A.dtype)
-    free = constraint.rotatable and not fixed
+    free = constraint.freedom_left(Freedom.SCALING if fixed else Freedom.MIXING).only_span_matters
     if free and rigid:
         Q = _polar(mm(A.T, target))
         return Q, Q.T, order
@@ -86,7 +86,7 @@ def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) ->
     (Z, goal), (p, even) = map(to_complex, (model.A, target)), (target.shape[1], 2 * len(model.delta))
     order = jnp.arange(even // 2)
     C = mm(Z.conj().T, goal)
-    if model.freedom is Freedom.UNITARY and constraint.rotatable:
+    if constraint.freedom_left(model.freedom) is Freedom.UNITARY:
         Z = mm(Z, _polar(C))
     else:
         if permute and model.freedom is not Freedom.ORDERED_PLANES and even > 2:
@@ -114,7 +114,7 @@ def _dimensions(
 ) -> tuple[Any, dict[str, Array]]:
     """Turn each matrix of loadings to its target, with R making up for it; also return each one's new order."""
     factors, fixed = model.freedom is Freedom.FACTORS, model.freedom is Freedom.SCALING
-    uncorrelated = factors and constraints["A"].rotatable
+    uncorrelated = constraints["A"].freedom_left(model.freedom) is Freedom.FACTORS
     moved, backs, orders = {}, {}, {}
     for name, constraint in constraints.items():
         A = getattr(model, name)
@@ -152,7 +152,7 @@ def aligned_in_form(model: Any, constraint: Any, target: dict[str, Array]) -> An
     A free transformation would make them nearly dependent, and R huge, wherever a direction is far from the target's.
     """
     each = constraints_on(model, constraint).values()
-    if not (model.freedom is Freedom.MIXING and all(own.rotatable for own in each)):
+    if any(own.freedom_left(model.freedom) is not Freedom.MIXING for own in each):
         # Columns with constraints of their own are told apart by those constraints.
         return aligned(model, constraint, target, False, all(own.interchangeable for own in each))[0]
     changes = {}

@@ -12,13 +12,14 @@ from jax import Array
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.predictors import ROWS
-from jaxdedicom.data.conversion import as_table, cellwise, in_order, is_sparse, shape_of
+from jaxdedicom.data.cellwise import cellwise
+from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.storage.sparse import refuse_sparse, to_csr
 from jaxdedicom.data.storage.weighted import pair_weights
-from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.table import Table, as_table, in_order
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.compiling import Program
 
 _BLOCK = 2**21
 """The cells that are looked at together."""

@@ -10,12 +10,12 @@ from jaxdedicom.analysis.normalize import rebased
 from jaxdedicom.core.description import Freedom
 from jaxdedicom.data.arguments import choice, flag
 from jaxdedicom.fitting.buckets import with_padded_objects
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
-from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.gower import orient, to_complex, to_real
-from jaxdedicom.linalg.small import divide, eps, gram, inverse, lengths, mm, qr, root, signs, total
+from jaxdedicom.linalg.small import divide, eps, gram, inverse, lengths, mm, qr, root, signs, sum_slices
 from jaxdedicom.linalg.varimax import promax, varimax
+from jaxdedicom.results.fit import Fit, constraints_on, require_dimensions
+from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.progress import working
 
 
 def _simple(L: Array, method: str, kaiser: bool) -> tuple[Array, Array]:
@@ -44,7 +44,7 @@ def _dimensions(model: Any, method: str, kaiser: bool) -> Any:
         L, back = _simple(Q, method, kaiser)
         changes[name] = L, mm(back, T)
     R = rebased(model, changes).R
-    squares = total(divide(R, jnp.abs(R).max()) ** 2)
+    squares = sum_slices(divide(R, jnp.abs(R).max()) ** 2)
     sent, received = squares.sum(1), squares.sum(0)
     strengths = (sent, received) if len(changes) == 2 else (sent + received,)
     return rebased(model, {k: _ordered(changes[k], s) for k, s in zip(model.loadings, strengths, strict=True)})

@@ -14,7 +14,7 @@ from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole
 from jaxdedicom.data.conversion import float_type
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.gower import to_complex, to_real
-from jaxdedicom.linalg.small import divide, lead, lengths, qr, swap
+from jaxdedicom.linalg.small import add_axes, divide, lengths, qr, swap
 from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
@@ -81,7 +81,7 @@ class _Draws:
 
     def relations(self, *slices: int) -> Array:
         G = self.normal(*slices, self.rank, self.rank)
-        S = lead(jnp.eye(self.rank), G.ndim) + (G + swap(G)) / (4 * self.rank**0.5)
+        S = add_axes(jnp.eye(self.rank), G.ndim) + (G + swap(G)) / (4 * self.rank**0.5)
         S, K = jnp.abs(S) if self.counts else S, G - swap(G)
         ratio = divide(*(jnp.linalg.norm(M, axis=(-2, -1), keepdims=True) for M in (S, K)))
         R = S + self.settings["asymmetry"] * ratio * K

@@ -9,10 +9,10 @@ from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import OBJECTS, Freedom
 from jaxdedicom.data.arguments import number
-from jaxdedicom.data.grids import Grid, Report, in_notebook, paragraphs
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit, constraints_on, require_dimensions
-from jaxdedicom.fitting.parameters import dimension_names
+from jaxdedicom.results.fit import Fit, constraints_on, require_dimensions
+from jaxdedicom.results.grid import Grid, Report, in_notebook, paragraphs
+from jaxdedicom.results.parameters import dimension_names
 
 _COLUMNS = "the length and sign of each column"
 
@@ -131,8 +131,8 @@ def _report(mixing: np.ndarray, names: list[str], notes: list[str], doubts: list
 
 
 def _before(constraint: Constraint, tol: float | None) -> Uniqueness:
-    if constraint.bounded:
-        return Uniqueness(None, (), ("The conditions cover subspaces and zero patterns, not Nonnegative.",))
+    if doubts := constraint.doubts_of_uniqueness():
+        return Uniqueness(None, (), doubts)
     if not isinstance(constraint, (Pattern, ColumnSubspaces)):
         return Uniqueness(False, (), ("One subspace for all columns leaves them free to mix at any rank above one.",))
     if isinstance(constraint, Pattern):
@@ -187,8 +187,8 @@ def _by_dimension(fit: Fit, tol: float) -> Uniqueness:
         names += own
         doubts += _deficient(unit[name][0], relations[side], own, tol)
         allowed = _allowed(unit[name][0], constraint, tol)
-        if constraint.bounded and p > 1:
-            doubts += _before(constraint, tol).reasons
+        if p > 1 and (uncovered := constraint.doubts_of_uniqueness()):
+            doubts += uncovered
             continue
         if model.slice_weights:
             turns = _turns(allowed, *_absorbed(model, np.asarray(model.R, float) * sizes, None), tol)

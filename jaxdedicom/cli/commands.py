@@ -1,6 +1,5 @@
 """What ``fit`` and ``rank`` do."""
 
-import importlib.util
 import math
 from argparse import Namespace
 from collections.abc import Callable
@@ -12,14 +11,14 @@ import jaxdedicom as jd
 from jaxdedicom.cli import report
 from jaxdedicom.cli.console import Console, Exit, explain
 from jaxdedicom.cli.folder import Folder
-from jaxdedicom.cli.inputs import family_of, fitter_options, input_files, read
+from jaxdedicom.cli.inputs import fitter_options, input_files, read, spec_of
 from jaxdedicom.cli.results import Results
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.messages import Message
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.stages import progress_line
-from jaxdedicom.fitting.waiting import watched, working
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.progress import watched, working
 
 _LARGE = 10**6
 """Cells from which a fit runs in stages. An entry of a sparse table costs about as much as ten cells."""
@@ -130,15 +129,14 @@ def _rank(
     folder: Folder | None,
     console: Console,
 ) -> Exit:
-    step = 2 if family_of(arguments).even_rank else 1
+    step = 2 if spec_of(arguments).even_rank else 1
     highest = max(min(_HIGHEST_RANK, shape_of(table.values)[-1] - 1), step)
     ranks = arguments.ranks or range(step, highest + 1, step)
     if arguments.n_folds is not None:
         options["n_folds"] = arguments.n_folds
     shown = (watched() or _is_large(table)) if arguments.progress is None else arguments.progress
-    bars = shown and importlib.util.find_spec("tqdm") is not None
-    with console.working("Cross-validating", shown and not bars):
-        selection = jd.select_rank(getattr(jd, arguments.model), table, ranks, progress=bars, **options)
+    with console.working("Cross-validating", shown):
+        selection = jd.select_rank(getattr(jd, arguments.model), table, ranks, progress=shown, **options)
     status = jd.Status(selection.status[list(selection.ranks).index(selection.rank)])
     text = "\n".join([*notes, "", report.reworded(selection, selection.advice)])
     if folder is not None:

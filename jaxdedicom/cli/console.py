@@ -8,7 +8,7 @@ from typing import TextIO
 
 from jaxdedicom.cli.wording import with_flags
 from jaxdedicom.data.messages import message_of
-from jaxdedicom.fitting.waiting import erase_line, watched, working
+from jaxdedicom.runtime.progress import erase_line, watched, working
 
 
 class Exit(IntEnum):

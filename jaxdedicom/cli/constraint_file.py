@@ -1,11 +1,11 @@
 """Reading the file of a constraint: one row for each object, with its label and then numbers."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from jaxdedicom.data.warn import warn
 from jaxdedicom.io.formats.sheets import is_workbook, read_sheet
 from jaxdedicom.io.reading import Reading, Row, fault, quote, quote_all
 from jaxdedicom.io.text.delimited import check_widths, split_rows
@@ -27,7 +27,7 @@ def read_constraint(path: str, labels: Sequence[str], reading: Reading, *, patte
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     for sentence in reading.warnings:
-        warnings.warn(f"{path}: {sentence}", stacklevel=2)
+        warn(f"{path}: {sentence}")
     return values
 
 

@@ -15,8 +15,8 @@ from jaxdedicom.cli.console import Console, explain
 from jaxdedicom.cli.report import selection_columns
 from jaxdedicom.cli.results import Figure, Results
 from jaxdedicom.data.atomic_files import replacing
-from jaxdedicom.data.grids import Grid
 from jaxdedicom.report.page import picture
+from jaxdedicom.results.grid import Grid
 
 _OF_A_FIT = re.compile(
     r"fit\.npz|summary\.txt|report\.html"

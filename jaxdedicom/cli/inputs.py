@@ -16,12 +16,12 @@ from jaxdedicom.core.description import Part
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.messages import message_of
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.family import Family
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.io.reading import Reading, plural
 from jaxdedicom.io.text.names import ROLES
 from jaxdedicom.losses.counts import NegativeBinomial
 from jaxdedicom.losses.measurements import Huber
-from jaxdedicom.models.catalog import FAMILIES
+from jaxdedicom.models.catalog import SPECS
 
 _READING = ("layout", "header", "match", "totals", "missing", "decimal", "delimiter", "encoding", "sheet", "sparse")
 _LOSSES = {"negative_binomial": NegativeBinomial, "huber": Huber}
@@ -30,9 +30,9 @@ _NAMED_STARTS = ("auto", "symmetric", "squares", "random")
 _LARGE_FILE = 50_000_000
 
 
-def family_of(arguments: Namespace) -> type[Family]:
+def spec_of(arguments: Namespace) -> type[ModelSpec]:
     """Return what describes the chosen model."""
-    return next(family for family in FAMILIES.values() if family.name == arguments.model)
+    return next(spec for spec in SPECS.values() if spec.name == arguments.model)
 
 
 def input_files(arguments: Namespace) -> list[str]:
@@ -63,12 +63,12 @@ def read(arguments: Namespace, console: Console) -> tuple[Table, list[str]]:
             f"Check how the file was understood: {' '.join(notes)}"
         )
     shape = shape_of(table.values)
-    if len(shape) > family_of(arguments).model.table_ndim():
+    if len(shape) > spec_of(arguments).model.table_ndim():
         raise ValueError(
             f"{arguments.file} holds {plural(shape[0], 'slice')}, but {arguments.model} fits one table. "
             "Use --model rescal or --model dedicom3, or add up the slices of an edge list with --no-slice."
         )
-    if len(shape) < family_of(arguments).model.table_ndim():
+    if len(shape) < spec_of(arguments).model.table_ndim():
         raise ValueError(
             f"{arguments.file} holds one table, but {arguments.model} fits a stack of them. "
             "Use --model dedicom, or name an edge list's column of slices with --slice."
@@ -119,7 +119,7 @@ def _constraint(arguments: Namespace, table: Table) -> Any:
 def fitter_options(arguments: Namespace, table: Table) -> dict[str, Any]:
     """Return the options that the flags set; the fitter's own defaults hold for the rest."""
     options = {name: getattr(arguments, name) for name in _FITTING} | {"constraint": _constraint(arguments, table)}
-    if family_of(arguments).model.part is Part.SYMMETRIC:
+    if spec_of(arguments).model.part is Part.SYMMETRIC:
         del options["diagonal"]  # It never fits the diagonal.
     reading: dict[str, Any] = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
     for name in ("weights", "offset"):

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxdedicom.cli.wording import with_flags
-from jaxdedicom.core.shares import Shares
+from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.core.status import Status
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.notices import spare_notice
-from jaxdedicom.fitting.parameters import infinite_where_pinned
-from jaxdedicom.fitting.remedies import explained_status
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.notices import spare_notice
+from jaxdedicom.results.parameters import infinite_where_pinned
+from jaxdedicom.results.remedies import explained_status
 
 
 def reworded(result: Any, message: str) -> str:

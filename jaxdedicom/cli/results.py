@@ -13,14 +13,14 @@ import jaxdedicom as jd
 from jaxdedicom.analysis.residuals import Comparison
 from jaxdedicom.cli.report import reworded_summary
 from jaxdedicom.cli.wording import with_flags
-from jaxdedicom.data.grids import Grid, grid_of, paragraphs
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.parameters import parameter_grids, per_object
-from jaxdedicom.fitting.summary import headline, parameters_html
 from jaxdedicom.inference.reports import intervals_html
 from jaxdedicom.plot.points import LEAST_REPLICATES
 from jaxdedicom.report.frames import cell_grids, largest_residuals, object_grid
 from jaxdedicom.report.page import page, verbatim
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.grid import Grid, grid_of, paragraphs
+from jaxdedicom.results.parameters import parameter_grids, per_object
+from jaxdedicom.results.summary import headline, parameters_html
 
 _MOST_CELLS = 500**2
 """A larger table gets only its largest residuals."""

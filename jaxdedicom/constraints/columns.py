@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.constraints.subspace import basis_valid, checked_basis, in_table_order, labelled, orthonormal
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.messages import listing
-from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.operators import Operator
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import eigh, eps, lead, lengths, mm, qr, swap, total
+from jaxdedicom.linalg.small import add_axes, eigh, eps, lengths, mm, qr, sum_slices, swap
 from jaxdedicom.linalg.spectral import sketch
 
 _STATIC = {"static": True}
@@ -72,7 +73,7 @@ class ByColumn(FixedAxes):
         def one(column: Array) -> Array:
             V = self.within(column, basis)
             V = V if view.basis is None else orthonormal(V)
-            small = total(table.core(*[lead(V, len(table.shape))] * 2))
+            small = sum_slices(table.core(*[add_axes(V, len(table.shape))] * 2))
             values, vectors = jnp.linalg.eigh(small + small.T)
             return mm(V, vectors[:, jnp.argsort(-jnp.abs(values))[repeats[column]], None])[:, 0]
 
@@ -116,6 +117,7 @@ class ColumnSubspaces(ByColumn):
     bases: Any
     labels: tuple[Labels | None, ...] | None = field(default=None, metadata=_STATIC)
     separable: ClassVar[bool] = False
+    kept_by: ClassVar[frozenset[UpdateKind]] = ByColumn.kept_by - {UpdateKind.ROWS}
 
     def __post_init__(self) -> None:
         if isinstance(self.bases, (list, tuple)) or getattr(self.bases, "ndim", 0) == 3:

@@ -6,17 +6,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint, independent
-from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.core.description import Freedom, UpdateKind
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.small import lengths
 
 
 class FixedAxes(Constraint):
     """A constraint under which the columns of A may be rescaled but not freely mixed."""
 
-    rotatable: ClassVar[bool] = False
+    kept_by: ClassVar[frozenset[UpdateKind]] = Constraint.kept_by - {UpdateKind.BASIS}
 
     def require_rotatable(self, complaint: str) -> None:
         raise ValueError(complaint.format(type(self).__name__))
+
+    def freedom_left(self, freedom: Freedom) -> Freedom:
+        if freedom.only_span_matters:
+            return Freedom.SCALING
+        return Freedom.PLANES if freedom is Freedom.UNITARY else freedom
+
+    def easiest_form(self, model: Any) -> Any:
+        return model
 
     def start_from(self, A: Array, adapt: Any) -> Array:
         return self.project(independent(jnp.where(adapt, self.adapt(A), self.project(A)), self))
@@ -24,7 +33,7 @@ class FixedAxes(Constraint):
     def standardized(self, A: Array) -> Array:
         return A / lengths(A)
 
-    def canonical(self, model: Any, extent: Extent = UNPADDED) -> Any:
+    def canonical(self, model: Any, true_sizes: TrueSizes = UNPADDED) -> Any:
         return model.on_fixed_axes(self)
 
     def mixing(self, A: Array) -> Array:

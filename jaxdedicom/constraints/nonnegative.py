@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.linalg.solve import projected_least_squares
@@ -27,8 +28,15 @@ class Nonnegative(FixedAxes):
     True
     """
 
-    bounded: ClassVar[bool] = True
+    kept_by: ClassVar[frozenset[UpdateKind]] = frozenset()
+    least_starts: ClassVar[int] = 96
     lowest: ClassVar[float] = 0.0
+
+    def require_equations(self, complaint: str) -> None:
+        raise ValueError(complaint)
+
+    def doubts_of_uniqueness(self) -> tuple[str, ...]:
+        return ("The conditions cover subspaces and zero patterns, not Nonnegative.",)
 
     def on_others(self) -> Constraint:
         return self
@@ -43,7 +51,10 @@ class Nonnegative(FixedAxes):
         return x > newton_step()
 
     def along_face(self, x: Array, change: Array) -> Array:
-        return jnp.where(x > eps(x) ** 0.6 * x.max(), change, 0)
+        return jnp.where(self.face(x), change, 0)
+
+    def face(self, x: Array) -> Array:
+        return x > eps(x) ** 0.6 * x.max()
 
     def followable(self, pull: Array, room: Array) -> Array:
         return jnp.minimum(pull, room)

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.data.conversion import numbers
 from jaxdedicom.data.labels import distinct, is_range_index, positions
-from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps, lengths, mm
@@ -90,6 +91,7 @@ class Subspace(Constraint):
     G: Any
     labels: Labels | None = field(default=None, metadata={"static": True})
     separable: ClassVar[bool] = False
+    kept_by: ClassVar[frozenset[UpdateKind]] = Constraint.kept_by - {UpdateKind.ROWS}
 
     def __post_init__(self) -> None:
         G, labels = labelled(self.G)

@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.data.table import Labels
+from jaxdedicom.core.description import Freedom, UpdateKind
+from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.operators import Operator
-from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import diagonal, gram, qr, whiten
 
@@ -20,14 +21,13 @@ from jaxdedicom.linalg.small import diagonal, gram, qr, whiten
 class Constraint:
     """No constraint; the base of all the others.
 
-    A constraint owns its projection, its tangent, its starts and the changes of axes that it allows. The facts
-    below are mainly for a method to say which constraints its algorithm keeps.
+    A constraint owns its projection, its tangent, its starts and the changes of axes that it allows.
     """
 
-    rotatable: ClassVar[bool] = True
-    """Whether A T meets the constraint whenever A does."""
-    bounded: ClassVar[bool] = False
-    """Whether it is an inequality."""
+    kept_by: ClassVar[frozenset[UpdateKind]] = frozenset(UpdateKind)
+    """The updates after which it still holds, by which a method says whether it takes the constraint."""
+    least_starts: ClassVar[int] = 1
+    """The default number of starts that its own local optima call for."""
     separable: ClassVar[bool] = True
     """Whether each row of A is constrained on its own."""
     interchangeable: ClassVar[bool] = True
@@ -57,6 +57,21 @@ class Constraint:
     def require_rotatable(self, complaint: str) -> None:
         """Raise where mixing the columns of A would break the constraint, whose name fills the {} of `complaint`."""
 
+    def require_equations(self, complaint: str) -> None:
+        """Raise `complaint` for an inequality."""
+
+    def doubts_of_uniqueness(self) -> tuple[str, ...]:
+        """Say why the conditions for unique loadings do not cover this constraint, if they do not."""
+        return ()
+
+    def freedom_left(self, freedom: Freedom) -> Freedom:
+        """Return what remains of a model's freedom under this constraint."""
+        return freedom
+
+    def easiest_form(self, model: Any) -> Any:
+        """Return a model in the parameters that are easiest to optimise under this constraint."""
+        return model.with_mixed_axes()
+
     def on_others(self) -> "Constraint":
         """Return what this constraint on the loadings asks of the model's other parameters."""
         return FREE
@@ -80,6 +95,10 @@ class Constraint:
     def along_face(self, x: Array, change: Array) -> Array:
         """Return the part of a change that meets the constraint both forwards and backwards from x."""
         return self.tangent(change)
+
+    def face(self, x: Array) -> Array | None:
+        """Return the entries that `along_face` lets move; None without bounds."""
+        return None
 
     def followable(self, pull: Array, room: Array) -> Array:
         """Return the part of a downward pull that can be followed, where `room` measures the way to zero."""
@@ -113,9 +132,9 @@ class Constraint:
         """Return the best-conditioned loadings that the allowed changes of axes reach."""
         return qr(A)[0]
 
-    def canonical(self, model: Any, extent: Extent = UNPADDED) -> Any:
+    def canonical(self, model: Any, true_sizes: TrueSizes = UNPADDED) -> Any:
         """Return a model on the axes that are reported under this constraint."""
-        return model.on_principal_axes(extent)
+        return model.on_principal_axes(true_sizes)
 
     def order(self, strength: Array) -> Array:
         """Return the order in which dimensions of these strengths are reported."""
@@ -153,8 +172,8 @@ class Constraint:
 FREE = Constraint()
 
 
-def independent(A: Array, constraint: Constraint, extent: Extent = UNPADDED) -> Array:
+def independent(A: Array, constraint: Constraint, true_sizes: TrueSizes = UNPADDED) -> Array:
     """Replace zero and dependent columns, from which no method could reach its full rank."""
     A = A / jnp.maximum(jnp.abs(A).max(0, keepdims=True), jnp.finfo(A.dtype).tiny)
-    spare = constraint.project(extent.zeroed(extent.scatter(A.shape, A.dtype, 1)))
+    spare = constraint.project(true_sizes.zeroed(true_sizes.hashed_uniform(A.shape, A.dtype, 1)))
     return jnp.where(diagonal(whiten(gram(A)))[None, :] == 0, spare, A)

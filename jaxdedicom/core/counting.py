@@ -11,18 +11,19 @@ from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES,
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, ROWS, margin
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import eps, lengths
 
 
 def observations(problem: Problem, part: Part) -> tuple[Array, Any]:
     """Return the number of observed cells and the sum of their log weights. Mirrored cells count as one."""
-    if problem.tally is None:
-        n = jnp.asarray(problem.table.shape[-1] if problem.extent.objects is None else problem.extent.objects)
+    if problem.weight_sums is None:
+        n = jnp.asarray(problem.table.shape[-1] if problem.true_sizes.objects is None else problem.true_sizes.objects)
         n = n.astype(problem.total.dtype)
-        counts = math.prod(problem.table.shape[:-2]) * jnp.stack([n * (n - 1), n * (not problem.hollow)])
+        counts = math.prod(problem.table.shape[:-2]) * jnp.stack([n * (n - 1), n * (not problem.skip_diagonal)])
         logs = jnp.zeros_like(counts)
     else:
-        counts, logs = problem.tally.counts, problem.tally.log_weights
+        counts, logs = problem.weight_sums.counts, problem.weight_sums.log_weights
     return (counts.sum(), logs.sum()) if part is Part.WHOLE else (counts[0] / 2, logs[0] / 2)
 
 
@@ -39,7 +40,9 @@ def shiftable(problem: Problem, model: Model, kinds: Any) -> dict[str, Array]:
 def _turns(freedom: Freedom, constraint: Constraint, A: Array, rank: Any) -> Any:
     """Count the independent changes of the loadings that their freedom and constraint leave open."""
     if not freedom.paired:
-        mixings = rank**2 if constraint.rotatable else constraint.mixing(A / lengths(A)).sum()
+        mixings = without_padding(
+            without_padding(constraint.mixing(A / lengths(A)).astype(A.dtype), rank), rank, 0
+        ).sum()
         return {Freedom.NONE: 0, Freedom.SCALING: rank}.get(freedom, mixings)
     planes, mixing = rank // 2, constraint.mixing(A / lengths(A))[: rank // 2 * 2 : 2, : rank // 2 * 2 : 2]
     pairs = ((mixing & mixing.T).sum() - planes) / 2
@@ -48,8 +51,8 @@ def _turns(freedom: Freedom, constraint: Constraint, A: Array, rank: Any) -> Any
 
 def term_parameters(problem: Problem, model: Model) -> Any:
     """Count the parameters of U M V' that a table in general position identifies."""
-    observed, rank = problem.observed(), problem.extent.dimensions
-    n = problem.extent.count(model.A) if observed is None else observed.sum()
+    observed, rank = problem.observed(), problem.true_sizes.dimensions
+    n = problem.true_sizes.count(model.A) if observed is None else observed.sum()
     rank = model.A.shape[1] if rank is None else rank
     sizes = {OBJECTS: n, DIMENSIONS: rank, BIMENSIONS: rank // 2, SLICES: problem.table.shape[0]}
     others = model.estimated().keys() & model.parameters().keys() - set(model.loadings)
@@ -65,7 +68,7 @@ def term_parameters(problem: Problem, model: Model) -> Any:
 def known_parameters(problem: Problem) -> Any:
     """Count the effects that have an observed cell, less the constant that rows and columns share, and the β."""
     known = problem.known
-    rows, columns = problem.tally.weights  # type: ignore[union-attr]
+    rows, columns = problem.weight_sums.weights  # type: ignore[union-attr]
     seen = {kind: margin(columns if kind == COLUMNS else rows, kind) > 0 for kind in known.kinds}
     shared = seen[ROWS].any(-2).sum() if len(seen) > 1 else 0
     return sum(x.sum() for x in seen.values()) - shared + len(known.covariates)

@@ -1,6 +1,6 @@
 """The terms in which a model describes itself: the axes of its parameters, and its freedom."""
 
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 
 OBJECTS, DIMENSIONS, BIMENSIONS, SLICES = "objects", "dimensions", "bimensions", "slices"
 ParameterAxes = dict[str, tuple[str, ...]]
@@ -55,3 +55,16 @@ class Part(StrEnum):
     SKEW = "skew"
     SYMMETRIC = "symmetric"
     """The cells off the diagonal of a symmetric table."""
+
+
+class UpdateKind(Enum):
+    """The ways in which a method or a closed form can change the parameters."""
+
+    BASIS = auto()
+    """All loadings at once, to any basis of a new subspace."""
+    COLUMNS = auto()
+    """One column at a time, to its least-squares value in that column's subspace."""
+    ROWS = auto()
+    """One row at a time, to its least-squares value in the free entries."""
+    REGRESSION = auto()
+    """The linear parameters, to their least-squares values."""

@@ -66,7 +66,7 @@ def drift(problem: Problem, model: Model) -> Array:
         return jnp.asarray(measure, problem.total.dtype)
     if not problem.complete:
         seen = model.problem_for_factors(problem)
-        expected = seen.energy if seen.tally is None else seen.energy / seen.tally.observed
+        expected = seen.energy if seen.weight_sums is None else seen.energy / seen.weight_sums.observed
         holes = divide(fitted_squares(*model.real_factors(problem)), runaway(problem.total) * expected)
         measure = jnp.maximum(measure, jnp.where(problem.ridge > 0, 0, holes))
     terms = problem.constraint.cancelling(*model.real_factors(problem))

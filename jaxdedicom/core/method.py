@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.model import DedicomModel, Model
-from jaxdedicom.core.normal import evaluate
-from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import regressed
+from jaxdedicom.core.squares.normal import evaluate
+from jaxdedicom.core.squares.regression import regressed
+from jaxdedicom.runtime.ownership import is_ours
 
 
 class State(NamedTuple):

@@ -13,9 +13,9 @@ from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, SLICES,
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS, refuse_dense
-from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import eps, gram, lead, lengths, mm, signs, swap, total, whiten
+from jaxdedicom.linalg.small import add_axes, eps, gram, lengths, mm, signs, sum_slices, swap, whiten
 
 
 def runaway(like: Array) -> float:
@@ -150,7 +150,7 @@ class Model:
 
     def orthonormal(self, problem: Problem) -> bool:
         """Tell whether `renormalized` leaves the loadings orthonormal."""
-        return self.freedom.only_span_matters and problem.strictest.rotatable
+        return problem.strictest.freedom_left(self.freedom).only_span_matters
 
     # What the methods ask.
 
@@ -204,7 +204,7 @@ class Model:
         """Return a model whose loadings only suggest a subspace, with those in the form that the steps expect."""
         if not self.orthonormal(problem):
             return self.renormalized(problem)
-        return self.replace(**{name: problem.extent.qr(getattr(self, name))[0] for name in self.loadings})
+        return self.replace(**{name: problem.true_sizes.qr(getattr(self, name))[0] for name in self.loadings})
 
     def as_warm_start(self, problem: Problem) -> "Model":
         """Return an earlier fit's model in the form that the steps expect."""
@@ -212,6 +212,10 @@ class Model:
 
     def easiest_form(self, problem: Problem) -> "Model":
         """Return the same model in the parameters that are easiest to optimise."""
+        return problem.strictest.easiest_form(self)
+
+    def with_mixed_axes(self) -> "Model":
+        """Return the easiest form where no constraint fixes the axes."""
         return self
 
     def with_others_updated(self, problem: Problem) -> Self:
@@ -222,19 +226,19 @@ class Model:
 
     def canonical(self, problem: Problem) -> "Model":
         """Return the documented form under the problem's constraints."""
-        return problem.strictest.canonical(self, problem.extent)
+        return problem.strictest.canonical(self, problem.true_sizes)
 
-    def on_principal_axes(self, extent: Extent = UNPADDED) -> "Model":
+    def on_principal_axes(self, true_sizes: TrueSizes = UNPADDED) -> "Model":
         """Return the documented form where no constraint fixes the axes."""
         if not self.freedom.only_span_matters:
             return self.on_fixed_axes(FREE)
-        A, T = extent.qr(self.A)
+        A, T = true_sizes.qr(self.A)
         R = mm(T, self.reported()["R"], T.T)
-        strength = total(mm(R, swap(R)) + gram(R))
+        strength = sum_slices(mm(R, swap(R)) + gram(R))
         # A skew table's axes come in tied pairs; the order of the objects then decides.
-        ramp = (1 - jnp.arange(len(A), dtype=A.dtype)[:, None] / jnp.maximum(extent.count(A) - 1, 1)) ** 2
+        ramp = (1 - jnp.arange(len(A), dtype=A.dtype)[:, None] / jnp.maximum(true_sizes.count(A) - 1, 1)) ** 2
         nudge = eps(A) ** (2 / 3) / 2 * mm(strength, mm(A.T, ramp * A))
-        Q = extent.eigh(strength + nudge + nudge.T)[1]
+        Q = true_sizes.eigh(strength + nudge + nudge.T)[1]
         A = mm(A, Q)
         sign = signs(A)
         return self.replace(A=A * sign, R=mm((Q * sign).T, R, Q * sign))
@@ -244,8 +248,8 @@ class Model:
         if not self.freedom.lengths_free:
             return self
         size, R = lengths(self.A) * signs(self.A), self.reported()["R"]
-        R = R * lead(size.T * size, R.ndim)
-        order = constraint.order(total((R * R).sum(-1) + (R * R).sum(-2), 1))
+        R = R * add_axes(size.T * size, R.ndim)
+        order = constraint.order(sum_slices((R * R).sum(-1) + (R * R).sum(-2), 1))
         return self.replace(A=self.A / size, R=R).reordered(DIMENSIONS, order)
 
 
@@ -279,5 +283,5 @@ class DedicomModel(SharedLoadings):
     def as_warm_start(self, problem: Problem) -> Model:
         if not self.orthonormal(problem):
             return Model.on_fixed_axes(self, problem.constraint)
-        A, T = problem.extent.qr(self.A)
+        A, T = problem.true_sizes.qr(self.A)
         return self.replace(A=A, R=mm(T, self.R, T.T))

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.curvature import fitted_squares
-from jaxdedicom.core.extended import Extended
+from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block, rows_from
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import on_diagonal, sum_of_squares
-from jaxdedicom.linalg.small import eps, lead, mm, swap
+from jaxdedicom.linalg.small import add_axes, eps, mm, swap
 from jaxdedicom.linalg.triples import diagonal_slopes
 
 _COLUMNS = 64
@@ -26,9 +26,9 @@ def _by_columns(problem: Problem, UM: Array, V: Array) -> Array:
     def squares(first: Array) -> Array:
         start = jnp.minimum(first, n - width)
         fitted, column = mm(UM, swap(rows_from(V, start, width))), start + jnp.arange(width)[None, :]
-        counted = (column >= first) & ((jnp.arange(n)[:, None] != column) | (not problem.hollow))
+        counted = (column >= first) & ((jnp.arange(n)[:, None] != column) | (not problem.skip_diagonal))
         residuals = problem.table.columns(start, width, UM.dtype) - fitted
-        return sum_of_squares(jnp.where(lead(counted, residuals.ndim), residuals, 0))
+        return sum_of_squares(jnp.where(add_axes(counted, residuals.ndim), residuals, 0))
 
     return lax.map(squares, jnp.arange(0, n, width)).sum()
 
@@ -40,7 +40,7 @@ def misfit(problem: Problem, U: Array, M: Array, V: Array, by_cells: bool = Fals
     `by_cells` asks for the slower way.
     """
     UM, outside = mm(U, M), 0 if problem.outside is None else problem.outside
-    if problem.tally is not None:
+    if problem.weight_sums is not None:
 
         def visit(block: Block) -> tuple[None, Array]:
             return None, (block.W * (block.X - mm(block.rows(UM), swap(V))) ** 2).sum()
@@ -48,14 +48,14 @@ def misfit(problem: Problem, U: Array, M: Array, V: Array, by_cells: bool = Fals
         return problem.weighted_table.sweep(visit)[1]
     if problem.explicit:
         squares = (problem.X - mm(UM, swap(V))) ** 2
-        return (jnp.where(on_diagonal(squares), 0, squares) if problem.hollow else squares).sum() + outside
+        return (jnp.where(on_diagonal(squares), 0, squares) if problem.skip_diagonal else squares).sum() + outside
     if by_cells and problem.table.gives_columns:
         return _by_columns(problem, UM, V) + outside
     if problem.table.by_entries:
         expanded = problem.total - 2 * (M * problem.table.core(U, V)).sum() + fitted_squares(U, M, V)
-        return expanded - diagonal_slopes(U[0], M, V[0])[0] if problem.hollow else expanded
+        return expanded - diagonal_slopes(U[0], M, V[0])[0] if problem.skip_diagonal else expanded
     expanded = problem.total - 2 * (UM * problem.table.times(V)).sum() + fitted_squares(U, M, V)
-    return expanded - ((UM * V).sum(-1) ** 2).sum() if problem.hollow else expanded
+    return expanded - ((UM * V).sum(-1) ** 2).sum() if problem.skip_diagonal else expanded
 
 
 def observed_cells(problem: Problem, block: Block) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ def deviance(problem: Problem, model: Any) -> Array:
 
 def penalty(problem: Problem, model: Any) -> Any:
     """Return what the ridge multiplies."""
-    model = model.term if isinstance(model, Extended) else model
+    model = model.term if isinstance(model, GlmParameters) else model
     if model is None:
         return 0
     return fitted_squares(*model.real_factors(problem)) + model.extra_penalty(problem)

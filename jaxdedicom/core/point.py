@@ -10,10 +10,10 @@ from jax import Array
 from jaxdedicom.core.curvature import Metric, as_rows
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import metric_inverse
 from jaxdedicom.core.row_grams import ROWWISE_LIMIT, row_outers
-from jaxdedicom.core.stationarity import damped, metric_diagonal
-from jaxdedicom.linalg.small import diagonal, divide, inverse, lead, rowwise
+from jaxdedicom.core.squares.regression import metric_inverse
+from jaxdedicom.core.squares.stationarity import damped, metric_diagonal
+from jaxdedicom.linalg.small import add_axes, diagonal, divide, inverse, rowwise
 
 
 class Point(NamedTuple):
@@ -44,7 +44,7 @@ def off_bound(problem: Problem, point: Point) -> dict[str, Any] | None:
         g = point.gradient[name]
         if name in point.metric:
             return divide(g, metric_diagonal(point.metric[name], g.ndim))
-        return divide(as_rows(g), lead(diagonal(point.curvature[name]), 2)).reshape(g.shape)
+        return divide(as_rows(g), add_axes(diagonal(point.curvature[name]), 2)).reshape(g.shape)
 
     parameters = point.model.parameters().items()
     free = {k: point.model.constraint_on(problem, k).movable(x, partial(newton_step, k)) for k, x in parameters}
@@ -66,7 +66,7 @@ def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free:
             continue
         H = damped(point.curvature[name])
         if mask is not None and mask.ndim == 2 and mask.size * H.shape[-1] <= ROWWISE_LIMIT:
-            H = jnp.where(row_outers(mask), lead(H, 3), 0)
+            H = jnp.where(row_outers(mask), add_axes(H, 3), 0)
         inverses[name] = inverse(H)
     solve = metric_inverse({k: m for k, m in point.metric.items() if k in names})
 
@@ -88,9 +88,8 @@ def along_faces(problem: Problem, model: Model, changes: dict[str, Array]) -> di
 
 def face_preconditioner(problem: Problem, point: Point) -> Any:
     """Return the `preconditioner` of all the parameters, for the changes that `along_faces` keeps."""
-    model, free = point.model, None
-    if problem.constraint.bounded:
-        ones = jax.tree.map(jnp.ones_like, model.parameters())
-        free = {name: x != 0 for name, x in along_faces(problem, model, ones).items()}
+    model = point.model
+    faces = {name: model.constraint_on(problem, name).face(x) for name, x in model.parameters().items()}
+    free = faces if jax.tree.leaves(faces) else None
     rowwise = preconditioner(problem, point, tuple(model.parameters()), free)
     return lambda gradient: along_faces(problem, model, rowwise(along_faces(problem, model, gradient)))

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import lead
+from jaxdedicom.linalg.small import add_axes
 
 ROWS, COLUMNS, CONSTANT = "rows", "columns", "constant"
 EFFECTS = {"none": (), CONSTANT: (CONSTANT,), ROWS: (ROWS,), COLUMNS: (COLUMNS,), "both": (ROWS, COLUMNS)}
@@ -62,7 +62,7 @@ class Predictors:
     @staticmethod
     def observed(block: Block, Z: Array) -> Array:
         """Return a block's part of a covariate or the offset, which may hold anything in an unobserved cell."""
-        return jnp.where(block.W > 0, lead(block.rows(Z), block.X.ndim), 0)
+        return jnp.where(block.W > 0, add_axes(block.rows(Z), block.X.ndim), 0)
 
     def centred(self, block: Block) -> list[Array]:
         """Return a block's part of each covariate, less its centre."""

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
-from jaxdedicom.data.storage.weighted import Block, OneBlock, Tally, WeightedTable
+from jaxdedicom.data.storage.weighted import Block, OneBlock, WeightedTable, WeightSums
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.linalg.operators import (
     SMALL,
@@ -18,9 +19,9 @@ from jaxdedicom.linalg.operators import (
     Stack,
     on_diagonal,
 )
-from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import mm, row_dots, swap, total
+from jaxdedicom.linalg.small import mm, row_dots, sum_slices, swap
 
 
 @pytree
@@ -43,11 +44,15 @@ class Problem:
     total: Array
     ridge: Array
     constraints: tuple[Constraint, ...] = (FREE,)
-    hollow: bool = field(default=False, metadata={"static": True})
-    tally: Tally | None = None  # Where there are weights.
-    extent: Extent = UNPADDED
-    outside: Array | None = None  # In a reduced problem, the part of `total` that the subspace leaves out.
-    predictors: Predictors | None = None  # With them, `total` is only the scale of the objective.
+    skip_diagonal: bool = field(default=False, metadata={"static": True})
+    weight_sums: WeightSums | None = None  # Where there are weights.
+    true_sizes: TrueSizes = UNPADDED
+    outside: Array | None = None  # In a reduced problem, the part of `sum_slices` that the subspace leaves out.
+    predictors: Predictors | None = None  # With them, `sum_slices` is only the scale of the objective.
+
+    @property
+    def hollow(self) -> bool:
+        return self.skip_diagonal
 
     @property
     def X(self) -> Array:
@@ -64,7 +69,7 @@ class Problem:
         if self.weights is not None:
             return self.weights
         ones = jnp.ones(self.table.shape, self.total.dtype)
-        return jnp.where(on_diagonal(ones), 0, ones) if self.hollow else ones
+        return jnp.where(on_diagonal(ones), 0, ones) if self.skip_diagonal else ones
 
     @property
     def weighted_table(self) -> WeightedTable:
@@ -85,29 +90,31 @@ class Problem:
     @property
     def strictest(self) -> Constraint:
         """The constraint that leaves the axes the least freedom."""
-        return min(self.constraints, key=lambda constraint: constraint.rotatable)
+        return min(self.constraints, key=lambda constraint: UpdateKind.BASIS in constraint.kept_by)
 
     @property
     def complete(self) -> bool:
         """Whether all cells count equally."""
-        return self.tally is None and not self.hollow
+        return self.weight_sums is None and not self.skip_diagonal
 
     @property
     def explicit(self) -> bool:
         """Whether the loss is summed cell by cell."""
-        return self.tally is not None or (isinstance(self.table, (Dense, Stack)) and self.table.shape[-1] <= SMALL)
+        return self.weight_sums is not None or (
+            isinstance(self.table, (Dense, Stack)) and self.table.shape[-1] <= SMALL
+        )
 
     @property
     def energy(self) -> Array:
         """Σx² over the observed cells, whatever their weights."""
-        return self.total if self.tally is None else self.tally.energy
+        return self.total if self.weight_sums is None else self.weight_sums.energy
 
     def observed(self) -> Array | None:
         """Return, shaped (n, 1), which objects have an observed cell; None where all do."""
-        if self.tally is None:
+        if self.weight_sums is None:
             return None
-        rows, columns = self.tally.weights
-        return total(rows + swap(columns)) > 0
+        rows, columns = self.weight_sums.weights
+        return sum_slices(rows + swap(columns)) > 0
 
     def reduced(self, table: Array) -> "Problem":
         """Return the same complete problem on a subspace, where its table is `table`."""
@@ -116,7 +123,7 @@ class Problem:
     def rescaled(self, rows: Array, columns: Array) -> "Problem":
         """Return the problem with each row and column of the table multiplied by a factor."""
         X = rows[:, None] * self.X * columns[None, :]
-        return pose(Whole(X, self.weights, hollow=self.hollow), self.ridge, self.constraints)[0]
+        return scale_problem(Whole(X, self.weights, skip_diagonal=self.skip_diagonal), self.ridge, self.constraints)[0]
 
     def imputed(self, U: Array, M: Array, V: Array) -> "Problem":
         """Return the complete problem that majorises this one at the reconstruction U M V' (Kiers, 1997).
@@ -126,7 +133,7 @@ class Problem:
         if self.complete:
             return self
         if not isinstance(self.table, WeightedTable):
-            return replace(self, table=Filled(self.table, row_dots(mm(U, M), V)), hollow=False)
+            return replace(self, table=Filled(self.table, row_dots(mm(U, M), V)), skip_diagonal=False)
         heaviest = self.table.heaviest()
 
         def filled(block: Block) -> Array:
@@ -136,22 +143,22 @@ class Problem:
         return Problem(self.table.mapped(filled), self.energy, self.ridge / heaviest, self.constraints)
 
 
-def pose(
+def scale_problem(
     storage: Storage,
     ridge: Array,
     constraints: tuple[Constraint, ...] = (FREE,),
     *,
     normalise: bool = False,
-    extent: Extent = UNPADDED,
+    true_sizes: TrueSizes = UNPADDED,
 ) -> tuple[Problem, Array, Array]:
     """Build a problem from a stored table; also return the units of its cells and of its weights.
 
     Fitters normalise, so that no power of the data's scale can overflow and no tolerance depends on it.
     """
     table, squares, unit, weight = storage.scaled(normalise)
-    unit, weight, tally = jnp.asarray(unit, storage.dtype), jnp.asarray(weight, storage.dtype), None
+    unit, weight, weight_sums = jnp.asarray(unit, storage.dtype), jnp.asarray(weight, storage.dtype), None
     if isinstance(table, WeightedTable):
-        squares, tally = table.tallied(extent)
+        squares, weight_sums = table.weight_totals(true_sizes)
     assert squares is not None
-    hollow = not (storage.complete or storage.weighted)
-    return Problem(table, squares, ridge / weight, constraints, hollow, tally, extent), unit, weight
+    skip_diagonal = not (storage.complete or storage.weighted)
+    return Problem(table, squares, ridge / weight, constraints, skip_diagonal, weight_sums, true_sizes), unit, weight

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import SMALL, Dense
-from jaxdedicom.linalg.small import cross, gram, mm, row_dots, rowwise, summed, swap, total
+from jaxdedicom.linalg.small import cross, gram, mm, row_dots, rowwise, sum_slices, summed, swap
 from jaxdedicom.linalg.triples import diagonal_slopes
 
 ROWWISE_LIMIT = 2**22
@@ -36,7 +36,10 @@ class RowGrams(NamedTuple):
         """Build them from V, G = V'V, which is the identity if `unit`, and any weighted sums of `row_pairs(V)`."""
         if sums is None:
             return cls(
-                (1 + problem.ridge) * (1 if unit else G), V if problem.hollow else None, None, problem.table.by_entries
+                (1 + problem.ridge) * (1 if unit else G),
+                V if problem.skip_diagonal else None,
+                None,
+                problem.table.by_entries,
             )
         return cls(G, None, unpacked_pairs(sums, V.shape[-1]) + problem.ridge * G[..., None, :, :])
 
@@ -74,14 +77,14 @@ class RowGrams(NamedTuple):
             if M.ndim == 2 and 4 < len(M) <= _WRITTEN_OUT:
                 return mm(self.each.reshape(-1, M.size), jnp.kron(M, M).T).reshape(self.each.shape)
             if M.shape[-1] > 4:
-                return total(jnp.einsum("...ab,...ibc,...dc->...iad", M, self.each, M, precision="highest"), 3)
+                return sum_slices(jnp.einsum("...ab,...ibc,...dc->...iad", M, self.each, M, precision="highest"), 3)
             half = (self.each[..., None, :, :] * M[..., None, :, :, None]).sum(-2)
-            return total((half[..., None, :] * M[..., None, None, :, :]).sum(-1), 3)
+            return sum_slices((half[..., None, :] * M[..., None, None, :, :]).sum(-1), 3)
         shared = self.between_shared(M)
         # In a large table no single cell weighs enough to matter to a preconditioner.
         if self.own is None or self.own.shape[-2] * M.size > ROWWISE_LIMIT // 256:
             return shared
-        return shared[None] - total(row_outers(mm(self.own, swap(M))), 3)
+        return shared[None] - sum_slices(row_outers(mm(self.own, swap(M))), 3)
 
 
 def row_outers(V: Array) -> Array:
@@ -110,7 +113,7 @@ def table_sums(problem: Problem, U: Array, V: Array) -> tuple[tuple[Any, Any], t
     """Return X V and X' U, each with the weighted sums that its Grams need. A blocked table is read once."""
     if problem.table.by_entries:
         return (None, None), (None, None)
-    if problem.tally is None:
+    if problem.weight_sums is None:
         XV, XtU = problem.table.products(U, V)
         return (XV, None), (XtU, None)
     left, right = row_pairs(U), row_pairs(V)

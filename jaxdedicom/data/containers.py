@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdedicom.data.conversion import as_table, float_type, is_frame, is_jax_sparse, is_sparse, shape_of
+from jaxdedicom.data.conversion import float_type, is_frame, is_jax_sparse, is_sparse, shape_of
 from jaxdedicom.data.graphs import is_graph
 from jaxdedicom.data.labels import find
 from jaxdedicom.data.messages import Message
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.data.tracing import traced
 
 

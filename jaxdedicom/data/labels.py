@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxdedicom.data.messages import about, listing
-from jaxdedicom.data.table import Labels
+from jaxdedicom.data.types import Label, Labels
 
 
 def distinct(labels: Iterable[Any], what: str) -> Labels:
@@ -42,3 +44,22 @@ def positions(wanted: Iterable[Any], labels: Sequence[Any], what: str, where: st
 def is_range_index(axis: Any) -> bool:
     """Say whether an axis is the kind that pandas numbers by itself, without importing pandas."""
     return type(axis).__name__ == "RangeIndex"
+
+
+def _picked(names: Labels | None, at: np.ndarray) -> list[Label]:
+    """Return the labels at some positions, or the positions where there are no labels."""
+    return at.tolist() if names is None else [names[i] for i in at.tolist()]
+
+
+def cell_names(
+    labels: Labels | None, slices: Labels | None, stacked: bool, k: np.ndarray, i: np.ndarray, j: np.ndarray
+) -> dict[str, list[Label]]:
+    """Return the columns that name some cells of a table."""
+    ends = {"source": _picked(labels, i), "target": _picked(labels, j)}
+    return {"slice": _picked(slices, k)} | ends if stacked else ends
+
+
+def row_axes(labels: Labels | None, slices: Labels | None, shape: tuple[int, ...]) -> dict[str, Sequence[Label]]:
+    """Return the names along all but the last axis of a table or a stack."""
+    sources: dict[str, Sequence[Label]] = {"source": labels or range(shape[-1])}
+    return {"slice": slices or range(shape[0]), **sources} if len(shape) == 3 else sources

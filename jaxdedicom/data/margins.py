@@ -1,11 +1,11 @@
 """Telling a table's totals from its objects."""
 
 import re
-import warnings
 
 import numpy as np
 
-from jaxdedicom.data.table import Labels
+from jaxdedicom.data.types import Labels
+from jaxdedicom.data.warn import warn
 
 _TOTAL = re.compile(
     r"((grand|row|col|column)[ _.]?)?(totals?|sums?)|all|overall|totale|totaal|totalt|summe|summa|somme|suma"
@@ -42,4 +42,4 @@ def warn_of_margins(values: np.ndarray, labels: Labels, name: str) -> None:
         ):
             drop = f"{name}.drop(index={labels[i]!r}, columns={labels[i]!r})"
             message = f"Row and column {labels[i]!r} of {name} hold the totals of the others, yet count as an object."
-            warnings.warn(f"{message} Pass {drop} to leave them out.", stacklevel=5)
+            warn(f"{message} Pass {drop} to leave them out.")

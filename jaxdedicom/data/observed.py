@@ -1,6 +1,5 @@
 """Which cells of a concrete table count. The checks work on masks, and keep no copy of the table or its weights."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,8 @@ from jax import Array
 from jaxdedicom.data.conversion import shape_of
 from jaxdedicom.data.messages import UndeterminedWarning, about, listing
 from jaxdedicom.data.table import Table
-from jaxdedicom.data.tracing import spread, traced
+from jaxdedicom.data.tracing import is_sharded, traced
+from jaxdedicom.data.warn import warn
 from jaxdedicom.linalg.operators import SMALL, on_diagonal
 
 
@@ -28,24 +28,24 @@ def _diagonal(mask: np.ndarray) -> np.ndarray:
 
 
 @partial(jax.jit, static_argnums=1)
-def _finite(X: Array, hollow: bool) -> Array:
-    return (jnp.isfinite(X) | (hollow & on_diagonal(X))).all()
+def _finite(X: Array, skip_diagonal: bool) -> Array:
+    return (jnp.isfinite(X) | (skip_diagonal & on_diagonal(X))).all()
 
 
-def _find_holes(X: Any, W: Any, table: Table, hollow: bool) -> tuple[np.ndarray | None, bool]:
+def _find_holes(X: Any, W: Any, table: Table, skip_diagonal: bool) -> tuple[np.ndarray | None, bool]:
     """Return where a table is NaN, or None if nowhere or on a diagonal that is left out; and whether it is."""
-    if spread(X):
+    if is_sharded(X):
         with jax.ensure_compile_time_eval():
-            if W is not None or _finite(X, hollow):
-                return None, hollow
+            if W is not None or _finite(X, skip_diagonal):
+                return None, skip_diagonal
         raise ValueError("X is split over devices and has NaN or infinite cells. Pass weights=jnp.isfinite(X).")
     X = np.asarray(X)
     with np.errstate(all="ignore"):
         if np.isfinite(X.sum()):
-            return None, hollow
+            return None, skip_diagonal
     if not traced(W):
         infinite = np.isinf(X) if W is None else np.isinf(X) & (np.asarray(W) > 0)
-        _diagonal(infinite)[...] &= not hollow
+        _diagonal(infinite)[...] &= not skip_diagonal
         if infinite.any():
             raise ValueError(
                 f"X has an infinite cell (for {X.dtype}) at {_cell(infinite, table)}. Make it NaN or give it "
@@ -53,18 +53,18 @@ def _find_holes(X: Any, W: Any, table: Table, hollow: bool) -> tuple[np.ndarray 
             )
     holes = np.isnan(X)
     only_diagonal = np.count_nonzero(holes) == np.count_nonzero(_diagonal(holes))
-    if W is None and only_diagonal and (hollow or (X.shape[-1] > SMALL and _diagonal(holes).all())):
+    if W is None and only_diagonal and (skip_diagonal or (X.shape[-1] > SMALL and _diagonal(holes).all())):
         return None, True
-    return holes if holes.any() else None, hollow
+    return holes if holes.any() else None, skip_diagonal
 
 
-def check_observed(W: Any, holes: Any, table: Table, hollow: bool, skew: bool, warn: bool) -> None:
+def check_observed(W: Any, holes: Any, table: Table, skip_diagonal: bool, skew: bool) -> None:
     """Raise for a bad weight of a cell that is there, or if no cell counts; warn of objects without one."""
     n = shape_of(table.values)[-1]
-    if traced(W) or spread(W) or (W is None and holes is None and (n > 1 or not hollow)):
+    if traced(W) or is_sharded(W) or (W is None and holes is None and (n > 1 or not skip_diagonal)):
         return
     counted = np.ones((n, n) if W is None else W.shape, bool) if holes is None else ~holes
-    _diagonal(counted)[...] &= not hollow
+    _diagonal(counted)[...] &= not skip_diagonal
     if W is not None:
         bad = counted & ~(np.isfinite(W) & (W >= 0))
         if bad.any():
@@ -84,11 +84,10 @@ def check_observed(W: Any, holes: Any, table: Table, hollow: bool, skew: bool, w
             "Check X, weights and diagonal."
         )
     unseen = [(table.labels or range(n))[i] for i in np.flatnonzero(~seen)]
-    if unseen and warn:
+    if unseen:
         effect = "the loadings there are zero, unless a subspace sets them"
-        warnings.warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", UndeterminedWarning, stacklevel=7)
-    if warn:
-        _warn_of_groups(pairs & pairs.T if skew else pairs | pairs.T, table.labels or range(n))
+        warn(f"No cell of {listing(unseen, 20)} is observed, so {effect}.", UndeterminedWarning)
+    _warn_of_groups(pairs & pairs.T if skew else pairs | pairs.T, table.labels or range(n))
 
 
 def _warn_of_groups(linked: np.ndarray, names: Any) -> None:
@@ -110,21 +109,19 @@ def _warn_of_groups(linked: np.ndarray, names: Any) -> None:
         return
     named = listing(groups, 3, lambda group: "(" + listing((names[i] for i in group), 4) + ")")
     effect = "so the data do not determine the fitted cells there, nor how the groups' loadings compare"
-    warnings.warn(
-        f"No cell {where} the groups {named} is observed, {effect}. {remedy}", UndeterminedWarning, stacklevel=8
-    )
+    warn(f"No cell {where} the groups {named} is observed, {effect}. {remedy}", UndeterminedWarning)
 
 
-def survey(table: Table, W: Any, dtype: Any, hollow: bool, skew: bool, warn: bool) -> tuple[np.ndarray | None, bool]:
+def survey(table: Table, W: Any, dtype: Any, skip_diagonal: bool, skew: bool) -> tuple[np.ndarray | None, bool]:
     """Check what can be seen of a dense table and its weights; return its holes and whether it is hollow."""
 
     @np.errstate(over="ignore")
     def as_fitted(x: Any) -> Any:
-        if x is None or traced(x) or spread(x):
+        if x is None or traced(x) or is_sharded(x):
             return x
         return np.asarray(x, None if x.dtype.kind in "biu" else dtype)
 
     X, W = as_fitted(table.values), as_fitted(W)
-    holes, hollow = (None, hollow) if traced(X) else _find_holes(X, W, table, hollow)
-    check_observed(W, holes, table, hollow, skew, warn)
-    return holes, hollow
+    holes, skip_diagonal = (None, skip_diagonal) if traced(X) else _find_holes(X, W, table, skip_diagonal)
+    check_observed(W, holes, table, skip_diagonal, skew)
+    return holes, skip_diagonal

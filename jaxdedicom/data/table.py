@@ -1,13 +1,25 @@
-"""A table with its labels."""
+"""A table with its labels, and every accepted form of one brought to that: floats with NaN for missing cells."""
 
-from collections.abc import Hashable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxdedicom.data import remedies
+from jaxdedicom.data.conversion import float_type, is_frame, is_jax_sparse, is_sparse, numbers, shape_of
+from jaxdedicom.data.frames import crossed, labelled_frame, side_by_side
 from jaxdedicom.data.graphs import graph_values, is_graph
+from jaxdedicom.data.labels import cell_names, distinct, find, is_range_index, positions, row_axes
+from jaxdedicom.data.margins import warn_of_margins
+from jaxdedicom.data.messages import listing
+from jaxdedicom.data.storage.sparse import to_csr
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.types import DataFrame, Labels, SparseMatrix
 from jaxdedicom.linalg.pytree import pytree
 
-Labels = tuple[Hashable, ...]
 Layout = tuple[tuple[int, ...], tuple[int, ...]]
 
 
@@ -47,7 +59,7 @@ class Table:
             object.__setattr__(self, "values", graph_values(self.values, nodes))
             object.__setattr__(self, "labels", self.labels or nodes)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return a DataFrame whose rows send and whose columns receive.
 
         A stack has its slices one below the other. A sparse table gives its entries as an edge list, with the columns
@@ -59,6 +71,143 @@ class Table:
         >>> float(jd.Table([[0, 3], [1, 0]], labels=["a", "b"]).to_frame().loc["a", "b"])
         3.0
         """
-        from jaxdedicom.data.table_grid import table_grid  # It builds on the conversions, which need this class.
+        if traced(self):
+            raise ValueError("The table is traced, so it has no values yet. Return it from jit or vmap first.")
+        table = as_table(self)
+        if is_sparse(table.values):
+            return _edge_list(table)
+        objects = table.labels or range(table.values.shape[-1])
+        rows = crossed(row_axes(table.labels, table.slices, table.values.shape))
+        return labelled_frame(np.array(table.values, float).reshape(-1, len(objects)), rows, objects)
 
-        return table_grid(self).frame()
+
+TableLike: TypeAlias = Table | ArrayLike | DataFrame | SparseMatrix | Sequence["TableLike"] | Mapping[Any, "TableLike"]
+"""What a table may be given as. A NetworkX graph will do too."""
+
+
+def _edge_list(table: Table) -> DataFrame:
+    """Return the entries of a sparse table or stack."""
+    *slices, n, _ = shape_of(table.values)
+    entries = to_csr(table.values).tocoo()
+    places = entries.row // n, entries.row % n, entries.col % n
+    columns = cell_names(table.labels, table.slices, bool(slices), *places) | {"value": entries.data}
+    return labelled_frame(side_by_side(list(columns.values())), {}, list(columns))
+
+
+def _from_frame(frame: Any, name: str) -> Table:
+    values = numbers(frame, name)
+    if values.shape[0] != values.shape[1] and remedies.is_crosstab(frame) and frame.index.is_unique:
+        raise ValueError(remedies.for_labels(frame, name))
+    _check_square(values.shape, name)
+    rows, columns = (distinct(axis.tolist(), name) for axis in (frame.index, frame.columns))
+    order = find(rows, columns)
+    if None not in order and len(set(order)) == len(order):
+        moved, unmoved = tuple(positions(rows, columns, name)), tuple(range(len(rows)))
+        table = Table(values, rows) if moved == unmoved else Table(values[:, moved], rows, layouts=((unmoved, moved),))
+        if name != "weights":
+            warn_of_margins(table.values, rows, name)
+        return table
+    # An axis that pandas numbered by default says nothing about the objects.
+    for unnamed, named in ((frame.columns, rows), (frame.index, columns)):
+        if is_range_index(unnamed) and unnamed.start == 0 and isinstance(named[0], str):
+            return Table(values, named)
+    raise ValueError(remedies.for_labels(frame, name))
+
+
+def _check_square(shape: tuple[int, ...], name: str) -> None:
+    if 0 in shape:
+        raise ValueError(f"{name} is empty (shape {shape}). Pass a table with at least one object.")
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(
+            f"{name} must be square, with the same objects in rows and columns, but has shape {shape}. "
+            + remedies.for_shape(shape, name)
+        )
+
+
+def as_table(X: TableLike, name: str = "X") -> Table:
+    """Return any accepted table or stack of tables as a `Table`."""
+    if is_graph(X):
+        X = Table(X)
+    if remedies.is_any_frame(X):
+        remedies.refuse_edge_list(X, name)
+    if isinstance(X, Table):
+        inner = as_table(X.values, name)
+        shape = shape_of(inner.values)
+        for names, count, what in ((X.labels, shape[-1], "labels"), (X.slices, shape[0], "slice names")):
+            if names is not None and len(distinct(names, name)) != count:
+                raise ValueError(f"{name} has {len(names)} {what} for values of shape {shape}. Give one each.")
+        return Table(
+            inner.values, X.labels or inner.labels, X.slices or inner.slices, layouts=X.layouts or inner.layouts
+        )
+    if is_frame(X):
+        return _from_frame(X, name)
+    if isinstance(X, Mapping) and not is_sparse(X):
+        return _stack(list(X.values()), tuple(X), name)
+    if isinstance(X, (list, tuple)) and X and _is_table(X[0]):
+        return _stack(list(X), None, name)
+    if isinstance(X, (list, tuple)) and len({tuple(row.index) for row in X if hasattr(row, "iloc")}) > 1:
+        raise ValueError(f"The rows of {name} are Series with different indexes. Pass pandas.DataFrame({name}).")
+    values: Any = X if is_sparse(X) else numbers(X, name)
+    _check_square(tuple(values.shape), name)
+    return Table(values)
+
+
+def _is_table(x: Any) -> bool:
+    if isinstance(x, (list, tuple)):
+        return bool(x) and isinstance(x[0], (list, tuple))
+    return isinstance(x, Table) or is_graph(x) or len(getattr(x, "shape", ())) == 2
+
+
+def _stack(parts: list[Any], slices: Labels | None, name: str) -> Table:
+    if not parts:
+        raise ValueError(f"{name} is empty. Pass at least one table.")
+    names = slices or range(len(parts))
+    tables = [as_table(part, f"{name}[{key!r}]") for key, part in zip(names, parts, strict=True)]
+    shapes = [shape_of(table.values) for table in tables]
+    if any(len(shape) != 2 for shape in shapes):
+        raise ValueError(f"Each slice of {name} must be one square table, but the shapes are {listing(shapes)}.")
+    labelled = [table.labels for table in tables if table.labels is not None]
+    if len(labelled) < len(tables) and (len(set(shapes)) > 1 or len(set(labelled)) > 1):
+        raise ValueError(
+            f"The slices of {name} differ in size or order (shapes {listing(shapes)}) and not all have labels to "
+            "align them by. Pass DataFrames, or slices with the same objects in the same order."
+        )
+    labels: Labels | None = None
+    for own in labelled:
+        labels = (*(labels or ()), *(x for x, i in zip(own, find(own, labels or ()), strict=True) if i is None))
+    values = [t.values if t.labels is None else in_order(t, labels, np.nan, name) for t in tables]
+    if any(is_sparse(part) for part in values):
+        if not all(is_sparse(part) for part in values):
+            raise ValueError(f"{name} mixes sparse and dense slices. Make them all sparse or all dense.")
+        return Table(values, labels, slices)
+    return Table((jnp if traced(values) else np).stack(values), labels, slices, layouts=_layouts(tables, labels))
+
+
+def _layouts(tables: list[Table], labels: Labels | None) -> tuple[Layout, ...]:
+    """Return where each slice had the stack's objects. Slices that lack some have no array shaped like them all."""
+    if labels is None or any(len(table.labels or labels) < len(labels) for table in tables):
+        return ()
+    layouts, unmoved = [], tuple(range(len(labels)))
+    for table in tables:
+        at, (rows, columns) = positions(labels, table.labels or labels, "X"), (table.layouts or [(unmoved,) * 2])[0]
+        layouts.append((tuple(rows[i] for i in at), tuple(columns[i] for i in at)))
+    return () if set(layouts) == {(unmoved, unmoved)} else tuple(layouts)
+
+
+def in_order(table: Table, labels: Labels | None, fill: float | None, name: str) -> Any:
+    """Return a table's values in the order of `labels`; cells of objects it lacks are `fill`, or an error."""
+    if labels is None or table.labels is None or table.labels == labels:
+        return table.values
+    at = np.array(positions(table.labels, labels, name))
+    if len(at) < len(labels) and (fill is None or is_sparse(table.values)):
+        positions(labels, table.labels, "The table", name)
+    if is_jax_sparse(table.values):
+        raise ValueError(f"A JAX sparse slice of {name} cannot be reordered. Give all slices the same labels.")
+    order = np.full(len(labels), -1)
+    order[at] = np.arange(len(at))
+    values = table.values.tocsr() if is_sparse(table.values) else table.values
+    values = values[..., order, :][..., order] if values.ndim > 2 else values[order][:, order]
+    if len(at) == len(labels):
+        return values
+    present = np.broadcast_to(np.outer(order >= 0, order >= 0), values.shape)
+    return (jnp if traced(values) else np).where(present, values.astype(float_type(values.dtype, name)), fill)

@@ -21,7 +21,7 @@ def inside_trace() -> bool:
     return get_opaque_trace_state() != _NO_TRACE
 
 
-def spread(x: Any) -> bool:
+def is_sharded(x: Any) -> bool:
     """Tell whether `x` is a concrete array whose parts lie on different devices."""
     return isinstance(x, jax.Array) and not traced(x) and not x.is_fully_replicated
 

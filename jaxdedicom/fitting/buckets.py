@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.ownership import is_ours
-from jaxdedicom.fitting.compiling import Program, is_plain_call
 from jaxdedicom.linalg.operators import SMALL
+from jaxdedicom.runtime.compiling import Program, is_plain_call
+from jaxdedicom.runtime.ownership import is_ours
 
 _OBJECTS = (16, 32, 48, 64, 96, SMALL)
 _DIMENSIONS = (4, 6, 8, 12)
@@ -51,7 +51,7 @@ def resized_model(model: Any, sizes: dict[str, int]) -> Any:
     )
 
 
-def object_room(model: Model, *others: Any) -> int | None:
+def object_capacity(model: Model, *others: Any) -> int | None:
     """Return how many objects a fitted model may be padded to in a plain call with these other arguments."""
     sizes = padded_sizes(model.A.shape[-2], model.A.shape[-1])
     return sizes[OBJECTS] if sizes and is_ours(type(model)) and is_plain_call((model, others)) else None
@@ -59,7 +59,7 @@ def object_room(model: Model, *others: Any) -> int | None:
 
 def with_padded_objects(change: Program, static: Any, model: Model) -> Any:
     """Apply a compiled change of form that leaves objects without loadings alone."""
-    room = object_room(model)
+    room = object_capacity(model)
     if room is None:
         return change(static, model)
     changed = change.hasty(static, resized_model(model, {OBJECTS: room}))

@@ -9,20 +9,20 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import evaluate
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.point import along_faces, face_preconditioner
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.squares.normal import evaluate
 from jaxdedicom.fitting.multistart import Found, search
 from jaxdedicom.fitting.options import Plan
-from jaxdedicom.fitting.stretches import Stretch
+from jaxdedicom.fitting.stretches import StartRange
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.linalg.solve import conjugate_gradients, inner
 
 
-def solve(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array, stretch: Stretch | None) -> Found:
+def solve(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array, stretch: StartRange | None) -> Found:
     """Search for the best fit. Its derivatives come from the implicit function theorem, not from the loop."""
     found = one_by_one(partial(search, plan))(*lax.stop_gradient((problem, given, seed, tol)), stretch)
     model, value = _as_minimum(*varying_like((problem, found.best.model, found.best.objective)))

@@ -1,6 +1,5 @@
 """The way from a fitter's arguments to its `Fit`, shared by every model."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,23 +9,23 @@ import jax
 import numpy as np
 
 from jaxdedicom.core.status import ConvergenceWarning, Status
-from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.messages import USE_FLOAT64, Advice, Message, UndeterminedWarning
 from jaxdedicom.data.storage.copies import release
 from jaxdedicom.data.storage.whole import Whole
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import Program, is_plain_call
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.general import general_program
-from jaxdedicom.fitting.notices import pinned_notice, spare_notice
 from jaxdedicom.fitting.options import Inputs, Options, Plan, checked, default_tol, method_name
 from jaxdedicom.fitting.program import fit_program
-from jaxdedicom.fitting.remedies import explained_status
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
-from jaxdedicom.fitting.stretches import Stretch, search_in_stretches
-from jaxdedicom.fitting.waiting import working
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.stretches import StartRange, search_in_stretches
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.notices import pinned_notice, spare_notice
+from jaxdedicom.results.remedies import explained_status
+from jaxdedicom.runtime.compiling import Program, is_plain_call
+from jaxdedicom.runtime.progress import working
 
 _OWN_PROGRAM, _GENERAL_PROGRAM = Program(fit_program), Program(general_program)
 _MOST_DIVIDED = 2**20
@@ -46,7 +45,7 @@ def begin_fit(plan: Plan, inputs: Inputs) -> Callable[[], Fit]:
         return lambda: _in_every_process(program(plan, inputs, None)[0])
     # A subspace may be spanned by more columns than there are objects.
     rows = max([storage.shape[-1], *(max(np.shape(x), default=0) for x in jax.tree.leaves(inputs.constraints))])
-    whole = Stretch.whole(plan.n_starts, (rows * (plan.n_starts > 1), plan.rank), storage.dtype)
+    whole = StartRange.whole(plan.n_starts, (rows * (plan.n_starts > 1), plan.rank), storage.dtype)
     program.begin(plan, inputs, whole)
     # XLA spreads the products with a large table over the cores by itself, and each stretch takes its own memory.
     small = sum(np.size(x) for x in jax.tree.leaves(storage)) + rows * plan.rank <= _MOST_DIVIDED
@@ -64,12 +63,12 @@ def _in_every_process(fit: Fit) -> Fit:
     )
 
 
-def fit_family(kind: type[Family], X: Any, rank: int, options: Options, **own: Any) -> Fit:
+def fit_model(kind: type[ModelSpec], X: Any, rank: int, options: Options, **own: Any) -> Fit:
     """Check a fitter's arguments, fit, and warn where the fit did not converge. `own` are its own options."""
-    family, settings = kind.configured(**own)
+    spec, settings = kind.configured(**own)
     table = as_table(X)
-    with working(f"Fitting {family.name}"):
-        plan, inputs = checked(family, table, rank, options, settings)
+    with working(f"Fitting {spec.name}"):
+        plan, inputs = checked(spec, table, rank, options, settings)
         fit = begin_fit(plan, inputs)()
         if not traced(fit):
             jax.block_until_ready(fit)
@@ -77,33 +76,29 @@ def fit_family(kind: type[Family], X: Any, rank: int, options: Options, **own: A
     if fit.baseline is not None:
         fit = replace(fit, baseline=replace(fit.baseline, names=plan.covariates))
     method, monotone = method_name(plan.method), plan.method.subject.monotone
-    fit = replace(fit, labels=table.labels, slices=table.slices, fitter=family.name, method=method, monotone=monotone)
+    fit = replace(fit, labels=table.labels, slices=table.slices, fitter=spec.name, method=method, monotone=monotone)
     if not traced(fit.status):
-        _warn_unless_converged(family, fit)
+        _warn_unless_converged(spec, fit)
         _warn_if_undetermined(plan, inputs, fit, table)
     return fit
 
 
-def _warn_unless_converged(family: Family, fit: Fit) -> None:
+def _warn_unless_converged(spec: ModelSpec, fit: Fit) -> None:
     status, gap = Status(int(fit.status)), fit.details.get("gap", 0)
     if status == Status.STALLED and not traced(fit) and np.isinf(np.asarray(fit.total)):
         overflow = f"The table's sum of squares is too large for {fit.loss.dtype}. Divide X by a constant"
-        warnings.warn(Message(f"{family.name}: ", overflow, USE_FLOAT64, "."), ConvergenceWarning, stacklevel=4)
+        warn(Message(f"{spec.name}: ", overflow, USE_FLOAT64, "."), ConvergenceWarning)
     elif status != Status.CONVERGED:
         apart = f" Its two A's ended apart (gap {gap:.2g})." if not traced(gap) and gap > 1e-3 else ""
         far = _FAR_MINIMUM if status == Status.DEGENERATE and fit.loss.dtype == np.float32 else ""
-        warnings.warn(
-            Message(f"{family.name}: ", explained_status(status, fit), apart, far),
-            ConvergenceWarning,
-            stacklevel=4,
-        )
+        warn(Message(f"{spec.name}: ", explained_status(status, fit), apart, far), ConvergenceWarning)
 
 
 def _warn_if_undetermined(plan: Plan, inputs: Inputs, fit: Fit, table: Table) -> None:
     if traced(fit) or int(np.asarray(fit.status)) != Status.CONVERGED:
         return
     if fit.baseline and not fit.baseline.loss.scalable and (pinned := pinned_notice(fit.effects, table.labels)):
-        warnings.warn(f"{plan.family.name}: {pinned}", UndeterminedWarning, stacklevel=4)
+        warn(f"{plan.spec.name}: {pinned}", UndeterminedWarning)
     notice = spare_notice(fit.model)
     if notice is None and _exact_at_a_lower_rank(plan, inputs, fit):
         notice = Message(
@@ -111,7 +106,7 @@ def _warn_if_undetermined(plan: Plan, inputs: Inputs, fit: Fit, table: Table) ->
             "determine the loadings or the unobserved cells. Lower the rank."
         )
     if notice is not None:
-        warnings.warn(Message(f"{plan.family.name}: ", notice), UndeterminedWarning, stacklevel=4)
+        warn(Message(f"{plan.spec.name}: ", notice), UndeterminedWarning)
 
 
 def _exact_at_a_lower_rank(plan: Plan, inputs: Inputs, fit: Fit) -> bool:
@@ -120,7 +115,7 @@ def _exact_at_a_lower_rank(plan: Plan, inputs: Inputs, fit: Fit) -> bool:
     def exact(fit: Fit) -> bool:
         return bool(np.asarray(fit.loss) <= (10 * default_tol(fit.loss.dtype)) ** 2 * np.asarray(fit.total))
 
-    lower = plan.rank - 1 - plan.family.even_rank
+    lower = plan.rank - 1 - plan.spec.even_rank
     if inputs.storage.complete or lower < 1 or not exact(fit) or not shared_sizes(plan, inputs):
         return False
     simpler = replace(plan, rank=lower, init="auto", n_starts=4)

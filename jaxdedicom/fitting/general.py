@@ -11,24 +11,21 @@ from jax import Array, lax
 
 from jaxdedicom.core.counting import known_parameters, observations, shiftable, term_parameters
 from jaxdedicom.core.description import Part
-from jaxdedicom.core.extended import Extended
+from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.loop import Run, drift
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective, observed_cells, penalty
 from jaxdedicom.core.predictors import COLUMNS, ROWS, Effects, Predictors, margins
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.shares import Shares
+from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.data.storage.weighted import Block
-from jaxdedicom.fitting.baseline import PINNED, Baseline
 from jaxdedicom.fitting.derivatives import solve
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.linearised import Around
 from jaxdedicom.fitting.options import Inputs, Plan, default_tol
 from jaxdedicom.fitting.posing import with_predictors
 from jaxdedicom.fitting.program import (
-    Posed,
-    Settled,
+    Estimates,
+    ScaledProblem,
     given_in_units,
     normal_log_likelihood,
     packed,
@@ -36,22 +33,25 @@ from jaxdedicom.fitting.program import (
     seed_of,
 )
 from jaxdedicom.fitting.separation import separated
-from jaxdedicom.fitting.stretches import Leader, Stretch
-from jaxdedicom.linalg.small import divide, eps, lead, mm, swap, total
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.stretches import BestSoFar, StartRange
+from jaxdedicom.linalg.small import add_axes, divide, eps, mm, sum_slices, swap
 from jaxdedicom.losses.measurements import Squares
 from jaxdedicom.methods.auto import Auto
+from jaxdedicom.results.baseline import PINNED, Baseline
+from jaxdedicom.results.fit import Fit
 
 
-def _without_term(plan: Plan, problem: Problem, start: Extended) -> Run | None:
+def _without_term(plan: Plan, problem: Problem, start: GlmParameters) -> Run | None:
     """Fit a baseline by the default method; None if it has no parameter."""
     if not start.parameters():
         return None
     tol = jnp.asarray(default_tol(problem.total.dtype), problem.total.dtype)
-    own = Plan(plan.family, Auto(), 0, "given", 1, Auto.max_iter, plan.user_code)
+    own = Plan(plan.spec, Auto(), 0, "given", 1, Auto.max_iter, plan.user_code)
     return solve(own, problem, lax.stop_gradient(start), jnp.zeros((), jnp.uint32), tol, None).best
 
 
-def _shifted(problem: Problem, model: Extended, sign: int) -> Effects:
+def _shifted(problem: Problem, model: GlmParameters, sign: int) -> Effects:
     """Return the effects that go with the centred covariates, or with a sign of -1 with the caller's own."""
     known = problem.known
     return {
@@ -60,14 +60,14 @@ def _shifted(problem: Problem, model: Extended, sign: int) -> Effects:
     }
 
 
-def start_of(plan: Plan, posed: Posed, first: Extended, null: Any, given: Any) -> Any:
+def start_of(plan: Plan, scaled: ScaledProblem, first: GlmParameters, null: Any, given: Any) -> Any:
     """Return an earlier fit in the problem's units, or else the baseline around which the starts are drawn."""
-    problem, unit = posed.searched, posed.unit
+    problem, unit = scaled.searched, scaled.unit
     known = problem.known
-    if isinstance(given, Extended):
-        term = given_in_units(plan, posed, given.term) if plan.rank else None
+    if isinstance(given, GlmParameters):
+        term = given_in_units(plan, scaled, given.term) if plan.rank else None
         if term is None or isinstance(term, Model):
-            warm = Extended(term, {kind: x / unit for kind, x in given.effects.items()}, given.beta / unit)
+            warm = GlmParameters(term, {kind: x / unit for kind, x in given.effects.items()}, given.beta / unit)
             pinned = {kind: (jnp.abs(x) >= PINNED) & (not known.loss.scalable) for kind, x in given.effects.items()}
             effects = {
                 kind: jnp.where(pinned[kind], null.effects[kind], x) for kind, x in _shifted(problem, warm, 1).items()
@@ -78,7 +78,7 @@ def start_of(plan: Plan, posed: Posed, first: Extended, null: Any, given: Any) -
     if not plan.rank:
         return replace(first, beta=beta)
     base: Any = _without_term(plan, lax.stop_gradient(problem), replace(null, beta=beta)) if beta.size else None
-    return lax.stop_gradient(Around(null if base is None else base.model, given_in_units(plan, posed, given)))
+    return lax.stop_gradient(Around(null if base is None else base.model, given_in_units(plan, scaled, given)))
 
 
 def _live(problem: Problem) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ def _live(problem: Problem) -> tuple[Array, Array]:
 
 def _centred(problem: Problem, term: Any, effects: Effects, live: tuple[Array, Array]) -> tuple[Model, Effects]:
     """Move the mean of the loadings into the effects, as far as those can take it."""
-    rows, columns = (total(x) > 0 for x in (live[0], swap(live[1])))
+    rows, columns = (sum_slices(x) > 0 for x in (live[0], swap(live[1])))
     sides = (rows, columns) if len(term.loadings) > 1 else (rows | columns,)
     shifts, moved, means = shiftable(problem, term, effects), {}, []
     for name, side in zip(term.loadings, sides, strict=True):
@@ -106,15 +106,15 @@ def _centred(problem: Problem, term: Any, effects: Effects, live: tuple[Array, A
     return centred, {kind: x + taken[kind] for kind, x in effects.items()}
 
 
-def reported(family: Family, problem: Problem, model: Extended) -> tuple[Model, Effects]:
+def reported(spec: ModelSpec, problem: Problem, model: GlmParameters) -> tuple[Model, Effects]:
     """Return the term in its documented form, and the effects with those of the columns summing to zero."""
     known = problem.known
     effects, live = _shifted(problem, model, -1), _live(problem)
     if model.term is None:
-        term = family.blank(problem, jnp.zeros((problem.table.shape[-1], 0), problem.total.dtype))
+        term = spec.blank(problem, jnp.zeros((problem.table.shape[-1], 0), problem.total.dtype))
     else:
         term, effects = _centred(problem, model.term, effects, live)
-        term = family.reported_form(problem, term)
+        term = spec.reported_form(problem, term)
     if len(effects) > 1:
         level = divide(
             (effects[COLUMNS] * live[1]).sum(-1, keepdims=True),
@@ -126,7 +126,7 @@ def reported(family: Family, problem: Problem, model: Extended) -> tuple[Model, 
     return term, effects
 
 
-def _residual_sums(problem: Problem, model: Extended) -> tuple[Array, Array]:
+def _residual_sums(problem: Problem, model: GlmParameters) -> tuple[Array, Array]:
     """Return Pearson's statistic, and the log-likelihood of a model that fits every cell."""
     known = problem.known
 
@@ -144,7 +144,7 @@ def _known_part(given: Predictors, beta: Array, shape: tuple[int, ...]) -> Array
     def times(factor: Any, Z: Array) -> Array:
         # The inner choice keeps a missing value out of the factor's derivative.
         finite = jnp.isfinite(Z)
-        return lead(jnp.where(finite, factor * jnp.where(finite, Z, 0), jnp.nan), len(shape))
+        return add_axes(jnp.where(finite, factor * jnp.where(finite, Z, 0), jnp.nan), len(shape))
 
     parts = [times(beta[i], Z) for i, Z in enumerate(given.covariates)]
     if given.offset is not None:
@@ -159,44 +159,46 @@ def _beyond_rounding(problem: Problem, loss: Array) -> Array:
     return jnp.where(loss <= (10 * default_tol(loss.dtype)) ** 2 * scale, 0, loss)
 
 
-def posed_with_predictors(plan: Plan, inputs: Inputs) -> tuple[Posed, Extended]:
+def posed_with_predictors(plan: Plan, inputs: Inputs) -> tuple[ScaledProblem, GlmParameters]:
     """Return a fit's problem, and the effects to begin with."""
-    posed = posed_problems(plan, inputs)
+    scaled = posed_problems(plan, inputs)
     assert inputs.predictors is not None
-    problem, first, valid = with_predictors(posed.original, inputs.predictors, posed.unit)
-    return posed._replace(original=problem, valid=posed.valid & valid), first
+    problem, first, valid = with_predictors(scaled.original, inputs.predictors, scaled.unit)
+    return scaled._replace(original=problem, valid=scaled.valid & valid), first
 
 
-def _result(plan: Plan, posed: Posed, best: Run, null_loss: Array, given: Predictors) -> tuple[Settled, Baseline]:
+def _result(
+    plan: Plan, scaled: ScaledProblem, best: Run, null_loss: Array, given: Predictors
+) -> tuple[Estimates, Baseline]:
     """Return the term with its figures at unit scale, and the baseline in the units of the data."""
-    problem, unit = posed.searched, posed.unit
+    problem, unit = scaled.searched, scaled.unit
     model: Any = best.model
-    term, effects = reported(plan.family, problem, model)
+    term, effects = reported(plan.spec, problem, model)
     loss = best.objective - problem.ridge * penalty(problem, model)
     pearson, saturated = _residual_sums(problem, model)
     normal, bounded = type(given.loss) is Squares, np.isfinite(given.loss.bounds).any()
-    settled = Settled(
+    settled = Estimates(
         model=term,
         loss=jnp.maximum(loss, 0),
         total=_beyond_rounding(problem, null_loss),
         degenerate=(drift(problem, model) > 1) | (bounded and separated(problem, model)),
         n_observed=observations(problem, Part.WHOLE)[0],
         n_parameters=known_parameters(problem) + (term_parameters(problem, term) if plan.rank else 0),
-        log_likelihood=normal_log_likelihood(posed, loss, Part.WHOLE) if normal else saturated - loss / 2,
+        log_likelihood=normal_log_likelihood(scaled, loss, Part.WHOLE) if normal else saturated - loss / 2,
         shares=Shares.unknown(loss),
     )
-    beta, effects = jax.tree.map(lambda x: jnp.where(posed.valid, unit * x, jnp.nan), (model.beta[:, 0], effects))
+    beta, effects = jax.tree.map(lambda x: jnp.where(scaled.valid, unit * x, jnp.nan), (model.beta[:, 0], effects))
     known = _known_part(given, beta, problem.table.shape)
-    return settled, Baseline(given.loss, effects, beta, known, pearson * unit * posed.weight * unit)
+    return settled, Baseline(given.loss, effects, beta, known, pearson * unit * scaled.weight * unit)
 
 
-def general_program(plan: Plan, inputs: Inputs, stretch: Stretch | None) -> tuple[Fit, Leader | None]:
+def general_program(plan: Plan, inputs: Inputs, stretch: StartRange | None) -> tuple[Fit, BestSoFar | None]:
     """Fit checked inputs that have predictors."""
     assert inputs.predictors is not None
-    posed, first = posed_with_predictors(plan, inputs)
-    null = _without_term(plan, posed.searched, first)
-    null_model, null_loss = (first, objective(posed.searched, first)) if null is None else null[:2]
-    start = start_of(plan, posed, first, null_model, inputs.given)
-    best, starts, leader = solve(plan, posed.searched, start, seed_of(inputs.key), inputs.tol, stretch)
-    settled, baseline = _result(plan, posed, best, null_loss, inputs.predictors)
-    return replace(packed(posed, best, starts, settled), ridge=inputs.ridge, baseline=baseline), leader
+    scaled, first = posed_with_predictors(plan, inputs)
+    null = _without_term(plan, scaled.searched, first)
+    null_model, null_loss = (first, objective(scaled.searched, first)) if null is None else null[:2]
+    start = start_of(plan, scaled, first, null_model, inputs.given)
+    best, starts, leader = solve(plan, scaled.searched, start, seed_of(inputs.key), inputs.tol, stretch)
+    settled, baseline = _result(plan, scaled, best, null_loss, inputs.predictors)
+    return replace(packed(scaled, best, starts, settled), ridge=inputs.ridge, baseline=baseline), leader

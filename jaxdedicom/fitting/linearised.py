@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.extended import Extended
+from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import observed_cells
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import regressed
+from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.data.storage.weighted import Block
-from jaxdedicom.linalg.small import divide, gram, mm, root, scatter
+from jaxdedicom.linalg.small import divide, gram, hashed_uniform, mm, root
 from jaxdedicom.linalg.solve import choose
 
 _SHRINKAGE = 0.05
@@ -25,11 +25,11 @@ _LARGEST_ROW = 2
 class Around(NamedTuple):
     """A fitted baseline to start from, with the user's own loadings if there are any."""
 
-    baseline: Extended
+    baseline: GlmParameters
     loadings: Array | None
 
 
-def linearised(problem: Problem, baseline: Extended) -> Problem:
+def linearised(problem: Problem, baseline: GlmParameters) -> Problem:
     """Return the weighted least-squares problem whose best term is one scoring step from the baseline."""
     known = problem.known
     loss = known.loss
@@ -50,20 +50,20 @@ def linearised(problem: Problem, baseline: Extended) -> Problem:
         return jnp.where(usable, residual, 0), jnp.where(usable, W, 0)
 
     table = problem.weighted_table.derived(cells)
-    squares, tally = table.tallied(problem.extent)
-    return Problem(table, squares, jnp.full_like(squares, _SHRINKAGE), problem.constraints, tally=tally)
+    squares, weight_sums = table.weight_totals(problem.true_sizes)
+    return Problem(table, squares, jnp.full_like(squares, _SHRINKAGE), problem.constraints, weight_sums=weight_sums)
 
 
 def _with_drawn_signs(term: Any, seed: Array) -> Model:
     """Give each dimension a relation with itself of a drawn sign, which a fit seldom changes afterwards."""
-    draws = scatter((len(term.R) + 1,), term.R.dtype, seed)
+    draws = hashed_uniform((len(term.R) + 1,), term.R.dtype, seed)
     # The chance of a minus is drawn too, so that at any rank many starts have only one sign, as best fits often do.
     signs = jnp.where(draws[1:] < 1.5 * draws[0] - 0.3, -1, 1)
     return term.replace(R=jnp.diag(signs * root((term.R**2).sum() / len(term.R))))
 
 
 def with_baseline(
-    problem: Problem, work: Problem, baseline: Extended, term: Model, seed: Array, random: Array
+    problem: Problem, work: Problem, baseline: GlmParameters, term: Model, seed: Array, random: Array
 ) -> Model:
     """Return a start for the whole problem from loadings for its `linearised` one."""
     known = problem.known

@@ -17,15 +17,15 @@ from jaxdedicom.core.objective import precise_objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Starts
 from jaxdedicom.fitting.linearised import Around, linearised, with_baseline
 from jaxdedicom.fitting.options import Plan
-from jaxdedicom.fitting.starts import Pool
-from jaxdedicom.fitting.stretches import Leader, Stretch
+from jaxdedicom.fitting.starts import SpectralBasis
+from jaxdedicom.fitting.stretches import BestSoFar, StartRange
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.padding import without_padding
-from jaxdedicom.linalg.small import eps, lead, mm
+from jaxdedicom.linalg.small import add_axes, eps, mm
 from jaxdedicom.linalg.solve import choose
+from jaxdedicom.results.fit import Starts
 
 
 class Effort(NamedTuple):
@@ -40,14 +40,14 @@ class Effort(NamedTuple):
     @classmethod
     def of(cls, plan: Plan) -> "Effort":
         """Return what a plan asks for."""
-        n_rational = {"auto": min(len(plan.family.rational), plan.n_starts), "random": 0}.get(plan.init, 1)
+        n_rational = {"auto": min(len(plan.spec.rational), plan.n_starts), "random": 0}.get(plan.init, 1)
         return cls(plan.n_starts, n_rational, plan.init == "auto", plan.init == "given", plan.max_iter)
 
 
-class Openings(NamedTuple):
+class StartSources(NamedTuple):
     """What the starts are made from. A shared program has both, and `Effort.from_own` chooses."""
 
-    pool: Pool | None
+    pool: SpectralBasis | None
     own: Model | None
 
 
@@ -56,7 +56,7 @@ class Found(NamedTuple):
 
     best: Run
     starts: Starts
-    leader: Leader | None
+    leader: BestSoFar | None
 
 
 def _seen(problem: Problem, A: Array) -> Array:
@@ -66,7 +66,7 @@ def _seen(problem: Problem, A: Array) -> Array:
 
 def _real(problem: Problem, model: Model) -> Model:
     """Put zeros in the padding of the parameters that are one number for each object."""
-    n = problem.extent.objects
+    n = problem.true_sizes.objects
     if n is None:
         return model
     return model.replace(**{name: without_padding(getattr(model, name), n) for name in model.with_axes(OBJECTS)})
@@ -78,22 +78,24 @@ def own_start(plan: Plan, problem: Problem, given: Any) -> Model:
         projected = {k: given.constraint_on(problem, k).project(x) for k, x in given.parameters().items()}
         return _real(problem, given.replace(**projected).as_warm_start(problem))
     A = _seen(problem, problem.constraint.project(given))
-    if plan.family.blank(problem, A).freedom.lengths_free:
-        A = _seen(problem, independent(A, problem.constraint, problem.extent))
-    return plan.method.completed(problem, _real(problem, plan.family.start(problem, A, None)))
+    if plan.spec.blank(problem, A).freedom.lengths_free:
+        A = _seen(problem, independent(A, problem.constraint, problem.true_sizes))
+    return plan.method.completed(problem, _real(problem, plan.spec.start(problem, A, None)))
 
 
-def pool_for(plan: Plan, problem: Problem, whole: Any = True) -> Pool:
+def pool_for(plan: Plan, problem: Problem, whole: Any = True) -> SpectralBasis:
     """Decompose the table for the starts that a plan names."""
-    kinds = {"auto": (plan.rational or plan.family.rational)[: plan.n_starts], "random": ("squares",)}.get(
+    kinds = {"auto": (plan.rational or plan.spec.rational)[: plan.n_starts], "random": ("squares",)}.get(
         plan.init, (plan.init,)
     )
-    return Pool.of(problem, plan.rank, kinds, quick=plan.n_starts == 1 and plan.init == "auto", whole=whole)
+    return SpectralBasis.of(problem, plan.rank, kinds, quick=plan.n_starts == 1 and plan.init == "auto", whole=whole)
 
 
-def _drawn_start(plan: Plan, problem: Problem, pool: Pool, effort: Effort, seed: Array, i: Array, best: Array) -> Model:
+def _drawn_start(
+    plan: Plan, problem: Problem, pool: SpectralBasis, effort: Effort, seed: Array, i: Array, best: Array
+) -> Model:
     """Return start i: a rational one, a random one, or a variation on the loadings of the best fit so far."""
-    rational, extent = i < effort.n_rational, problem.extent
+    rational, true_sizes = i < effort.n_rational, problem.true_sizes
     # Zero is the seed of the first rational start, whatever the key.
     seed = jnp.where(rational, i, seed + i * np.uint32(0x632BE5AB))
     A, adapt = pool.rational_start(i), jnp.asarray(True)
@@ -101,12 +103,12 @@ def _drawn_start(plan: Plan, problem: Problem, pool: Pool, effort: Effort, seed:
     if by_column is not None:
         A, adapt = by_column, i > 0
     if traced(effort) or effort.n_starts > effort.n_rational:
-        other = pool.random(seed, extent)
+        other = pool.random(seed, true_sizes)
         if effort.varies is not False:
-            varied = pool.varied(best, seed, extent, plan.family.blank(problem, A).orthonormal(problem))
+            varied = pool.varied(best, seed, true_sizes, plan.spec.blank(problem, A).orthonormal(problem))
             other = jnp.where(effort.varies & (i % 2 == 1), varied, other)
         A, adapt = jnp.where(rational, A, other), adapt & (rational | (i % 4 == 0))
-    model = plan.family.start(problem, _seen(problem, problem.constraint.start_from(A, adapt)), seed)
+    model = plan.spec.start(problem, _seen(problem, problem.constraint.start_from(A, adapt)), seed)
     return plan.method.completed(problem, _real(problem, model))
 
 
@@ -129,11 +131,11 @@ def _is_better(problem: Problem, found: Run, best: Run) -> Array:
 def multistart(
     plan: Plan,
     problem: Problem,
-    openings: Openings,
+    openings: StartSources,
     effort: Effort,
     seed: Array,
     tol: Array,
-    stretch: Stretch | None,
+    stretch: StartRange | None,
     around: Any = None,
 ) -> Found:
     """Run a stretch of the starts, or all of them. The plan gives the room for the records.
@@ -178,21 +180,25 @@ def multistart(
         stretch.bounds[0], stretch.bounds[1], improve, (best, winner.astype(np.uint32), records)
     )
     counts = jnp.stack([best.status, best.n_iter, winner.astype(np.int32)])
-    return Found(best, records, Leader(jnp.pad(best.model.A, ((0, len(A) - rows), (0, 0))), best.objective, counts))
+    return Found(best, records, BestSoFar(jnp.pad(best.model.A, ((0, len(A) - rows), (0, 0))), best.objective, counts))
 
 
-def _openings(plan: Plan, problem: Problem, given: Any) -> Openings:
-    return Openings(pool_for(plan, problem), None) if given is None else Openings(None, own_start(plan, problem, given))
+def _openings(plan: Plan, problem: Problem, given: Any) -> StartSources:
+    return (
+        StartSources(pool_for(plan, problem), None)
+        if given is None
+        else StartSources(None, own_start(plan, problem, given))
+    )
 
 
 @partial(jax.jit, static_argnums=0)
-def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array, stretch: Stretch | None) -> Found:
+def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array, stretch: StartRange | None) -> Found:
     """Make the starts that a plan names, and run them or a stretch of them."""
     if isinstance(given, Around):
         work = linearised(problem, given.baseline)
         if len(problem.table.shape) == 2:
             # Beside effects the best fit mostly has like objects attract, and a fit keeps the signs of its start.
-            plan = replace(plan, rational=tuple(sorted(plan.family.rational, key=lambda kind: kind != "positive")))
+            plan = replace(plan, rational=tuple(sorted(plan.spec.rational, key=lambda kind: kind != "positive")))
         return multistart(
             plan,
             problem,
@@ -204,9 +210,9 @@ def search(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array, st
             (work, given.baseline),
         )
     G, searched = problem.constraint.basis(), problem
-    if G is not None and problem.complete and plan.family.reducible and plan.method.takes_shortcuts and given is None:
+    if G is not None and problem.complete and plan.spec.reducible and plan.method.takes_shortcuts and given is None:
         # Kiers and Takane (1993), equation 4.
-        searched = problem.reduced(problem.table.core(*[lead(G, len(problem.table.shape))] * 2))
+        searched = problem.reduced(problem.table.core(*[add_axes(G, len(problem.table.shape))] * 2))
     best, starts, leader = multistart(
         plan, searched, _openings(plan, searched, given), Effort.of(plan), seed, tol, stretch
     )

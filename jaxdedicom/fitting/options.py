@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.description import OBJECTS, SLICES, Part
-from jaxdedicom.core.extended import Extended
+from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
@@ -23,14 +23,15 @@ from jaxdedicom.data.messages import Advice, Message, about, listing
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.choice import store, store_cells
 from jaxdedicom.data.storage.sparse import refuse_sparse
-from jaxdedicom.data.table import Labels, Table
+from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import array_module, traced
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.types import Labels
 from jaxdedicom.fitting.predictor_options import checked_predictors
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.user_code import fingerprint, loss_fingerprint
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.names import NAMED_METHODS
+from jaxdedicom.results.fit import Fit
 
 _START_BUDGET = 2**24
 """Starts x cells x rank that a fit spends by default."""
@@ -66,7 +67,7 @@ class Options(NamedTuple):
 class Plan:
     """All that is static in a fit; equal plans share compiled code."""
 
-    family: Family
+    spec: ModelSpec
     method: Method
     rank: int
     init: str  # A named start, or "given".
@@ -116,31 +117,31 @@ def start_loadings(init: Any, labels: Labels | None, n: int, rank: int, dtype: A
     return A.astype(dtype)
 
 
-def _rank(family: Family, table: Table, rank: Any, predictors: Predictors | None) -> int:
+def _rank(spec: ModelSpec, table: Table, rank: Any, predictors: Predictors | None) -> int:
     """Check the shape of the table, and the rank against it."""
-    shape, stack = shape_of(table.values), family.model.table_ndim() == 3
-    if len(shape) != family.model.table_ndim():
+    shape, stack = shape_of(table.values), spec.model.table_ndim() == 3
+    if len(shape) != spec.model.table_ndim():
         wanted, remedy = "(n, n)", "Use rescal or dedicom3 for a stack, or jax.vmap for a batch."
         if stack:
             wanted, remedy = "(k, n, n)", "Pass a list of tables, or use dedicom for one."
-        raise ValueError(f"X must have shape {wanted} for {family.name}, but has shape {shape}. {remedy}")
+        raise ValueError(f"X must have shape {wanted} for {spec.name}, but has shape {shape}. {remedy}")
     has_baseline = predictors is not None and (predictors.kinds or predictors.covariates)
     rank = whole_number(rank, "rank", 0 if has_baseline else 1, shape[-1], ", the number of objects")
-    if family.even_rank:
-        even_rank(rank, family.name)
+    if spec.even_rank:
+        even_rank(rank, spec.name)
     return rank
 
 
-def _constraints(family: Family, constraint: Any, table: Table, rank: int) -> tuple[Constraint, ...]:
-    several = isinstance(constraint, tuple) and len(family.model.loadings) > 1
-    if several and len(constraint) != len(family.model.loadings):
+def _constraints(spec: ModelSpec, constraint: Any, table: Table, rank: int) -> tuple[Constraint, ...]:
+    several = isinstance(constraint, tuple) and len(spec.model.loadings) > 1
+    if several and len(constraint) != len(spec.model.loadings):
         raise ValueError(f"constraint must be one constraint or a pair, for A and B, not {len(constraint)}.")
     n = shape_of(table.values)[-1]
     constraints = tuple(bind(c, table.labels, n, rank) for c in (constraint if several else (constraint,)))
-    if any(c.bounded for c in constraints) and not family.nonnegative:
-        raise ValueError(f"{family.name} has no constraint Nonnegative. It works with dedicom, dedicom3 and rescal.")
-    if family.paired:
-        constraints[0].check_pairs(rank, family.name)
+    for own in () if spec.nonnegative else constraints:
+        own.require_equations(f"{spec.name} has no constraint Nonnegative. It works with dedicom, dedicom3 and rescal.")
+    if spec.paired:
+        constraints[0].check_pairs(rank, spec.name)
     return constraints
 
 
@@ -150,16 +151,16 @@ def method_name(method: Method) -> str:
     return next((name for name, own in NAMED_METHODS.items() if type(own) is kind), kind.__name__)
 
 
-def _method(family: Family, given: Any, constraints: tuple[Constraint, ...]) -> Method:
+def _method(spec: ModelSpec, given: Any, constraints: tuple[Constraint, ...]) -> Method:
     """Return the method object. A class of the user's own is trusted to suit the model."""
-    offered = {name: NAMED_METHODS[name] for name in ("auto", "gradient", *family.methods)}
+    offered = {name: NAMED_METHODS[name] for name in ("auto", "gradient", *spec.methods)}
     method = offered.get(given) if isinstance(given, str) else given
     if not isinstance(method, Method):
         others = Advice("method object", ", or a method object")
-        raise ValueError(Message(f"{family.name} has no method {given!r}. Use {listing(offered, 12)}", others, "."))
+        raise ValueError(Message(f"{spec.name} has no method {given!r}. Use {listing(offered, 12)}", others, "."))
     name = method_name(method)
     if name in NAMED_METHODS and name not in offered:
-        raise ValueError(f"{family.name} has no method {type(method.subject).__name__}. Use {listing(offered, 12)}.")
+        raise ValueError(f"{spec.name} has no method {type(method.subject).__name__}. Use {listing(offered, 12)}.")
     for constraint in constraints:
         if not method.takes(constraint):
             works = [k for k, own in offered.items() if own.takes(constraint)]
@@ -196,15 +197,15 @@ def fit_in_order(fit: Fit, table: Table) -> Fit:
     return fit
 
 
-def _refuse_beside_predictors(family: Family, method: Method, constraints: tuple[Constraint, ...]) -> None:
+def _refuse_beside_predictors(spec: ModelSpec, method: Method, constraints: tuple[Constraint, ...]) -> None:
     """Raise for an option that belongs to plain least squares."""
     why = "is for plain least squares, without loss, effects, covariates or offset"
     if not method.takes_any_loss:
         raise ValueError(f"method {method_name(method)!r} {why}. Use method 'auto' or 'gradient'.")
-    if any(constraint.bounded for constraint in constraints):
-        raise ValueError(f"constraint Nonnegative {why}. Use a Pattern, or no constraint.")
-    if family.dense_for():
-        raise ValueError(f"{family.dense_for()} {why}. Leave it out.")
+    for constraint in constraints:
+        constraint.require_equations(f"constraint Nonnegative {why}. Use a Pattern, or no constraint.")
+    if spec.dense_for():
+        raise ValueError(f"{spec.dense_for()} {why}. Leave it out.")
 
 
 def _with_baseline(given: Any, init: Any, table: Table, predictors: Predictors, names: tuple) -> Any:
@@ -217,7 +218,7 @@ def _with_baseline(given: Any, init: Any, table: Table, predictors: Predictors, 
     xp, dtype = array_module(baseline), given.A.dtype
     old = dict(zip(baseline.names, xp.asarray(baseline.beta), strict=True))
     beta = xp.asarray([old.get(name, 0) for name in names], dtype).reshape(len(names), 1)
-    return Extended(given, {kind: x.astype(dtype) for kind, x in baseline.effects.items()}, beta)
+    return GlmParameters(given, {kind: x.astype(dtype) for kind, x in baseline.effects.items()}, beta)
 
 
 def _effort(table: Table, storage: Storage, rank: int, by_cells: bool) -> int:
@@ -243,39 +244,37 @@ def _n_starts(n_starts: Any, init: str, wanted: int, cells: int, rank: int) -> i
     return min(wanted, max(affordable, 3 if cells * rank <= 16 * _START_BUDGET else 1))
 
 
-def _stored(family: Family, method: Method, table: Table, options: Options, warn: bool) -> Storage:
+def _stored(spec: ModelSpec, method: Method, table: Table, options: Options) -> Storage:
     """Store a table for plain least squares."""
-    dense_for = f"method {method_name(method)!r}" if method.dense else family.dense_for()
+    dense_for = f"method {method_name(method)!r}" if method.dense else spec.dense_for()
     if dense_for:
         refuse_sparse(table.values, dense_for)
-    skew, products_only = family.model.part is Part.SKEW, method.products_only and not dense_for
-    return store(table, options.weights, options.diagonal, skew=skew, warn=warn, products_only=products_only)
+    skew, products_only = spec.model.part is Part.SKEW, method.products_only and not dense_for
+    return store(table, options.weights, options.diagonal, skew=skew, products_only=products_only)
 
 
-def checked(
-    family: Family, table: Table, rank: Any, options: Options, settings: Any, warn: bool = True
-) -> tuple[Plan, Inputs]:
+def checked(spec: ModelSpec, table: Table, rank: Any, options: Options, settings: Any) -> tuple[Plan, Inputs]:
     """Check a fitter's arguments."""
     predictors, names = checked_predictors(table, options)
-    family = family.beside_effects() if predictors and predictors.kinds else family
-    rank = _rank(family, table, rank, predictors)
-    constraints = _constraints(family, options.constraint if rank else None, table, rank)
-    method = _method(family, options.method, constraints)
+    spec = spec.beside_effects() if predictors and predictors.kinds else spec
+    rank = _rank(spec, table, rank, predictors)
+    constraints = _constraints(spec, options.constraint if rank else None, table, rank)
+    method = _method(spec, options.method, constraints)
     if predictors is None:
-        storage = _stored(family, method, table, options, warn)
+        storage = _stored(spec, method, table, options)
     else:
-        _refuse_beside_predictors(family, method, constraints)
-        storage = store_cells(table, options.weights, options.diagonal, warn)
-    family.check(constraints[0], storage)
+        _refuse_beside_predictors(spec, method, constraints)
+        storage = store_cells(table, options.weights, options.diagonal)
+    spec.check(constraints[0], storage)
     dtype = storage.dtype
     init, given = checked_start(options.init, table, rank, dtype)
     given = given if predictors is None else _with_baseline(given, options.init, table, predictors, names)
     max_iter = method.max_iter if options.max_iter is None else whole_number(options.max_iter, "max_iter", 0)
-    wanted = max(family.default_starts(storage.complete, constraint) for constraint in constraints)
+    wanted = max(spec.default_starts(storage.complete, constraint) for constraint in constraints)
     wanted = min(wanted, 8) if not isinstance(method, Auto) else wanted if predictors is None else _GENERAL_STARTS
     n_starts = _n_starts(options.n_starts, init, wanted, _effort(table, storage, rank, predictors is not None), rank)
     ridge = number(options.ridge, "ridge", dtype)
     tol = number(default_tol(dtype) if options.tol is None else options.tol, "tol", dtype)
     inputs = Inputs(storage, constraints, ridge, given, key_bits(options.key), tol, settings, predictors)
-    user_code = fingerprint(family, method, rank, storage, constraints), loss_fingerprint(predictors, dtype)
-    return Plan(family, method, rank, init, n_starts if rank else 1, max_iter, user_code, names), inputs
+    user_code = fingerprint(spec, method, rank, storage, constraints), loss_fingerprint(predictors, dtype)
+    return Plan(spec, method, rank, init, n_starts if rank else 1, max_iter, user_code, names), inputs

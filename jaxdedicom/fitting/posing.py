@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.core.extended import Extended
+from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.objective import deviance
 from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, Effects, Predictors, margins, spread_over
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
-from jaxdedicom.fitting.baseline import PINNED
 from jaxdedicom.fitting.options import default_tol
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, eps
+from jaxdedicom.results.baseline import PINNED
 
 _ROUNDS = 6
 
@@ -69,7 +69,7 @@ def _first_effects(problem: Problem, known: Predictors) -> Effects:
     return {kind: levels[kind] - (shared if kind == COLUMNS else 0) for kind in known.kinds}
 
 
-def _centre(problem: Problem, first: Extended, Z: Array) -> Effects:
+def _centre(problem: Problem, first: GlmParameters, Z: Array) -> Effects:
     """Return roughly the effects that fit a covariate under the first working weights."""
     known = problem.known
 
@@ -86,7 +86,7 @@ def _centre(problem: Problem, first: Extended, Z: Array) -> Effects:
     return loops.fori_loop(0, 3, sweep, _zeros(problem, known.kinds))
 
 
-def _scale(problem: Problem, first: Extended) -> Array:
+def _scale(problem: Problem, first: GlmParameters) -> Array:
     """Return the first deviance, plus enough that the rounding of η stays below the default tolerance."""
     known = problem.known
 
@@ -114,18 +114,18 @@ def _is_valid(problem: Problem, known: Predictors) -> Array:
     return problem.weighted_table.sweep(visit)[1] == 0
 
 
-def with_predictors(problem: Problem, known: Predictors, unit: Array) -> tuple[Problem, Extended, Array]:
+def with_predictors(problem: Problem, known: Predictors, unit: Array) -> tuple[Problem, GlmParameters, Array]:
     """Return the problem with its predictors at its own scale, the effects to begin with, and whether it is valid."""
     offset = known.offset / unit if known.loss.scalable and known.offset is not None else known.offset
     known = replace(known, loss=known.loss.rescaled(unit), offset=offset)
     fixed, bare = lax.stop_gradient((problem, replace(known, covariates=())))
     bare = replace(bare, pinned=_pinned(fixed, bare))
     fixed = replace(fixed, predictors=bare)
-    first = Extended(None, _first_effects(fixed, bare), jnp.zeros((0, 1), unit.dtype))
+    first = GlmParameters(None, _first_effects(fixed, bare), jnp.zeros((0, 1), unit.dtype))
     centres = tuple(_centre(fixed, first, lax.stop_gradient(Z)) for Z in known.covariates)
-    tally: Any = problem.tally
+    weight_sums: Any = problem.weight_sums
     # The penalties on δ and D are in units of the squares that a term would have, and η is of the order of one.
-    tally = tally if known.loss.scalable else tally._replace(energy=tally.counts.sum())
+    weight_sums = weight_sums if known.loss.scalable else weight_sums._replace(energy=weight_sums.counts.sum())
     scale, predictors = _scale(fixed, first), replace(known, centres=centres, pinned=bare.pinned)
     valid = _is_valid(fixed, known) & jnp.isfinite(scale)
-    return replace(problem, total=scale, tally=tally, predictors=predictors), first, valid
+    return replace(problem, total=scale, weight_sums=weight_sums, predictors=predictors), first, valid

@@ -8,11 +8,12 @@ import numpy as np
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.predictors import EFFECTS, Predictors, margin
 from jaxdedicom.data.arguments import choice, flag
+from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.containers import open_cells
-from jaxdedicom.data.conversion import cellwise, float_type, is_sparse, shape_of
+from jaxdedicom.data.conversion import float_type, is_sparse, shape_of
 from jaxdedicom.data.messages import about, listing
 from jaxdedicom.data.table import Table
-from jaxdedicom.data.tracing import spread, traced
+from jaxdedicom.data.tracing import is_sharded, traced
 from jaxdedicom.losses.measurements import Squares
 from jaxdedicom.losses.names import checked_loss, in_precision
 
@@ -21,7 +22,7 @@ _SWEEPS = 500
 
 def _observed(table: Table, weights: Any, diagonal: bool) -> np.ndarray | None:
     """Return which cells count; None where a trace hides that, or the table is sparse and all of them do."""
-    if is_sparse(table.values) or traced((table, weights)) or spread(table.values):
+    if is_sparse(table.values) or traced((table, weights)) or is_sharded(table.values):
         return None
     seen = ~np.isnan(np.asarray(table.values))
     seen &= True if weights is None else np.asarray(cellwise(weights, table, "weights")) > 0

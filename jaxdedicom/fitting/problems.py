@@ -6,11 +6,11 @@ import jax
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.problem import Problem, pose
+from jaxdedicom.core.problem import Problem, scale_problem
 from jaxdedicom.data.arguments import number
-from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.choice import store
+from jaxdedicom.data.table import as_table
 from jaxdedicom.fitting.options import bind
 
 
@@ -36,4 +36,4 @@ def make_problem(
 
 @jax.jit
 def _problem(storage: Storage, ridge: Array, constraint: Constraint) -> Problem:
-    return pose(storage, ridge, (constraint.prepare(ridge.dtype),))[0]
+    return scale_problem(storage, ridge, (constraint.prepare(ridge.dtype),))[0]

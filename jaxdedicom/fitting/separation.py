@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.core.extended import Extended
+from jaxdedicom.core.glm.parameters import GlmParameters
+from jaxdedicom.core.glm.scoring import information, scored
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.scoring import information, scored
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import eps
@@ -20,7 +20,7 @@ _NEARLY_EXACT = 0.03
 """The information below which a cell on a bound may be on its way there."""
 
 
-def separated(problem: Problem, model: Extended) -> Array:
+def separated(problem: Problem, model: GlmParameters) -> Array:
     """Tell whether some change takes nearly exact cells on towards their bound, and moves no other cell.
 
     The deviance is then flat to rounding, so no gradient shows it. The change is sought by a regression in which

@@ -21,22 +21,22 @@ from jax.extend.backend import register_backend_cache
 from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.buckets import bucket, padded_sizes, resized, resized_model
-from jaxdedicom.fitting.compiling import Program, is_plain_call, placeholders, signature
-from jaxdedicom.fitting.cores import on_all_cores, usable_cores
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit, Starts
-from jaxdedicom.fitting.multistart import Effort, Found, Openings, multistart, own_start, pool_for
+from jaxdedicom.fitting.multistart import Effort, Found, StartSources, multistart, own_start, pool_for
 from jaxdedicom.fitting.options import Inputs, Plan
-from jaxdedicom.fitting.program import Posed, given_in_units, packed_fit, posed_problems, seed_of
-from jaxdedicom.fitting.starts import QUICK_STACK, Pool
-from jaxdedicom.fitting.stretches import Leader, Stretch, search_in_stretches
-from jaxdedicom.linalg.padding import Extent
+from jaxdedicom.fitting.program import ScaledProblem, given_in_units, packed_fit, posed_problems, seed_of
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.starts import QUICK_STACK, SpectralBasis
+from jaxdedicom.fitting.stretches import BestSoFar, StartRange, search_in_stretches
+from jaxdedicom.linalg.padding import TrueSizes
 from jaxdedicom.linalg.rows import Rows, for_each
 from jaxdedicom.methods.auto import Auto
+from jaxdedicom.results.fit import Fit, Starts
+from jaxdedicom.runtime.compiling import Program, is_plain_call, placeholders, signature
+from jaxdedicom.runtime.ownership import is_ours
+from jaxdedicom.runtime.threads import on_all_cores, usable_cores
 
 _STARTS = (128, 1024)
 _ITERATIONS = (2000, 10_000)
@@ -69,38 +69,40 @@ class _Sizes(NamedTuple):
 
 @Program
 def _open(plan: Plan, numbers: Array, inputs: Inputs) -> Rows:
-    sizes, kinds = _Sizes(*numbers), len(plan.family.rational)
-    extent = Extent(sizes.objects, sizes.dimensions if DIMENSIONS in plan.family.padded_axes else None, sizes.cells)
+    sizes, kinds = _Sizes(*numbers), len(plan.spec.rational)
+    true_sizes = TrueSizes(
+        sizes.objects, sizes.dimensions if DIMENSIONS in plan.spec.padded_axes else None, sizes.cells
+    )
 
-    def one(storage: Storage) -> tuple[Posed, Openings, Array, Array]:
-        posed = posed_problems(plan, inputs._replace(storage=storage), extent)
+    def one(storage: Storage) -> tuple[ScaledProblem, StartSources, Array, Array]:
+        scaled = posed_problems(plan, inputs._replace(storage=storage), true_sizes)
         if inputs.given is None:
-            pool = pool_for(plan, posed.searched, whole=(sizes.n_starts > 1) | (sizes.n_rational == 0))
+            pool = pool_for(plan, scaled.searched, whole=(sizes.n_starts > 1) | (sizes.n_rational == 0))
             pool = pool._replace(rational=jnp.broadcast_to(pool.rational, (kinds, *pool.rational.shape[1:])))
-            own = plan.family.blank(posed.searched, pool.rational[0])
+            own = plan.spec.blank(scaled.searched, pool.rational[0])
         else:
-            own = own_start(plan, posed.searched, given_in_units(plan, posed, inputs.given))
-            pool = Pool.only(own.A, kinds)
-        return posed, Openings(pool, own), seed_of(inputs.key), inputs.tol
+            own = own_start(plan, scaled.searched, given_in_units(plan, scaled, inputs.given))
+            pool = SpectralBasis.only(own.A, kinds)
+        return scaled, StartSources(pool, own), seed_of(inputs.key), inputs.tol
 
     return for_each(one, sizes.tables, inputs.storage)
 
 
 @Program
-def _search(plan: Plan, numbers: Array, opened: Rows, stretch: Stretch) -> Rows:
+def _search(plan: Plan, numbers: Array, opened: Rows, stretch: StartRange) -> Rows:
     sizes = _Sizes(*numbers)
 
-    def one(member: tuple[Posed, Openings, Array, Array]) -> Found:
-        posed, openings, seed, tol = member
-        return multistart(plan, posed.searched, openings, sizes.effort, seed, tol, stretch)
+    def one(member: tuple[ScaledProblem, StartSources, Array, Array]) -> Found:
+        scaled, openings, seed, tol = member
+        return multistart(plan, scaled.searched, openings, sizes.effort, seed, tol, stretch)
 
     return for_each(one, sizes.tables, opened)
 
 
 @Program
-def _close(family: Family, numbers: Array, opened: Rows, found: Rows) -> Rows:
-    def one(member: tuple[Posed, ...], searched: Found) -> tuple[Fit, Array, Leader | None]:
-        fit = packed_fit(family, member[0], searched.best, searched.starts)
+def _close(spec: ModelSpec, numbers: Array, opened: Rows, found: Rows) -> Rows:
+    def one(member: tuple[ScaledProblem, ...], searched: Found) -> tuple[Fit, Array, BestSoFar | None]:
+        fit = packed_fit(spec, member[0], searched.best, searched.starts)
         return fit, fit.reconstruct(), searched.leader
 
     return for_each(one, numbers[0], opened, found)
@@ -111,12 +113,12 @@ def _programs(plan: Plan, structure: Any, shapes: tuple, settings: tuple) -> tup
     """Begin the three programs, each under a plan that keeps only what it depends on."""
     inputs, numbers = placeholders(structure, shapes), np.zeros(len(_Sizes._fields), np.int32)
     init = "auto" if plan.init == "random" else plan.init
-    opening = Plan(plan.family, Auto() if inputs.given is None else plan.method, plan.rank, init, _STARTS[0], 0)
+    opening = Plan(plan.spec, Auto() if inputs.given is None else plan.method, plan.rank, init, _STARTS[0], 0)
     # Replicates open with a start of their own, and are many enough to repay optimising that.
     first: Any = (_open.hasty if inputs.given is None else _open).begin(opening, numbers, inputs)
-    stretch = Stretch.whole(1, (inputs.storage.shape[-1], plan.rank), inputs.storage.dtype)
+    stretch = StartRange.whole(1, (inputs.storage.shape[-1], plan.rank), inputs.storage.dtype)
     second: Any = _search.begin(replace(plan, init="auto"), numbers, first.results, stretch)
-    return first, second, _close.begin(plan.family, numbers, first.results, second.results)
+    return first, second, _close.begin(plan.spec, numbers, first.results, second.results)
 
 
 register_backend_cache(_programs, "jaxdedicom's shared programs")
@@ -133,7 +135,7 @@ def shared_sizes(plan: Plan, inputs: Inputs) -> dict[str, int] | None:
         and (len(shape) == 2 or shape[-1] < QUICK_STACK)
         and (not isinstance(inputs.given, Model) or is_ours(type(inputs.given)))
     )
-    return padded_sizes(shape[-1], plan.rank, plan.family.padded_axes) if suitable and is_plain_call(inputs) else None
+    return padded_sizes(shape[-1], plan.rank, plan.spec.padded_axes) if suitable and is_plain_call(inputs) else None
 
 
 class SharedFit:
@@ -149,7 +151,7 @@ class SharedFit:
         only_hollow = not (self.storage.weighted or self.storage.complete)
         self.numbers = (self.n, plan.rank, self.n * (self.n - only_hollow), *Effort.of(plan))
         starts, iterations = bucket(plan.n_starts, _STARTS), bucket(plan.max_iter, _ITERATIONS)
-        roomy = Plan(plan.family, plan.method, sizes[DIMENSIONS], plan.init, starts, iterations)
+        roomy = Plan(plan.spec, plan.method, sizes[DIMENSIONS], plan.init, starts, iterations)
         self.loadings = self.size, roomy.rank
         self.programs = _programs(roomy, *signature(self.inputs))
 
@@ -167,16 +169,16 @@ class SharedFit:
         cells[real] = X
         if weights is not None:
             weights[real] = 1 if W is None else W
-        if storage.hollow:
+        if storage.skip_diagonal:
             (cells if weights is None else weights)[..., diagonal, diagonal] = 0
         return Whole(cells, weights, skew=storage.skew)
 
-    def _opened(self, X: Any, W: Any) -> Callable[[Stretch], tuple[Fit, np.ndarray, Leader]]:
+    def _opened(self, X: Any, W: Any) -> Callable[[StartRange], tuple[Fit, np.ndarray, BestSoFar]]:
         """Open some tables; return the function that gives their fits, fitted tables and leaders after a stretch."""
         (open_, search, close), numbers = self.programs, np.array([len(X), *self.numbers], np.int32)
         opened = open_(numbers, self.inputs._replace(storage=self._padded(X, W)))
 
-        def searched(stretch: Stretch) -> tuple[Fit, np.ndarray, Leader]:
+        def searched(stretch: StartRange) -> tuple[Fit, np.ndarray, BestSoFar]:
             # Unlike NumPy's own wait for an array, this one heeds Ctrl-C.
             closed = jax.block_until_ready(close(numbers, opened, search(numbers, opened, stretch)))
             fit, fitted, leader = jax.tree.map(lambda x: np.asarray(x)[: len(X)], closed).unpacked()
@@ -184,17 +186,17 @@ class SharedFit:
 
         return searched
 
-    def _all_starts(self) -> Stretch:
+    def _all_starts(self) -> StartRange:
         """Wait for the programs, and return a stretch of all the starts."""
         for program in self.programs:
             program.wait()
-        return Stretch.whole(self.plan.n_starts, self.loadings, self.storage.dtype)
+        return StartRange.whole(self.plan.n_starts, self.loadings, self.storage.dtype)
 
     def fit_one(self, X: np.ndarray, W: Any) -> Fit:
         """Fit one table, with its starts on all cores."""
         whole, searched = self._all_starts(), self._opened(X[None], W)
 
-        def call(stretch: Stretch) -> tuple[Fit, Leader]:
+        def call(stretch: StartRange) -> tuple[Fit, BestSoFar]:
             return jax.tree.map(lambda x: x[0], searched(stretch)[::2])
 
         divisible = self.plan.n_starts * X.size * self.plan.rank >= _LEAST_DIVIDED
@@ -222,6 +224,6 @@ class SharedFit:
             history=fit.history[:, : self.plan.max_iter + 1],
             starts=Starts(*(x[:, : self.plan.n_starts] for x in fit.starts)),
             ridge=np.full(len(fitted), self.inputs.ridge),
-            diagonal=fit.diagonal & (not self.storage.hollow),
+            diagonal=fit.diagonal & (not self.storage.skip_diagonal),
         )
         return fit, fitted[..., : self.n, : self.n]

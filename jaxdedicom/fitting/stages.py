@@ -1,9 +1,6 @@
 """Long fits in stages, which can be watched, saved on the way and interrupted."""
 
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +9,11 @@ import numpy as np
 
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.arguments import whole_number
-from jaxdedicom.data.messages import CONTINUE, Message
+from jaxdedicom.data.messages import CONTINUE, Message, message_of
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.fit import Fit, Starts
-from jaxdedicom.fitting.waiting import working
+from jaxdedicom.data.warn import warn, withheld
+from jaxdedicom.results.fit import Fit, Starts
+from jaxdedicom.runtime.progress import report, working
 
 
 def fit_in_stages(
@@ -47,7 +45,7 @@ def fit_in_stages(
     max_iter : int
         The limit for all stages together.
     progress : bool
-        Whether to report each stage on standard error, with tqdm if it is installed.
+        Whether to report each stage on standard error.
     callback : callable, optional
         Called after each stage with the fit so far, for example to save it.
     **options
@@ -68,16 +66,17 @@ def fit_in_stages(
     every, max_iter = whole_number(every, "every", 1), whole_number(max_iter, "max_iter", 0)
     later = {name: value for name, value in options.items() if name not in ("init", "n_starts", "key")}
     # The last finished stage with its warnings, assigned at once so that an interrupt cannot part them.
-    done: tuple[Fit, list[warnings.WarningMessage]] | None = None
+    done: tuple[Fit, list[Warning]] | None = None
     interrupted = False
     try:
-        with _reporter(progress) as report, working("Fitting in stages", not progress):
+        with working("Fitting in stages"):
             # Every later stage then has the same length, and so the same compiled code.
             first, raised = _stage(fitter, X, rank, max_iter=min(max_iter, every + max_iter % every), **options)
             done = _opened(first, max_iter), raised
             while True:
                 fit = done[0]
-                report(fit)
+                if progress:
+                    report(progress_line(fit))
                 if callback is not None:
                     callback(fit)
                 if int(fit.status) != Status.MAX_ITER or int(fit.n_iter) >= max_iter:
@@ -90,20 +89,17 @@ def fit_in_stages(
         interrupted = int(done[0].status) == Status.MAX_ITER
     fit, raised = done
     for warning in raised:
-        if not (interrupted and warning.category is ConvergenceWarning):
-            warnings.warn(warning.message, stacklevel=2)
+        if not (interrupted and isinstance(warning, ConvergenceWarning)):
+            warn(message_of(warning), type(warning))
     if interrupted:
         message = f"The fit was interrupted after {int(fit.n_iter)} iterations and did not converge."
-        warnings.warn(
-            Message(f"{fit.fitter}: {message} Continue with ", CONTINUE, "."), ConvergenceWarning, stacklevel=2
-        )
+        warn(Message(f"{fit.fitter}: {message} Continue with ", CONTINUE, "."), ConvergenceWarning)
     return fit
 
 
-def _stage(fitter: Callable[..., Fit], X: Any, rank: int, **options: Any) -> tuple[Fit, list[warnings.WarningMessage]]:
+def _stage(fitter: Callable[..., Fit], X: Any, rank: int, **options: Any) -> tuple[Fit, list[Warning]]:
     """Return one stage, and the warnings that are due if it is the last."""
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
+    with withheld(Warning) as raised:
         fit = fitter(X, rank, **options)
     if traced(fit) or np.ndim(fit.loss):
         raise ValueError("fit_in_stages runs one fit from Python. Under jit, vmap or grad, call the fitter itself.")
@@ -141,19 +137,3 @@ def progress_line(fit: Fit) -> str:
     """Say how far a fit has come."""
     state = f"explained {float(fit.explained):.4%}, stationarity {float(fit.stationarity):.1e}"
     return f"iteration {int(fit.n_iter)}: {state}"
-
-
-@contextmanager
-def _reporter(progress: bool) -> Iterator[Callable[[Fit], None]]:
-    """Give a function that shows how far a fit has come."""
-    if not progress:
-        yield lambda fit: None
-        return
-    try:
-        from tqdm import tqdm
-    except ImportError:
-        yield lambda fit: print(progress_line(fit), file=sys.stderr, flush=True)
-        return
-    # Most fits converge long before the limit, so a bar or an estimate of the time left would mislead.
-    with tqdm(desc="first stage", file=sys.stderr, bar_format="[{elapsed}] {desc}") as bar:
-        yield lambda fit: bar.set_description_str(progress_line(fit))

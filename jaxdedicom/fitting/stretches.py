@@ -17,14 +17,14 @@ import jax
 import numpy as np
 
 from jaxdedicom.data.storage.copies import empty
-from jaxdedicom.fitting.cores import on_all_cores, usable_cores
-from jaxdedicom.fitting.fit import Fit, Starts
+from jaxdedicom.results.fit import Fit, Starts
+from jaxdedicom.runtime.threads import on_all_cores, usable_cores
 
 _WORTH_A_CALL = 0.015
 """The seconds of work beside which the millisecond that a call costs is small."""
 
 
-class Leader(NamedTuple):
+class BestSoFar(NamedTuple):
     """What later starts need to know of the best run so far."""
 
     A: Any
@@ -32,19 +32,19 @@ class Leader(NamedTuple):
     counts: Any  # Its status, its iterations, and which start it was.
 
 
-class Stretch(NamedTuple):
+class StartRange(NamedTuple):
     """Some consecutive starts."""
 
     bounds: Any  # The first, and the one after the last.
-    leader: Leader
+    leader: BestSoFar
     halt: Any  # Two flags that the loop reads at every step.
 
     @classmethod
-    def whole(cls, n_starts: int, shape: tuple[int, int], dtype: Any) -> "Stretch":
+    def whole(cls, n_starts: int, shape: tuple[int, int], dtype: Any) -> "StartRange":
         """Return all the starts of a fit, with room for a leader's loadings of this shape."""
         halt = empty((2,), np.dtype(np.int32))
         halt[:] = 0
-        leader = Leader(np.zeros(shape, dtype), np.zeros((), dtype), np.zeros(3, np.int32))
+        leader = BestSoFar(np.zeros(shape, dtype), np.zeros((), dtype), np.zeros(3, np.int32))
         return cls(np.array([0, n_starts], np.uint32), leader, halt)
 
     @contextmanager
@@ -61,12 +61,12 @@ class Stretch(NamedTuple):
             raise
 
 
-def search_in_stretches(call: Callable[[Stretch], tuple[Fit, Leader]], whole: Stretch, divisible: bool) -> Fit:
+def search_in_stretches(call: Callable[[StartRange], tuple[Fit, BestSoFar]], whole: StartRange, divisible: bool) -> Fit:
     """Return the fit of all the starts. `call` gives that of a stretch, which counts only if it has a new leader."""
     n_starts, cores = int(whole.bounds[1]), usable_cores()
 
-    def run(leader: Leader, span: tuple[int, int]) -> tuple[Fit, Leader]:
-        return jax.block_until_ready(call(Stretch(np.array(span, np.uint32), leader, whole.halt)))
+    def run(leader: BestSoFar, span: tuple[int, int]) -> tuple[Fit, BestSoFar]:
+        return jax.block_until_ready(call(StartRange(np.array(span, np.uint32), leader, whole.halt)))
 
     with whole.halting():
         if not divisible or cores == 1 or n_starts < 3:

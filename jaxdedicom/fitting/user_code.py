@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.core.method import Method
-from jaxdedicom.core.ownership import is_ours
 from jaxdedicom.core.predictors import Predictors
-from jaxdedicom.core.problem import pose
+from jaxdedicom.core.problem import scale_problem
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.compiling import placeholders, signature
-from jaxdedicom.fitting.family import Family
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.runtime.compiling import placeholders, signature
+from jaxdedicom.runtime.ownership import is_ours
 
 
 def _digest(function: Callable[..., Any], *arguments: Any) -> Hashable:
@@ -34,15 +34,15 @@ def _digest(function: Callable[..., Any], *arguments: Any) -> Hashable:
     return digest.hexdigest()
 
 
-def fingerprint(family: Family, method: Method, rank: int, storage: Storage, constraints: tuple) -> Hashable:
+def fingerprint(spec: ModelSpec, method: Method, rank: int, storage: Storage, constraints: tuple) -> Hashable:
     """Return what tells apart the present behaviour of a user's model and method; None without either."""
-    if not rank or (is_ours(family.model) and not method.has_user_code):
+    if not rank or (is_ours(spec.model) and not method.has_user_code):
         return None
 
     def behaviour(storage: Storage, constraints: tuple) -> Any:
         prepared = tuple(constraint.prepare(storage.dtype) for constraint in constraints)
-        problem = pose(storage, jnp.zeros((), storage.dtype), prepared)[0]
-        model = family.blank(problem, jnp.ones((storage.shape[-1], rank), storage.dtype))
+        problem = scale_problem(storage, jnp.zeros((), storage.dtype), prepared)[0]
+        model = spec.blank(problem, jnp.ones((storage.shape[-1], rank), storage.dtype))
         return model.factors(), method.user_code(problem, model) if method.has_user_code else None
 
     return _digest(behaviour, *placeholders(*signature((storage, constraints))[:2]))

@@ -1,6 +1,5 @@
 """Intervals from the information matrix."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,43 +11,44 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.analysis.recovery import align, aligned_in_form, landmarks
 from jaxdedicom.core.description import Part
+from jaxdedicom.core.glm.scoring import information
 from jaxdedicom.core.objective import observed_cells
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.scoring import information
 from jaxdedicom.data.arguments import positive
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.storage.weighted import Block
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.general import posed_with_predictors, reported, start_of
 from jaxdedicom.fitting.options import Inputs, Plan
-from jaxdedicom.fitting.program import Posed, given_in_units, posed_problems
-from jaxdedicom.fitting.waiting import working
+from jaxdedicom.fitting.program import ScaledProblem, given_in_units, posed_problems
 from jaxdedicom.inference.estimates import checked_level, estimates
 from jaxdedicom.inference.refit import read_call
 from jaxdedicom.inference.reports import Intervals
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.models.catalog import planned
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.measures import problem_options
 
 MOST_PARAMETERS = 6000
 _INFLATED = 1.5
 
 
-def _at_the_fit(plan: Plan, inputs: Inputs) -> tuple[Posed, Any]:
+def _at_the_fit(plan: Plan, inputs: Inputs) -> tuple[ScaledProblem, Any]:
     """Return the problem at unit scale, and the fit as the parameters that were searched."""
     if inputs.predictors is None:
-        posed = posed_problems(plan, inputs)
-        return posed, given_in_units(plan, posed, inputs.given)
-    posed, first = posed_with_predictors(plan, inputs)
-    return posed, start_of(plan, posed, first, first, inputs.given)
+        scaled = posed_problems(plan, inputs)
+        return scaled, given_in_units(plan, scaled, inputs.given)
+    scaled, first = posed_with_predictors(plan, inputs)
+    return scaled, start_of(plan, scaled, first, first, inputs.given)
 
 
 @Program
 def _information_matrix(plan: Plan, inputs: Inputs) -> tuple[Array, Array, Array]:
     """Return the information of all the parameters, their values, and the factor from the dispersion to its units."""
-    posed, model = _at_the_fit(plan, inputs)
-    problem, (theta, unravel) = posed.original, ravel_pytree(model.parameters())
+    scaled, model = _at_the_fit(plan, inputs)
+    problem, (theta, unravel) = scaled.original, ravel_pytree(model.parameters())
 
     product = information(problem, model)
 
@@ -59,7 +59,7 @@ def _information_matrix(plan: Plan, inputs: Inputs) -> tuple[Array, Array, Array
         return ravel_pytree(product(step))[0]
 
     columns = lax.map(column, jnp.eye(len(theta), dtype=theta.dtype))
-    return columns, theta, 1 / (posed.unit * posed.weight * posed.unit * _share_within(problem, model) ** 2)
+    return columns, theta, 1 / (scaled.unit * scaled.weight * scaled.unit * _share_within(problem, model) ** 2)
 
 
 def _share_within(problem: Problem, model: Any) -> Any:
@@ -79,22 +79,22 @@ def _share_within(problem: Problem, model: Any) -> Any:
 @Program
 def _estimates_after(plan: Plan, inputs: Inputs, target: dict[str, Array], steps: Array) -> dict[str, Array]:
     """Return the reported, aligned estimates after each of some steps of the parameters."""
-    posed, model = _at_the_fit(plan, inputs)
-    problem, (theta, unravel) = posed.original, ravel_pytree(model.parameters())
+    scaled, model = _at_the_fit(plan, inputs)
+    problem, (theta, unravel) = scaled.original, ravel_pytree(model.parameters())
 
     def one(step: Array) -> dict[str, Array]:
         moved, found = model.replace(**unravel(theta + step)), {}
         if problem.predictors is not None and moved.beta.size:
-            found["coefficients"] = posed.unit * moved.beta[:, 0]
+            found["coefficients"] = scaled.unit * moved.beta[:, 0]
         if not plan.rank:
             return found
         term = (
-            plan.family.reported_form(problem, moved)
+            plan.spec.reported_form(problem, moved)
             if problem.predictors is None
-            else reported(plan.family, problem, moved)[0]
+            else reported(plan.spec, problem, moved)[0]
         )
         bound = problem.constraints if len(problem.constraints) > 1 else problem.constraint
-        return found | aligned_in_form(term.scaled(posed.unit), bound, target).estimated()
+        return found | aligned_in_form(term.scaled(scaled.unit), bound, target).estimated()
 
     return lax.map(one, steps)
 
@@ -133,11 +133,10 @@ def _warn_of_inflation(estimate: dict[str, np.ndarray], error: dict[str, np.ndar
     noise = (error["A"] ** 2).sum(0) / (estimate["A"] ** 2).sum(0).clip(np.finfo(float).tiny)
     inflation = np.abs(estimate["R"]) * np.add.outer(noise, noise) / 2
     if ((inflation > _INFLATED * error["R"]) & (error["R"] > 1e-4 * error["R"].max()) & (noise.max() > 0.05)).any():
-        warnings.warn(
+        warn(
             f"intervals: up to {noise.max():.0%} of a dimension's loadings is noise. That inflates R and the "
             "coefficients, so their intervals miss too often. Lower the rank, or use bootstrap, which corrects for it.",
             UndeterminedWarning,
-            stacklevel=3,
         )
 
 
@@ -147,13 +146,13 @@ def _request(fitter: Any, X: Any, rank: int, options: dict[str, Any]) -> tuple[P
         raise ValueError(
             "fitter must be one of the library's, or a functools.partial of one. Use bootstrap for others."
         )
-    unusual = {
-        "balance": options.get("balance") is not None,
-        "side='data'": options.get("side") == "data",
-        "Nonnegative": any(constraint.bounded for constraint in request[1].constraints),
-    }
-    for name in filter(unusual.get, unusual):
-        raise ValueError(f"A fit with {name} has no information matrix that describes its errors. Use bootstrap.")
+    complaint = "A fit with {} has no information matrix that describes its errors. Use bootstrap."
+    if options.get("balance") is not None:
+        raise ValueError(complaint.format("balance"))
+    if options.get("side") == "data":
+        raise ValueError(complaint.format("side='data'"))
+    for constraint in request[1].constraints:
+        constraint.require_equations(complaint.format("Nonnegative"))
     return request
 
 

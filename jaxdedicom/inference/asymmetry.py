@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.core.description import Freedom
-from jaxdedicom.fitting.fit import Fit, constraints_on
 from jaxdedicom.inference.refit import Refits
 from jaxdedicom.inference.resampling import Resampler
+from jaxdedicom.results.fit import Fit, constraints_on
 
 
 def _strengths(model: Any) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Bootstrap intervals for a fit's parameters."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +12,16 @@ from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.arguments import choice, key_bits, whole_number
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.fit import Fit, bare, constraints_on
+from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.options import default_tol
-from jaxdedicom.fitting.remedies import for_failed_refits
-from jaxdedicom.fitting.waiting import working
 from jaxdedicom.inference.asymmetry import may_be_zero
 from jaxdedicom.inference.estimates import aligner, checked_level, coefficients_of, estimates
 from jaxdedicom.inference.refit import Refits, read_call
 from jaxdedicom.inference.reports import Bootstrap, converged_share, jump_notice
 from jaxdedicom.inference.resampling import resampler
+from jaxdedicom.results.fit import Fit, bare, constraints_on
+from jaxdedicom.results.remedies import for_failed_refits
+from jaxdedicom.runtime.progress import working
 
 _MAX_ITER = 200
 _MANY_FAILED = 0.05
@@ -141,7 +141,7 @@ def bootstrap(
     key : jax.random.key or int, optional
         For the replicates and the random starts. The result is repeatable without one.
     progress : bool
-        Show a progress bar. Needs the `cli` extra.
+        Show a progress bar.
     **options
         For the fitter. With `method="auto"`, `max_iter` is 200 by default for the replicates.
 
@@ -164,7 +164,7 @@ def bootstrap(
     if counts and ((cells < 0) | (cells != np.round(cells))).any():
         raise ValueError("resample='counts' needs whole, non-negative cells in X. Use resample='residuals'.")
     options = options if key is None else options | {"key": key}
-    with working("Bootstrapping", not progress):
+    with working("Bootstrapping"):
         own = fitter(table, rank, **options)
         if not estimates(own):
             raise ValueError("A fit of rank 0 without covariates has nothing to give intervals for. Raise the rank.")
@@ -187,7 +187,7 @@ def bootstrap(
     kept = status == Status.CONVERGED
     if kept.mean() < 1 - _MANY_FAILED:
         doubt = f"bootstrap: {converged_share(status)}. The intervals are in doubt."
-        warnings.warn(doubt + for_failed_refits(own, status, cells), ConvergenceWarning, stacklevel=2)
+        warn(doubt + for_failed_refits(own, status, cells), ConvergenceWarning)
     estimate = estimates(fit)
     replicates = {name: found[name][kept] for name in estimate}
     lowest = constraints_on(fit.model, fit.constraint)["A"].lowest
@@ -209,5 +209,5 @@ def bootstrap(
         upper["R"][2 * k + 1, 2 * k] = max(upper["R"][2 * k + 1, 2 * k], 0)
     jumped = _jumped(fit.model, estimate, replicates)
     if jumped > _MANY_FAILED * kept.sum():
-        warnings.warn(f"bootstrap: {jump_notice(jumped)}", UndeterminedWarning, stacklevel=2)
+        warn(f"bootstrap: {jump_notice(jumped)}", UndeterminedWarning)
     return Bootstrap(fit, estimate, lower, upper, error, replicates, status, level, resample, jumped)

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxdedicom.analysis.recovery import aligned_in_form, landmarks
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import Model
-from jaxdedicom.fitting.buckets import object_room, resized, resized_model
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.buckets import object_capacity, resized, resized_model
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.compiling import Program
 
 _ALIGNED_AT_ONCE = 125
 
@@ -27,7 +27,7 @@ def aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray
     n, axes = len(target.A), target.axes
     if not target.A.size:
         return lambda models: {}
-    room = {OBJECTS: (object_room(target) if found.constraint is None else None) or n}
+    room = {OBJECTS: (object_capacity(target) if found.constraint is None else None) or n}
     shared = found.constraint, landmarks(resized_model(target, room))
 
     def batch(models: Model, first: int) -> Model:

@@ -11,22 +11,24 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.description import Part
-from jaxdedicom.core.ownership import is_ours
-from jaxdedicom.data.conversion import as_table, cellwise
+from jaxdedicom.data.cellwise import cellwise
+from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.storage.choice import store
 from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.storage.weighted import pair_weights
 from jaxdedicom.data.storage.whole import Whole
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.chunks import even_chunk, in_chunks, share_of
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, bare
+from jaxdedicom.data.warn import withheld
 from jaxdedicom.fitting.shared import SharedFit, shared_sizes
 from jaxdedicom.linalg.batching import has_batched_lapack
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.models.catalog import planned, unwrapped
+from jaxdedicom.results.fit import Fit, bare
+from jaxdedicom.runtime.chunks import even_chunk, in_chunks, share_of
+from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.ownership import is_ours
 
 _CELLS = 2**22
 """The cells of all the tables in one chunk of refits."""
@@ -135,11 +137,12 @@ def read_call(
     refuse_sparse(table.values, what)
     if traced((table, list(options.values()))):
         raise ValueError(f"{what} makes a report on the host and compiles its own fits. Call it outside jit and vmap.")
-    storage = store(table, options.get("weights"), options.get("diagonal", True), warn=False)
+    with withheld(UndeterminedWarning):  # The fit itself will say what the cells leave open.
+        storage = store(table, options.get("weights"), options.get("diagonal", True))
     cells, W = (storage.X, storage.weights) if isinstance(storage, Whole) else storage.cells()
     cells = np.asarray(cells)
     W = np.broadcast_to(np.asarray(1 if W is None else W, cells.dtype), cells.shape)
-    if storage.hollow:
+    if storage.skip_diagonal:
         W = np.where(np.eye(W.shape[-1], dtype=bool), 0, W)
     if isinstance(options.get("covariates"), Mapping):
         # Unlike a dict, this keeps its order through jit.

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxdedicom.core.status import Status
-from jaxdedicom.data.grids import Grid, Report, in_notebook, paragraphs, printable
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.parameters import axis_names
-from jaxdedicom.fitting.summary import by_slice
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.grid import Grid, Report, in_notebook, paragraphs, printable
+from jaxdedicom.results.parameters import axis_names
+from jaxdedicom.results.summary import by_slice
 
 _ROWS = 40
 _FIGURES = ("estimate", "standard_error", "lower", "upper")

@@ -11,11 +11,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.description import OBJECTS, Part
 from jaxdedicom.core.model import Model
-from jaxdedicom.fitting.buckets import object_room, resized, resized_model
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, constraints_on
+from jaxdedicom.fitting.buckets import object_capacity, resized, resized_model
 from jaxdedicom.inference.refit import fitted_cells
 from jaxdedicom.linalg.small import eps, gram, lengths, mm, swap, whiten
+from jaxdedicom.results.fit import Fit, constraints_on
+from jaxdedicom.runtime.compiling import Program
 
 _LEAST_FREEDOM = 0.1
 """The floor on one minus the leverage."""
@@ -52,7 +52,7 @@ def _fitted_and_leverage(fit: Fit, W: np.ndarray) -> tuple[np.ndarray, np.ndarra
     if fit.baseline is not None:
         return np.asarray(fit.reconstruct(np.inf)), np.full_like(W, 1 - np.asarray(fit.df) / np.asarray(fit.n_observed))
     n, parameters = W.shape[-1], sum(x.size for x in jax.tree.leaves(fit.model))
-    room = (object_room(fit.model) if fit.constraint is None else None) or n
+    room = (object_capacity(fit.model) if fit.constraint is None else None) or n
     weights = resized(W, (room, room)) if W.size * parameters <= _JACOBIAN else None
     fitted, leverage = _fitted(None, resized_model(fit.model, {OBJECTS: room}), fit.constraint, weights)
     return resized(fitted, (n, n)), np.full_like(W, parameters / (W > 0).sum()) if leverage is None else resized(

@@ -12,15 +12,15 @@ from jax import Array
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import key_bits, whole_number
-from jaxdedicom.data.grids import Grid, Report
 from jaxdedicom.data.messages import Argument, Message, about, listing
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.remedies import explained_status, for_failed_refits
-from jaxdedicom.fitting.waiting import working
 from jaxdedicom.inference.refit import Refits, fitted_cells, read_call
 from jaxdedicom.models.catalog import planned
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.grid import Grid, Report
+from jaxdedicom.results.remedies import explained_status, for_failed_refits
+from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.progress import working
 
 _STARTS = 8
 _FEW_CELLS = 2**16
@@ -203,7 +203,7 @@ def select_rank(
     key : jax.random.key or int, optional
         For the folds and the random starts. The result is repeatable without one.
     progress : bool
-        Show a progress bar for each rank. Needs the `cli` extra.
+        Show a progress bar for each rank.
     **options
         For the fitter. `n_starts` is 8 by default, and fewer for a large table.
 
@@ -250,7 +250,7 @@ def select_rank(
         samples[fits.A.shape[-1]] = fits
         return _scores(span, fits, fitted, cells, W, folds)
 
-    with working("Choosing the rank", not progress):
+    with working("Choosing the rank"):
         planned(fitter, table, tried[0], options)  # Bad options are named before the folds can blur the cause.
         # No cell is in the last fold, which makes it the fit of all cells. All ranks are compiled side by side.
         refits = {rank: Refits(fitter, like, W, rank, each, n_folds + 1, each_weighted=True) for rank in tried}

@@ -1,6 +1,5 @@
 """Tests of symmetry and quasi-symmetry for a table of counts (Caussinus, 1965)."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,12 +7,14 @@ import numpy as np
 
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.containers import open_cells
-from jaxdedicom.data.conversion import as_table, shape_of
-from jaxdedicom.data.grids import Grid, Report
+from jaxdedicom.data.conversion import shape_of
 from jaxdedicom.data.storage.sparse import refuse_sparse
+from jaxdedicom.data.table import as_table
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.notices import overdispersion_notice
+from jaxdedicom.data.warn import warn
 from jaxdedicom.models.dedicom import dedicom
+from jaxdedicom.results.grid import Grid, Report
+from jaxdedicom.results.notices import overdispersion_notice
 from jaxdedicom.verify.measures import quiet
 
 
@@ -116,7 +117,7 @@ def symmetry_test(X: Any) -> SymmetryTest:
     with quiet():
         fit = dedicom(shares, 0, weights=both, loss="bernoulli", effects="both")
     if int(fit.status) not in (Status.CONVERGED, Status.DEGENERATE):
-        warnings.warn(f"symmetry_test: {fit.message}", ConvergenceWarning, stacklevel=2)
+        warn(f"symmetry_test: {fit.message}", ConvergenceWarning)
     margins = len(counts) - connected_components(paired)[0]
     quasi = _test(counts, both * np.asarray(fit.reconstruct(np.inf), float), pairs - margins)
     return SymmetryTest(_test(counts, both / 2, pairs), quasi, float((both[paired] < 5).mean()))

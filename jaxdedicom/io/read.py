@@ -1,7 +1,6 @@
 """Read a table from a file, a frame or a graph: check the options and report what was found."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +11,13 @@ import numpy as np
 from jaxdedicom.data.graphs import is_graph
 from jaxdedicom.data.remedies import is_any_frame
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.waiting import working
+from jaxdedicom.data.warn import warn
 from jaxdedicom.io.formats.frames import read_frame
 from jaxdedicom.io.formats.graphs import read_graph
 from jaxdedicom.io.reading import Reading, plural, quote_all
 from jaxdedicom.io.recognise import read_file
 from jaxdedicom.io.text.names import ROLES
+from jaxdedicom.runtime.progress import working
 
 
 def read_table(
@@ -123,7 +123,7 @@ def read_table(
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error.__cause__
     for sentence in reading.warnings:
-        warnings.warn(f"{name}: {sentence}", stacklevel=2)
+        warn(f"{name}: {sentence}")
     return replace(table, notes=(*_summarise(kind, table), *reading.notes))
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import SHORT_SUM, by_rows, cross, lead, mm, swap
+from jaxdedicom.linalg.small import SHORT_SUM, add_axes, by_rows, cross, mm, swap
 from jaxdedicom.linalg.strips import by_strips
 
 SMALL = 128
@@ -47,7 +47,7 @@ class Operator:
 
     def dense(self, dtype: Any) -> Array:
         """Return the table itself."""
-        return self.times(lead(jnp.eye(self.shape[-1], dtype=dtype), len(self.shape)))
+        return self.times(add_axes(jnp.eye(self.shape[-1], dtype=dtype), len(self.shape)))
 
     @property
     def gives_columns(self) -> bool:
@@ -57,7 +57,7 @@ class Operator:
     def columns(self, first: Array, width: int, dtype: Any) -> Array:
         """Return some consecutive columns."""
         chosen = jnp.arange(self.shape[-1])[:, None] == first + jnp.arange(width)[None, :]
-        return self.times(lead(chosen.astype(dtype), len(self.shape)))
+        return self.times(add_axes(chosen.astype(dtype), len(self.shape)))
 
 
 @pytree
@@ -212,7 +212,7 @@ def small_table(X: Array) -> Operator:
 def on_diagonal(X: Array, rows: Any = None) -> Array:
     """Return where the diagonal is, as a comparison of indices that XLA never stores. X may be only these `rows`."""
     own, columns = (lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - axis) for axis in (2, 1))
-    return (own if rows is None else lead(rows[:, None], X.ndim)) == columns
+    return (own if rows is None else add_axes(rows[:, None], X.ndim)) == columns
 
 
 def sum_of_squares(X: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.linalg.small import eigh, qr, scatter
+from jaxdedicom.linalg.small import eigh, hashed_uniform, qr
 
 
 def _before(size: Array, length: int) -> Array:
@@ -26,7 +26,7 @@ def without_padding(x: Array, size: Array | None, axis: int = -1, fill: float = 
     return jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, axis % x.ndim) < size, x, fill)
 
 
-class Extent(NamedTuple):
+class TrueSizes(NamedTuple):
     """How much of a padded problem is real. The sizes are traced, and None where nothing is padded."""
 
     objects: Any = None
@@ -52,9 +52,9 @@ class Extent(NamedTuple):
         values, vectors = eigh(set_apart(S, self.dimensions))
         return without_padding(values, self.dimensions), vectors
 
-    def scatter(self, shape: tuple[int, ...], dtype: Any, seed: Any) -> Array:
-        """Return what `scatter` does for a matrix with a column for each dimension."""
-        return without_padding(scatter(shape, dtype, seed, self.dimensions), self.dimensions)
+    def hashed_uniform(self, shape: tuple[int, ...], dtype: Any, seed: Any) -> Array:
+        """Return what `hashed_uniform` does for a matrix with a column for each dimension."""
+        return without_padding(hashed_uniform(shape, dtype, seed, self.dimensions), self.dimensions)
 
 
-UNPADDED = Extent()
+UNPADDED = TrueSizes()

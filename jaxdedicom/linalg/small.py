@@ -34,12 +34,12 @@ def swap(M: Array) -> Array:
     return lax.transpose(M, (*range(M.ndim - 2), M.ndim - 1, M.ndim - 2))
 
 
-def lead(x: Array, ndim: int) -> Array:
+def add_axes(x: Array, ndim: int) -> Array:
     """Add leading axes of length one until `x` has `ndim` axes."""
     return lax.expand_dims(x, tuple(range(ndim - x.ndim))) if x.ndim < ndim else x
 
 
-def total(stack: Array, ndim: int = 2) -> Array:
+def sum_slices(stack: Array, ndim: int = 2) -> Array:
     """Sum over all but the last `ndim` axes."""
     return stack.sum(tuple(range(stack.ndim - ndim))) if stack.ndim > ndim else stack
 
@@ -66,7 +66,7 @@ def _repays_padding(a: Array, b: Array) -> bool:
 def mm(a: Array, b: Array, *more: Array) -> Array:
     """Multiply matrices from left to right."""
     ndim = max(a.ndim, b.ndim)
-    a, b = lead(a, ndim), lead(b, ndim)
+    a, b = add_axes(a, ndim), add_axes(b, ndim)
     if ndim == 2 and a.size * b.shape[-1] <= _FUSED_PRODUCT and len(b) <= SHORT_SUM:
         product = (lax.expand_dims(a, (ndim,)) * lax.expand_dims(b, (ndim - 2,))).sum(-2)
     elif ndim == 2 and len(a) > _TALL and max(b.shape) <= _THIN:
@@ -130,7 +130,7 @@ def gram(A: Array) -> Array:
 
 def diagonal(M: Array) -> Array:
     """Return the diagonal of the last two axes."""
-    return (M * lead(jnp.eye(M.shape[-1], dtype=M.dtype), M.ndim)).sum(-1)
+    return (M * add_axes(jnp.eye(M.shape[-1], dtype=M.dtype), M.ndim)).sum(-1)
 
 
 def divide(a: Any, b: Array) -> Array:
@@ -201,7 +201,7 @@ def rowwise(Y: Array, H: Array) -> Array:
     return (Y[..., None] * H).sum(-2) if H.ndim > Y.ndim else mm(Y, H)
 
 
-def scatter(shape: tuple[int, ...], dtype: Any, seed: Any = 0, width: Any = None) -> Array:
+def hashed_uniform(shape: tuple[int, ...], dtype: Any, seed: Any = 0, width: Any = None) -> Array:
     """Return repeatable numbers, uniform on (-1, 1), from a hash of their position and `seed`.
 
     A start needs no more than this, and `jax.random` would take longer to compile than the fit.
@@ -222,7 +222,9 @@ def _cholesky_qr(carry: tuple[Array, Array]) -> tuple[Array, Array]:
     G = gram(A)
     T = whiten(G)
     sound = (diagonal(T) > 0).all() & ((diagonal(G)[:, None] * T * T).sum() < 2 * len(T))
-    return jnp.where(sound, 0, passes - 1), jnp.where(diagonal(T)[None, :] == 0, scatter(A.shape, A.dtype, 7), mm(A, T))
+    return jnp.where(sound, 0, passes - 1), jnp.where(
+        diagonal(T)[None, :] == 0, hashed_uniform(A.shape, A.dtype, 7), mm(A, T)
+    )
 
 
 @jax.custom_jvp

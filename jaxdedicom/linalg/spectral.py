@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import Operator, Stack
-from jaxdedicom.linalg.small import divide, eigh, gram, lead, mm, qr, root, scatter, total
+from jaxdedicom.linalg.small import add_axes, divide, eigh, gram, hashed_uniform, mm, qr, root, sum_slices
 from jaxdedicom.linalg.triples import Triples
 
 EXACT = 256
@@ -38,21 +38,23 @@ def sketch(table: Operator, rank: int, dtype: Any, basis: Array | None = None) -
     n, ndim = table.shape[-1], len(table.shape)
     if basis is None and (n <= EXACT or n <= 4 * rank):
         X = table.dense(dtype)
-        wide = table if isinstance(table, Stack) else Stack.of(lead(X, 3))
+        wide = table if isinstance(table, Stack) else Stack.of(add_axes(X, 3))
         return Sketch(None, X, gram(wide.tables.T), gram(wide.transposes.T))
 
     if isinstance(table, Triples):
         if basis is None:
-            probes = scatter((n, oversampled(rank)), dtype)
+            probes = hashed_uniform((n, oversampled(rank)), dtype)
             basis = loops.fori_loop(0, 2, lambda _, Q: qr(table.squares_times(Q))[0], probes)
         return Sketch(basis, table.core(basis[None], basis[None]), *table.squares_on(basis))
 
     if basis is None:
-        probes = scatter((2, *table.shape[:-1], oversampled(rank)), dtype)
-        basis = qr(total(jnp.add(*table.products(probes[0], probes[1]))))[0]
-        basis = qr(total(jnp.add(*table.products(*table.products(lead(basis, ndim), lead(basis, ndim))))))[0]
-    XQ, XtQ = table.products(lead(basis, ndim), lead(basis, ndim))
-    return Sketch(basis, mm(basis.T, XQ), total(gram(XtQ)), total(gram(XQ)))
+        probes = hashed_uniform((2, *table.shape[:-1], oversampled(rank)), dtype)
+        basis = qr(sum_slices(jnp.add(*table.products(probes[0], probes[1]))))[0]
+        basis = qr(sum_slices(jnp.add(*table.products(*table.products(add_axes(basis, ndim), add_axes(basis, ndim))))))[
+            0
+        ]
+    XQ, XtQ = table.products(add_axes(basis, ndim), add_axes(basis, ndim))
+    return Sketch(basis, mm(basis.T, XQ), sum_slices(gram(XtQ)), sum_slices(gram(XQ)))
 
 
 def leading_subspace(C: Array, count: int) -> Array:
@@ -60,7 +62,7 @@ def leading_subspace(C: Array, count: int) -> Array:
 
     They span the range of C exactly if its rank is at most `count`.
     """
-    Q = loops.fori_loop(0, 6, lambda _, Q: qr(mm(C, Q))[0], scatter((len(C), oversampled(count)), C.dtype))
+    Q = loops.fori_loop(0, 6, lambda _, Q: qr(mm(C, Q))[0], hashed_uniform((len(C), oversampled(count)), C.dtype))
     return mm(Q, eigh(mm(Q.T, C, Q))[1][:, :count])
 
 
@@ -78,7 +80,9 @@ def extreme_eigenvalues(operator: Callable[[Array], Array], start: Array) -> tup
             v = divide(v, root(_dot(v, v)))
         image = operator(v.reshape(start.shape)).ravel()
         # The small random part restarts the sequence where it has found an invariant subspace.
-        nudge = jnp.finfo(v.dtype).eps ** 0.75 * (root(_dot(image, image)) + 1e-18) * scatter(v.shape, v.dtype, j)
+        nudge = (
+            jnp.finfo(v.dtype).eps ** 0.75 * (root(_dot(image, image)) + 1e-18) * hashed_uniform(v.shape, v.dtype, j)
+        )
         return basis.at[j].set(v), images.at[j].set(image), image + nudge
 
     empty = jnp.zeros((steps, start.size), start.dtype)
@@ -95,4 +99,4 @@ def spectral_norm(table: Operator, dtype: Any) -> Array:
     n = table.shape[-1]
     if n <= EXACT:
         return root(jnp.linalg.eigvalsh(gram(table.dense(dtype)))[-1])
-    return root(extreme_eigenvalues(lambda v: table.transposed_times(table.times(v)), scatter((n, 1), dtype))[1])
+    return root(extreme_eigenvalues(lambda v: table.transposed_times(table.times(v)), hashed_uniform((n, 1), dtype))[1])

@@ -8,15 +8,16 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State, as_model
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import evaluate, evaluate_regressed
 from jaxdedicom.core.point import Point, off_bound, preconditioner
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import feasible
-from jaxdedicom.core.stationarity import damped
+from jaxdedicom.core.squares.normal import evaluate, evaluate_regressed
+from jaxdedicom.core.squares.regression import feasible
+from jaxdedicom.core.squares.stationarity import damped
 from jaxdedicom.linalg import loops
-from jaxdedicom.linalg.small import SHORT_SUM, diagonal, divide, eps, gram, inverse, lead, mm, root
+from jaxdedicom.linalg.small import SHORT_SUM, add_axes, diagonal, divide, eps, gram, inverse, mm, root
 from jaxdedicom.linalg.solve import add, choose
 
 _TANGLED = 1e4
@@ -150,7 +151,7 @@ def _untangled(problem: Problem, state: State) -> State:
     model = state.model
     if not (model.free_relations and model.orthonormal(problem)) or model.A.shape[1] == 1:
         return state
-    R = lead(model.factors()[1], 3)
+    R = add_axes(model.factors()[1], 3)
     sides = [R.mT, R] if len(model.loadings) > 1 else [jnp.concatenate([R.mT, R])]
     sides = [side.reshape(-1, R.shape[-1]) for side in sides]
 
@@ -180,7 +181,7 @@ def _regressed(problem: Problem, model: Model) -> list[str]:
     """Name the parameters that each trial finds by regression, which knows of no bounds and no other loss."""
     if problem.predictors is not None:
         return []
-    return [name for name in model.linear if not model.constraint_on(problem, name).bounded]
+    return [name for name in model.linear if UpdateKind.REGRESSION in model.constraint_on(problem, name).kept_by]
 
 
 def _searched(problem: Problem, model: Model) -> dict[str, Array]:

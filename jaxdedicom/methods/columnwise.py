@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg import loops
-from jaxdedicom.linalg.small import eps, lead, lengths, mm, swap, total
+from jaxdedicom.linalg.small import add_axes, eps, lengths, mm, sum_slices, swap
 from jaxdedicom.linalg.solve import secular
 from jaxdedicom.methods.update import filled, finished
 
@@ -26,12 +27,12 @@ class Columnwise(Method):
     dense: ClassVar[bool] = True
 
     def takes(self, constraint: Constraint) -> bool:
-        return not constraint.bounded
+        return UpdateKind.COLUMNS in constraint.kept_by
 
     def step(self, problem: Problem, state: State) -> State:
         model, constraint = state.model, problem.constraint
         work = filled(problem, model)
-        X, M = lead(work.X, 3) / (1 + work.ridge), lead(model.factors()[1], 3)
+        X, M = add_axes(work.X, 3) / (1 + work.ridge), add_axes(model.factors()[1], 3)
         n, p = model.A.shape
         eye = jnp.eye(n, dtype=X.dtype)
 
@@ -40,8 +41,8 @@ class Columnwise(Method):
             residual = X - mm(rest, M, rest.T)
             y, z = mm(rest, M[:, :, column, None]), mm(rest, M[:, column, :, None])
             r = M[:, column, column][:, None, None]
-            half = total(mm(y, swap(z)) - r * residual)
-            w = total(mm(swap(residual), y) + mm(residual, z) - r * (y + z))
+            half = sum_slices(mm(y, swap(z)) - r * residual)
+            w = sum_slices(mm(swap(residual), y) + mm(residual, z) - r * (y + z))
             P = constraint.within(column, eye)
             size = jnp.linalg.norm(half) + jnp.linalg.norm(w)
             # Directions outside the subspace cost more than any inside, and a hair of the old column breaks ties.

@@ -11,16 +11,16 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.curvature import fitted_squares
+from jaxdedicom.core.glm.scoring import decrement, scored
 from jaxdedicom.core.method import Method, State, as_model
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import misfit, objective
 from jaxdedicom.core.point import tangent
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import feasible
-from jaxdedicom.core.scoring import decrement, scored
-from jaxdedicom.core.stationarity import metric_diagonal, stationarity
+from jaxdedicom.core.squares.regression import feasible
+from jaxdedicom.core.squares.stationarity import metric_diagonal, stationarity
 from jaxdedicom.linalg.loops import varies
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, root, total
+from jaxdedicom.linalg.small import diagonal, divide, eps, gram, root, sum_slices
 
 
 def _curvatures(problem: Problem, model: Model) -> dict[str, Array]:
@@ -28,7 +28,7 @@ def _curvatures(problem: Problem, model: Model) -> dict[str, Array]:
     others = {}
     if problem.predictors is None:
         U, _, V = model.real_factors(problem)
-        metric = model.metric(total(gram(U)), total(gram(V)))
+        metric = model.metric(sum_slices(gram(U)), sum_slices(gram(V)))
     else:
         point = scored(problem, model)
         # One unit for all rows keeps a subspace constraint a projection.

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import evaluate
 from jaxdedicom.core.point import preconditioner
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import regressed
+from jaxdedicom.core.squares.normal import evaluate
+from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg.small import gram, inverse, mm, qr, root, whiten
 from jaxdedicom.methods.update import check_relaxation, filled, finished
 
@@ -43,7 +44,7 @@ class Implicit(Method):
         check_relaxation(self.relaxation)
 
     def takes(self, constraint: Constraint) -> bool:
-        return constraint.rotatable
+        return UpdateKind.BASIS in constraint.kept_by
 
     def _relaxed(self, old: Array, new: Array) -> Array:
         return old + self.relaxation * (new - old)

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import regressed
+from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg import loops
-from jaxdedicom.linalg.small import divide, inverse, lead, mm, swap, total
+from jaxdedicom.linalg.small import add_axes, divide, inverse, mm, sum_slices, swap
 from jaxdedicom.linalg.solve import backtrack, secular
 from jaxdedicom.methods.harshman import regression
 from jaxdedicom.methods.update import check_relaxation, filled, finished
@@ -78,7 +79,7 @@ class Rowwise(Method):
         check_relaxation(self.relaxation)
 
     def takes(self, constraint: Constraint) -> bool:
-        return constraint.separable and not constraint.bounded
+        return UpdateKind.ROWS in constraint.kept_by
 
     def step(self, problem: Problem, state: State) -> State:
         model = state.model
@@ -98,9 +99,9 @@ class Rowwise(Method):
 
     def _sweep(self, problem: Problem, model: Model) -> Array:
         (n, p), (U, M, _) = model.A.shape, model.factors()
-        U, M = U.reshape(n, -1), lead(M, 3)
+        U, M = U.reshape(n, -1), add_axes(M, 3)
         # A ridge is a second observation of zero in every cell.
-        W, WX = lead(problem.W + problem.ridge, 3), lead(problem.W * problem.X, 3)
+        W, WX = add_axes(problem.W + problem.ridge, 3), add_axes(problem.W * problem.X, 3)
         mask = problem.constraint.mask()
         free = jnp.pad(jnp.ones((n, p), bool) if mask is None else mask, ((0, 0), (0, U.shape[1] - p)))
 
@@ -108,7 +109,7 @@ class Rowwise(Method):
             others = (jnp.arange(n) != i)[None, :, None]
             F = jnp.concatenate([mm(U, swap(M)) * others, mm(U, M) * others], axis=1)
             w, wx = (jnp.concatenate([T[:, i, :], T[:, :, i]], axis=1)[..., None] for T in (W, WX))
-            H, r = total(mm(swap(F), w * F)), (F * wx).sum((0, 1))
+            H, r = sum_slices(mm(swap(F), w * F)), (F * wx).sum((0, 1))
             row = _Row(H, r, W[:, i, i], divide(WX[:, i, i], W[:, i, i]), M, free[i])
             exact = model.freedom.inner_products
             return U.at[i].set(_exact(row, U[i]) if exact else _regression(row, U[i], self.relaxation))

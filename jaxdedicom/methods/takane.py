@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.linalg import loops
-from jaxdedicom.linalg.small import eps, gram, lead, mm, qr, root, scatter, swap, total
+from jaxdedicom.linalg.small import add_axes, eps, gram, hashed_uniform, mm, qr, root, sum_slices, swap
 from jaxdedicom.linalg.spectral import extreme_eigenvalues, spectral_norm
 from jaxdedicom.linalg.triples import Triples
 from jaxdedicom.methods.update import filled, finished
@@ -22,13 +23,13 @@ _MARGIN = 0.05
 
 def _target(work: Problem, model: Model, A: Array) -> tuple[Array, Array]:
     """Return R = A'XA, or the nearest R that the model allows, and G = XAR' + X'AR."""
-    U = lead(A, len(work.table.shape))
+    U = add_axes(A, len(work.table.shape))
     if isinstance(work.table, Triples):
         R = model.constraint_on(work, "R").project(work.table.core(U, U))
         return R, work.constraint.project(jnp.add(*work.table.pooled(A, R, A)))
     XA, XtA = work.table.products(U, U)
     R = model.constraint_on(work, "R").project(mm(A.T, XA))
-    return R, work.constraint.project(total(mm(XA, swap(R)) + mm(XtA, R)))
+    return R, work.constraint.project(sum_slices(mm(XA, swap(R)) + mm(XtA, R)))
 
 
 def _basis(work: Problem, G: Array) -> Array:
@@ -42,7 +43,7 @@ class Takane(Method):
     """Replace A by an orthonormal basis of XAR' + X'AR: `method="takane"`. Fast, but the loss can rise."""
 
     def takes(self, constraint: Constraint) -> bool:
-        return constraint.rotatable
+        return UpdateKind.BASIS in constraint.kept_by
 
     def step(self, problem: Problem, state: State) -> State:
         work = filled(problem, state.model)
@@ -92,7 +93,9 @@ class Damped(Takane):
             XE, XtE = work.table.products(E, E)
             return -(mm(XE, R.T) + mm(XtE, R)) / 2
 
-        return jnp.maximum(extreme_eigenvalues(kronecker, scatter((work.table.shape[-1], len(R)), R.dtype))[1], 0)
+        return jnp.maximum(
+            extreme_eigenvalues(kronecker, hashed_uniform((work.table.shape[-1], len(R)), R.dtype))[1], 0
+        )
 
     def _damped(self, work: Problem, state: State, R: Array, G: Array) -> Array:
         known = self._of_table(work) if state.cache is None else state.cache

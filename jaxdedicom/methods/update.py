@@ -9,7 +9,7 @@ from jax import Array
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import regressed
+from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg.small import qr
 
 

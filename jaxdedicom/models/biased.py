@@ -13,15 +13,15 @@ from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
-from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
 from jaxdedicom.linalg.solve import bisect
 from jaxdedicom.methods import Method
+from jaxdedicom.results.fit import Fit
 
 _FORMS = ("row", "column", "both")
 _DATA_RUNAWAY = 1e3
@@ -108,7 +108,7 @@ class BiasedModel(_Biased):
             model = model.replace(**{name: jnp.where(size > eps(size) ** 2 * size.max(), b, 1)})
         return model
 
-    def converted(self, bias: str, constraint: Constraint, extent: Extent = UNPADDED) -> Self:
+    def converted(self, bias: str, constraint: Constraint, true_sizes: TrueSizes = UNPADDED) -> Self:
         """Return the form with the same reconstruction that has its bias on the given side."""
         (r, c), A, R = self._biases(), self.A, self.R
         size = jnp.maximum(jnp.abs(r), jnp.abs(c))
@@ -132,10 +132,10 @@ class BiasedModel(_Biased):
                 mean = jnp.exp(jnp.log(jnp.where(counted, jnp.abs(b), 1)).sum() / jnp.maximum(counted.sum(), 1))
                 mean = jnp.where(jnp.where(counted, jnp.sign(b), 0).sum() < 0, -mean, mean)
                 biases[name], R = jnp.where(present, b / mean, 1), R * mean
-        return constraint.canonical(self.replace(A=A, R=R, bias=bias, **biases), extent)
+        return constraint.canonical(self.replace(A=A, R=R, bias=bias, **biases), true_sizes)
 
     def canonical(self, problem: Problem) -> Self:
-        return self.converted(self.bias, problem.constraint, problem.extent)
+        return self.converted(self.bias, problem.constraint, problem.true_sizes)
 
 
 @pytree
@@ -229,7 +229,7 @@ def _unit_product(q: Array, l: Array, active: Array) -> Array:  # noqa: E741
 
 
 @dataclass(frozen=True)
-class BiasedFamily(Family):
+class BiasedSpec(ModelSpec):
     """Biased DEDICOM."""
 
     bias: str
@@ -240,7 +240,7 @@ class BiasedFamily(Family):
     methods: ClassVar[tuple[str, ...]] = ("harshman", "implicit")
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[Family, None]:
+    def configured(cls, **own: Any) -> tuple[ModelSpec, None]:
         return cls(choice(own["bias"], "bias", _FORMS), choice(own["side"], "side", ("model", "data"))), None
 
     def dense_for(self) -> str:
@@ -256,7 +256,7 @@ class BiasedFamily(Family):
 
     def reported_form(self, problem: Problem, model: Model) -> Model:
         return (
-            model.converted(self.bias, problem.constraint, problem.extent)
+            model.converted(self.bias, problem.constraint, problem.true_sizes)
             if isinstance(model, BiasedModel)
             else model.canonical(problem)
         )
@@ -306,7 +306,7 @@ def biased_dedicom(
     [0.5, 2.0]
     """
     options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    return fit_family(BiasedFamily, X, rank, options, bias=bias, side=side)
+    return fit_model(BiasedSpec, X, rank, options, bias=bias, side=side)
 
 
 def convert_bias(fit: Fit, bias: str) -> Fit:

@@ -4,44 +4,48 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jaxdedicom.data.conversion import as_table, shape_of
-from jaxdedicom.fitting.compiling import is_plain_call
+from jaxdedicom.data.conversion import shape_of
+from jaxdedicom.data.messages import UndeterminedWarning
+from jaxdedicom.data.table import as_table
+from jaxdedicom.data.warn import withheld
 from jaxdedicom.fitting.driver import begin_fit
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import Inputs, Options, Plan, checked
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.operators import SMALL
-from jaxdedicom.models.biased import BiasedFamily, biased_dedicom
-from jaxdedicom.models.dedicom import DedicomFamily, dedicom
-from jaxdedicom.models.dedicom3 import Dedicom3Family, dedicom3
-from jaxdedicom.models.dual import DualFamily, dual_domain
-from jaxdedicom.models.gipscal import EscoufierFamily, GipscalFamily, escoufier_grorud, gipscal
-from jaxdedicom.models.minres import MinresFamily, minres
-from jaxdedicom.models.rescal import RescalFamily, rescal
-from jaxdedicom.models.skew import SkewFamily, skew_dedicom
+from jaxdedicom.models.biased import BiasedSpec, biased_dedicom
+from jaxdedicom.models.dedicom import DedicomSpec, dedicom
+from jaxdedicom.models.dedicom3 import Dedicom3Spec, dedicom3
+from jaxdedicom.models.dual import DualSpec, dual_domain
+from jaxdedicom.models.gipscal import EscoufierSpec, GipscalSpec, escoufier_grorud, gipscal
+from jaxdedicom.models.minres import MinresSpec, minres
+from jaxdedicom.models.rescal import RescalSpec, rescal
+from jaxdedicom.models.skew import SkewSpec, skew_dedicom
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.compiling import is_plain_call
 
-FAMILIES: dict[Callable[..., Fit], type[Family]] = {
-    dedicom: DedicomFamily,
-    skew_dedicom: SkewFamily,
-    gipscal: GipscalFamily,
-    escoufier_grorud: EscoufierFamily,
-    biased_dedicom: BiasedFamily,
-    dual_domain: DualFamily,
-    minres: MinresFamily,
-    dedicom3: Dedicom3Family,
-    rescal: RescalFamily,
+SPECS: dict[Callable[..., Fit], type[ModelSpec]] = {
+    dedicom: DedicomSpec,
+    skew_dedicom: SkewSpec,
+    gipscal: GipscalSpec,
+    escoufier_grorud: EscoufierSpec,
+    biased_dedicom: BiasedSpec,
+    dual_domain: DualSpec,
+    minres: MinresSpec,
+    dedicom3: Dedicom3Spec,
+    rescal: RescalSpec,
 }
 
 
 def planned(fitter: Any, X: Any, rank: int, options: dict[str, Any]) -> tuple[Plan, Inputs] | None:
     """Return what one of the library's fitters would make of a call, without fitting; None for any other function."""
-    kind = next((kind for own, kind in FAMILIES.items() if own is fitter), None)
+    kind = next((kind for own, kind in SPECS.items() if own is fitter), None)
     if kind is None or not options.keys() <= fitter.__kwdefaults__.keys():
         return None
     given = {"diagonal": False} | Options._field_defaults | fitter.__kwdefaults__ | options  # minres has no diagonal.
     shared = Options(*(given.pop(name) for name in Options._fields))
-    family, settings = kind.configured(**given)
-    return checked(family, as_table(X), rank, shared, settings, warn=False)
+    spec, settings = kind.configured(**given)
+    with withheld(UndeterminedWarning):  # The fit itself will say what the cells leave open.
+        return checked(spec, as_table(X), rank, shared, settings)
 
 
 def compile_side_by_side(fitter: Any, X: Any, rank: int, *calls: dict[str, Any]) -> None:

@@ -10,24 +10,24 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.model import DedicomModel, Model
-from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.messages import Advice, Argument, Message
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.storage.whole import Whole
+from jaxdedicom.data.table import as_table
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options, checked_start
 from jaxdedicom.fitting.problems import make_problem
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.operators import norm
 from jaxdedicom.linalg.small import divide, eigh, eps, gram, mm, qr, root
 from jaxdedicom.methods import Method
+from jaxdedicom.results.fit import Fit
 
 
 @dataclass(frozen=True)
-class DedicomFamily(Family):
+class DedicomSpec(ModelSpec):
     """Plain DEDICOM, with the symmetric and skew parts reweighted if `balance` is "equal" or "given"."""
 
     balance: str | None = None
@@ -46,7 +46,7 @@ class DedicomFamily(Family):
     )
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[Family, Any]:
+    def configured(cls, **own: Any) -> tuple[ModelSpec, Any]:
         kind, weights = _balance(own["balance"])
         return cls(kind), weights
 
@@ -91,7 +91,7 @@ class DedicomFamily(Family):
         # Harshman's scaling, which keeps the total sum of squares.
         kept = (w * w * squares).sum()
         w = w * jnp.sqrt(jnp.where(kept == 0, 1, squares.sum() / jnp.where(kept == 0, 1, kept)))
-        return Whole(size * (w[:, None, None] * parts).sum(0), weights, hollow=storage.hollow)
+        return Whole(size * (w[:, None, None] * parts).sum(0), weights, skip_diagonal=storage.skip_diagonal)
 
 
 def _balance(balance: Any) -> tuple[str | None, Any]:
@@ -193,7 +193,7 @@ def dedicom(
         covariates,
         offset,
     )
-    return fit_family(DedicomFamily, X, rank, options, balance=balance)
+    return fit_model(DedicomSpec, X, rank, options, balance=balance)
 
 
 def takane_is_monotone(X: Any, A: Any = None) -> Array:

@@ -12,10 +12,9 @@ from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, Freedom, ParameterAxes
 from jaxdedicom.core.model import Model, runaway
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import (
@@ -23,16 +22,17 @@ from jaxdedicom.linalg.small import (
     divide,
     first_largest,
     gram,
+    hashed_uniform,
     inverse,
     lengths,
     mm,
     root,
-    scatter,
     signs,
     swap,
 )
 from jaxdedicom.linalg.solve import backtrack
 from jaxdedicom.methods import Method
+from jaxdedicom.results.fit import Fit
 
 
 @pytree
@@ -83,7 +83,7 @@ class Dedicom3Model(Model):
         G = gram(self.A)
         inner = self.D[:, :, None] * G[None] * self.D[:, None, :]
         H = G[None] * (mm(self.R, inner, self.R.T) + mm(self.R.T, inner, self.R))
-        share = 1 if problem.tally is None else problem.tally.mean_weight
+        share = 1 if problem.weight_sums is None else problem.weight_sums.mean_weight
         # The mean term stands for the curvature that the linearised model lacks where a slice's D is near zero.
         H = (share + problem.ridge) * (H + 0.03 * H.mean(0, keepdims=True))
         return {"A": rows + columns, "D": H}
@@ -123,7 +123,7 @@ class Dedicom3Model(Model):
 
 
 @dataclass(frozen=True)
-class Dedicom3Family(Family):
+class Dedicom3Spec(ModelSpec):
     """Three-way DEDICOM."""
 
     name: ClassVar[str] = "dedicom3"
@@ -144,7 +144,7 @@ class Dedicom3Family(Family):
         D = root(root((R**2 + swap(R) ** 2).sum(-1)))
         D = jnp.where(D.max(0, keepdims=True) > 0, D / lengths(D) * np.sqrt(len(D)).item(), 1)
         if seed is not None:
-            draws = scatter((len(D) + 1, D.shape[1]), D.dtype, seed + np.uint32(2))
+            draws = hashed_uniform((len(D) + 1, D.shape[1]), D.dtype, seed + np.uint32(2))
             signed = (draws[0, 0] > 0) & (problem.constraint.lowest < 0)
             D = jnp.where(seed < len(self.rational), D, D * (jnp.where(signed, 0.3, 1) + 0.9 * draws[1:]))
         return model.replace(D=D)
@@ -204,4 +204,4 @@ def dedicom3(
         covariates,
         offset,
     )
-    return fit_family(Dedicom3Family, X, rank, options)
+    return fit_model(Dedicom3Spec, X, rank, options)

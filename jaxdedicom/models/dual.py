@@ -10,14 +10,14 @@ from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom, ParameterAxes
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
-from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, lengths, mm, qr, signs
 from jaxdedicom.methods import Method
+from jaxdedicom.results.fit import Fit
 
 
 @pytree
@@ -52,17 +52,17 @@ class DualModel(Model):
         a, b = (lengths(X) * signs(X) for X in (self.A, self.B))
         return self.replace(A=self.A / a, R=a.T * self.R * b, B=self.B / b)
 
-    def on_principal_axes(self, extent: Extent = UNPADDED) -> Self:
-        (A, S), (B, T) = extent.qr(self.A), extent.qr(self.B)
+    def on_principal_axes(self, true_sizes: TrueSizes = UNPADDED) -> Self:
+        (A, S), (B, T) = true_sizes.qr(self.A), true_sizes.qr(self.B)
         R = mm(S, self.R, T.T)
-        left = extent.eigh(gram(R.T))[1]
+        left = true_sizes.eigh(gram(R.T))[1]
         left = left * signs(mm(A, left))
         right = qr(mm(R.T, left))[0]
         return self.replace(A=mm(A, left), R=mm(left.T, R, right), B=mm(B, right))
 
 
 @dataclass(frozen=True)
-class DualFamily(Family):
+class DualSpec(ModelSpec):
     """Dual-domain DEDICOM."""
 
     name: ClassVar[str] = "dual_domain"
@@ -75,8 +75,8 @@ class DualFamily(Family):
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         constraint = problem.constraints[-1]
-        received = problem.table.transposed_times(problem.extent.qr(A)[0])
-        B = independent(constraint.adapt(received), constraint, problem.extent)
+        received = problem.table.transposed_times(problem.true_sizes.qr(A)[0])
+        B = independent(constraint.adapt(received), constraint, problem.true_sizes)
         return self.blank(problem, A).replace(B=B).as_start(problem)
 
 
@@ -128,4 +128,4 @@ def dual_domain(
         covariates,
         offset,
     )
-    return fit_family(DualFamily, X, rank, options)
+    return fit_model(DualSpec, X, rank, options)

@@ -10,20 +10,20 @@ from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.curvature import Factors, Metric
-from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes
+from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes, UpdateKind
 from jaxdedicom.core.model import Model, SharedLoadings, runaway
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice, flag
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
-from jaxdedicom.linalg.padding import UNPADDED, Extent, without_padding
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes, without_padding
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import divide, eigh, eps, gram, lead, mm, root
+from jaxdedicom.linalg.small import add_axes, divide, eigh, eps, gram, mm, root
 from jaxdedicom.linalg.spectral import EXACT
 from jaxdedicom.methods import Method
+from jaxdedicom.results.fit import Fit
 
 _STATIC = {"static": True}
 _FREEDOMS = {"generalized": Freedom.PLANES, "chino": Freedom.ORDERED_PLANES, "escoufier_grorud": Freedom.UNITARY}
@@ -64,14 +64,14 @@ class _Inner(SharedLoadings):
 
     def real_factors(self, problem: Problem) -> Factors:
         U, M, _ = self.factors()
-        U = without_padding(U, problem.extent.objects, -2) if self.has_constant else U
+        U = without_padding(U, problem.true_sizes.objects, -2) if self.has_constant else U
         return U, M, U
 
     def _constant_curvature(self, left: Array) -> Array:
         return left[-1, -1] ** 2 if self.has_constant else jnp.ones((), left.dtype)
 
     def _offset(self, problem: Problem) -> Any:
-        return (problem.extent.count(self.A) * self.constant) ** 2 if self.has_constant else 0
+        return (problem.true_sizes.count(self.A) * self.constant) ** 2 if self.has_constant else 0
 
     def extra_penalty(self, problem: Problem) -> Array:
         return problem.energy * (self.skew() ** 2).sum() / 2 + self._offset(problem)
@@ -137,7 +137,7 @@ class GipscalModel(_Inner):
         if self.variant == "escoufier_grorud":
             return jnp.ones_like(self.delta)
         fixed = np.linalg.svd(chino_matrix(self.A.shape[-1]), compute_uv=False)[1::2]
-        sizes = lead(jnp.asarray(fixed / np.linalg.norm(fixed), self.delta.dtype), self.delta.ndim)
+        sizes = add_axes(jnp.asarray(fixed / np.linalg.norm(fixed), self.delta.dtype), self.delta.ndim)
         return sizes * (sizes * self.delta).sum(-1, keepdims=True)
 
     def skew(self) -> Array:
@@ -152,8 +152,8 @@ class GipscalModel(_Inner):
         own = own if self.variant == "generalized" or p < 2 else jnp.full_like(own, own.mean())
         return {"delta": own, "constant": self._constant_curvature(left)}
 
-    def easiest_form(self, problem: Problem) -> Model:
-        if self.variant != "generalized" or not problem.constraint.rotatable:
+    def with_mixed_axes(self) -> Model:
+        if self.variant != "generalized":
             return self
         return _Open(self.A, self.skew(), self.constant, self.has_constant)
 
@@ -161,7 +161,7 @@ class GipscalModel(_Inner):
         A, delta = orient(self.A, self._delta())
         return self.replace(A=A, delta=delta)
 
-    def on_principal_axes(self, extent: Extent = UNPADDED) -> Self:
+    def on_principal_axes(self, true_sizes: TrueSizes = UNPADDED) -> Self:
         if self.variant == "generalized":
             A, delta = _standard(self.A, self.skew())
             return self.replace(A=A, delta=delta)
@@ -190,7 +190,7 @@ class _Open(_Inner):
         G = left[: len(self.K), : len(self.K)]
         return {"K": (G, G), "constant": self._constant_curvature(left)}
 
-    def on_principal_axes(self, extent: Extent = UNPADDED) -> GipscalModel:
+    def on_principal_axes(self, true_sizes: TrueSizes = UNPADDED) -> GipscalModel:
         return GipscalModel(*_standard(self.A, self.skew()), self.constant, has_constant=self.has_constant)
 
 
@@ -203,7 +203,7 @@ def gipscal_form(A: Array, R: Array, floor: Any = 0) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class GipscalFamily(Family):
+class GipscalSpec(ModelSpec):
     """Generalized GIPSCAL and Chino's model."""
 
     variant: str
@@ -214,10 +214,10 @@ class GipscalFamily(Family):
     methods: ClassVar[tuple[str, ...]] = ("rowwise",)
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[Family, None]:
+    def configured(cls, **own: Any) -> tuple[ModelSpec, None]:
         return cls(choice(own["variant"], "variant", ("generalized", "chino")), flag(own["constant"], "constant")), None
 
-    def beside_effects(self) -> Family:
+    def beside_effects(self) -> ModelSpec:
         return replace(self, constant=False)
 
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
@@ -230,10 +230,10 @@ class GipscalFamily(Family):
         if seed is None:
             return self.blank(problem, A)
         A = problem.constraint.standardized(A)
-        R = mm(A.T, problem.table.times(A)) / (1 if problem.tally is None else problem.tally.mean_weight)
+        R = mm(A.T, problem.table.times(A)) / (1 if problem.weight_sums is None else problem.weight_sums.mean_weight)
         # A column of zeros is a saddle point, so every dimension starts with some length.
         floor = 0.02 * root((R * R).sum()) + 1e-3 * root(problem.total)
-        if problem.constraint.rotatable:
+        if UpdateKind.BASIS in problem.constraint.kept_by:
             return self.blank(problem, self._loadings(problem, A, R, floor, seed))
         return self.blank(problem, A * jnp.sqrt(jnp.maximum(jnp.diag(R), floor))[None, :])
 
@@ -242,7 +242,7 @@ class GipscalFamily(Family):
 
 
 @dataclass(frozen=True)
-class EscoufierFamily(GipscalFamily):
+class EscoufierSpec(GipscalSpec):
     """The model of Escoufier and Grorud."""
 
     name: ClassVar[str] = "escoufier_grorud"
@@ -250,11 +250,11 @@ class EscoufierFamily(GipscalFamily):
     rational: ClassVar[tuple[str, ...]] = ("hermitian",)
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[Family, None]:
+    def configured(cls, **own: Any) -> tuple[ModelSpec, None]:
         return cls("escoufier_grorud", False), None
 
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
-        return 1 if complete and constraint.rotatable else 8
+        return 1 if complete and UpdateKind.BASIS in constraint.kept_by else 8
 
     def _loadings(self, problem: Problem, A: Array, R: Array, floor: Array, seed: Array) -> Array:
         values, V = (x[..., : len(R) // 2] for x in eigh(jax.lax.complex(R + R.T, R - R.T) / 2))
@@ -328,7 +328,7 @@ def gipscal(
         covariates,
         offset,
     )
-    return fit_family(GipscalFamily, X, rank, options, variant=variant, constant=constant)
+    return fit_model(GipscalSpec, X, rank, options, variant=variant, constant=constant)
 
 
 def escoufier_grorud(
@@ -379,4 +379,4 @@ def escoufier_grorud(
         covariates,
         offset,
     )
-    return fit_family(EscoufierFamily, X, rank, options)
+    return fit_model(EscoufierSpec, X, rank, options)

@@ -1,6 +1,5 @@
 """MINRES factor analysis as off-diagonal DEDICOM of a symmetric table (ten Berge & Kiers, 1989)."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -15,19 +14,20 @@ from jaxdedicom.core.description import Freedom, Part
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import flag
-from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.messages import Advice, Message, listing
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
-from jaxdedicom.data.tracing import spread, traced
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.table import as_table
+from jaxdedicom.data.tracing import is_sharded, traced
+from jaxdedicom.data.warn import warn
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
-from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps, mm, root, signs
 from jaxdedicom.methods import Method
+from jaxdedicom.results.fit import Fit
 
 
 @pytree
@@ -53,9 +53,9 @@ class MinresModel(DedicomModel):
     def scaled(self, unit: Array) -> Self:
         return self.replace(A=jnp.sqrt(unit) * self.A)
 
-    def on_principal_axes(self, extent: Extent = UNPADDED) -> Self:
-        A, T = extent.qr(self.A)
-        values, Q = extent.eigh(mm(T, (self.R + self.R.T) / 2, T.T))
+    def on_principal_axes(self, true_sizes: TrueSizes = UNPADDED) -> Self:
+        A, T = true_sizes.qr(self.A)
+        values, Q = true_sizes.eigh(mm(T, (self.R + self.R.T) / 2, T.T))
         A = mm(A, Q) * root(jnp.abs(values))[None, :]
         negative = values < -(eps(A) ** 0.5) * jnp.abs(values).max()
         return self.replace(A=A * signs(A), R=jnp.diag(jnp.where(negative, -1, 1).astype(A.dtype)))
@@ -83,7 +83,7 @@ def _symmetric(X: Any, W: Any, xp: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class MinresFamily(Family):
+class MinresSpec(ModelSpec):
     """MINRES."""
 
     proper: bool = True
@@ -94,7 +94,7 @@ class MinresFamily(Family):
     methods: ClassVar[tuple[str, ...]] = ("rowwise", "columnwise", "modified")
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[Family, None]:
+    def configured(cls, **own: Any) -> tuple[ModelSpec, None]:
         return cls(flag(own["proper"], "proper")), None
 
     def new_model(self, **parameters: Array) -> Model:
@@ -124,8 +124,8 @@ class MinresFamily(Family):
         # With holes on one side only, the regression would otherwise make Φ asymmetric.
         X, W = storage.cells()
         if W is None:
-            return Whole((X + X.T) / 2, hollow=True)
-        return Whole(divide(W * X + (W * X).T, W + W.T), (W + W.T) / 2, hollow=True)
+            return Whole((X + X.T) / 2, skip_diagonal=True)
+        return Whole(divide(W * X + (W * X).T, W + W.T), (W + W.T) / 2, skip_diagonal=True)
 
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 16
@@ -133,7 +133,7 @@ class MinresFamily(Family):
 
 def _communalities(fit: Fit, X: Any) -> dict[str, Any]:
     """Return each variable's communality and whether it exceeds the variance; in NumPy, unless they are traced."""
-    xp: Any = jnp if traced((fit, X)) or spread(X) else np
+    xp: Any = jnp if traced((fit, X)) or is_sharded(X) else np
     A, R = xp.asarray(fit.A), xp.asarray(fit.R)
     communality, variance = (A[:, :, None] * R[None] * A[:, None, :]).sum((1, 2)), xp.diagonal(xp.asarray(X, A.dtype))
     # A diagonal of zeros or NaN is a blank, not a variance.
@@ -182,7 +182,7 @@ def minres(
     """
     X = as_table(X)
     options = Options(weights, False, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    fit = fit_family(MinresFamily, X, rank, options, proper=proper)
+    fit = fit_model(MinresSpec, X, rank, options, proper=proper)
     details = _communalities(fit, X.values)
     fit = replace(fit, details=fit.details | jax.device_put(details))
     if not traced(fit):
@@ -190,9 +190,7 @@ def minres(
         above = [(X.labels or range(len(heywood)))[i] for i in np.flatnonzero(heywood)]
         if above:
             message = f"The communality of {listing(above)} exceeds its variance (a Heywood case)."
-            warnings.warn(f"{message} Lower the rank or add a ridge.", stacklevel=2)
+            warn(f"{message} Lower the rank or add a ridge.")
         if np.isfinite(fit.R).all() and np.linalg.eigvalsh(np.asarray(fit.R))[0] < -1e-4:
-            warnings.warn(
-                "Φ is not positive semidefinite, so these are not real factors. Leave out proper=False.", stacklevel=2
-            )
+            warn("Φ is not positive semidefinite, so these are not real factors. Leave out proper=False.")
     return fit

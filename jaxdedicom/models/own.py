@@ -13,16 +13,16 @@ from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES, Freedom
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
-from jaxdedicom.linalg.small import lengths, mm, scatter
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.linalg.small import hashed_uniform, lengths, mm
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.compiling import Program
 
 
 @dataclass(frozen=True)
-class _OwnFamily(Family):
+class _OwnSpec(ModelSpec):
     @property
     def padded_axes(self) -> tuple[str, ...]:
         return ()
@@ -35,7 +35,7 @@ class _OwnFamily(Family):
         others = [name for name in model.parameter_names() if name not in (*model.loadings, *model.linear)]
         for i, name in enumerate(others):
             x = getattr(model, name)
-            model = model.replace(**{name: x + scatter(x.shape, x.dtype, i + (0 if seed is None else seed))})
+            model = model.replace(**{name: x + hashed_uniform(x.shape, x.dtype, i + (0 if seed is None else seed))})
         return model
 
 
@@ -113,7 +113,7 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
     """
     _check_axes(model)
     _check_claims(model)
-    family = type(f"{model.__name__}Family", (_OwnFamily,), {"name": model.__name__, "model": model})
+    spec = type(f"{model.__name__}Family", (_OwnSpec,), {"name": model.__name__, "model": model})
 
     def fitter(
         X: Any,
@@ -132,6 +132,6 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
     ) -> Fit:
         """Fit the model by least squares. The options are those of `dedicom`."""
         options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-        return fit_family(family, X, rank, options)
+        return fit_model(spec, X, rank, options)
 
     return fitter

@@ -12,19 +12,22 @@ from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, ParameterAxes
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.objective import objective
-from jaxdedicom.core.problem import pose
-from jaxdedicom.core.regression import regressed_exactly
+from jaxdedicom.core.problem import scale_problem
+from jaxdedicom.core.squares.regression import regressed_exactly
 from jaxdedicom.data.arguments import number
-from jaxdedicom.data.conversion import as_table, cellwise, in_order, shape_of
+from jaxdedicom.data.cellwise import cellwise
+from jaxdedicom.data.conversion import shape_of
+from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.choice import store
-from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.table import Table, as_table, in_order
+from jaxdedicom.data.warn import withheld
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.methods import Method
+from jaxdedicom.results.fit import Fit
 
 
 @pytree
@@ -46,7 +49,7 @@ class RescalModel(DedicomModel):
 
 
 @dataclass(frozen=True)
-class RescalFamily(Family):
+class RescalSpec(ModelSpec):
     """RESCAL."""
 
     name: ClassVar[str] = "rescal"
@@ -111,7 +114,7 @@ def rescal(
         covariates,
         offset,
     )
-    return fit_family(RescalFamily, X, rank, options)
+    return fit_model(RescalSpec, X, rank, options)
 
 
 def fit_slice(fit: Fit, X: Any, *, weights: Any = None, diagonal: bool = True, ridge: Any = 0.0) -> Array:
@@ -134,14 +137,15 @@ def fit_slice(fit: Fit, X: Any, *, weights: Any = None, diagonal: bool = True, r
     table = Table(in_order(table, fit.labels, float("nan"), "X"), fit.labels or table.labels, table.slices)
     if shape_of(table.values)[-1] != fit.A.shape[-2]:
         raise ValueError(f"X must have the fit's {fit.A.shape[-2]} objects, but has shape {shape_of(table.values)}.")
-    storage = store(table, weights, diagonal, warn=False)
+    with withheld(UndeterminedWarning):  # The loadings are given, so no object needs a cell of its own.
+        storage = store(table, weights, diagonal)
     on_relations = (fit.constraint or FREE).on_others()
     return _relations(fit.A.astype(storage.dtype), storage, number(ridge, "ridge", storage.dtype), on_relations)
 
 
 @jax.jit
 def _relations(A: Array, storage: Storage, ridge: Array, constraint: Constraint) -> Array:
-    problem, unit, _ = pose(storage, ridge, normalise=True)
+    problem, unit, _ = scale_problem(storage, ridge, normalise=True)
     shape = (*problem.table.shape[:-2], A.shape[1], A.shape[1])
     model = (RescalModel if len(shape) == 3 else DedicomModel)(A, jnp.zeros(shape, A.dtype))
     slope = jax.grad(lambda R: objective(problem, model.replace(R=R)))

@@ -9,18 +9,18 @@ from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.curvature import Factors, Metric
-from jaxdedicom.core.description import BIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes, Part
+from jaxdedicom.core.description import BIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes, Part, UpdateKind
 from jaxdedicom.core.model import DedicomModel, Model, SharedLoadings
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.fitting.driver import fit_family
-from jaxdedicom.fitting.family import Family
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient
-from jaxdedicom.linalg.padding import UNPADDED, Extent
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, mm, qr, whiten
 from jaxdedicom.methods import Method
+from jaxdedicom.results.fit import Fit
 
 
 @pytree
@@ -65,13 +65,11 @@ class SkewModel(SharedLoadings):
         back = mm(T.T, G)
         return self.replace(A=mm(self.A, T), delta=block_weights(mm(back, self.R, back.T)))
 
-    def easiest_form(self, problem: Problem) -> Model:
-        if not problem.constraint.rotatable:
-            return self
+    def with_mixed_axes(self) -> Model:
         A, T = qr(self.A)
         return DedicomModel(A, mm(T, self.R, T.T))
 
-    def on_principal_axes(self, extent: Extent = UNPADDED) -> "SkewModel":
+    def on_principal_axes(self, true_sizes: TrueSizes = UNPADDED) -> "SkewModel":
         return _bimensions(self.A, self.R)
 
     def on_fixed_axes(self, constraint: Constraint) -> "SkewModel":
@@ -86,7 +84,7 @@ def _bimensions(A: Array, R: Array) -> SkewModel:
 
 
 @dataclass(frozen=True)
-class SkewFamily(Family):
+class SkewSpec(ModelSpec):
     """Skew-symmetric DEDICOM."""
 
     name: ClassVar[str] = "skew_dedicom"
@@ -97,10 +95,10 @@ class SkewFamily(Family):
     methods: ClassVar[tuple[str, ...]] = ("rowwise", "columnwise")
 
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
-        return 1 if complete and constraint.rotatable else 32
+        return 1 if complete and UpdateKind.BASIS in constraint.kept_by else 32
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
-        if not problem.constraint.rotatable:
+        if UpdateKind.BASIS not in problem.constraint.kept_by:
             return super().start(problem, A, seed)
         A = qr(A)[0]
         return _bimensions(A, mm(A.T, problem.table.times(A)))
@@ -163,4 +161,4 @@ def skew_dedicom(
         covariates,
         offset,
     )
-    return fit_family(SkewFamily, X, rank, options)
+    return fit_model(SkewSpec, X, rank, options)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxdedicom.data.grids import printable
+from jaxdedicom.results.grid import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxdedicom.analysis.residuals import factors
 from jaxdedicom.core.status import Status
-from jaxdedicom.data.grids import leading_rows
 from jaxdedicom.data.labels import find
 from jaxdedicom.data.messages import listing
-from jaxdedicom.data.table import Labels
-from jaxdedicom.fitting.fit import Fit, require_one_fit
+from jaxdedicom.data.types import Labels
 from jaxdedicom.plot.canvas import RED, Axes, caption, text
+from jaxdedicom.results.fit import Fit, require_one_fit
+from jaxdedicom.results.grid import leading_rows
 
 MOST = 40
 """The objects that a figure names where it cannot name all."""

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.parameters import dimension_names
 from jaxdedicom.plot.canvas import (
     BLUE,
     FAINT,
@@ -22,6 +20,8 @@ from jaxdedicom.plot.canvas import (
     text,
 )
 from jaxdedicom.plot.contents import check, fit_caption
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.parameters import dimension_names
 
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.data.arguments import choice
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.parameters import dimension_names
 from jaxdedicom.plot.canvas import AS_TYPED, BLUE, INK, RED, SMALL_FONT, Axes, axes, figure, legend, text
 from jaxdedicom.plot.contents import check, fit_caption, names, of_slice
 from jaxdedicom.plot.heatmaps import heatmap, label_inches, write_values
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.parameters import dimension_names
 
 _ARROWS, _MOST_NODES = 12, 6
 _STEPS = np.linspace(0, 1, 200)

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxdedicom.data.conversion import is_frame
 from jaxdedicom.data.labels import distinct, find, is_range_index
-from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.plot.canvas import COLORS, text
 from jaxdedicom.plot.contents import names
+from jaxdedicom.results.fit import Fit
 
 _MARKERS = "os"
 _MOST = 2 * len(COLORS)

@@ -8,11 +8,11 @@ import numpy as np
 from jaxdedicom.analysis.residuals import Comparison, factors
 from jaxdedicom.core.description import Part
 from jaxdedicom.data.arguments import flag
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.parameters import dimension_names
 from jaxdedicom.plot.canvas import AS_TYPED, INK, SMALL_FONT, Axes, axes, name_ticks, text
 from jaxdedicom.plot.contents import check, chosen, fit_caption, names, slice_index
 from jaxdedicom.plot.groups import Groups, grouped
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.parameters import dimension_names
 
 _MISSING = "#999999"
 

@@ -10,12 +10,12 @@ from jaxdedicom.analysis.bimensions import bimensions
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.data.arguments import flag, whole_number
-from jaxdedicom.fitting.fit import Fit
-from jaxdedicom.fitting.parameters import dimension_names
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, figure, legend, text
 from jaxdedicom.plot.contents import check, chosen, fit_caption, locate, names, of_slice
 from jaxdedicom.plot.points import Scatter, dots, plane, symbol
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.parameters import dimension_names
 
 _SHORT_ARC = 20
 _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.inference.reports import Bootstrap
 from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, Axes, axes
 from jaxdedicom.plot.contents import ALL
 from jaxdedicom.plot.groups import Groups, grouped
+from jaxdedicom.results.fit import Fit
 
 LEAST_REPLICATES = 10
 _CIRCLE = np.stack([np.cos(np.linspace(0, 2 * np.pi, 61)), np.sin(np.linspace(0, 2 * np.pi, 61))], 1)

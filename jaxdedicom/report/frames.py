@@ -1,6 +1,5 @@
 """Fits as DataFrames."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,13 +7,14 @@ import jax
 import numpy as np
 
 from jaxdedicom.analysis.residuals import Comparison, Fitted
-from jaxdedicom.core.shares import Shares
+from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.core.status import Status
-from jaxdedicom.data.grids import Grid
+from jaxdedicom.data.labels import cell_names, row_axes
 from jaxdedicom.data.messages import listing
-from jaxdedicom.data.table_grid import cell_names, dense_grid
-from jaxdedicom.fitting.fit import Fit, require_one_fit
-from jaxdedicom.fitting.parameters import parameter_grids, per_object
+from jaxdedicom.data.warn import warn
+from jaxdedicom.results.fit import Fit, require_one_fit
+from jaxdedicom.results.grid import Grid
+from jaxdedicom.results.parameters import parameter_grids, per_object
 
 _MOST_CELLS = 2**24
 _LARGEST = 1000
@@ -31,7 +31,9 @@ def object_grid(comparison: Comparison) -> Grid:
 def largest_residuals(comparison: Comparison) -> Grid:
     """Return the cells that add most to the loss."""
     *at, observed, fitted, pearson = comparison.largest(_LARGEST).T
-    names = cell_names(comparison.fit, comparison.fitted.stacked, *(x.astype(int) for x in at))
+    names = cell_names(
+        comparison.fit.labels, comparison.fit.slices, comparison.fitted.stacked, *(x.astype(int) for x in at)
+    )
     figures = {"observed": observed, "fitted": fitted, "residual": observed - fitted}
     return Grid.of_columns(names, figures | ({"pearson_residual": pearson} if comparison.likelihood else {}))
 
@@ -48,7 +50,9 @@ def cell_grids(fit: Fit, comparison: Comparison | None, most_cells: int) -> dict
         tables["residuals"] = np.stack([block.observed - block.fitted for block in blocks])
         if comparison.likelihood:
             tables["pearson_residuals"] = np.stack([block.standardized for block in blocks])
-    return {k: dense_grid(x if fitted.stacked else x[0], fit) for k, x in tables.items()}
+    shape = (len(fitted.M), fitted.n, fitted.n) if fitted.stacked else (fitted.n, fitted.n)
+    rows = row_axes(fit.labels, fit.slices, shape)
+    return {name: Grid.of_array(x, rows, rows["source"]) for name, x in tables.items()}
 
 
 def to_frames(fit: Fit, X: Any = None, *, weights: Any = None) -> dict[str, Any]:
@@ -134,7 +138,7 @@ def compare(fits: Mapping[Any, Fit]) -> Any:
     for fit in fits.values():
         require_one_fit(fit, "compare")
     for doubt in _doubts(fits):
-        warnings.warn(f"compare: {doubt}", stacklevel=2)
+        warn(f"compare: {doubt}")
     rows = [_figures(jax.device_get(fit)) for fit in fits.values()]
     values = [[np.nan if x is None else float(x) for x in row.values()] for row in rows]
     return Grid.of_array(values, {"fit": list(fits)}, list(rows[0])).frame()

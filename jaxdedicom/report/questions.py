@@ -9,11 +9,11 @@ from jaxdedicom.analysis.residuals import Fitted, best_of, dense_rows, slices_li
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.conversion import is_frame, is_sparse
 from jaxdedicom.data.graphs import is_graph
-from jaxdedicom.data.grids import Grid
+from jaxdedicom.data.labels import cell_names
 from jaxdedicom.data.table import Table
-from jaxdedicom.data.table_grid import cell_names
-from jaxdedicom.fitting.fit import Fit, index_of, require_dimensions, require_one_fit
-from jaxdedicom.fitting.parameters import dimension_names
+from jaxdedicom.results.fit import Fit, index_of, require_dimensions, require_one_fit
+from jaxdedicom.results.grid import Grid
+from jaxdedicom.results.parameters import dimension_names
 
 
 def memberships(fit: Fit) -> Any:
@@ -113,7 +113,7 @@ def top_links(fit: Fit, source: Any, k: int = 10, exclude: Any = None, *, slice:
             best = best_of(eta, k)
             found.append(np.stack([slices.ravel()[best // fitted.n], 0 * best + row, best % fitted.n, eta[best]]))
     *at, eta = np.hstack(found)
-    columns = cell_names(fit, fitted.stacked and slices.ndim > 0, *(x.astype(int) for x in at))
+    columns = cell_names(fit.labels, fit.slices, fitted.stacked and slices.ndim > 0, *(x.astype(int) for x in at))
     if not sources.ndim:
         del columns["source"]
     return Grid.of_columns({}, columns | {"fitted": fitted.means(eta)}).frame().astype({"fitted": float})

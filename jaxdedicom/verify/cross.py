@@ -11,17 +11,17 @@ from jax import Array
 
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
-from jaxdedicom.data.conversion import as_table, is_sparse
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.conversion import is_sparse
+from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.data.tracing import array_module
-from jaxdedicom.fitting.fit import Fit
 from jaxdedicom.fitting.options import default_tol, fit_in_order, method_name
-from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.gradient import Gradient
-from jaxdedicom.models.catalog import FAMILIES, compile_side_by_side, unwrapped
+from jaxdedicom.models.catalog import SPECS, compile_side_by_side, unwrapped
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.measures import (
     GRADIENT_STEPS,
     Check,
@@ -39,8 +39,8 @@ from jaxdedicom.verify.measures import (
 )
 from jaxdedicom.verify.recompute import Sums, recomputed
 from jaxdedicom.verify.record import misreported
-from jaxdedicom.verify.second_order import Examined
-from jaxdedicom.verify.watchers import Witnessed
+from jaxdedicom.verify.second_order import CurvatureProbe
+from jaxdedicom.verify.watchers import Audited
 
 _ASIDE = 1e-3
 """From this far off, a gradient fit also leaves a saddle that is flat to the second order."""
@@ -181,7 +181,7 @@ def _replayed(fitter: Fitter, X: Any, rank: int, options: dict[str, Any], fit: F
     if options.get("method", "auto") in ("auto", "gradient", Auto()) or type(options["method"]) is Gradient:
         return None
     starts = {"n_starts": len(fit.starts.status)} if isinstance(options.get("init", "auto"), str) else {}
-    return fitter(X, rank, **options | starts | {"method": Witnessed.of(options["method"])})
+    return fitter(X, rank, **options | starts | {"method": Audited.of(options["method"])})
 
 
 def _sums(fit: Fit, measured: Fit, table: Table, options: dict[str, Any], direct: bool) -> Sums:
@@ -256,7 +256,7 @@ def cross_check(fitter: Fitter, X: Any, rank: int, *, fit: Fit | None = None, **
     >>> bool(jd.cross_check(jd.dedicom, [[1.0, 0, 0], [0, 2, 0], [1, 1, -2]], 2).passed)
     True
     """
-    (fitter, options), examined = unwrapped(fitter, options), Examined()
+    (fitter, options), examined = unwrapped(fitter, options), CurvatureProbe()
     anew = problem_options(options) | {"method": examined, "init": "random", "key": options.get("key")}
     table = as_table(X)
     with quiet(), working("Cross-checking"):
@@ -269,7 +269,7 @@ def cross_check(fitter: Fitter, X: Any, rank: int, *, fit: Fit | None = None, **
         )
         compile_side_by_side(fitter, table, rank, anew, at)
         measured, polished, independent = (fitter(X, rank, **own) for own in (at, beside, anew))
-        direct = any(fitter is own for own in FAMILIES)
+        direct = any(fitter is own for own in SPECS)
         fits = fit, measured, polished, independent, _replayed(fitter, X, rank, options, fit)
         figures = _figures(table, options, _sums(fit, measured, table, options, direct), direct, fits)
     details = {name: x for name, x in independent.details.items() if name != "curvature"}

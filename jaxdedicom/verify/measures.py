@@ -1,6 +1,5 @@
 """What both checks measure, and how they print it."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
@@ -12,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.status import ConvergenceWarning
-from jaxdedicom.data.grids import Grid, Report, has_values, in_notebook, members, paragraphs
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.tracing import array_module
-from jaxdedicom.fitting.compiling import unwatched
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.data.warn import withheld
 from jaxdedicom.linalg.small import eps
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.results.grid import Grid, Report, has_values, in_notebook, members, paragraphs
+from jaxdedicom.runtime.compiling import unwatched
 
 Fitter = Callable[..., Fit]
 _SEARCH = ("method", "init", "n_starts", "key", "tol", "max_iter")
@@ -44,9 +44,7 @@ class Limits(NamedTuple):
 @contextmanager
 def quiet() -> Iterator[None]:
     """Silence warnings about the fits, which a check reports in its own way."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"), unwatched():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.simplefilter("ignore", UndeterminedWarning)
+    with withheld(ConvergenceWarning, UndeterminedWarning), np.errstate(all="ignore"), unwatched():
         yield
 
 

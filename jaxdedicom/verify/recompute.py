@@ -13,14 +13,15 @@ import numpy as np
 from jaxdedicom.core.description import OBJECTS, Part
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model
+from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.containers import Cells, open_cells
-from jaxdedicom.data.conversion import cellwise, is_sparse, shape_of
+from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.storage.sparse import to_csr
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import array_module
-from jaxdedicom.fitting.buckets import object_room, resized, resized_model
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit
+from jaxdedicom.fitting.buckets import object_capacity, resized, resized_model
+from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.compiling import Program
 
 _AT_ONCE = 2**22
 """The most cells that are reconstructed at a time."""
@@ -43,7 +44,7 @@ def _padded_reconstruction(whole: bool, model: Model) -> tuple[Any, Any]:
 
 def _reconstruction(whole: bool, model: Model) -> tuple[Any, Any]:
     """Return the factors, and the fitted table if `whole`. Tables of similar size share the program."""
-    n, room = len(model.A), object_room(model)
+    n, room = len(model.A), object_capacity(model)
     if room is None:
         return _padded_reconstruction(whole, model)
     (U, M, V), fitted = _padded_reconstruction.hasty(whole, resized_model(model, {OBJECTS: room}))

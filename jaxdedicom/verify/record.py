@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.fit import Fit, constraints_on
 from jaxdedicom.methods.names import NAMED_METHODS
+from jaxdedicom.results.fit import Fit, constraints_on
 from jaxdedicom.verify.measures import Limits, final
 from jaxdedicom.verify.recompute import Sums
 

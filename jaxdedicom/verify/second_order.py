@@ -9,23 +9,23 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.curvature import overlap
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
+from jaxdedicom.core.glm.scoring import information
 from jaxdedicom.core.method import State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.normal import evaluate
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.point import face_preconditioner
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.scoring import information
+from jaxdedicom.core.squares.normal import evaluate
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.pencil import least_ratio
-from jaxdedicom.linalg.small import eps, scatter
+from jaxdedicom.linalg.small import eps, hashed_uniform
 from jaxdedicom.methods.gradient import Gradient
 
 
 def _real(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
     """Drop the changes to a padded problem's spare objects and dimensions."""
-    sizes, kept = {OBJECTS: problem.extent.objects, DIMENSIONS: problem.extent.dimensions}, dict(changes)
+    sizes, kept = {OBJECTS: problem.true_sizes.objects, DIMENSIONS: problem.true_sizes.dimensions}, dict(changes)
     for name in kept:
         for position, axis in enumerate(model.axes[name]):
             kept[name] = without_padding(kept[name], sizes.get(axis), position)
@@ -39,7 +39,7 @@ def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Arra
     Both the Hessian and the change come from automatic differentiation; the closed forms only precondition.
     """
     theta, unravel = ravel_pytree(model.parameters())
-    weight = problem.ridge + (1 if problem.tally is None else problem.tally.mean_weight.mean())
+    weight = problem.ridge + (1 if problem.weight_sums is None else problem.weight_sums.mean_weight.mean())
 
     def half_gradient(x: Array) -> Array:
         return jax.grad(lambda x: objective(problem, model.replace(**unravel(x))) / 2)(x)
@@ -62,11 +62,11 @@ def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Arra
 
     # Along changes that leave the reconstruction alone, the Hessian is zero only as nearly as the gradient is.
     shift = jnp.maximum(eps(theta) ** 0.4, 100 * jnp.minimum(stationarity, 1e-3))
-    return least_ratio(products, precondition, scatter(theta.shape, theta.dtype, 3), shift)
+    return least_ratio(products, precondition, hashed_uniform(theta.shape, theta.dtype, 3), shift)
 
 
 @dataclass(frozen=True)
-class Examined(Gradient):
+class CurvatureProbe(Gradient):
     """The gradient fitter, which reports the least curvature of a start that it did not leave.
 
     All of a cross-check's gradient fits can then run in one program.

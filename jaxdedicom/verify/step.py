@@ -10,14 +10,14 @@ from jax import Array
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import whole_number
-from jaxdedicom.fitting.compiling import Program
-from jaxdedicom.fitting.fit import Fit, bare
 from jaxdedicom.fitting.options import default_tol
-from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps
 from jaxdedicom.methods import Update
 from jaxdedicom.models.dedicom import dedicom
+from jaxdedicom.results.fit import Fit, bare
+from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.measures import (
     Check,
     Fitter,
@@ -30,7 +30,7 @@ from jaxdedicom.verify.measures import (
     quiet,
     undecided,
 )
-from jaxdedicom.verify.watchers import Stretched, Witnessed
+from jaxdedicom.verify.watchers import Audited, LineSearched
 
 
 @pytree
@@ -123,7 +123,7 @@ class StepCheck(Check):
 
 
 def _judged(fit: Fit, followed: Fit, optimum: Fit) -> dict[str, Array]:
-    """Judge one start from the step's own run, its `Stretched` continuation, and the probe at a stationary point."""
+    """Judge one start from the step's own run, its `LineSearched` continuation, and the probe at a stationary point."""
     limits, precision, probe = Limits.of(fit.loss), eps(fit.loss), optimum.details
     noise, nearby = 8 * precision, probe["move nearby"]
     # A short step stops making visible progress while the gradient is still large. That is no fixed point.
@@ -216,7 +216,7 @@ def check_step(
     key = options.pop("key", None)
     key = jax.random.key(key or 0) if key is None or isinstance(key, int) else key
 
-    witnessed, stretched = Witnessed.of(method), Stretched.of(method)
+    witnessed, stretched = Audited.of(method), LineSearched.of(method)
 
     def examine(key: Array) -> tuple[Fit, Fit, Fit]:
         fit = fitter(X, rank, **options, method=witnessed, init=init, n_starts=1, key=key, max_iter=max_iter)

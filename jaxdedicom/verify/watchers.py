@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import regressed
+from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg import loops
-from jaxdedicom.linalg.small import divide, gram, inverse, lengths, mm, root, scatter, swap
+from jaxdedicom.linalg.small import divide, gram, hashed_uniform, inverse, lengths, mm, root, swap
 from jaxdedicom.linalg.solve import add, choose, inner
 from jaxdedicom.methods.gradient import autodiff_state
 from jaxdedicom.methods.names import NAMED_METHODS
@@ -60,7 +61,7 @@ class _Watcher(Method):
 
 
 @dataclass(frozen=True)
-class Witnessed(_Watcher):
+class Audited(_Watcher):
     """A method's own iterates with their true objective. It reports by how much the method misstated that."""
 
     def _seen(self, problem: Problem, own: State, worst: Any) -> State:
@@ -92,11 +93,11 @@ def _shifted(problem: Problem, model: Model, change: dict[str, Array], length: A
     moved = add({name: getattr(model, name) for name in change}, change, length)
     model = model.replace(**{name: model.constraint_on(problem, name).project(x) for name, x in moved.items()})
     model = model.renormalized(problem)
-    return model if problem.constraint.bounded else regressed(problem, model)
+    return regressed(problem, model) if UpdateKind.REGRESSION in problem.constraint.kept_by else model
 
 
 @dataclass(frozen=True)
-class Stretched(_Watcher):
+class LineSearched(_Watcher):
     """Follow the direction of a method's step as far as is best, so that its length no longer matters.
 
     At the end it reports what the step does there, and what it does a tenth of the way off.
@@ -111,7 +112,11 @@ class Stretched(_Watcher):
 
     def step(self, problem: Problem, state: State) -> State:
         old, new = self._advanced(problem, state.model)
-        here = {k: x for k, x in old.parameters().items() if k not in old.linear or problem.constraint.bounded}
+        here = {
+            k: x
+            for k, x in old.parameters().items()
+            if k not in old.linear or UpdateKind.REGRESSION not in problem.constraint.kept_by
+        }
         there = {name: getattr(new, name) for name in here}
         for name in old.loadings if old.orthonormal(problem) else ():
             # A change of basis is no move.
@@ -127,7 +132,7 @@ class Stretched(_Watcher):
     def report(self, problem: Problem, state: State) -> dict[str, Array]:
         model, size = state.model, root(problem.total)
         aside = {name: getattr(model, name) for name in model.loadings}
-        aside = {k: lengths(A) * scatter(A.shape, A.dtype, 5) / len(A) ** 0.5 for k, A in aside.items()}
+        aside = {k: lengths(A) * hashed_uniform(A.shape, A.dtype, 5) / len(A) ** 0.5 for k, A in aside.items()}
 
         def probe(length: Array) -> tuple[Array, Array, Array]:
             old, new = self._advanced(problem, choose(length == 0, model, _shifted(problem, model, aside, length)))

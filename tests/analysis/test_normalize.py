@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import polar
 
 import jaxdedicom as jd
-from jaxdedicom.models.catalog import FAMILIES
+from jaxdedicom.models.catalog import SPECS
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
@@ -24,7 +24,7 @@ EXPECTED = {
 
 
 def as_fit(model, constraint=None):
-    fitter = next(family.name for family in FAMILIES.values() if family.model is type(model))
+    fitter = next(family.name for family in SPECS.values() if family.model is type(model))
     return jd.Fit(model, *np.zeros(7, int), None, {}, constraint, fitter=fitter)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-BARE = "sys.modules.update(dict.fromkeys(['matplotlib', 'pandas', 'tqdm', 'openpyxl']))"
+BARE = "sys.modules.update(dict.fromkeys(['matplotlib', 'pandas', 'openpyxl']))"
 NO_TRACING = "import jaxdedicom.fitting.shared as f; f.multistart = None"
 FIT = ["fit", "t.csv", "--rank", "1", "--n-starts", "1"]
 

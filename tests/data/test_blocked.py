@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.core.normal import evaluate
-from jaxdedicom.core.problem import pose
+from jaxdedicom.core.problem import scale_problem
+from jaxdedicom.core.squares.normal import evaluate
 from jaxdedicom.data.storage import choice
 from jaxdedicom.data.storage.blocked import Blocked
 from jaxdedicom.models.rescal import RescalModel
@@ -60,7 +60,7 @@ def test_loss_gradient_and_sums_are_those_of_the_cells(table, weights, diagonal,
     model = (RescalModel if table.ndim == 3 else jd.DedicomModel)(A, R)
 
     def measure(blocked):
-        problem = pose(blocked, jnp.zeros(()))[0]
+        problem = scale_problem(blocked, jnp.zeros(()))[0]
         return problem.total, problem.tally, evaluate(problem, model)
 
     if trace:
@@ -83,7 +83,7 @@ def test_loss_gradient_and_sums_are_those_of_the_cells(table, weights, diagonal,
 
 @pytest.mark.parametrize("name", ["X", "W", "weights"])
 def test_a_problem_never_passes_off_something_else_as_its_cells(name, by_blocks):
-    problem = jax.jit(pose)(read(X, W), 0.0)[0]
+    problem = jax.jit(scale_problem)(read(X, W), 0.0)[0]
     with pytest.raises(TypeError, match="Blocked does not give all its cells"):
         getattr(problem, name)
 

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 import jaxdedicom as jd
-from jaxdedicom.core.normal import evaluate
-from jaxdedicom.core.problem import pose
-from jaxdedicom.core.regression import regressed_exactly
+from jaxdedicom.core.problem import scale_problem
+from jaxdedicom.core.squares.normal import evaluate
+from jaxdedicom.core.squares.regression import regressed_exactly
 from jaxdedicom.data.storage.choice import store
 from jaxdedicom.fitting.program import fit_program
 from jaxdedicom.linalg.spectral import sketch
@@ -37,7 +37,7 @@ def test_sums_over_the_entries_are_those_of_the_dense_stack(diagonal):
 
     @jax.jit
     def measure(storage, A, R):
-        problem, model = pose(storage, jnp.asarray(0.1))[0], RescalModel(A, R)
+        problem, model = scale_problem(storage, jnp.asarray(0.1))[0], RescalModel(A, R)
         view, products = sketch(problem.table, 3, A.dtype, A), problem.table.products(A[None], A[None])
         return (
             evaluate(problem, model),
@@ -79,7 +79,7 @@ def test_memory_follows_the_entries(options):
 
 
 def test_predictions_of_triples_need_no_memory_for_other_slices():
-    from jaxdedicom.fitting.fit import _cells
+    from jaxdedicom.results.fit import _cells
 
     rng = np.random.default_rng(2)
     A, R, (i, j, k) = rng.normal(size=(200, 8)), rng.normal(size=(200, 8, 8)), rng.integers(200, size=(3, 100_001))

@@ -15,13 +15,13 @@ import optax
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.fitting import compiling
-from jaxdedicom.fitting.cache import files, key
-from jaxdedicom.fitting.cache.folder import cache_folder
-from jaxdedicom.fitting.compiling import Program
 from jaxdedicom.fitting.options import Plan
 from jaxdedicom.inference.resampling import _fitted
-from jaxdedicom.models.dedicom import DedicomFamily
+from jaxdedicom.models.dedicom import DedicomSpec
+from jaxdedicom.runtime import compiling
+from jaxdedicom.runtime.cache import files, key
+from jaxdedicom.runtime.cache.folder import cache_folder
+from jaxdedicom.runtime.compiling import Program
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 as_root = pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="only root can give a file away")
@@ -129,7 +129,7 @@ def test_what_is_the_users_own_is_never_kept(call, folder):
     assert not list(folder.iterdir())
     for method in (Subclass(), jd.methods.Update(np.dot), jd.methods.Gradient(optax.adam(0.1))):
         with pytest.raises(key.Foreign):
-            key.spelt_out(Plan(DedicomFamily(), method, 2, "auto", 1, 1))
+            key.spelt_out(Plan(DedicomSpec(), method, 2, "auto", 1, 1))
     assert key.spelt_out(jd.methods.Damped("eigen")) != key.spelt_out(jd.methods.Damped())
 
 

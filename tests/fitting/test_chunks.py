@@ -1,5 +1,3 @@
-import sys
-
 import jax
 import numpy as np
 import pytest
@@ -37,17 +35,10 @@ def test_only_a_chunk_is_read_at_a_time():
 
 
 def test_progress_counts_each_member_once(capsys):
-    pytest.importorskip("tqdm")
     jd.map_in_chunks(abs, np.arange(7), chunk_size=3, progress="tables")
     shown = capsys.readouterr().err
     assert "tables" in shown
     assert "7/7" in shown
-
-
-def test_progress_without_tqdm_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match=r"jaxdedicom\[cli\]"):
-        jd.map_in_chunks(abs, np.arange(7), progress=True)
 
 
 @pytest.mark.parametrize("inputs", [(np.ones(2), np.ones(3)), np.ones(0), [1, 2], ()])

@@ -11,13 +11,14 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.fitting import chunks, cores, shared, stretches
+from jaxdedicom.fitting import shared, stretches
+from jaxdedicom.runtime import chunks, threads
 
 X = np.random.default_rng(0).poisson(5, (12, 12)).astype(float)
 
 
 def use_cores(monkeypatch, count):
-    for module in (cores, shared, stretches):
+    for module in (threads, shared, stretches):
         monkeypatch.setattr(module, "usable_cores", lambda: count)
 
 
@@ -58,7 +59,7 @@ def test_chunks_run_on_several_threads_under_the_callers_settings(monkeypatch):
         return jnp.zeros(()).dtype.itemsize
 
     with jax.enable_x64(False):
-        assert list(cores.on_all_cores(precision, range(4))) == [4] * 4
+        assert list(threads.on_all_cores(precision, range(4))) == [4] * 4
 
 
 def test_a_function_that_factorises_its_whole_chunk_is_not_run_twice_at_once(monkeypatch):

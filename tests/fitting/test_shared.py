@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.fitting import cores as cores_module
 from jaxdedicom.fitting import shared
 from jaxdedicom.fitting.shared import SharedFit
 from jaxdedicom.models.catalog import planned
+from jaxdedicom.runtime import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
 
@@ -128,7 +128,7 @@ def test_refits_are_single_fits_whatever_the_number_of_cores(monkeypatch):
     fit = SharedFit(*(request := planned(jd.dedicom, tables[0], 2, {"n_starts": 3})), shared.shared_sizes(*request))
     singles = np.stack([jd.dedicom(X, 2, n_starts=3).A for X in tables])
     for cores in (1, 2, 5):
-        for module in (shared, cores_module):
+        for module in (shared, threads):
             monkeypatch.setattr(module, "usable_cores", lambda cores=cores: cores)
         fits, fitted = fit.run(tables, None)
         np.testing.assert_array_equal(fits.A, singles)

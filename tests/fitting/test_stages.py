@@ -1,4 +1,3 @@
-import sys
 import warnings
 
 import jax
@@ -79,10 +78,7 @@ def test_an_interrupt_before_any_result_is_raised():
         staged(interrupted_at(1))
 
 
-@pytest.mark.parametrize("bare", [False, True])
-def test_progress_goes_to_standard_error_with_or_without_tqdm(bare, capsys, monkeypatch):
-    if bare:
-        monkeypatch.setitem(sys.modules, "tqdm", None)
+def test_progress_goes_to_standard_error(capsys):
     fit = staged(progress=True)
     out, err = capsys.readouterr()
     assert out == ""

@@ -8,7 +8,7 @@ import pytest
 
 import jaxdedicom as jd
 from jaxdedicom.cli.console import Console
-from jaxdedicom.fitting import waiting
+from jaxdedicom.runtime import progress
 
 
 class Terminal(io.StringIO):
@@ -37,7 +37,7 @@ class Pipe(Terminal):
 
 @pytest.fixture(autouse=True)
 def _impatient(monkeypatch):
-    monkeypatch.setattr(waiting, "_PATIENCE", 0.01)
+    monkeypatch.setattr(progress, "_PATIENCE", 0.01)
 
 
 @pytest.mark.parametrize("kind", [Terminal, Cell])
@@ -56,7 +56,7 @@ def test_a_slow_call_says_what_it_does_and_then_clears_the_line(kind, monkeypatc
 
 def test_an_inner_step_is_named_beside_the_outer_one(monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream := Terminal())
-    with Console().working("Fitting", None), waiting.working("compiling"):
+    with Console().working("Fitting", None), progress.working("compiling"):
         while "Fitting (compiling) ... " not in stream.getvalue():
             assert stream.written.wait(60)
             stream.written.clear()
@@ -66,5 +66,5 @@ def test_an_inner_step_is_named_beside_the_outer_one(monkeypatch):
 @pytest.mark.parametrize(("kind", "shown"), [(Pipe, True), (Terminal, False)])
 def test_a_pipe_and_a_silenced_block_get_nothing(kind, shown, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream := kind())
-    with waiting.working("Outer", shown), waiting.working("inner"):
+    with progress.working("Outer", shown), progress.working("inner"):
         assert not stream.written.wait(0.2)

@@ -16,10 +16,8 @@ import jaxdedicom as jd
 from jaxdedicom.constraints.columns import ByColumn
 from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.extended import Extended
+from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.model import Model, SharedLoadings
-from jaxdedicom.core.ownership import is_ours
-from jaxdedicom.fitting.fit import Starts
 from jaxdedicom.io.archive import fits as archive
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
@@ -28,6 +26,8 @@ from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
 from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
+from jaxdedicom.results.fit import Starts
+from jaxdedicom.runtime.ownership import is_ours
 
 VERSION_1 = Path(__file__).with_name("fit_version_1.npz")
 
@@ -133,7 +133,7 @@ def test_the_format_covers_every_class_and_field_of_the_library():
         own = {kind for kind in base.__subclasses__() if is_ours(kind)}
         return {kind for kind in own.union(*map(public, own)) if kind.__name__[0] != "_"}
 
-    assert public(Model) == {SharedLoadings, Extended, *map(type, MODELS.values())}
+    assert public(Model) == {SharedLoadings, GlmParameters, *map(type, MODELS.values())}
     assert public(Constraint) == {FixedAxes, ByColumn, *map(type, CONSTRAINTS.values())}
     for kind, arrays, settings in archive._MODELS.values():
         assert {field.name for field in fields(kind)} == {*arrays, *settings}

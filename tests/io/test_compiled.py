@@ -143,6 +143,6 @@ def test_a_column_that_is_encoded_in_parts_has_its_labels_in_order_of_appearance
     from jaxdedicom.io.text import cells
 
     monkeypatch.setattr(cells, "_BLOCK", 2)
-    monkeypatch.setattr(cells, "_THREADS", 3)
+    monkeypatch.setattr(cells, "usable_cores", lambda: 3)
     labels, codes = cells.factorize(cells.Cells(list("bab"), list("cadb")))
     assert (labels, codes.tolist()) == (list("bacd"), [0, 1, 0, 2, 1, 3, 0])

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxdedicom as jd
-from jaxdedicom.data.conversion import as_table
+from jaxdedicom.data.table import as_table
 
 nx = pytest.importorskip("networkx")
 pl = pytest.importorskip("polars")

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from jaxdedicom.linalg.gower import blocks, gower
 from jaxdedicom.linalg.operators import Dense, Stack
-from jaxdedicom.linalg.small import _padded, inverse, mm, qr, scatter, whiten
+from jaxdedicom.linalg.small import _padded, hashed_uniform, inverse, mm, qr, whiten
 from jaxdedicom.linalg.solve import secular
 from jaxdedicom.linalg.sparse import Tiles
 from jaxdedicom.linalg.spectral import extreme_eigenvalues
@@ -61,7 +61,7 @@ def test_lanczos_bounds_hold_beyond_the_exact_size():
     S = np.random.default_rng(2).normal(size=(200, 200))
     S += S.T
     values = np.linalg.eigvalsh(S)
-    low, high = extreme_eigenvalues(lambda v: S @ v, scatter((200,), float))
+    low, high = extreme_eigenvalues(lambda v: S @ v, hashed_uniform((200,), float))
     assert 1.01 * values[0] <= low <= values[0] + 1e-10
     assert values[-1] - 1e-10 <= high <= 1.01 * values[-1]
 

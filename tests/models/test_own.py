@@ -9,8 +9,8 @@ import pytest
 
 import jaxdedicom as jd
 from jaxdedicom.core.constraint import FREE
-from jaxdedicom.fitting.compiling import HASTY, Program
 from jaxdedicom.models.rescal import RescalModel
+from jaxdedicom.runtime.compiling import HASTY, Program
 
 PLAIN = {"A": ("objects", "dimensions"), "R": ("dimensions", "dimensions")}
 rng = np.random.default_rng(0)

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from scipy.special import xlogy
 
 import jaxdedicom as jd
-from jaxdedicom.fitting.baseline import Baseline
 from jaxdedicom.losses.counts import Poisson
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.skew import SkewModel
+from jaxdedicom.results.baseline import Baseline
 
 
 def off_diagonal(counts):

@@ -7,13 +7,13 @@ from scipy.optimize import nnls
 from scipy.special import expit
 
 import jaxdedicom as jd
-from jaxdedicom.fitting.baseline import Baseline
 from jaxdedicom.losses.counts import Bernoulli, Poisson
 from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.skew import SkewModel
+from jaxdedicom.results.baseline import Baseline
 
 N = 10
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.core.regression import regressed
+from jaxdedicom.core.squares.regression import regressed
 
 rng = np.random.default_rng(0)
 LOADINGS = rng.normal(size=(7, 2))

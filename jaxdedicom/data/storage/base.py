@@ -24,7 +24,7 @@ class Scaled(NamedTuple):
 class Storage:
     """A checked table, ready to enter compiled code. A storage that cannot answer a question raises."""
 
-    hollow: bool = field(default=False, metadata=_STATIC)
+    skip_diagonal: bool = field(default=False, metadata=_STATIC)
     """Whether the diagonal is left out."""
     skew: bool = field(default=False, metadata=_STATIC)
     """Whether the skew part is what counts."""
@@ -50,7 +50,7 @@ class Storage:
     @property
     def complete(self) -> bool:
         """Whether all cells count equally. The skew part's diagonal is zero in any case."""
-        return not self.weighted and (self.skew or not self.hollow)
+        return not self.weighted and (self.skew or not self.skip_diagonal)
 
     def cells(self) -> tuple[Array, Array | None]:
         """Return the cells to fit, zero where left out, and their weights if there are any."""

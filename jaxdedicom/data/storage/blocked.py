@@ -13,11 +13,11 @@ from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
 from jaxdedicom.data.storage.copies import aligned_copy, empty, row_blocks
 from jaxdedicom.data.storage.dense import cleaned_copy
 from jaxdedicom.data.storage.weighted import Band, Block, Visit, WeightedTable, clean, pair_weights
-from jaxdedicom.data.tracing import spread, traced
+from jaxdedicom.data.tracing import is_sharded, traced
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import Dense, Operator, careful_norm
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import lead, swap
+from jaxdedicom.linalg.small import add_axes, swap
 from jaxdedicom.linalg.sparse import Sparse
 
 
@@ -61,10 +61,12 @@ class Blocked(Storage, WeightedTable):
         n = self.shape[-1]
         band = Band(jnp.minimum(start, n // self.parts - height), height, self.parts)
         X = self.X.rows(band.first, height) if isinstance(self.X, Sparse) else band.of(self.X)
-        W = jnp.ones_like(X) if self.W is None else lead(band.of(self.W).astype(X.dtype), X.ndim)
+        W = jnp.ones_like(X) if self.W is None else add_axes(band.of(self.W).astype(X.dtype), X.ndim)
         W = jnp.where(W < 0, jnp.nan, W)  # The fit reports this as invalid input.
-        new = lead(jnp.tile(jnp.arange(height, dtype=jnp.int32) >= start - band.first, self.parts)[:, None], X.ndim)
-        X, W = clean(X, jnp.where(new & ~jnp.isnan(X) if self.holes else new, W, 0), self.hollow, band.positions(n))
+        new = add_axes(jnp.tile(jnp.arange(height, dtype=jnp.int32) >= start - band.first, self.parts)[:, None], X.ndim)
+        X, W = clean(
+            X, jnp.where(new & ~jnp.isnan(X) if self.holes else new, W, 0), self.skip_diagonal, band.positions(n)
+        )
         X, W = X * (1 / self.unit), W * (1 / self.weight)
         return Block(X, W, Dense(W * X), band, new)
 
@@ -120,8 +122,8 @@ class Mapped(Operator):
 def _blocked_weights(W: Any, dtype: Any, skew: bool) -> Any:
     kind = W.dtype if W.dtype == bool else dtype
     if not skew:
-        return W if traced(W) or spread(W) else aligned_copy(W, kind)
-    if traced(W) or spread(W):
+        return W if traced(W) or is_sharded(W) else aligned_copy(W, kind)
+    if traced(W) or is_sharded(W):
         W = W.astype(dtype)
         return jnp.where(W < 0, W, pair_weights(W, swap(W)))
     paired = empty(W.shape, kind)
@@ -132,18 +134,18 @@ def _blocked_weights(W: Any, dtype: Any, skew: bool) -> Any:
 
 def devices_of(*arrays: Any) -> int:
     """Return over how many devices some arrays may be spread."""
-    placed = [x for x in arrays if spread(x) or traced(x)]
+    placed = [x for x in arrays if is_sharded(x) or traced(x)]
     return max([1, *(jax.typeof(x).sharding.mesh.size if traced(x) else x.sharding.num_devices for x in placed)])
 
 
 @np.errstate(all="ignore")
-def as_blocked(X: Any, W: Any, dtype: Any, hollow: bool, skew: bool) -> Blocked:
+def as_blocked(X: Any, W: Any, dtype: Any, skip_diagonal: bool, skew: bool) -> Blocked:
     """Return a table with weights or holes, at the cost of at most one copy of each."""
     concrete, parts = not traced(X), devices_of(X, W)
-    if spread(X) and W is not None and not (traced(W) or spread(W)) and W.shape == X.shape:
+    if is_sharded(X) and W is not None and not (traced(W) or is_sharded(W)) and W.shape == X.shape:
         # Otherwise every device would get all the weights.
         W = jax.device_put(np.asarray(W), X.sharding)
-    if skew and concrete and not spread(X):
+    if skew and concrete and not is_sharded(X):
         X = cleaned_copy(np.asarray(X), dtype, False, True)[0]
     elif isinstance(X, np.ndarray):
         X = aligned_copy(X, dtype)
@@ -151,5 +153,10 @@ def as_blocked(X: Any, W: Any, dtype: Any, hollow: bool, skew: bool) -> Blocked:
         X = jax.lax.convert_element_type(X, dtype)
         X = (X - swap(X)) / 2 if skew else X
     return Blocked(
-        X, None if W is None else _blocked_weights(W, dtype, skew), concrete, parts=parts, hollow=hollow, skew=skew
+        X,
+        None if W is None else _blocked_weights(W, dtype, skew),
+        concrete,
+        parts=parts,
+        skip_diagonal=skip_diagonal,
+        skew=skew,
     )

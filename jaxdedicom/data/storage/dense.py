@@ -54,9 +54,9 @@ def _norm(cells: np.ndarray, squares: float) -> Any:
     return cells.dtype.type(largest * sum(_squares(cells[at] / largest) for at in row_blocks(cells.shape)) ** 0.5)
 
 
-def cleaned_copy(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> tuple[np.ndarray, Any]:
+def cleaned_copy(X: np.ndarray, dtype: Any, skip_diagonal: bool, skew: bool) -> tuple[np.ndarray, Any]:
     """Return the cells to fit, copied only if they must be, and their norm."""
-    as_it_is = not (hollow or skew) and usable(X, dtype)
+    as_it_is = not (skip_diagonal or skew) and usable(X, dtype)
     cells, squares = X if as_it_is else empty(X.shape, dtype), 0.0
     for at in row_blocks(X.shape):
         block = cells[at]
@@ -65,7 +65,7 @@ def cleaned_copy(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> tuple[n
             block *= 0.5
         elif not as_it_is:
             block[...] = X[at]
-        if hollow:
+        if skip_diagonal:
             np.fill_diagonal(block[:, at[-1]], 0)
         squares += _squares(block)
     return cells, _norm(cells, squares)

@@ -79,9 +79,9 @@ def tiled(csr: Any, shape: tuple[int, ...], skew: bool, room: int | None = None)
     return Sparse(Tiles.of(csr, room), Tiles.of(csr.T.tocsr(), room), np.ones((), csr.dtype), shape)
 
 
-def _checked(X: Any, hollow: bool) -> Any:
+def _checked(X: Any, skip_diagonal: bool) -> Any:
     csr = to_csr(X)
-    if hollow:
+    if skip_diagonal:
         csr.data[np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr)) == csr.indices] = 0
     if not np.isfinite(csr.data).all():
         raise ValueError(
@@ -96,7 +96,7 @@ def _checked(X: Any, hollow: bool) -> Any:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _listed(parts: list[Any], hollow: bool, skew: bool) -> Triplets:
+def _listed(parts: list[Any], skip_diagonal: bool, skew: bool) -> Triplets:
     pieces = []
     for k, X in enumerate(map(_as_bcoo, parts)):
         n, unique = X.shape[-1], X.unique_indices
@@ -106,7 +106,7 @@ def _listed(parts: list[Any], hollow: bool, skew: bool) -> Triplets:
         if skew or not unique:
             X = X.sum_duplicates(nse=X.nse, remove_zeros=False)
         rows, columns = X.indices[:, -2], X.indices[:, -1]
-        ignored = (rows >= n) | (columns >= n) | ((hollow or skew) & (rows == columns))
+        ignored = (rows >= n) | (columns >= n) | ((skip_diagonal or skew) & (rows == columns))
         offset = n * (X.indices[:, 0] if X.ndim == 3 else k)
         pieces.append(Triplets(jnp.where(ignored, 0, X.data), rows + offset, columns + offset))
     return Triplets(*(jnp.concatenate(column) for column in zip(*pieces, strict=True)))
@@ -121,19 +121,21 @@ def _laid_out(csr: Any, shape: tuple[int, ...], skew: bool, products_only: bool)
     return Triples.of(entries.data, entries.row // n, entries.row % n, entries.col % n, shape)
 
 
-def as_sparse(X: Any, hollow: bool, skew: bool, products_only: bool = False) -> Listed:
-    """Return a sparse table without its diagonal if `hollow`, or its skew part if `skew`."""
+def as_sparse(X: Any, skip_diagonal: bool, skew: bool, products_only: bool = False) -> Listed:
+    """Return a sparse table without its diagonal if `skip_diagonal`, or its skew part if `skew`."""
     parts = X if isinstance(X, list) else [X]
     if not all(is_jax_sparse(part) for part in parts) or (
         not traced(parts) and all(len(part.data.sharding.device_set) == 1 for part in parts)
     ):
         return Listed(
-            _laid_out(_checked(X, hollow or skew), shape_of(X), skew, products_only), hollow=hollow, skew=skew
+            _laid_out(_checked(X, skip_diagonal or skew), shape_of(X), skew, products_only),
+            skip_diagonal=skip_diagonal,
+            skew=skew,
         )
-    entries = _listed(parts, hollow, skew)
+    entries = _listed(parts, skip_diagonal, skew)
     transpose = Triplets(entries.values, entries.columns, entries.rows)
     matrix = Sparse(entries, transpose, np.ones((), entries.values.dtype), shape_of(X))
-    return Listed(matrix, hollow=hollow, skew=skew)
+    return Listed(matrix, skip_diagonal=skip_diagonal, skew=skew)
 
 
 def refuse_sparse(X: Any, what: str) -> None:
@@ -144,7 +146,7 @@ def refuse_sparse(X: Any, what: str) -> None:
         refuse_dense(shape_of(X), dtype, what, remedy, 0)
 
 
-def as_tiles(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> Listed | None:
+def as_tiles(X: np.ndarray, dtype: Any, skip_diagonal: bool, skew: bool) -> Listed | None:
     """Return a finite table that is mostly zeros as a sparse one, whose shapes depend only on that of X."""
     n, room = X.shape[-1], X.size // _CELLS_PER_ENTRY
     most = room // 2 if skew else room
@@ -155,7 +157,7 @@ def as_tiles(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> Listed | No
     for at in row_blocks(X.shape):
         block = X[at]
         listed = block != 0
-        if hollow:
+        if skip_diagonal:
             np.fill_diagonal(listed[:, at[-1]], False)
         i, j = np.divmod(np.flatnonzero(listed).astype(np.int32), n)
         values.append(block[i, j].astype(dtype))
@@ -168,4 +170,4 @@ def as_tiles(X: np.ndarray, dtype: Any, hollow: bool, skew: bool) -> Listed | No
 
     starts = np.concatenate([[0], *degrees]).cumsum()
     csr = csr_array((np.concatenate(values), np.concatenate(columns), starts), shape=(X.size // n,) * 2)
-    return Listed(tiled(csr, X.shape, skew, room), hollow=hollow, skew=skew)
+    return Listed(tiled(csr, X.shape, skew, room), skip_diagonal=skip_diagonal, skew=skew)

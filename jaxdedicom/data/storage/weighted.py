@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.linalg.operators import Dense, Operator, on_diagonal, small_table
-from jaxdedicom.linalg.padding import Extent
+from jaxdedicom.linalg.padding import TrueSizes
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import lead
+from jaxdedicom.linalg.small import add_axes
 
 
-def clean(X: Any, weights: Array | None, hollow: bool, rows: Any = None) -> tuple[Any, Any]:
+def clean(X: Any, weights: Array | None, skip_diagonal: bool, rows: Any = None) -> tuple[Any, Any]:
     """Put zeros in the cells that are left out, whatever they held. X may be only these `rows` of its table."""
     if weights is not None:
-        weights = jnp.broadcast_to(lead(weights.astype(X.dtype), X.ndim), X.shape)
-        ignored = (weights == 0) | on_diagonal(X, rows) if hollow else weights == 0
+        weights = jnp.broadcast_to(add_axes(weights.astype(X.dtype), X.ndim), X.shape)
+        ignored = (weights == 0) | on_diagonal(X, rows) if skip_diagonal else weights == 0
         return jnp.where(ignored, 0, X), jnp.where(ignored, 0, weights)
-    if hollow:
+    if skip_diagonal:
         X = jnp.where(on_diagonal(X, rows), 0, X)
     return X, None
 
@@ -77,7 +77,7 @@ Visit = Callable[[Block], tuple[Any, Any]]
 """Returns two pytrees: of arrays with the block's rows, and of terms of sums over all blocks."""
 
 
-class Tally(NamedTuple):
+class WeightSums(NamedTuple):
     """Sums over a weighted table. A pair is by rows, shaped (..., n, 1), and by columns, shaped (..., 1, n)."""
 
     weights: tuple[Array, Array]  # Σ w
@@ -105,7 +105,7 @@ class WeightedTable(Operator):
         """Return the table that a function makes of each block."""
         raise NotImplementedError
 
-    def tallied(self, extent: Extent) -> tuple[Array, Tally]:
+    def weight_totals(self, true_sizes: TrueSizes) -> tuple[Array, WeightSums]:
         """Compute Σ w x² and the other sums over the cells."""
 
         def visit(block: Block) -> tuple[Any, Any]:
@@ -117,10 +117,10 @@ class WeightedTable(Operator):
             return rows, (columns, (W * X * X).sum(), (X * X).sum(), jnp.where(own, W, 0).sum(), *parted)
 
         rows, (columns, squares, energy, diagonal, counts, logs) = self.sweep(visit)
-        cells = float(self.shape[-1] ** 2) if extent.cells is None else extent.cells.astype(counts.dtype)
+        cells = float(self.shape[-1] ** 2) if true_sizes.cells is None else true_sizes.cells.astype(counts.dtype)
         share, mean = counts.sum() / (cells * math.prod(self.shape[:-2])), rows[0].sum(-2, keepdims=True) / cells
         sums = (rows[0], columns[0]), (rows[1], columns[1])
-        return squares, Tally(*sums, energy, share, mean, diagonal, counts, logs)
+        return squares, WeightSums(*sums, energy, share, mean, diagonal, counts, logs)
 
     def heaviest(self) -> Array:
         """Compute the largest weight."""

@@ -34,7 +34,7 @@ class Whole(Storage):
         return self.weights is not None
 
     def cells(self) -> tuple[Array, Array | None]:
-        X, W = clean(self.X, self.weights, self.hollow)
+        X, W = clean(self.X, self.weights, self.skip_diagonal)
         if not self.skew:
             return X, W
         return clean((X - swap(X)) / 2, None if W is None else pair_weights(W, swap(W)), False)

@@ -19,12 +19,10 @@ from jaxdedicom.constraints.nonnegative import Nonnegative
 from jaxdedicom.constraints.subspace import Subspace
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import DedicomModel
-from jaxdedicom.core.shares import Shares
+from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.data.messages import Advice, Message, message_of
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.baseline import Baseline
-from jaxdedicom.fitting.fit import Fit, Starts
 from jaxdedicom.io.archive import size
 from jaxdedicom.io.archive.labels import decode_labels, encode_labels
 from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
@@ -36,6 +34,8 @@ from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
 from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
+from jaxdedicom.results.baseline import Baseline
+from jaxdedicom.results.fit import Fit, Starts
 
 _FORMAT, _VERSION = "jaxdedicom-fit", 3
 _RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")

@@ -1,7 +1,6 @@
 """Labels as JSON, for the header of a saved fit."""
 
 import datetime
-import warnings
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
@@ -11,7 +10,8 @@ import numpy as np
 
 from jaxdedicom.data.labels import distinct
 from jaxdedicom.data.messages import listing
-from jaxdedicom.data.table import Labels
+from jaxdedicom.data.types import Labels
+from jaxdedicom.data.warn import warn
 
 # Tag, type, to JSON and back. A datetime is also a date, so it comes first.
 _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -63,10 +63,9 @@ def encode_labels(labels: Labels | None) -> list[Any] | None:
         for i in changed:
             entries[i] = str(labels[i])
         distinct(map(_decode, entries), "Written as text, fit")
-        warnings.warn(
+        warn(
             f"The label {listing((labels[i] for i in changed), 3)} is of a type that a file cannot hold, so it is "
-            "saved as text. Use text, numbers, dates or tuples of them as labels.",
-            stacklevel=3,
+            "saved as text. Use text, numbers, dates or tuples of them as labels."
         )
     return entries
 

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from numbers import Real
@@ -10,6 +9,7 @@ from typing import Any
 
 from jaxdedicom.data.graphs import graph_entries
 from jaxdedicom.data.table import Table
+from jaxdedicom.data.warn import ignoring_warnings_of
 from jaxdedicom.io.assemble import from_entries, tell_apart
 from jaxdedicom.io.formats.npy import as_floats
 from jaxdedicom.io.reading import Reading, explaining_damage, quote, quote_all, require
@@ -32,7 +32,7 @@ def read_xml_graph(data: bytes, root: str, reading: Reading) -> tuple[str, Table
     kind = f"{XML_FORMATS[root]} file"
     reading.reject_options(f"a {kind}", "encoding")
     networkx = require("networkx", "graphs", f"a {kind}")
-    with explaining_damage(kind), warnings.catch_warnings(action="ignore"):
+    with explaining_damage(kind), ignoring_warnings_of("networkx"):
         graph = getattr(networkx, f"read_{root}")(io.BytesIO(data))
     if len(re.findall(rb"<graph[\s>]", data)) > 1:
         reading.warn("The file has several graphs, or nested ones, and only the first was read.")

@@ -1,10 +1,10 @@
 """Choose a sheet of a workbook, and give its rows as text."""
 
 import io
-import warnings
 import zipfile
 from bisect import bisect_left
 
+from jaxdedicom.data.warn import ignoring_warnings_of
 from jaxdedicom.io.formats.excel import open_xls, open_xlsx
 from jaxdedicom.io.formats.opendocument import open_ods
 from jaxdedicom.io.formats.workbook import Book, Merge, Sheet, cell_name, explaining_workbook
@@ -31,9 +31,8 @@ def read_sheet(data: bytes, reading: Reading) -> tuple[str, list[Row], list[str]
 
     Without a choice, the first sheet that holds anything is read.
     """
-    with warnings.catch_warnings():
-        # openpyxl warns of styles and extensions that it would lose on saving.
-        warnings.filterwarnings("ignore", module="openpyxl")
+    # openpyxl warns of styles and extensions that it would lose on saving.
+    with ignoring_warnings_of("openpyxl"):
         names, sheet_of = _open(data, reading)
         for name in names if reading.sheet is None else [choose(names, reading.sheet)]:
             with explaining_workbook():

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxdedicom.data.conversion import as_table
 from jaxdedicom.data.margins import is_total
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.io.assemble import check_size, from_dense, warn_of_twins
 from jaxdedicom.io.formats.square import read_square
 from jaxdedicom.io.reading import Reading, Row, fault, quote, quote_all

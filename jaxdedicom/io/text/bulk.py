@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdedicom.fitting.waiting import working
 from jaxdedicom.io.reading import Reading
-from jaxdedicom.io.text.cells import Cells, first_of_each, has_pyarrow, in_threads
+from jaxdedicom.io.text.cells import Cells, first_of_each, has_pyarrow
 from jaxdedicom.io.text.delimited import HEAD, split_rows, usual_width
 from jaxdedicom.io.text.lines import lines_of
 from jaxdedicom.io.text.names import names_both_ends
+from jaxdedicom.runtime.progress import working
+from jaxdedicom.runtime.threads import in_threads
 
 LONG = 200_000
 """The number of bytes from which pyarrow repays its import."""

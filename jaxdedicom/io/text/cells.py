@@ -1,18 +1,17 @@
 """Many cells at once: in a list, or in pyarrow's memory where Python's strings would be too slow and too large."""
 
-import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from jaxdedicom.runtime.threads import in_threads, usable_cores
+
 WIDE = 500
 """The number of cells from which a line is split by pyarrow."""
 _BLOCK = 1 << 18
-_THREADS = min(4, os.cpu_count() or 1)
 # A number of this form is finite, and pyarrow converts it as Python does.
 _PLAIN = re.compile(r"-?[.,]?[0-9][0-9.,]{0,40}([eE][+-]?[0-9]{1,2})?")
 _DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1111111111")
@@ -29,15 +28,6 @@ def has_pyarrow() -> bool:
     except ImportError:
         return False
     return True
-
-
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """Map a function that spends its time in pyarrow or NumPy, which let other threads run meanwhile."""
-    pool = ThreadPoolExecutor(_THREADS)
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 class Cells(Sequence[str]):
@@ -207,7 +197,7 @@ def _encoded(array: Any) -> tuple[Any, np.ndarray]:
 
 def _encoded_in_parts(array: Any) -> tuple[Any, np.ndarray]:
     """Let each thread encode a part, and then give the parts one dictionary. Hashing is half of a long read."""
-    step = -(-len(array) // _THREADS)
+    step = -(-len(array) // usable_cores())
     parts = list(in_threads(_encoded, (array[first : first + step] for first in range(0, len(array), step))))
     distinct, merged = _encoded(Cells(*(own for own, _ in parts)).array)
     places = np.split(merged, np.cumsum([len(own) for own, _ in parts[:-1]]))

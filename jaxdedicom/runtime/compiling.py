@@ -17,15 +17,15 @@ from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 
 from jaxdedicom.data.tracing import inside_trace, traced
-from jaxdedicom.fitting.cache.files import read_entry, write_entry
-from jaxdedicom.fitting.cache.folder import cache_folder
-from jaxdedicom.fitting.cache.key import Foreign, cache_key, spelt_out
-from jaxdedicom.fitting.cores import usable_cores
-from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import classes_in
 from jaxdedicom.linalg.settings import SETTINGS
+from jaxdedicom.runtime.cache.files import read_entry, write_entry
+from jaxdedicom.runtime.cache.folder import cache_folder
+from jaxdedicom.runtime.cache.key import Foreign, cache_key, spelt_out
+from jaxdedicom.runtime.progress import working
+from jaxdedicom.runtime.threads import usable_cores
 
 THOROUGH, QUICK, HASTY = None, 1, 0
 """How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little

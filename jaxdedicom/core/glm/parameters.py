@@ -27,7 +27,7 @@ def effect_name(kind: str) -> str:
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class Extended(Model):
+class GlmParameters(Model):
     """The parameters of η = effects + offset + Σ β Z + U M V'. At rank 0 there is no term."""
 
     term: Any
@@ -90,7 +90,7 @@ class Extended(Model):
             return 0
         U, M, V = self.term.factors()
         if known.loss.scalable:
-            seen: Any = problem.tally
+            seen: Any = problem.weight_sums
             size = divide(fitted_squares(U, M, V) * seen.observed, runaway(U) * problem.energy)
         else:
             rows = [(mm(P, N, gram(Q)) * mm(P, N)).sum(-1).max() for P, N, Q in ((U, M, V), (V, swap(M), U))]

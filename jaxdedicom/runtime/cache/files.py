@@ -7,7 +7,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from jaxdedicom.fitting.cache.folder import is_private
+from jaxdedicom.runtime.cache.folder import is_private
 
 LIMIT = 256 * 2**20
 """Bytes that the cache may take before the files go that were used longest ago."""

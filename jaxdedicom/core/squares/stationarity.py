@@ -6,7 +6,20 @@ from jax import Array
 from jaxdedicom.core.curvature import Metric, as_rows
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lead, lengths, mm, root, summed, swap, total
+from jaxdedicom.linalg.small import (
+    add_axes,
+    diagonal,
+    divide,
+    eps,
+    gram,
+    inverse,
+    lengths,
+    mm,
+    root,
+    sum_slices,
+    summed,
+    swap,
+)
 
 _ROUNDING = 2
 _FLOOR = 0.25
@@ -15,7 +28,7 @@ _FLOOR = 0.25
 def metric_diagonal(metric: Metric, ndim: int) -> Array:
     """Return the curvature of each entry of a linear parameter that has `ndim` axes."""
     if isinstance(metric, tuple):
-        return lead(diagonal(metric[0])[..., :, None] * diagonal(metric[1])[..., None, :], ndim)
+        return add_axes(diagonal(metric[0])[..., :, None] * diagonal(metric[1])[..., None, :], ndim)
     return metric
 
 
@@ -23,7 +36,7 @@ def damped(H: Array) -> Array:
     """Lift curvatures clear of rounding. Each dimension is lifted by its own size, so a weak one keeps its step."""
     own = diagonal(H)
     lift = 64 * eps(H) * (own + 64 * eps(H) * own.mean())
-    return H + lift[..., None] * lead(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
+    return H + lift[..., None] * add_axes(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
 
 
 def _weak_gain(problem: Problem, A: Array, g: Array, H: Array, objective: Array) -> Array:
@@ -52,7 +65,10 @@ def stationarity(
     part of the gradient that can be followed counts.
     """
     (objective, fitted), (left, right), M = sums, grams, model.factors()[1]
-    metric, share = model.metric(total(left), total(right)), 1 if problem.tally is None else problem.tally.mean_weight
+    metric, share = (
+        model.metric(sum_slices(left), sum_slices(right)),
+        1 if problem.weight_sums is None else problem.weight_sums.mean_weight,
+    )
     by_row, by_column = (M, swap(M)) if orthonormal else (mm(M, right), mm(swap(M), left))
     curvature = model.curvature(problem, summed(share * by_row, swap(M)), summed(share * by_column, M))
     # The floor lets a fit converge that can explain nothing, such as one dimension of a skew table.

@@ -8,11 +8,12 @@ from jax import Array, lax
 
 from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.curvature import Metric
+from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs
 from jaxdedicom.linalg.loops import varying_like
-from jaxdedicom.linalg.small import divide, eps, gram, inverse, mm, total, whiten
+from jaxdedicom.linalg.small import divide, eps, gram, inverse, mm, sum_slices, whiten
 from jaxdedicom.linalg.solve import add, conjugate_gradients
 
 
@@ -30,8 +31,12 @@ def _regression(problem: Problem, model: Model) -> tuple[Array, Array, RowGrams,
     """Return U, U'(W∘X)V, the row Grams and the inverse metric."""
     U, _, V = model.real_factors(problem)
     left, right = gram(U), gram(V)
-    sums = None if problem.tally is None else problem.weighted_table.mapped(lambda block: block.W).times(row_pairs(V))
-    solve = metric_inverse(model.metric(total(left), total(right)))
+    sums = (
+        None
+        if problem.weight_sums is None
+        else problem.weighted_table.mapped(lambda block: block.W).times(row_pairs(V))
+    )
+    solve = metric_inverse(model.metric(sum_slices(left), sum_slices(right)))
     return U, problem.table.core(U, V), RowGrams.of(problem, V, right, sums), solve
 
 
@@ -39,7 +44,7 @@ def regress(problem: Problem, seen: Problem, model: Model, C: Array, rows: RowGr
     """Return the model with its best linear parameters, given C = U'(W∘X)V. A bound on each entry is ignored."""
     model = _regress_freely(problem, seen, model, C, rows, solve, U)
     constraint = model.constraint_on(problem, "R")
-    if constraint is FREE or constraint.bounded:
+    if constraint is FREE or UpdateKind.REGRESSION not in constraint.kept_by:
         return model
     # On orthonormal axes the problem is well conditioned, and the constraint is the same.
     normal, T = rows.normal(U), whiten(gram(U))

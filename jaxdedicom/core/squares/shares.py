@@ -41,7 +41,7 @@ class Shares(NamedTuple):
 
 def explained_shares(problem: Problem, model: Model) -> Shares:
     """Return the shares of a plain least-squares fit."""
-    shape, n = problem.table.shape, problem.extent.objects
+    shape, n = problem.table.shape, problem.true_sizes.objects
     large = math.prod(shape) > _MOST_CELLS or isinstance(problem.table, Blocked)
     if large or model.part is Part.SKEW:
         return Shares.unknown(problem.total)

@@ -14,7 +14,7 @@ from jaxdedicom.data.storage.base import Storage
 
 
 @dataclass(frozen=True)
-class Family:
+class ModelSpec:
     """One fitter. A subclass gives `name` and `model`; its fields are the fitter's static options."""
 
     name: ClassVar[str]
@@ -41,11 +41,11 @@ class Family:
         return (OBJECTS,) if self.paired or self.model.slice_weights else (OBJECTS, DIMENSIONS)
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple["Family", Any]:
+    def configured(cls, **own: Any) -> tuple["ModelSpec", Any]:
         """Check the fitter's own options; return the family with the static ones, and the traced ones."""
         return cls(), None
 
-    def beside_effects(self) -> "Family":
+    def beside_effects(self) -> "ModelSpec":
         """Return the family without any parameter that effects would repeat."""
         return self
 
@@ -62,7 +62,7 @@ class Family:
 
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
         """Return how many starts find the best optimum of a small table."""
-        return 32 if complete and not constraint.bounded else 96
+        return max(32 if complete else 96, constraint.least_starts)
 
     def equivalent_table(self, storage: Storage) -> Storage:
         """Return a table that gives every model of this family the same loss, and is better to fit."""

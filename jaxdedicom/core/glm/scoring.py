@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.curvature import overlap
-from jaxdedicom.core.extended import BETA, effect_name
+from jaxdedicom.core.glm.parameters import BETA, effect_name
 from jaxdedicom.core.objective import observed_cells, penalty
 from jaxdedicom.core.point import Point, preconditioner, tangent
 from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, margin
@@ -21,7 +21,7 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs, unpacked_pairs
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import Dense
-from jaxdedicom.linalg.small import cross, divide, eps, gram, lead, mm, root, row_dots, summed, swap
+from jaxdedicom.linalg.small import add_axes, cross, divide, eps, gram, mm, root, row_dots, summed, swap
 from jaxdedicom.linalg.solve import add, inner
 
 
@@ -54,7 +54,7 @@ class _Sums(NamedTuple):
 
 def _sums(problem: Problem, model: Any) -> _Sums:
     known, shape = problem.known, problem.table.shape
-    ones = lead(jnp.ones((shape[-1], 1), problem.total.dtype), len(shape))
+    ones = add_axes(jnp.ones((shape[-1], 1), problem.total.dtype), len(shape))
     U, V = (ones, ones) if model.term is None else (jnp.concatenate([F, ones], -1) for F in model.term.factors()[::2])
     left, right = row_pairs(U), row_pairs(V)
 
@@ -89,8 +89,8 @@ def _term_gradient(problem: Problem, term: Any, sums: _Sums) -> dict[str, Array]
 
 def _term_curvature(problem: Problem, model: Any, sums: _Sums) -> tuple[dict[str, Array], dict[str, Any]]:
     """Return the blocks of the loadings and the metric of the term's linear parameters."""
-    (U, M, V), tally = model.term.factors(), problem.tally
-    assert tally is not None
+    (U, M, V), weight_sums = model.term.factors(), problem.weight_sums
+    assert weight_sums is not None
     rows, columns = sums.sent.blocks(ROWS in model.effects), sums.received.blocks(COLUMNS in model.effects)
     mass = margin(sums.sent.mass, CONSTANT)
     # The metric takes each slice's working weights for the product of their margins.
@@ -103,7 +103,7 @@ def _term_curvature(problem: Problem, model: Any, sums: _Sums) -> tuple[dict[str
         RowGrams(gram(F), None, each + problem.ridge * gram(F)[..., None, :, :]).between(N)
         for each, F, N in ((rows, V, M), (columns, U, swap(M)))
     )
-    weighted = replace(problem, tally=tally._replace(mean_weight=mass / U.shape[-2] ** 2))
+    weighted = replace(problem, weight_sums=weight_sums._replace(mean_weight=mass / U.shape[-2] ** 2))
     return model.term.curvature(weighted, rows, columns), model.term.metric(left, right)
 
 
@@ -126,7 +126,7 @@ def _with_effects_following(model: Any, sums: _Sums, separate: Any) -> Any:
 
 
 def scored(problem: Problem, model: Any) -> Point:
-    """Return the point at an `Extended` model."""
+    """Return the point at an `GlmParameters` model."""
     sums, dtype = _sums(problem, model), problem.total.dtype
     gradient = _by_kind(sums.sent.slopes[..., -1:], sums.received.slopes[..., -1:], model.effects)
     metric: dict[str, Any] = dict(_by_kind(sums.sent.mass, sums.received.mass, model.effects))

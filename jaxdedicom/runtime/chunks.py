@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -12,9 +11,9 @@ import numpy as np
 
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.cores import on_all_cores
-from jaxdedicom.fitting.waiting import working
 from jaxdedicom.linalg.batching import has_batched_lapack
+from jaxdedicom.runtime.progress import bar, report, working
+from jaxdedicom.runtime.threads import on_all_cores
 
 _LEAST = 4
 """A few members are not worth several calls."""
@@ -26,16 +25,6 @@ size of a batch decides how its members are rounded."""
 @partial(jax.jit, static_argnums=0)
 def _run(function: Callable[..., Any], members: Any, args: tuple) -> Any:
     return jax.vmap(lambda member: function(member, *args))(members)
-
-
-def _bar(progress: bool | str, total: int) -> Any:
-    if not progress:
-        return nullcontext()
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        raise ImportError("progress needs tqdm. Run pip install 'jaxdedicom[cli]', or leave out progress.") from None
-    return tqdm(total=total, desc=progress if isinstance(progress, str) else None)
 
 
 def map_in_chunks(
@@ -56,7 +45,7 @@ def map_in_chunks(
     chunk_size : int
         The most members in a chunk. The results do not depend on the number of cores.
     progress : bool or str
-        Show a progress bar, with this title if it is text. Needs the `cli` extra.
+        Show a progress bar, with this title if it is text.
 
     Returns
     -------
@@ -87,7 +76,7 @@ def map_in_chunks(
             jaxprs.append(_run.trace(function, members, args).jaxpr)
         return _run(function, members, args)
 
-    with working("Mapping in chunks", not progress):
+    with working("Mapping in chunks"):
         return in_chunks(run, total, most, progress, together=lambda: not has_batched_lapack(jaxprs[0]))
 
 
@@ -116,14 +105,14 @@ def in_chunks(
     # The last chunk steps back to keep the compiled shape.
     spans = [slice(min(done, total - size), min(done + size, total)) for done in range(0, total, size)]
     results: list[np.ndarray] = []
-    with _bar(progress, total) as bar:
-        first = jax.block_until_ready(run(spans[0]))
-        found = chain([first], (on_all_cores if len(spans) > 2 and together() else map)(run, spans[1:]))
-        for done, span, chunk in zip(range(0, total, size), spans, found, strict=True):
-            leaves, tree = jax.tree.flatten(chunk)
-            results = results or [np.empty((total, *x.shape[1:]), x.dtype) for x in leaves]
-            for result, x in zip(results, leaves, strict=True):
-                result[span] = x
-            if bar is not None:
-                bar.update(span.stop - done)
+    first = jax.block_until_ready(run(spans[0]))
+    mapped = on_all_cores if len(spans) > 2 and together() else map
+    for span, chunk in zip(spans, chain([first], mapped(run, spans[1:])), strict=True):
+        leaves, tree = jax.tree.flatten(chunk)
+        results = results or [np.empty((total, *x.shape[1:]), x.dtype) for x in leaves]
+        for result, x in zip(results, leaves, strict=True):
+            result[span] = x
+        if progress:
+            title = progress if isinstance(progress, str) else ""
+            report(f"{title} {bar(span.stop, total)}".strip())
     return jax.tree.unflatten(tree, results)

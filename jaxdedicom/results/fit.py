@@ -14,18 +14,18 @@ from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, ROWS
-from jaxdedicom.core.shares import Shares
+from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS
-from jaxdedicom.data.grids import in_notebook
 from jaxdedicom.data.labels import is_range_index, positions
-from jaxdedicom.data.table import Labels
 from jaxdedicom.data.tracing import array_module, traced
-from jaxdedicom.fitting.baseline import Baseline
-from jaxdedicom.fitting.remedies import explained_status
-from jaxdedicom.fitting.summary import summary, summary_html
+from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import lead
+from jaxdedicom.linalg.small import add_axes
+from jaxdedicom.results.baseline import Baseline
+from jaxdedicom.results.grid import in_notebook
+from jaxdedicom.results.remedies import explained_status
+from jaxdedicom.results.summary import summary, summary_html
 
 _STATIC = {"static": True}
 _AT_ONCE = 2**19
@@ -270,7 +270,7 @@ def _cells(model: Model, baseline: Baseline | None, i: Array, j: Array, k: Array
 
     def cell(at: tuple[Array, Array, Array | None]) -> Array:
         i, j, k = at
-        term = ((M if k is None else M[k]) * lead(U[i][:, None] * V[j][None, :], M.ndim if k is None else 2)).sum(
+        term = ((M if k is None else M[k]) * add_axes(U[i][:, None] * V[j][None, :], M.ndim if k is None else 2)).sum(
             (-2, -1)
         )
         return term if baseline is None else baseline.loss.mean(baseline.added_at(term, i, j, k))

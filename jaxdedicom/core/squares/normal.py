@@ -7,25 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.curvature import Factors, Metric
+from jaxdedicom.core.glm.scoring import scored
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.point import Point, tangent
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.regression import metric_inverse, regress
 from jaxdedicom.core.row_grams import RowGrams, table_sums
-from jaxdedicom.core.scoring import scored
-from jaxdedicom.core.stationarity import stationarity
+from jaxdedicom.core.squares.regression import metric_inverse, regress
+from jaxdedicom.core.squares.stationarity import stationarity
 from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.small import (
+    add_axes,
     cross,
     eps,
     gram,
-    lead,
     mm,
     row_dots,
+    sum_slices,
     summed,
     swap,
-    total,
 )
 from jaxdedicom.linalg.solve import add
 from jaxdedicom.linalg.triples import diagonal_slopes
@@ -51,7 +51,7 @@ class _Equations(NamedTuple):
         """Make one pass over the table. `orthonormal` says that the Grams of U and V are known to be the identity."""
         problem, (U, _, V) = model.problem_for_factors(problem), model.real_factors(problem)
         (XV, by_row), (XtU, by_column) = table_sums(problem, U, V)
-        left = lead(jnp.eye(U.shape[-1], dtype=U.dtype), U.ndim) if orthonormal else gram(U)
+        left = add_axes(jnp.eye(U.shape[-1], dtype=U.dtype), U.ndim) if orthonormal else gram(U)
         right = left if orthonormal or V is U else gram(V)
         rows = RowGrams.of(problem, V, right, by_row, orthonormal)
         columns = RowGrams.of(problem, U, left, by_column, orthonormal)
@@ -60,7 +60,7 @@ class _Equations(NamedTuple):
 
     def metric(self, model: Model) -> dict[str, Metric]:
         """Return the curvature of the linear parameters."""
-        return model.metric(total(self.left), total(self.right))
+        return model.metric(sum_slices(self.left), sum_slices(self.right))
 
     def size(self, M: Array) -> Array:
         """Return |U M V'|²."""
@@ -73,7 +73,7 @@ class _Equations(NamedTuple):
         sent, received = table.pooled(U, M, V)
         dU, dV = mm(U, self.rows.between_shared(M)) - sent, mm(V, self.columns.between_shared(swap(M))) - received
         slopes = dU, mm(self.left, self.rows.times_shared(M)) - self.C, dV
-        dU, dM, dV = add(slopes, diagonal_slopes(U, M, V)[1:], -1) if self.problem.hollow else slopes
+        dU, dM, dV = add(slopes, diagonal_slopes(U, M, V)[1:], -1) if self.problem.skip_diagonal else slopes
         return dU[None], dM, dV[None]
 
     def slopes(self, M: Array) -> Factors:
@@ -81,10 +81,10 @@ class _Equations(NamedTuple):
         problem, U, V, XV, XtU, _, _, _, rows, columns, _ = self
         if problem.table.by_entries:
             return self._slopes_by_entries(M)
-        if problem.tally is not None:
+        if problem.weight_sums is not None:
             by_row, by_column = rows.times(mm(U, M)), columns.times(mm(V, swap(M)))
         else:
-            if problem.hollow:
+            if problem.skip_diagonal:
                 own = row_dots(mm(U, M), V)
                 XV, XtU = XV + own * V, XtU + own * U
             by_row, by_column = mm(U, rows.times_shared(M)), mm(V, columns.times_shared(swap(M)))

@@ -10,9 +10,9 @@ import numpy as np
 from jaxdedicom.core.description import OBJECTS, SLICES
 from jaxdedicom.core.predictors import CONSTANT, EFFECTS
 from jaxdedicom.core.status import Status
-from jaxdedicom.data.grids import leading_rows, number_format, paragraphs, printable
-from jaxdedicom.fitting.notices import overdispersion_notice, spare_notice
-from jaxdedicom.fitting.parameters import axis_names, parameter_grids, per_object
+from jaxdedicom.results.grid import leading_rows, number_format, paragraphs, printable
+from jaxdedicom.results.notices import overdispersion_notice, spare_notice
+from jaxdedicom.results.parameters import axis_names, parameter_grids, per_object
 
 _ROWS = 40
 

@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdedicom.core.ownership import is_ours
-from jaxdedicom.fitting.cores import usable_cores
+from jaxdedicom.runtime.ownership import is_ours
+from jaxdedicom.runtime.threads import usable_cores
 
 _PLAIN = (type(None), bool, int, float, str)
 

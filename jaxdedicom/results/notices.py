@@ -7,7 +7,7 @@ import numpy as np
 from jaxdedicom.core.description import Freedom
 from jaxdedicom.core.predictors import CONSTANT, ROWS
 from jaxdedicom.data.messages import USE_FLOAT64, Message, listing
-from jaxdedicom.fitting.baseline import PINNED
+from jaxdedicom.results.baseline import PINNED
 
 _NEGLIGIBLE = {4: 2e-6, 8: 1e-7}
 """For each size of float, the strength relative to the strongest dimension below which a fit cannot place one."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.predictors import CONSTANT
-from jaxdedicom.data.grids import Grid
-from jaxdedicom.fitting.baseline import PINNED
+from jaxdedicom.results.baseline import PINNED
+from jaxdedicom.results.grid import Grid
 
 _HEADINGS = {OBJECTS: "object", DIMENSIONS: "from", BIMENSIONS: "bimension", SLICES: "slice"}
 

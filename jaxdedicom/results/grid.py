@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from itertools import product
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdedicom.data.frames import crossed, labelled_frame, side_by_side
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.types import DataFrame
 
 _ROWS, _COLUMNS = 60, 30
 """How much of a table a notebook shows."""
@@ -41,14 +42,6 @@ def paragraphs(lines: Iterable[str]) -> str:
     return "".join(f"<p>{escape(line.strip())}</p>" for line in lines if line.strip())
 
 
-def _pandas() -> Any:
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("DataFrames need pandas. Install it with: pip install 'jaxdedicom[pandas]'") from error
-    return pandas
-
-
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Values with names for their rows and columns.
@@ -69,21 +62,16 @@ class Grid:
     @classmethod
     def of_array(cls, x: Any, axes: Mapping[str, Sequence[Any]], columns: Sequence[Any]) -> "Grid":
         """Lay out an array whose last axis has the columns. The other `axes` run down the rows, the first slowest."""
-        names = zip(*product(*axes.values()), strict=True) if len(axes) > 1 else axes.values()
-        return cls(dict(zip(axes, names, strict=True)), columns, np.array(x, float).reshape(-1, len(columns)))
+        return cls(crossed(axes), columns, np.array(x, float).reshape(-1, len(columns)))
 
     @classmethod
     def of_columns(cls, index: Mapping[str, Sequence[Any]], columns: Mapping[Any, Any]) -> "Grid":
         """Put columns of any kind side by side."""
-        parts = [x if isinstance(x, (list, tuple)) else np.asarray(x).tolist() for x in columns.values()]
-        return cls(index, list(columns), np.stack([np.fromiter(part, object, len(part)) for part in parts], 1))
+        return cls(index, list(columns), side_by_side(list(columns.values())))
 
-    def frame(self) -> Any:
+    def frame(self) -> DataFrame:
         """Return the DataFrame."""
-        pandas = _pandas()
-        levels = [pandas.Index(list(names), name=head, tupleize_cols=False) for head, names in self.index.items()]
-        index = pandas.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), None)
-        return pandas.DataFrame(self.values, index, pandas.Index(self.columns, tupleize_cols=False)).infer_objects()
+        return labelled_frame(self.values, self.index, self.columns)
 
     def _formats(self) -> list[str]:
         """Return a format for each column's floats: one for all where they share a unit."""

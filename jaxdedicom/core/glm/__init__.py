@@ -1,0 +1,1 @@
+"""The mathematics of any other loss, and of effects, covariates and the offset."""
