@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.loss import Loss
-from jaxdedicom.core.predictors import ROWS
 from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.labels import positions
@@ -60,12 +59,13 @@ class Fitted:
 
     def predictor(self, k: int, rows: np.ndarray) -> np.ndarray:
         """Return η in some rows of slice k."""
-        eta, own = self.U[rows] @ self.M[k] @ self.V.T, k if self.stacked else ...
-        if self.baseline is not None:
-            for kind, x in self.baseline.effects.items():
-                eta += x[own][rows] if kind == ROWS else x[own]
-            eta += 0 if self.baseline.known is None else self.baseline.known[own][rows]
-        return eta
+        term = self.U[rows] @ self.M[k] @ self.V.T
+
+        def pick(T: np.ndarray) -> np.ndarray:
+            T = T[k] if self.stacked else T
+            return T[rows] if len(T) > 1 else T
+
+        return term if self.baseline is None else self.baseline.predictor(term, pick)
 
     def means(self, eta: np.ndarray) -> np.ndarray:
         """Apply the inverse link."""

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdedicom.analysis.normalize import rebased
 from jaxdedicom.core.description import Freedom
 from jaxdedicom.data.arguments import choice, flag
-from jaxdedicom.fitting.buckets import with_padded_objects
+from jaxdedicom.fitting.padded import with_padded_objects
 from jaxdedicom.linalg.gower import orient, to_complex, to_real
 from jaxdedicom.linalg.small import divide, eps, gram, inverse, lengths, mm, qr, root, signs, sum_slices
 from jaxdedicom.linalg.varimax import promax, varimax

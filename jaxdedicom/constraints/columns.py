@@ -17,9 +17,12 @@ from jaxdedicom.data.messages import listing
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.operators import Operator
+from jaxdedicom.linalg.padding import TrueSizes, without_padding
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import add_axes, eigh, eps, lengths, mm, qr, sum_slices, swap
+from jaxdedicom.linalg.small import add_axes, eps, lengths, mm, sum_slices, swap
 from jaxdedicom.linalg.spectral import sketch
+from jaxdedicom.linalg.types import DType, Scalar
+from jaxdedicom.runtime.padding import resized
 
 _STATIC = {"static": True}
 
@@ -44,7 +47,7 @@ class ByColumn(FixedAxes):
     def remedy_for_drift(self) -> str:
         return "if two dimensions are merging, let their constraints overlap less"
 
-    def _repeats(self, rank: int, n: int, dtype: Any) -> Array:
+    def _repeats(self, rank: int, n: int, dtype: DType) -> Array:
         """Count, for each column, the earlier ones with the same subspace."""
         probe = jnp.cos(jnp.arange(n, dtype=dtype) ** 1.5)
         images = self.project(jnp.broadcast_to(probe[:, None], (n, rank)))
@@ -52,19 +55,22 @@ class ByColumn(FixedAxes):
         distances = jnp.diag(inner)[:, None] + jnp.diag(inner)[None, :] - 2 * inner
         return jnp.tril(distances <= 64 * eps(inner) * inner.max(), -1).sum(1)
 
-    def adapt(self, A: Array) -> Array:
+    def adapt(self, A: Array, true_sizes: TrueSizes) -> Array:
         # Each column becomes the direction of A's span that is nearest to its subspace.
         n, p = A.shape
-        A = qr(A)[0]
-        prefer = jnp.diag(jnp.linspace(1e-3, 0, p, dtype=A.dtype))
+        A = true_sizes.qr(A)[0]
+        # Between directions that are equally near, the earlier column wins.
+        place = jnp.arange(p, dtype=A.dtype) / jnp.maximum(true_sizes.rank(A) - 1, 1)
+        prefer = jnp.diag(without_padding(1e-3 * (1 - place), true_sizes.dimensions))
         repeats = self._repeats(p, n, A.dtype)
 
         def nearest(column: Array) -> Array:
-            return eigh(mm(A.T, self.within(column, A)) + prefer)[1][:, repeats[column]]
+            nearness = mm(A.T, self.within(column, A)) + prefer
+            return true_sizes.eigh(nearness)[1][:, repeats[column]]
 
         return self.project(mm(A, lax.map(nearest, jnp.arange(p)).T))
 
-    def own_start(self, table: Operator, rank: int, dtype: Any) -> Array:
+    def column_starts(self, table: Operator, rank: int, dtype: DType, true_sizes: TrueSizes) -> Array:
         # The paper's start: the leading eigenvector of P_l (X + X') P_l, or the next one for a repeated subspace.
         view, n = sketch(table, rank, dtype), table.shape[-1]
         basis = jnp.eye(n, dtype=dtype) if view.basis is None else view.basis
@@ -77,7 +83,7 @@ class ByColumn(FixedAxes):
             values, vectors = jnp.linalg.eigh(small + small.T)
             return mm(V, vectors[:, jnp.argsort(-jnp.abs(values))[repeats[column]], None])[:, 0]
 
-        return lax.map(one, jnp.arange(rank)).T
+        return true_sizes.zeroed(lax.map(one, jnp.arange(rank)).T)
 
     def check_pairs(self, rank: int, fitter: str) -> None:
         if traced(self):
@@ -89,7 +95,7 @@ class ByColumn(FixedAxes):
                 "each bimension as a plane, so give both of its columns the same constraint."
             )
 
-    def pairs_agree(self, rank: int, n: int, dtype: Any) -> Array:
+    def pairs_agree(self, rank: int, n: int, dtype: DType) -> Array:
         repeats = self._repeats(rank, n, dtype)
         return (repeats[1::2] == repeats[: rank // 2 * 2 : 2] + 1).all()
 
@@ -138,16 +144,21 @@ class ColumnSubspaces(ByColumn):
             ]
         )
 
-    def prepare(self, dtype: Any) -> "ColumnSubspaces":
+    def prepare(self, dtype: DType) -> "ColumnSubspaces":
         return ColumnSubspaces([orthonormal(G.astype(dtype)) for G in self.bases])
 
-    def valid(self, rank: int) -> Array:
-        return jnp.stack([basis_valid(G, 1) for G in self.bases]).all()
+    def padded(self, objects: int, dimensions: int | None) -> "ColumnSubspaces":
+        bases = [resized(G, (objects, objects)) for G in self.bases]
+        added = 0 if dimensions is None else dimensions - len(bases)
+        return ColumnSubspaces(bases + [np.zeros_like(bases[0])] * added)
+
+    def valid(self, rank: Array | int) -> Array:
+        return jnp.stack([basis_valid(G, 1) for G in self.bases]).sum() >= rank
 
     def project(self, A: Array) -> Array:
         return jnp.concatenate([mm(G, mm(G.T, A[:, i : i + 1])) for i, G in enumerate(self.bases)], axis=1)
 
-    def n_free(self, n: Any, rank: Any) -> Any:
+    def n_free(self, n: Scalar, rank: Scalar) -> Scalar:
         return sum((G != 0).any(0).sum() for G in self.bases)
 
     def _stacked(self) -> Array:
@@ -246,13 +257,16 @@ class Pattern(ByColumn):
             )
         return Pattern(free.astype(bool))
 
-    def valid(self, rank: int) -> Array:
-        return self.free.any(0).all()
+    def padded(self, objects: int, dimensions: int | None) -> "Pattern":
+        return Pattern(resized(self.free, (objects, dimensions)))
+
+    def valid(self, rank: Array | int) -> Array:
+        return self.free.any(0).sum() >= rank
 
     def project(self, A: Array) -> Array:
         return jnp.where(self.free, A, 0)
 
-    def n_free(self, n: Any, rank: Any) -> Array:
+    def n_free(self, n: Scalar, rank: Scalar) -> Array:
         return self.free.sum()
 
     def mask(self) -> Array:

@@ -9,6 +9,7 @@ from jaxdedicom.core.constraint import Constraint, independent
 from jaxdedicom.core.description import Freedom, UpdateKind
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.small import lengths
+from jaxdedicom.linalg.types import Flag
 
 
 class FixedAxes(Constraint):
@@ -27,8 +28,9 @@ class FixedAxes(Constraint):
     def easiest_form(self, model: Any) -> Any:
         return model
 
-    def start_from(self, A: Array, adapt: Any) -> Array:
-        return self.project(independent(jnp.where(adapt, self.adapt(A), self.project(A)), self))
+    def start_from(self, A: Array, adapt: Flag, true_sizes: TrueSizes) -> Array:
+        A = jnp.where(adapt, self.adapt(A, true_sizes), self.project(A))
+        return self.project(independent(A, self, true_sizes))
 
     def standardized(self, A: Array) -> Array:
         return A / lengths(A)

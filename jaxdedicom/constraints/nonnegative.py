@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,9 +10,11 @@ from jax import Array
 from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import UpdateKind
+from jaxdedicom.linalg.padding import TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.linalg.solve import projected_least_squares
+from jaxdedicom.linalg.types import Flag
 
 
 @pytree
@@ -62,11 +64,11 @@ class Nonnegative(FixedAxes):
     def best_relations(self, slope: Callable[[Array], Array], R: Array) -> Array:
         return projected_least_squares(slope, self.project, R, 20_000)
 
-    def start_from(self, A: Array, adapt: Any) -> Array:
+    def start_from(self, A: Array, adapt: Flag, true_sizes: TrueSizes) -> Array:
         # Projecting alone would put half of the loadings on the bound.
-        return super().start_from(A, True)
+        return super().start_from(A, True, true_sizes)
 
-    def adapt(self, A: Array) -> Array:
+    def adapt(self, A: Array, true_sizes: TrueSizes) -> Array:
         # The larger of a column's two signs (Boutsidis & Gallopoulos, 2008), lifted a little off the bound.
         side = jnp.where((A * jnp.abs(A)).sum(0, keepdims=True) < 0, -A, A)
         return jnp.maximum(side, 0) + 0.02 * jnp.abs(A)

@@ -16,7 +16,9 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import eps, lengths, mm
+from jaxdedicom.linalg.small import eps, gram, lengths, mm
+from jaxdedicom.linalg.types import DType, Scalar
+from jaxdedicom.runtime.padding import resized
 
 
 def labelled(G: Any) -> tuple[Any, Labels | None]:
@@ -42,7 +44,7 @@ def in_table_order(
 
 
 def checked_basis(G: Any, own: Labels | None, labels: Labels | None, n: int, what: str) -> Any:
-    """Return a basis in the table's order, or raise."""
+    """Return a basis in the table's order, and orthonormal unless it is traced; or raise."""
     G = numbers(G, "constraint")
     G = G[:, None] if G.ndim == 1 else G
     G = in_table_order(G, own, labels, n, "constraint") if G.ndim == 2 else G
@@ -50,21 +52,34 @@ def checked_basis(G: Any, own: Labels | None, labels: Labels | None, n: int, wha
         raise ValueError(f"{what} must have one row per object, shape ({n}, m), but has shape {G.shape}.")
     if not traced(G) and not (np.isfinite(np.asarray(G)).all() and np.asarray(G).any()):
         raise ValueError(f"{what} must be finite and not all zero. Give it a direction, or lower the rank.")
-    return G
+    return G if traced(G) else _orthonormal_on_host(np.asarray(G))
+
+
+def _orthonormal_on_host(G: np.ndarray) -> np.ndarray:
+    """Return what `orthonormal` does, for a basis whose values can be seen."""
+    G = G if G.dtype.kind == "f" else G.astype(float)
+    largest = np.maximum(np.abs(G).max(0), np.finfo(G.dtype).tiny)
+    Q, sizes, _ = np.linalg.svd(G / largest, full_matrices=False)
+    return np.where(sizes > _negligible(G) * sizes[0], Q, 0)
 
 
 def orthonormal(G: Array) -> Array:
     """Return an orthonormal basis of G's columns, followed by zero columns where G has no full rank."""
     G = jax.lax.stop_gradient(G)
     Q, sizes = one_by_one(lambda G: tuple(jnp.linalg.svd(G, full_matrices=False)[:2]))(G / lengths(G))
-    return jnp.where(sizes[None, :] > _negligible(G) * sizes[0], Q, 0)
+    Q = jnp.where(sizes[None, :] > _negligible(G) * sizes[0], Q, 0)
+    if G.shape != Q.shape:
+        return Q
+    # Among equal singular values LAPACK's choice depends on any padding, and the starts would depend on that choice.
+    departure = gram(G) - jnp.diag((G != 0).any(0).astype(G.dtype))
+    return jnp.where(jnp.abs(departure).max() <= 64 * eps(G), G, Q)
 
 
 def _negligible(G: Any) -> float:
     return 8 * max(G.shape) ** 0.5 * eps(G)
 
 
-def basis_valid(G: Array, rank: int) -> Array:
+def basis_valid(G: Array, rank: Array | int) -> Array:
     """Tell whether a basis from `orthonormal` has at least `rank` columns."""
     return jnp.isfinite(G).all() & ((G != 0).any(0).sum() >= rank)
 
@@ -100,28 +115,27 @@ class Subspace(Constraint):
 
     def bind(self, labels: Labels | None, n: int, rank: int | None) -> "Subspace":
         G = checked_basis(self.G, self.labels, labels, n, "constraint")
-        found = G.shape[1]
-        if not traced(G):
-            G = np.asarray(G, G.dtype if G.dtype.kind == "f" else float)
-            Q, sizes, _ = np.linalg.svd(G / np.maximum(np.abs(G).max(0), np.finfo(G.dtype).tiny), full_matrices=False)
-            found = int((sizes > _negligible(G) * sizes[0]).sum())
-            G = Q[:, :found]
-        if rank is not None and found < rank:
+        G = G if traced(G) else G[:, G.any(0)]
+        if rank is not None and G.shape[1] < rank:
             raise ValueError(
-                f"constraint spans {found} dimensions, fewer than rank {rank}. Lower the rank, or give it more columns."
+                f"constraint spans {G.shape[1]} dimensions, fewer than rank {rank}. "
+                "Lower the rank, or give it more columns."
             )
         return Subspace(G)
 
-    def prepare(self, dtype: Any) -> "Subspace":
+    def prepare(self, dtype: DType) -> "Subspace":
         return Subspace(orthonormal(self.G.astype(dtype)))
 
-    def valid(self, rank: int) -> Array:
+    def padded(self, objects: int, dimensions: int | None) -> "Subspace":
+        return Subspace(resized(self.G, (objects, objects)))
+
+    def valid(self, rank: Array | int) -> Array:
         return basis_valid(self.G, rank)
 
     def project(self, A: Array) -> Array:
         return mm(self.G, mm(self.G.T, A))
 
-    def n_free(self, n: Any, rank: Any) -> Array:
+    def n_free(self, n: Scalar, rank: Scalar) -> Array:
         return (self.G != 0).any(0).sum() * rank
 
     def basis(self) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +15,8 @@ from jaxdedicom.linalg.operators import Operator
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import diagonal, gram, qr, whiten
+from jaxdedicom.linalg.types import DType, Flag, Scalar
+from jaxdedicom.runtime.padding import resized
 
 
 @pytree
@@ -39,18 +42,28 @@ class Constraint:
         """Check the constraint against a table and put its rows in the table's order."""
         return self
 
-    def prepare(self, dtype: Any) -> "Constraint":
+    def prepare(self, dtype: DType) -> "Constraint":
         """Return the form that `project` works with."""
         return self
 
-    def valid(self, rank: int) -> Array:
+    def padded(self, objects: int, dimensions: int | None) -> "Constraint":
+        """Return a bound constraint for loadings that are padded to these sizes, which stay zero in the padding."""
+        return self
+
+    def cropped_like(self, bound: "Constraint") -> "Constraint":
+        """Undo `padded` for one constraint or a batch, given the one that was padded."""
+        originals, structure = jax.tree.flatten(bound)
+        pairs = zip(jax.tree.leaves(self), originals, strict=False)
+        return jax.tree.unflatten(structure, [resized(x, like.shape) for x, like in pairs])
+
+    def valid(self, rank: Array | int) -> Array:
         """Tell whether a traced constraint is one that `bind` would have accepted."""
         return jnp.asarray(True)
 
     def check_pairs(self, rank: int, fitter: str) -> None:
         """Raise where the two columns of a bimension are constrained differently."""
 
-    def pairs_agree(self, rank: int, n: int, dtype: Any) -> Array:
+    def pairs_agree(self, rank: int, n: int, dtype: DType) -> Array:
         """Tell whether a traced constraint would have passed `check_pairs`."""
         return jnp.asarray(True)
 
@@ -116,15 +129,15 @@ class Constraint:
         """Return an orthonormal basis, where all columns lie in one subspace."""
         return None
 
-    def adapt(self, A: Array) -> Array:
+    def adapt(self, A: Array, true_sizes: TrueSizes) -> Array:
         """Turn unconstrained loadings into a good start."""
         return self.project(A)
 
-    def start_from(self, A: Array, adapt: Any) -> Array:
+    def start_from(self, A: Array, adapt: Flag, true_sizes: TrueSizes) -> Array:
         """Return a start near suggested loadings; only `adapt` says that their columns mean nothing yet."""
         return self.project(A)
 
-    def own_start(self, table: Operator, rank: int, dtype: Any) -> Array | None:
+    def column_starts(self, table: Operator, rank: int, dtype: DType, true_sizes: TrueSizes) -> Array | None:
         """Return each column's own rational start, where columns have constraints of their own."""
         return None
 
@@ -148,7 +161,7 @@ class Constraint:
         """Tell, in entry (l, m), whether column l still meets the constraint after taking in some of column m."""
         return jnp.ones((A.shape[1],) * 2, bool)
 
-    def n_free(self, n: Any, rank: Any) -> Any:
+    def n_free(self, n: Scalar, rank: Scalar) -> Scalar:
         """Count the loadings that are left to estimate."""
         return n * rank
 
@@ -175,5 +188,5 @@ FREE = Constraint()
 def independent(A: Array, constraint: Constraint, true_sizes: TrueSizes = UNPADDED) -> Array:
     """Replace zero and dependent columns, from which no method could reach its full rank."""
     A = A / jnp.maximum(jnp.abs(A).max(0, keepdims=True), jnp.finfo(A.dtype).tiny)
-    spare = constraint.project(true_sizes.zeroed(true_sizes.hashed_uniform(A.shape, A.dtype, 1)))
-    return jnp.where(diagonal(whiten(gram(A)))[None, :] == 0, spare, A)
+    substitute = constraint.project(true_sizes.zeroed(true_sizes.hashed_uniform(A.shape, A.dtype, 1)))
+    return jnp.where(diagonal(whiten(gram(A)))[None, :] == 0, substitute, A)

@@ -1,7 +1,7 @@
 """How many cells a fit has to go on, and how many parameters they identify."""
 
 import math
-from typing import Any
+from collections.abc import Collection
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,9 +13,10 @@ from jaxdedicom.core.predictors import COLUMNS, ROWS, margin
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import eps, lengths
+from jaxdedicom.linalg.types import Scalar
 
 
-def observations(problem: Problem, part: Part) -> tuple[Array, Any]:
+def observations(problem: Problem, part: Part) -> tuple[Array, Array]:
     """Return the number of observed cells and the sum of their log weights. Mirrored cells count as one."""
     if problem.weight_sums is None:
         n = jnp.asarray(problem.table.shape[-1] if problem.true_sizes.objects is None else problem.true_sizes.objects)
@@ -27,30 +28,30 @@ def observations(problem: Problem, part: Part) -> tuple[Array, Any]:
     return (counts.sum(), logs.sum()) if part is Part.WHOLE else (counts[0] / 2, logs[0] / 2)
 
 
-def shiftable(problem: Problem, model: Model, kinds: Any) -> dict[str, Array]:
+def shiftable(problem: Problem, model: Model, kinds: Collection[str]) -> dict[str, Array]:
     """Tell, for each column of each matrix of loadings, whether the effects can make up for adding a constant."""
     needed = [{COLUMNS}, {ROWS}] if len(model.loadings) > 1 else [{ROWS, COLUMNS}]
-    ones, shifts = jnp.ones_like(model.A), {}
-    for name, own in zip(model.loadings, needed, strict=True):
-        kept = jnp.abs(model.constraint_on(problem, name).project(ones) - 1).max(0, keepdims=True) < eps(ones) ** 0.5
-        shifts[name] = kept & (own <= set(kinds))
+    ones, shifts = problem.true_sizes.zeroed(jnp.ones_like(model.A)), {}
+    for name, taking_up in zip(model.loadings, needed, strict=True):
+        lost = jnp.abs(model.constraint_on(problem, name).project(ones) - ones).max(0, keepdims=True)
+        shifts[name] = (lost < eps(ones) ** 0.5) & (ones[:1] > 0) & (taking_up <= set(kinds))
     return shifts
 
 
-def _turns(freedom: Freedom, constraint: Constraint, A: Array, rank: Any) -> Any:
+def _turns(freedom: Freedom, constraint: Constraint, A: Array, rank: Array | int) -> Scalar:
     """Count the independent changes of the loadings that their freedom and constraint leave open."""
+    mixing = constraint.mixing(A / lengths(A))
     if not freedom.paired:
-        mixings = without_padding(
-            without_padding(constraint.mixing(A / lengths(A)).astype(A.dtype), rank), rank, 0
-        ).sum()
-        return {Freedom.NONE: 0, Freedom.SCALING: rank}.get(freedom, mixings)
-    planes, mixing = rank // 2, constraint.mixing(A / lengths(A))[: rank // 2 * 2 : 2, : rank // 2 * 2 : 2]
-    pairs = ((mixing & mixing.T).sum() - planes) / 2
+        real = without_padding(without_padding(mixing.astype(A.dtype), rank), rank, 0)
+        return {Freedom.NONE: 0, Freedom.SCALING: rank}.get(freedom, real.sum())
+    planes = rank // 2
+    between_planes = mixing[: 2 * planes : 2, : 2 * planes : 2]
+    pairs = ((between_planes & between_planes.T).sum() - planes) / 2
     return {Freedom.SKEW_PLANES: 4 * (planes + pairs), Freedom.UNITARY: planes + 2 * pairs}.get(freedom, planes)
 
 
-def term_parameters(problem: Problem, model: Model) -> Any:
-    """Count the parameters of U M V' that a table in general position identifies."""
+def term_parameters(problem: Problem, model: Model, kinds: Collection[str] = ()) -> Scalar:
+    """Count the parameters of U M V' that a table in general position identifies, beside these kinds of effect."""
     observed, rank = problem.observed(), problem.true_sizes.dimensions
     n = problem.true_sizes.count(model.A) if observed is None else observed.sum()
     rank = model.A.shape[1] if rank is None else rank
@@ -60,15 +61,13 @@ def term_parameters(problem: Problem, model: Model) -> Any:
     for name in model.loadings:
         constraint = model.constraint_on(problem, name)
         count += constraint.n_free(n, rank) - _turns(model.freedom, constraint, getattr(model, name), rank)
-    if problem.predictors is not None:
-        count -= sum(x.sum() for x in shiftable(problem, model, problem.predictors.kinds).values())
+    count -= sum(x.sum() for x in shiftable(problem, model, kinds).values()) if kinds else 0
     return count - model.n_redundant(n, rank)
 
 
-def known_parameters(problem: Problem) -> Any:
+def baseline_parameters(problem: Problem) -> Array:
     """Count the effects that have an observed cell, less the constant that rows and columns share, and the β."""
-    known = problem.known
-    rows, columns = problem.weight_sums.weights  # type: ignore[union-attr]
-    seen = {kind: margin(columns if kind == COLUMNS else rows, kind) > 0 for kind in known.kinds}
+    rows, columns = problem.sums.weights
+    seen = {kind: margin(columns if kind == COLUMNS else rows, kind) > 0 for kind in problem.glm.kinds}
     shared = seen[ROWS].any(-2).sum() if len(seen) > 1 else 0
-    return sum(x.sum() for x in seen.values()) - shared + len(known.covariates)
+    return sum(x.sum() for x in seen.values()) - shared + problem.glm.n_covariates

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.linalg.small import gram, mm, swap
+from jaxdedicom.linalg.small import add_axes, diagonal, divide, eps, gram, inverse, mm, swap
 
 Factors = tuple[Array, Array, Array]
 Metric = Array | tuple[Array, Array]
@@ -55,3 +55,40 @@ def overlap(one: Factors, other: Factors) -> Array:
     """Return the inner product of two reconstructions without forming them."""
     (U, M, V), (P, N, Q) = one, other
     return (mm(mm(swap(U), P), N) * mm(M, mm(swap(V), Q))).sum()
+
+
+def metric_diagonal(metric: Metric, ndim: int) -> Array:
+    """Return the curvature of each entry of a linear parameter that has `ndim` axes."""
+    if isinstance(metric, tuple):
+        return add_axes(diagonal(metric[0])[..., :, None] * diagonal(metric[1])[..., None, :], ndim)
+    return metric
+
+
+def damped(H: Array) -> Array:
+    """Lift curvatures clear of rounding. Each dimension is lifted by its own size, so a weak one keeps its step."""
+    own = diagonal(H)
+    lift = 64 * eps(H) * (own + 64 * eps(H) * own.mean())
+    return H + lift[..., None] * add_axes(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
+
+
+def metric_diagonals(metrics: dict[str, Metric], parameters: dict[str, Array]) -> dict[str, Array]:
+    """Return the `metric_diagonal` of each linear parameter."""
+    return {name: metric_diagonal(metric, parameters[name].ndim) for name, metric in metrics.items()}
+
+
+def _inverted(metric: Metric) -> Metric:
+    return (inverse(metric[0]), inverse(metric[1])) if isinstance(metric, tuple) else divide(1, metric)
+
+
+def _applied(metric: Metric, x: Array) -> Array:
+    return mm(metric[0], x, metric[1]) if isinstance(metric, tuple) else metric * x
+
+
+def metric_inverse(metric: dict[str, Metric]) -> Callable[[dict[str, Array]], dict[str, Array]]:
+    """Return the function that applies the inverse of each linear parameter's metric."""
+    inverses = {name: _inverted(m) for name, m in metric.items()}
+
+    def apply(x: dict[str, Array]) -> dict[str, Array]:
+        return {name: _applied(m, x[name]) for name, m in inverses.items()}
+
+    return apply

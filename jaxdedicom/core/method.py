@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.model import DedicomModel, Model
+from jaxdedicom.core.objective import evaluate
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.squares.normal import evaluate
 from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.runtime.ownership import is_ours
 

@@ -1,14 +1,21 @@
 """What a model tells the shared machinery, and the plain model that the others vary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.core.curvature import Factors, Metric, entry_curvature, linear_curvature, object_curvature
+from jaxdedicom.core.curvature import (
+    Factors,
+    Metric,
+    entry_curvature,
+    fitted_squares,
+    linear_curvature,
+    object_curvature,
+)
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, SLICES, Freedom, ParameterAxes, Part
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
@@ -16,6 +23,10 @@ from jaxdedicom.data.conversion import MAX_DENSE_CELLS, refuse_dense
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes, eps, gram, lengths, mm, signs, sum_slices, swap, whiten
+from jaxdedicom.runtime.padding import resized
+
+Parameters: TypeAlias = dict[str, Array]
+"""A model's parameters by name, or anything that is shaped like them."""
 
 
 def runaway(like: Array) -> float:
@@ -92,7 +103,7 @@ class Model:
         own: Any = cls
         return [f.name for f in fields(own) if not f.metadata.get("static")]
 
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> Parameters:
         """Return the arrays by name."""
         return {name: getattr(self, name) for name in self.parameter_names()}
 
@@ -118,12 +129,12 @@ class Model:
         """Whether there is nothing but loadings and a free R between them."""
         return self.free_relations and len(self.parameters()) == 1 + len(self.loadings)
 
-    def reported(self) -> dict[str, Array]:
+    def reported(self) -> Parameters:
         """Return the parameters, and R where it is none of them."""
         own: Any = self
         return self.parameters() | {"R": own.R}
 
-    def estimated(self) -> dict[str, Array]:
+    def estimated(self) -> Parameters:
         """Return those of the reported arrays that the data decide."""
         return {name: x for name, x in self.reported().items() if x.size}
 
@@ -138,6 +149,14 @@ class Model:
             for position in (i for i, own in enumerate(self.axes[name]) if own == axis):
                 moved[name] = moved[name][(slice(None),) * position + (order,)]
         return self.replace(**moved)
+
+    def resized(self, sizes: Mapping[str, int]) -> Self:
+        """Pad or crop one model or a batch in NumPy. An added object has no loadings, and a factor of one."""
+        changed = {}
+        for name, x in self.parameters().items():
+            axes = self.axes[name]
+            changed[name] = resized(x, [sizes.get(axis) for axis in axes], fill=axes == (OBJECTS,))
+        return self.replace(**changed)
 
     def check_comparable(self, other: "Model") -> None:
         """Raise where another model's loadings mean something else than this one's."""
@@ -166,6 +185,10 @@ class Model:
         """Return what the ridge penalises besides the reconstruction; quadratic in the linear parameters."""
         return 0
 
+    def ridge_squares(self, problem: Problem) -> Array:
+        """Return all that the ridge multiplies."""
+        return fitted_squares(*self.real_factors(problem)) + self.extra_penalty(problem)
+
     def drift(self, problem: Problem) -> Any:
         """Return a number that passes one where the parameters have run off."""
         return 0
@@ -183,7 +206,7 @@ class Model:
             return {"R": (left, right)}
         return {k: linear_curvature(self._factors_in(k), getattr(self, k), left, right) for k in self.linear}
 
-    def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
+    def curvature(self, problem: Problem, rows: Array, columns: Array) -> Parameters:
         """Return the least-squares curvature of each row of the other parameters, from those of U and V."""
         return {
             name: object_curvature(self._factors_in(name), x, rows, columns)
@@ -256,7 +279,7 @@ class Model:
 class SharedLoadings(Model):
     """A model whose U and V both begin with A and have no other parameter, which gives A's curvature at once."""
 
-    def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
+    def curvature(self, problem: Problem, rows: Array, columns: Array) -> Parameters:
         p = self.A.shape[-1]
         return {"A": (rows + columns)[..., :p, :p]}
 

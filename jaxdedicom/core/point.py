@@ -1,19 +1,22 @@
 """A model with its gradient and curvature, and the steps that follow from those."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.curvature import Metric, as_rows
-from jaxdedicom.core.model import Model
+from jaxdedicom.core.curvature import Metric, as_rows, damped, metric_diagonal, metric_inverse
+from jaxdedicom.core.model import Model, Parameters
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import ROWWISE_LIMIT, row_outers
-from jaxdedicom.core.squares.regression import metric_inverse
-from jaxdedicom.core.squares.stationarity import damped, metric_diagonal
 from jaxdedicom.linalg.small import add_axes, diagonal, divide, inverse, rowwise
+
+Solve: TypeAlias = Callable[[Parameters], Parameters]
+"""A preconditioner, which turns a gradient into a step with the sign reversed."""
+Masks: TypeAlias = dict[str, Array | None]
 
 
 class Point(NamedTuple):
@@ -22,22 +25,22 @@ class Point(NamedTuple):
     model: Model
     objective: Array
     stationarity: Array
-    gradient: dict[str, Array]
+    gradient: Parameters
     """Half the objective's gradient, projected on any linear constraint."""
-    curvature: dict[str, Array]
+    curvature: Parameters
     metric: dict[str, Metric]
     noise: Array
     """How far rounding can move the objective."""
-    solve: Any = None
+    solve: Solve | None = None
     """The preconditioner of all the parameters, where it is known already."""
 
 
-def tangent(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
+def tangent(problem: Problem, model: Model, changes: Parameters) -> Parameters:
     """Project changes of the parameters on the linear constraints."""
     return {name: model.constraint_on(problem, name).tangent(x) for name, x in changes.items()}
 
 
-def off_bound(problem: Problem, point: Point) -> dict[str, Any] | None:
+def off_bound(problem: Problem, point: Point) -> Masks | None:
     """Return the entries that no bound stops when each takes its own Newton step; None without bounds."""
 
     def newton_step(name: str) -> Array:
@@ -51,7 +54,11 @@ def off_bound(problem: Problem, point: Point) -> dict[str, Any] | None:
     return free if jax.tree.leaves(free) else None
 
 
-def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free: Any = None) -> Any:
+def _masked(x: Array, mask: Array | None) -> Array:
+    return x if mask is None else jnp.where(mask, x, 0)
+
+
+def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free: Masks | None = None) -> Solve:
     """Return the function that turns a gradient into the least-squares step of each row, with the sign reversed.
 
     `free` maps names to the entries that may move; by default those are what the constraint leaves free.
@@ -59,7 +66,7 @@ def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free:
     if point.solve is not None:
         return point.solve
     model, inverses = point.model, {}
-    masks: dict[str, Any] = {}
+    masks: Masks = {}
     for name in names:
         masks[name] = mask = model.constraint_on(problem, name).mask() if free is None else free[name]
         if name in model.linear:
@@ -70,10 +77,10 @@ def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free:
         inverses[name] = inverse(H)
     solve = metric_inverse({k: m for k, m in point.metric.items() if k in names})
 
-    def masked(x: dict[str, Array]) -> dict[str, Array]:
-        return {k: v if masks[k] is None else jnp.where(masks[k], v, 0) for k, v in x.items()}
+    def masked(x: Parameters) -> Parameters:
+        return {name: _masked(change, masks[name]) for name, change in x.items()}
 
-    def apply(gradient: dict[str, Array]) -> dict[str, Array]:
+    def apply(gradient: Parameters) -> Parameters:
         x = masked(gradient)
         steps = {k: rowwise(as_rows(x[k]), H).reshape(x[k].shape) for k, H in inverses.items()}
         return tangent(problem, model, masked(steps | solve(x)))
@@ -81,12 +88,12 @@ def preconditioner(problem: Problem, point: Point, names: tuple[str, ...], free:
     return apply
 
 
-def along_faces(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
+def along_faces(problem: Problem, model: Model, changes: Parameters) -> Parameters:
     """Project changes of the parameters on what the constraints allow in both directions."""
     return {k: model.constraint_on(problem, k).along_face(getattr(model, k), x) for k, x in changes.items()}
 
 
-def face_preconditioner(problem: Problem, point: Point) -> Any:
+def face_preconditioner(problem: Problem, point: Point) -> Solve:
     """Return the `preconditioner` of all the parameters, for the changes that `along_faces` keeps."""
     model = point.model
     faces = {name: model.constraint_on(problem, name).face(x) for name, x in model.parameters().items()}

@@ -1,21 +1,29 @@
 """The loss of a problem that is not plain least squares, and what its linear predictor has besides U M V'."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdedicom.core.loss import Loss
-from jaxdedicom.data.storage.weighted import Block
+from jaxdedicom.data.storage.weighted import Block, WeightedTable
+from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes
+from jaxdedicom.linalg.types import AnyArray
+from jaxdedicom.runtime.padding import resized
 
 ROWS, COLUMNS, CONSTANT = "rows", "columns", "constant"
 EFFECTS = {"none": (), CONSTANT: (CONSTANT,), ROWS: (ROWS,), COLUMNS: (COLUMNS,), "both": (ROWS, COLUMNS)}
 """The kinds of effect that each value of the option `effects` stands for."""
 Effects = dict[str, Array]
 """An array for each kind, with an axis of length one wherever it does not vary."""
+NULL_FIT, BASELINE_FIT, WHOLE_FIT = (np.array(parts, np.int32) for parts in ((0, 0), (1, 0), (1, 1)))
+"""Whether the covariates and the term take part, in each of the searches that lead to a fit."""
+Pick = Callable[[Any], AnyArray]
 
 
 def margin(T: Array, kind: str) -> Array:
@@ -23,20 +31,48 @@ def margin(T: Array, kind: str) -> Array:
     return T.sum({ROWS: (-1,), COLUMNS: (-2,), CONSTANT: (-2, -1)}[kind], keepdims=True)
 
 
-def spread_over(block: Block, effects: Effects) -> Any:
+def spread_over(block: Block, effects: Effects) -> Array | int:
     """Return the sum of some effects in a block's cells."""
-    return sum(block.rows(x) if kind == ROWS else x for kind, x in effects.items())
+    return sum(block_part(block, x) for x in effects.values())
 
 
-def margins(table: Any, kinds: tuple[str, ...], cells: Any) -> dict[str, list[Array]]:
+def effect_shape(kind: str, n: int) -> tuple[int, int]:
+    """Return the last two axes of one kind of effect, among n objects."""
+    return n if kind == ROWS else 1, n if kind == COLUMNS else 1
+
+
+def resized_effects(effects: Effects, n: int) -> dict[str, Any]:
+    """Pad or crop the effects of one fit or a batch to n objects, in NumPy."""
+    return {kind: resized(x, effect_shape(kind, n)) for kind, x in effects.items()}
+
+
+def margins(
+    table: WeightedTable, kinds: tuple[str, ...], cells: Callable[[Block], list[Array]]
+) -> dict[str, list[Array]]:
     """Sum the arrays that `cells` makes of each block of a weighted table, for each kind of effect."""
 
-    def visit(block: Block) -> tuple[Any, Any]:
+    def visit(block: Block) -> tuple[dict, dict]:
         sums = {kind: [margin(T, kind) for T in cells(block)] for kind in kinds}
         return {ROWS: sums.pop(ROWS)} if ROWS in sums else {}, sums
 
     rows, others = table.sweep(visit)
     return rows | others
+
+
+def linear_predictor(term: AnyArray, effects: Effects, fixed: AnyArray | None, pick: Pick | None = None) -> Any:
+    """Return η = effects + offset + Σ β Z + U M V' in some cells, in NumPy or JAX. No other code adds it up.
+
+    `term` is U M V' in those cells, and `fixed` is the offset plus Σ β Z there. `pick` takes them from an effect.
+    """
+    eta = term if fixed is None else term + fixed
+    for x in effects.values():
+        eta = eta + (x if pick is None else pick(x))
+    return eta
+
+
+def block_part(block: Block, x: Array) -> Array:
+    """Return a block's part of an array that has a row for each object, or one for all."""
+    return block.rows(x) if x.shape[-2] > 1 else x
 
 
 @pytree
@@ -45,13 +81,30 @@ class Predictors:
     """The loss, and the known parts of η = effects + offset + Σ β Z + U M V'."""
 
     loss: Loss
-    covariates: tuple[Array, ...]
+    covariates: Array | None
+    """All the Z along a first axis, so that their number does not lengthen a program."""
     offset: Array | None
     kinds: tuple[str, ...] = field(metadata={"static": True})
-    centres: tuple[Effects, ...] = ()
+    active: AnyArray
+    """How many covariates count, and whether U M V' does. Padding does not, and in the null fit neither does."""
+    centres: Effects | None = None
     """What the effects explain of each covariate. It is taken out, so that β can move without moving them."""
     pinned: Effects | None = None
     """Zero, or the value that stands for infinity where all of an effect's cells lie on one bound."""
+
+    @property
+    def n_covariates(self) -> Any:
+        """How many of the covariates count."""
+        return self.active[0]
+
+    @property
+    def has_term(self) -> Any:
+        """Whether U M V' counts."""
+        return self.active[1] > 0
+
+    def limited_to(self, parts: AnyArray) -> "Predictors":
+        """Return the predictors of the `NULL_FIT`, the `BASELINE_FIT` or the `WHOLE_FIT`."""
+        return replace(self, active=self.active * parts)
 
     def weights(self, block: Block) -> Array:
         """Return a block's weights without the cells that a pinned effect fits exactly."""
@@ -59,12 +112,24 @@ class Predictors:
             return block.W
         return jnp.where(spread_over(block, {kind: jnp.abs(x) for kind, x in self.pinned.items()}) > 0, 0, block.W)
 
+    def counted(self, block: Block) -> tuple[Array, Array]:
+        """Return a block's cells and `weights`, with a cell that any loss takes wherever the weight is zero."""
+        W = self.weights(block)
+        return jnp.where(W > 0, block.X, self.loss.mean(jnp.zeros((), W.dtype))), W
+
     @staticmethod
     def observed(block: Block, Z: Array) -> Array:
-        """Return a block's part of a covariate or the offset, which may hold anything in an unobserved cell."""
-        return jnp.where(block.W > 0, add_axes(block.rows(Z), block.X.ndim), 0)
+        """Return a block's part of the covariates or the offset, which may hold anything in an unobserved cell."""
+        ndim = max(Z.ndim, block.X.ndim)
+        return jnp.where(add_axes(block.W, ndim) > 0, add_axes(block.rows(Z), ndim), 0)
 
-    def centred(self, block: Block) -> list[Array]:
-        """Return a block's part of each covariate, less its centre."""
-        pairs = zip(self.covariates, self.centres, strict=True)
-        return [self.observed(block, Z) - spread_over(block, centre) for Z, centre in pairs]
+    def centred(self, block: Block) -> Array:
+        """Return a block's part of each covariate that counts, less its centre."""
+        assert self.covariates is not None
+        Z = self.observed(block, self.covariates) - spread_over(block, self.centres or {})
+        return without_padding(Z, self.n_covariates, 0)
+
+
+def combined(beta: Array, Z: Array) -> Array:
+    """Return Σ β Z, for covariates along the first axis."""
+    return jnp.tensordot(beta.ravel(), Z, 1, precision="highest")

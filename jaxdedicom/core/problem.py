@@ -21,7 +21,7 @@ from jaxdedicom.linalg.operators import (
 )
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import mm, row_dots, sum_slices, swap
+from jaxdedicom.linalg.small import add_axes, mm, row_dots, sum_slices, swap
 
 
 @pytree
@@ -77,10 +77,21 @@ class Problem:
         return self.table if isinstance(self.table, WeightedTable) else OneBlock.of(self.X, self.W)
 
     @property
-    def known(self) -> Predictors:
+    def glm(self) -> Predictors:
         """The predictors of a problem that has them."""
         assert self.predictors is not None
         return self.predictors
+
+    @property
+    def sums(self) -> WeightSums:
+        """The sums over the weights of a problem that has weights."""
+        assert self.weight_sums is not None
+        return self.weight_sums
+
+    @property
+    def mean_weight(self) -> Array | int:
+        """The mean weight of each slice's cells."""
+        return 1 if self.weight_sums is None else self.weight_sums.mean_weight
 
     @property
     def constraint(self) -> Constraint:
@@ -116,9 +127,12 @@ class Problem:
         rows, columns = self.weight_sums.weights
         return sum_slices(rows + swap(columns)) > 0
 
-    def reduced(self, table: Array) -> "Problem":
-        """Return the same complete problem on a subspace, where its table is `table`."""
-        return Problem(Dense(table), self.total, self.ridge, outside=jnp.maximum(self.total - (table**2).sum(), 0))
+    def reduced(self, G: Array) -> "Problem":
+        """Return the same complete problem on the subspace with the orthonormal basis G (Kiers & Takane, 1993)."""
+        sides = add_axes(G, len(self.table.shape))
+        table = self.table.core(sides, sides)
+        outside = jnp.maximum(self.total - (table**2).sum(), 0)
+        return Problem(Dense(table), self.total, self.ridge, true_sizes=self.true_sizes.within(G), outside=outside)
 
     def rescaled(self, rows: Array, columns: Array) -> "Problem":
         """Return the problem with each row and column of the table multiplied by a factor."""

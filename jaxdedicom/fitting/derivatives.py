@@ -1,32 +1,27 @@
-"""How `vmap` and differentiation pass through a fit."""
+"""How differentiation passes through a fit."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxdedicom.core.loop import Run
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.objective import objective
+from jaxdedicom.core.objective import evaluate, objective
 from jaxdedicom.core.point import along_faces, face_preconditioner
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.squares.normal import evaluate
-from jaxdedicom.fitting.multistart import Found, search
-from jaxdedicom.fitting.options import Plan
-from jaxdedicom.fitting.stretches import StartRange
-from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.linalg.solve import conjugate_gradients, inner
 
 
-def solve(plan: Plan, problem: Problem, given: Any, seed: Array, tol: Array, stretch: StartRange | None) -> Found:
-    """Search for the best fit. Its derivatives come from the implicit function theorem, not from the loop."""
-    found = one_by_one(partial(search, plan))(*lax.stop_gradient((problem, given, seed, tol)), stretch)
-    model, value = _as_minimum(*varying_like((problem, found.best.model, found.best.objective)))
-    return found._replace(best=found.best._replace(model=model, objective=value))
+def as_minimum(problem: Problem, run: Run) -> Run:
+    """Give the end of a run its derivatives, which come from the implicit function theorem and not from the loop."""
+    model, value = _as_minimum(*varying_like((problem, run.model, run.objective)))
+    return run._replace(model=model, objective=value)
 
 
 @jax.custom_jvp
@@ -55,7 +50,7 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
     # Solving more precisely than the fit is stationary gains nothing.
     rtol = jnp.maximum(jnp.minimum(point.stationarity, 1e-6), eps(flat) ** 0.62)
 
-    def invert(hessian: Any, b: Array) -> Array:
+    def invert(hessian: Callable[[Array], Array], b: Array) -> Array:
         # H is singular along changes that leave the reconstruction alone. The right-hand side has no such
         # part, and the canonical form removes any from the solution.
         return conjugate_gradients(hessian, allowed(b), lambda x: ravel_pytree(rowwise(unravel(x)))[0], rtol, 0, 2000)
@@ -66,11 +61,12 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
 
 
 @_as_minimum.defjvp
-def _as_minimum_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _as_minimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Model, Array], tuple[Model, Array]]:
     problem, change = primals[0], tangents[0]
     model, value = _as_minimum(*primals)
     # The objective is stationary in the parameters, so only the data move it (envelope theorem).
     slopes = jax.grad(objective, allow_int=True)(problem, model)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(change), strict=True)
-    gain = inner(*zip(*((g, d) for g, d in pairs if g.dtype != jax.dtypes.float0), strict=True))
+    of_floats = [(slope, moved) for slope, moved in pairs if slope.dtype != jax.dtypes.float0]
+    gain = inner(*zip(*of_floats, strict=True))
     return (model, value), (_model_tangent(problem, change, model), gain)

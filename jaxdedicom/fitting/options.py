@@ -1,18 +1,18 @@
 """The options that all fitters share, checked and parted into what is static and what is traced."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.description import OBJECTS, SLICES, Part
 from jaxdedicom.core.glm.parameters import GlmParameters
+from jaxdedicom.core.loop import fresh_trend
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
@@ -23,75 +23,47 @@ from jaxdedicom.data.messages import Advice, Message, about, listing
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.choice import store, store_cells
 from jaxdedicom.data.storage.sparse import refuse_sparse
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.tracing import array_module, traced
 from jaxdedicom.data.types import Labels
-from jaxdedicom.fitting.predictor_options import checked_predictors
+from jaxdedicom.fitting.glm.options import checked_predictors
+from jaxdedicom.fitting.plan import Controls, Inputs, Plan, Request, Stage, default_tol
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.user_code import fingerprint, loss_fingerprint
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
+from jaxdedicom.fitting.user_code import fingerprints
+from jaxdedicom.linalg.types import AnyArray, DType, PyTree, Scalar
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.names import NAMED_METHODS
 from jaxdedicom.results.fit import Fit
 
 _START_BUDGET = 2**24
 """Starts x cells x rank that a fit spends by default."""
-_GENERAL_STARTS = 48
+_PAPERS_STARTS = 8
+"""The most starts of a method other than "auto", whose iterations are many."""
+_GLM_STARTS = 48
 """The starts of a small table under a loss or with effects, where local optima are worse than under squares."""
-
-
-def default_tol(dtype: Any) -> float:
-    """Return the default bound on stationarity."""
-    return 1e-8 if jnp.dtype(dtype).itemsize == 8 else 1e-5
 
 
 class Options(NamedTuple):
     """The keywords of `dedicom`, as they were given and in the order of its signature."""
 
-    weights: Any
+    weights: TableLike | None
     diagonal: bool
-    constraint: Any
-    ridge: Any
+    constraint: Constraints
+    ridge: Scalar
     method: str | Method
-    init: Any
+    init: Init
     n_starts: int | None
-    key: Any
-    tol: Any
+    key: Key
+    tol: Scalar | None
     max_iter: int | None
-    loss: Any = "squares"
+    loss: str | Loss = "squares"
     effects: str | None = None
-    covariates: Any = None
-    offset: Any = None
+    covariates: Covariates = None
+    offset: TableLike | None = None
 
 
-@dataclass(frozen=True)
-class Plan:
-    """All that is static in a fit; equal plans share compiled code."""
-
-    spec: ModelSpec
-    method: Method
-    rank: int
-    init: str  # A named start, or "given".
-    n_starts: int
-    max_iter: int
-    user_code: Hashable = None  # The fingerprint of a user's own method, model or loss.
-    covariates: tuple = ()  # Their names.
-    rational: tuple[str, ...] = ()  # The family's rational starts, if they are to be tried in another order.
-
-
-class Inputs(NamedTuple):
-    """All that is traced in a fit."""
-
-    storage: Storage
-    constraints: tuple[Constraint, ...]
-    ridge: Array
-    given: Any  # The user's own start: loadings, a model or None.
-    key: Array
-    tol: Array
-    settings: Any  # The family's own options.
-    predictors: Predictors | None = None
-
-
-def bind(constraint: Any, labels: Labels | None, n: int, rank: int | None) -> Constraint:
+def bind(constraint: object, labels: Labels | None, n: int, rank: int | None) -> Constraint:
     """Check a fitter's `constraint` argument."""
     if constraint is None:
         return FREE
@@ -103,7 +75,7 @@ def bind(constraint: Any, labels: Labels | None, n: int, rank: int | None) -> Co
     return constraint.bind(labels, n, rank)
 
 
-def start_loadings(init: Any, labels: Labels | None, n: int, rank: int, dtype: Any) -> Any:
+def start_loadings(init: Any, labels: Labels | None, n: int, rank: int, dtype: DType) -> Any:
     """Check starting loadings, and put those of a labelled DataFrame in the table's order."""
     A = numbers(init, "init")
     if A.shape != (n, rank):
@@ -117,7 +89,7 @@ def start_loadings(init: Any, labels: Labels | None, n: int, rank: int, dtype: A
     return A.astype(dtype)
 
 
-def _rank(spec: ModelSpec, table: Table, rank: Any, predictors: Predictors | None) -> int:
+def _rank(spec: ModelSpec, table: Table, rank: int, predictors: Predictors | None) -> int:
     """Check the shape of the table, and the rank against it."""
     shape, stack = shape_of(table.values), spec.model.table_ndim() == 3
     if len(shape) != spec.model.table_ndim():
@@ -125,7 +97,7 @@ def _rank(spec: ModelSpec, table: Table, rank: Any, predictors: Predictors | Non
         if stack:
             wanted, remedy = "(k, n, n)", "Pass a list of tables, or use dedicom for one."
         raise ValueError(f"X must have shape {wanted} for {spec.name}, but has shape {shape}. {remedy}")
-    has_baseline = predictors is not None and (predictors.kinds or predictors.covariates)
+    has_baseline = predictors is not None and (predictors.kinds or predictors.covariates is not None)
     rank = whole_number(rank, "rank", 0 if has_baseline else 1, shape[-1], ", the number of objects")
     if spec.even_rank:
         even_rank(rank, spec.name)
@@ -151,7 +123,7 @@ def method_name(method: Method) -> str:
     return next((name for name, own in NAMED_METHODS.items() if type(own) is kind), kind.__name__)
 
 
-def _method(spec: ModelSpec, given: Any, constraints: tuple[Constraint, ...]) -> Method:
+def _method(spec: ModelSpec, given: str | Method, constraints: tuple[Constraint, ...]) -> Method:
     """Return the method object. A class of the user's own is trusted to suit the model."""
     offered = {name: NAMED_METHODS[name] for name in ("auto", "gradient", *spec.methods)}
     method = offered.get(given) if isinstance(given, str) else given
@@ -171,7 +143,7 @@ def _method(spec: ModelSpec, given: Any, constraints: tuple[Constraint, ...]) ->
     return method
 
 
-def checked_start(init: Any, table: Table, rank: int, dtype: Any) -> tuple[str, Any]:
+def checked_start(init: Init, table: Table, rank: int, dtype: DType) -> tuple[str, Any]:
     """Return the name of the start, and the loadings or the model where the user gave them."""
     n = shape_of(table.values)[-1]
     if isinstance(init, str):
@@ -181,7 +153,7 @@ def checked_start(init: Any, table: Table, rank: int, dtype: Any) -> tuple[str, 
         return "given", start_loadings(init, table.labels, n, rank, dtype)
     start_loadings(model.A, None, n, rank, dtype)
     model = fit_in_order(init, table).model if isinstance(init, Fit) else model
-    return "given", jax.tree.map(lambda x: x.astype(dtype), model)
+    return "given", jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), model)
 
 
 def fit_in_order(fit: Fit, table: Table) -> Fit:
@@ -208,17 +180,24 @@ def _refuse_beside_predictors(spec: ModelSpec, method: Method, constraints: tupl
         raise ValueError(f"{spec.dense_for()} {why}. Leave it out.")
 
 
-def _with_baseline(given: Any, init: Any, table: Table, predictors: Predictors, names: tuple) -> Any:
-    """Return a start with the effects and coefficients of an earlier fit of the same kind, or only its loadings."""
+def _in_the_fitters_form(spec: ModelSpec, given: Model | Array | None, shape: tuple[int, ...]) -> Model | Array | None:
+    """Of a model that was made by another fitter or for another stack, keep only the loadings."""
     if not isinstance(given, Model):
         return given
+    given = spec.adopted(given)
+    return given if spec.has_form(given, shape) else given.A
+
+
+def _with_baseline(given: Any, init: Init, table: Table, predictors: Predictors, names: Labels) -> Model | Array | None:
+    """Return a start with the effects and coefficients of an earlier fit of the same kind, or only its loadings."""
     baseline = fit_in_order(init, table).baseline if isinstance(init, Fit) else None
-    if baseline is None or baseline.effects.keys() != set(predictors.kinds):
-        return given.A
+    if not isinstance(given, Model) or baseline is None or baseline.effects.keys() != set(predictors.kinds):
+        A = given.A if isinstance(given, Model) else given
+        return A if A is not None and A.size else None
     xp, dtype = array_module(baseline), given.A.dtype
     old = dict(zip(baseline.names, xp.asarray(baseline.beta), strict=True))
     beta = xp.asarray([old.get(name, 0) for name in names], dtype).reshape(len(names), 1)
-    return GlmParameters(given, {kind: x.astype(dtype) for kind, x in baseline.effects.items()}, beta)
+    return GlmParameters(given, {kind: xp.asarray(x, dtype) for kind, x in baseline.effects.items()}, beta)
 
 
 def _effort(table: Table, storage: Storage, rank: int, by_cells: bool) -> int:
@@ -231,7 +210,15 @@ def _effort(table: Table, storage: Storage, rank: int, by_cells: bool) -> int:
     return cells
 
 
-def _n_starts(n_starts: Any, init: str, wanted: int, cells: int, rank: int) -> int:
+def _wanted_starts(spec: ModelSpec, method: Method, inputs: Inputs) -> int:
+    """Return how many starts a small table gets by default."""
+    wanted = max(spec.default_starts(inputs.storage.complete, constraint) for constraint in inputs.constraints)
+    if not isinstance(method, Auto):
+        return min(wanted, _PAPERS_STARTS)
+    return wanted if inputs.predictors is None else _GLM_STARTS
+
+
+def _n_starts(n_starts: int | None, init: str, wanted: int, cells: int, rank: int) -> int:
     """Return the number of starts: by default as many of those `wanted` as the table's size affords."""
     if n_starts is not None:
         n_starts = whole_number(n_starts, "n_starts", 1)
@@ -253,7 +240,23 @@ def _stored(spec: ModelSpec, method: Method, table: Table, options: Options) -> 
     return store(table, options.weights, options.diagonal, skew=skew, products_only=products_only)
 
 
-def checked(spec: ModelSpec, table: Table, rank: Any, options: Options, settings: Any) -> tuple[Plan, Inputs]:
+def _controls(options: Options, given: Model | Array | None, dtype: DType) -> Controls:
+    tol = number(default_tol(dtype) if options.tol is None else options.tol, "tol", dtype)
+    stage = options.max_iter if isinstance(options.max_iter, Stage) else Stage()
+    trend = fresh_trend(dtype) if stage.trend is None else stage.trend
+    return Controls(given, key_bits(options.key), tol, trend, np.bool_(stage.goes_on))
+
+
+def _usable(controls: Controls) -> AnyArray:
+    """Tell whether the tolerance and the start are sound, also where a trace hides them."""
+    xp = array_module((controls.given, controls.tol))
+    usable = xp.asarray(controls.tol) >= 0
+    for x in jax.tree.leaves(controls.given):
+        usable &= xp.isfinite(xp.asarray(x)).all()
+    return usable
+
+
+def checked(spec: ModelSpec, table: Table, rank: int, options: Options, settings: PyTree) -> Request:
     """Check a fitter's arguments."""
     predictors, names = checked_predictors(table, options)
     spec = spec.beside_effects() if predictors and predictors.kinds else spec
@@ -265,16 +268,21 @@ def checked(spec: ModelSpec, table: Table, rank: Any, options: Options, settings
     else:
         _refuse_beside_predictors(spec, method, constraints)
         storage = store_cells(table, options.weights, options.diagonal)
+        predictors = replace(predictors, active=np.array([len(names), rank > 0], np.int32))
     spec.check(constraints[0], storage)
-    dtype = storage.dtype
-    init, given = checked_start(options.init, table, rank, dtype)
-    given = given if predictors is None else _with_baseline(given, options.init, table, predictors, names)
-    max_iter = method.max_iter if options.max_iter is None else whole_number(options.max_iter, "max_iter", 0)
-    wanted = max(spec.default_starts(storage.complete, constraint) for constraint in constraints)
-    wanted = min(wanted, 8) if not isinstance(method, Auto) else wanted if predictors is None else _GENERAL_STARTS
-    n_starts = _n_starts(options.n_starts, init, wanted, _effort(table, storage, rank, predictors is not None), rank)
-    ridge = number(options.ridge, "ridge", dtype)
-    tol = number(default_tol(dtype) if options.tol is None else options.tol, "tol", dtype)
-    inputs = Inputs(storage, constraints, ridge, given, key_bits(options.key), tol, settings, predictors)
-    user_code = fingerprint(spec, method, rank, storage, constraints), loss_fingerprint(predictors, dtype)
-    return Plan(spec, method, rank, init, n_starts if rank else 1, max_iter, user_code, names), inputs
+
+    init, given = checked_start(options.init, table, rank, storage.dtype)
+    given = _in_the_fitters_form(spec, given, storage.shape)
+    if predictors is not None:
+        given = _with_baseline(given, options.init, table, predictors, names)
+    controls = _controls(options, given, storage.dtype)
+    ridge = number(options.ridge, "ridge", storage.dtype)
+    inputs = Inputs(storage, constraints, ridge, settings, predictors, _usable(controls))
+
+    max_iter = method.max_iter if options.max_iter is None else int(whole_number(options.max_iter, "max_iter", 0))
+    work = _effort(table, storage, rank, predictors is not None)
+    n_starts = _n_starts(options.n_starts, init, _wanted_starts(spec, method, inputs), work, rank)
+    if not rank:  # The baseline has one optimum, and a start of its own.
+        init, n_starts = "given", 1
+    plan = Plan(spec, method, rank, init, n_starts, max_iter, *fingerprints(spec, method, rank, inputs), names)
+    return Request(plan, inputs, controls)

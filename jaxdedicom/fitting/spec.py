@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,7 @@ from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.base import Storage
+from jaxdedicom.linalg.types import Flag, PyTree
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class ModelSpec:
     methods: ClassVar[tuple[str, ...]] = ()
     """The names of the papers' methods that suit it, besides "auto" and "gradient"."""
     rational: ClassVar[tuple[str, ...]] = ("closed", "symmetric", "positive", "hermitian")
-    """The kinds of `starts.eigenvectors` that `init="auto"` begins with."""
+    """The kinds of `spectral.eigenvectors` that `init="auto"` begins with."""
     even_rank: ClassVar[bool] = False
     """Whether the rank must be a whole number of bimensions."""
     nonnegative: ClassVar[bool] = False
@@ -37,16 +39,16 @@ class ModelSpec:
 
     @property
     def padded_axes(self) -> tuple[str, ...]:
-        """The axes along which zeros change no fit. Spare dimensions would mix with bimensions or slice weights."""
+        """The axes along which zeros change no fit. Added dimensions would mix with bimensions or slice weights."""
         return (OBJECTS,) if self.paired or self.model.slice_weights else (OBJECTS, DIMENSIONS)
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple["ModelSpec", Any]:
-        """Check the fitter's own options; return the family with the static ones, and the traced ones."""
+    def configured(cls, **options: Any) -> tuple["ModelSpec", PyTree]:
+        """Check the fitter's own options; return the specification with the static ones, and the traced ones."""
         return cls(), None
 
     def beside_effects(self) -> "ModelSpec":
-        """Return the family without any parameter that effects would repeat."""
+        """Return the specification without any parameter that effects would repeat."""
         return self
 
     def dense_for(self) -> str | None:
@@ -56,7 +58,7 @@ class ModelSpec:
     def check(self, constraint: Constraint, storage: Storage) -> None:
         """Raise where the model does not take this constraint or table."""
 
-    def passes_check(self, storage: Storage) -> Any:
+    def passes_check(self, storage: Storage) -> Flag:
         """Tell whether a traced table would have passed `check`."""
         return True
 
@@ -65,10 +67,10 @@ class ModelSpec:
         return max(32 if complete else 96, constraint.least_starts)
 
     def equivalent_table(self, storage: Storage) -> Storage:
-        """Return a table that gives every model of this family the same loss, and is better to fit."""
+        """Return a table that gives every model of this fitter the same loss, and is better to fit."""
         return storage
 
-    def substitute_table(self, storage: Storage, settings: Any) -> Storage | None:
+    def substitute_table(self, storage: Storage, settings: PyTree) -> Storage | None:
         """Return a table that chooses the loadings in place of X, if there is one. NaN marks invalid input."""
         return None
 
@@ -80,14 +82,22 @@ class ModelSpec:
         """Return an earlier fit's model as `new_model` would make it, if the two differ only in class."""
         return model
 
+    def _shapes(self, n: int, rank: int, slices: int) -> dict[str, tuple[int, ...]]:
+        sizes = {OBJECTS: n, DIMENSIONS: rank, BIMENSIONS: rank // 2, SLICES: slices}
+        return {name: tuple(map(sizes.__getitem__, self.model.axes[name])) for name in self.model.parameter_names()}
+
+    def has_form(self, model: Model, shape: tuple[int, ...]) -> bool:
+        """Tell whether a model has the class, options and shapes of this fitter's, for a table of this shape."""
+        parameters, (n, rank) = model.parameters(), model.A.shape
+        if {name: jnp.shape(x) for name, x in parameters.items()} != self._shapes(n, rank, shape[0]):
+            return False
+        ours = self.new_model(**parameters)
+        return type(ours) is type(model) and jax.tree.structure(ours) == jax.tree.structure(model)
+
     def blank(self, problem: Problem, A: Array) -> Model:
         """Return a model with these loadings, zeros that await a regression, and ones in any other parameter."""
-        n, p = A.shape
-        sizes = {OBJECTS: n, DIMENSIONS: p, BIMENSIONS: p // 2, SLICES: problem.table.shape[0]}
-        filled = {
-            name: jnp.full([sizes[axis] for axis in self.model.axes[name]], name not in self.model.linear, A.dtype)
-            for name in self.model.parameter_names()
-        }
+        shapes = self._shapes(len(A), A.shape[1], problem.table.shape[0])
+        filled = {name: jnp.full(shape, name not in self.model.linear, A.dtype) for name, shape in shapes.items()}
         return self.new_model(**filled | dict.fromkeys(self.model.loadings, A))
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:

@@ -12,6 +12,7 @@ from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.messages import CONTINUE, Message, message_of
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.warn import warn, withheld
+from jaxdedicom.fitting.plan import Stage
 from jaxdedicom.results.fit import Fit, Starts
 from jaxdedicom.runtime.progress import report, working
 
@@ -71,7 +72,8 @@ def fit_in_stages(
     try:
         with working("Fitting in stages"):
             # Every later stage then has the same length, and so the same compiled code.
-            first, raised = _stage(fitter, X, rank, max_iter=min(max_iter, every + max_iter % every), **options)
+            length = _length(min(max_iter, every + max_iter % every), max_iter, None)
+            first, raised = _stage(fitter, X, rank, max_iter=length, **options)
             done = _opened(first, max_iter), raised
             while True:
                 fit = done[0]
@@ -81,7 +83,8 @@ def fit_in_stages(
                     callback(fit)
                 if int(fit.status) != Status.MAX_ITER or int(fit.n_iter) >= max_iter:
                     break
-                stage, raised = _stage(fitter, X, rank, max_iter=every, init=fit, **later)
+                length = _length(every, max_iter - int(fit.n_iter), length)
+                stage, raised = _stage(fitter, X, rank, max_iter=length, init=fit, **later)
                 done = _joined(fit, stage, _winner(first.starts)), raised
     except KeyboardInterrupt:
         if done is None:
@@ -95,6 +98,13 @@ def fit_in_stages(
         message = f"The fit was interrupted after {int(fit.n_iter)} iterations and did not converge."
         warn(Message(f"{fit.fitter}: {message} Continue with ", CONTINUE, "."), ConvergenceWarning)
     return fit
+
+
+def _length(steps: int, left: int, before: Stage | None) -> Stage:
+    """Return the limit of a stage, with what the loop remembers of the one before."""
+    length = Stage(steps)
+    length.goes_on, length.trend = steps < left, None if before is None else before.trend
+    return length
 
 
 def _stage(fitter: Callable[..., Fit], X: Any, rank: int, **options: Any) -> tuple[Fit, list[Warning]]:

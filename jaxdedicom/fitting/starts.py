@@ -1,143 +1,124 @@
-"""Starting loadings: rational, random, and variations on the best fit so far."""
+"""The starts of a search: what they are made from, and how each is drawn."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.constraint import independent
+from jaxdedicom.core.description import OBJECTS
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.data.storage.weighted import Block
-from jaxdedicom.linalg import loops
-from jaxdedicom.linalg.gower import to_real
-from jaxdedicom.linalg.operators import Operator
-from jaxdedicom.linalg.padding import TrueSizes, set_apart, without_padding
-from jaxdedicom.linalg.small import divide, eps, hashed_uniform, lengths, mm, signs, sum_slices, swap
-from jaxdedicom.linalg.spectral import Sketch, leading_subspace, sketch
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.plan import Effort, Plan
+from jaxdedicom.fitting.prepare import ScaledProblem, given_in_units
+from jaxdedicom.fitting.spectral import SpectralBasis
+from jaxdedicom.linalg.padding import without_padding
 
-QUICK_STACK = 64
-"""From this many objects the one default start of a stack is approximate. LAPACK would wake its threads, which then
-compete with XLA's for the rest of the fit."""
+Draw: TypeAlias = Callable[[Array, Array], Model]
+"""Gives start i, from that number and the loadings of the best fit so far."""
 
 
-def eigenvectors(view: Sketch, kind: str, rank: int, true_sizes: TrueSizes) -> Array:
-    """Return the eigenvectors of one rational start, best first, in the sketch's coordinates.
+class StartSources(NamedTuple):
+    """What the starts are made from. A padded program has both of the first two, and `Effort.from_given` chooses."""
 
-    Kiers et al. (1990) give "symmetric" and "squares"; "closed" is the one of them that is a closed-form
-    solution where there is one. "positive" keeps the symmetric part's positive eigenvalues, "hermitian" is the
-    solution of Escoufier and Grorud, and "sent" is the left singular vectors.
-    """
-    X, n = sum_slices(view.table), true_sizes.objects
-    if kind == "hermitian":
-        vectors = jnp.linalg.eigh(set_apart(jax.lax.complex(X + X.T, X - X.T), n))[1]
-        return to_real(vectors[:, ::-1].conj())
-    matrix = view.sent if kind == "sent" else view.sent + view.received
-    if kind in ("symmetric", "positive"):
-        matrix = X + X.T
-    elif kind == "closed":
-        matrix = jnp.where(jnp.abs(X - swap(X)).max() <= 64 * eps(X) * jnp.abs(X).max(), X, matrix)
-        matrix = jnp.where((rank if true_sizes.dimensions is None else true_sizes.dimensions) == 1, X + X.T, matrix)
-    values, vectors = jnp.linalg.eigh(set_apart(matrix, n), symmetrize_input=False)
-    if kind in ("squares", "sent", "positive"):
-        return vectors[:, ::-1]
-    order = jax.lax.top_k(without_padding(jnp.abs(values)[::-1], n, fill=-1)[::-1], rank)[1]
-    return vectors[:, order]
+    spectral: SpectralBasis | None
+    given: Model | None
+    by_column: Array | None = None  # The start that the constraint has for each column, where that is asked for.
+    reduced: Problem | None = None  # The smaller problem that is searched in place of one within a subspace.
 
 
-def _rational(view: Sketch, kind: str, rank: int, true_sizes: TrueSizes, quick: bool) -> Array:
-    if quick and kind == "squares" and view.table.ndim == 3 and view.table.shape[-1] >= max(QUICK_STACK, 4 * rank):
-        return leading_subspace(view.sent + view.received, rank)
-    return true_sizes.zeroed(eigenvectors(view, kind, rank, true_sizes)[:, :rank])
+def seed_of(key: Array) -> Array:
+    """Hash the words of a key into one."""
+    multipliers = np.arange(len(key), dtype=np.uint32) * np.uint32(0x5BD1E996) + np.uint32(0x2545F491)
+    return ((key * multipliers).sum() + np.uint32(0x68E31DA4)).astype(np.uint32)
 
 
-def _directions(view: Sketch, true_sizes: TrueSizes) -> tuple[Array, Array]:
-    """Return the eigenvalues and eigenvectors of XX' + X'X, strongest first, with ties decided by a fixed nudge.
-
-    Those of a skew table come in tied pairs. Left to rounding, the random starts would differ under `jit`.
-    """
-    S = view.sent + view.received
-    nudge = max(eps(S) ** 0.75, 2e-8) * jnp.abs(S).max() * hashed_uniform((len(S),), S.dtype)
-    values, vectors = jnp.linalg.eigh(set_apart(S + jnp.diag(nudge), true_sizes.objects), symmetrize_input=False)
-    return (values - (nudge[:, None] * vectors**2).sum(0))[::-1], vectors[:, ::-1]
+def _seen(problem: Problem, A: Array) -> Array:
+    observed = problem.observed()
+    return A if observed is None else problem.constraint.project(jnp.where(observed, A, 0))
 
 
-def _guessed(problem: Problem) -> Operator:
-    """Return the table with its holes filled from the row and column means, which zeros would distort."""
-    if problem.complete or not problem.explicit:
-        return problem.table
-    weight_sums = problem.weight_sums or problem.weighted_table.weight_totals(problem.true_sizes)[1]
-    rows, columns = map(divide, weight_sums.cells, weight_sums.weights)
-    grand = divide(weight_sums.cells[0].sum(-2, keepdims=True), weight_sums.weights[0].sum(-2, keepdims=True))
-
-    def filled(block: Block) -> Array:
-        guess = block.rows(rows) + columns - grand
-        guess = without_padding(without_padding(guess, problem.true_sizes.objects, -2), problem.true_sizes.objects)
-        trust = block.W / weight_sums.mean_weight.mean()
-        return jnp.where(trust >= 1, block.X, guess + trust * (block.X - guess))
-
-    return problem.weighted_table.mapped(filled)
+def _without_padded_objects(problem: Problem, model: Model) -> Model:
+    """Put zeros in the padding of the parameters that are one number for each object."""
+    n = problem.true_sizes.objects
+    if n is None:
+        return model
+    each = {name: x for name, x in model.parameters().items() if model.axes[name] == (OBJECTS,)}
+    return model.replace(**{name: without_padding(x, n) for name, x in each.items()})
 
 
-class SpectralBasis(NamedTuple):
-    """What the starts of one fit are made from."""
+def given_start(plan: Plan, problem: Problem, given: Model | Array) -> Model:
+    """Return the model that a user's loadings or model mean."""
+    if isinstance(given, Model):
+        projected = {k: given.constraint_on(problem, k).project(x) for k, x in given.parameters().items()}
+        return _without_padded_objects(problem, given.replace(**projected).as_warm_start(problem))
+    A = _seen(problem, problem.constraint.project(given))
+    if plan.spec.blank(problem, A).freedom.lengths_free:
+        A = _seen(problem, independent(A, problem.constraint, problem.true_sizes))
+    return plan.method.completed(problem, _without_padded_objects(problem, plan.spec.start(problem, A, None)))
 
-    basis: Array | None  # Of the coordinates below; None for the objects themselves.
-    rational: Array  # (kinds, coordinates, rank)
-    directions: Array
-    strengths: Array
 
-    @classmethod
-    def of(cls, problem: Problem, rank: int, kinds: tuple[str, ...], quick: bool, whole: Any = True) -> "SpectralBasis":
-        """Decompose the table, with a first guess in its holes. `quick` allows an approximate default start.
+def sources_from(plan: Plan, problem: Problem, start: Model) -> StartSources:
+    """Return the sources of a search from one given start. A padded program needs a place for the others too."""
+    if problem.true_sizes.objects is None:
+        return StartSources(None, start)
+    return StartSources(SpectralBasis.only(start.A, len(plan.spec.rational), problem.constraint.basis()), start)
 
-        Where a traced `whole` is false, only the first rational start is worked out.
-        """
-        view, true_sizes = (
-            sketch(_guessed(problem), rank, problem.total.dtype, problem.constraint.basis()),
-            problem.true_sizes,
-        )
-        first = _rational(view, kinds[0], rank, true_sizes, quick)
 
-        def all_starts() -> "SpectralBasis":
-            rational = jnp.stack([first, *(_rational(view, kind, rank, true_sizes, quick) for kind in kinds[1:])])
-            values, directions = _directions(view, true_sizes)
-            strengths = jnp.maximum(divide(values, values[0]), 1e-6)
-            # Rounding can decide LAPACK's signs, and with them every start after the rational ones.
-            rational, directions = rational if quick else rational * signs(rational), directions * signs(directions)
-            return cls(view.basis, rational, without_padding(directions, true_sizes.objects), strengths)
+def sources_to_draw(plan: Plan, problem: Problem, effort: Effort, rational: tuple[str, ...]) -> StartSources:
+    """Decompose the table for the starts that a plan names. `rational` are those of `init="auto"`, in their order."""
+    kinds = {"auto": rational[: plan.n_starts], "random": ("squares",)}.get(plan.init, (plan.init,))
+    by_column = None
+    if plan.init == "symmetric":
+        by_column = problem.constraint.column_starts(problem.table, plan.rank, problem.total.dtype, problem.true_sizes)
+    if problem.true_sizes.objects is None:
+        quick = plan.n_starts == 1 and plan.init == "auto"
+        return StartSources(SpectralBasis.of(problem, plan.rank, kinds, quick), None, by_column)
+    several = (effort.n_starts > 1) | (effort.n_rational == 0)
+    spectral = SpectralBasis.of(problem, plan.rank, kinds, False, several)
+    # Every padded search has the same shapes, whichever starts it uses.
+    all_kinds = jnp.broadcast_to(spectral.rational, (len(rational), *spectral.rational.shape[1:]))
+    return StartSources(spectral._replace(rational=all_kinds), plan.spec.blank(problem, all_kinds[0]), by_column)
 
-        return all_starts() if whole is True else loops.cond(whole, all_starts, lambda: cls.only(first, len(kinds)))
 
-    @classmethod
-    def only(cls, A: Array, kinds: int) -> "SpectralBasis":
-        """Return a pool of the usual shapes for a small table that needs no more than one start."""
-        n = len(A)
-        return cls(None, jnp.broadcast_to(A, (kinds, *A.shape)), jnp.zeros((n, n), A.dtype), jnp.zeros(n, A.dtype))
+def squares_sources(
+    plan: Plan, scaled: ScaledProblem, effort: Effort, given: Model | Array | None, _: None
+) -> StartSources:
+    """Return the sources of a least-squares search."""
+    problem = scaled.searched
+    if given is not None:
+        return sources_from(plan, problem, given_start(plan, problem, given_in_units(plan, scaled, given)))
+    G, reduced = problem.constraint.basis(), None
+    if G is not None and problem.complete and plan.spec.reducible and plan.method.takes_shortcuts:
+        reduced = problem.reduced(G)
+    return sources_to_draw(plan, reduced or problem, effort, plan.spec.rational)._replace(reduced=reduced)
 
-    def _lifted(self, coordinates: Array) -> Array:
-        return coordinates if self.basis is None else mm(self.basis, coordinates)
 
-    def rational_start(self, i: Array) -> Array:
-        """Return rational start i, or the last one."""
-        return self._lifted(self.rational[jnp.minimum(i, len(self.rational) - 1)])
+def _drawn_start(
+    plan: Plan, problem: Problem, sources: StartSources, effort: Effort, seed: Array, i: Array, best: Array
+) -> Model:
+    """Return start i: a rational one, a random one, or a variation on the loadings of the best fit so far."""
+    spectral, rational, true_sizes = sources.spectral, i < effort.n_rational, problem.true_sizes
+    assert spectral is not None
+    # Zero is the seed of the first rational start, whatever the key.
+    seed = jnp.where(rational, i, seed + i * np.uint32(0x632BE5AB))
+    A, adapt = spectral.rational_start(i), jnp.asarray(True)
+    if sources.by_column is not None:
+        A, adapt = sources.by_column, i > 0
+    if traced(effort) or effort.n_starts > effort.n_rational:
+        other = spectral.random(seed, true_sizes)
+        if effort.varies is not False:
+            varied = spectral.varied(best, seed, true_sizes, plan.spec.blank(problem, A).orthonormal(problem))
+            other = jnp.where(effort.is_variation(i), varied, other)
+        A, adapt = jnp.where(rational, A, other), adapt & (rational | (i % 4 == 0))
+    A = _seen(problem, problem.constraint.start_from(A, adapt, true_sizes))
+    return plan.method.completed(problem, _without_padded_objects(problem, plan.spec.start(problem, A, seed)))
 
-    def random(self, seed: Array, true_sizes: TrueSizes) -> Array:
-        """Return random loadings that lean, by a random amount, to the table's strong directions."""
-        size, rank = self.rational.shape[1:]
-        draws = true_sizes.hashed_uniform((size + 1, rank), self.rational.dtype, seed)
-        lean = self.strengths[:, None] ** (0.5 + 0.4 * draws[0, 0])
-        return self._lifted(mm(self.directions, lean * draws[1:]))
 
-    def varied(self, A: Array, seed: Array, true_sizes: TrueSizes, mixable: bool) -> Array:
-        """Return A with one of its directions replaced by a random one."""
-        A = true_sizes.qr(A)[0] if mixable else A / lengths(A)
-        draws = hashed_uniform((A.shape[1], 1), A.dtype, seed + np.uint32(1))
-        # Under a constraint the columns mean something. Otherwise a weak direction is the likeliest to be wrong.
-        drop = (
-            without_padding(draws**3, true_sizes.dimensions, 0) if mixable else (draws == draws.max()).astype(A.dtype)
-        )
-        drop = drop / lengths(drop)
-        new = self.random(seed, true_sizes)[:, :1]
-        new = new - mm(A, mm(A.T, new)) * (1 if mixable else 0)
-        return A + (new / lengths(new) - mm(A, drop)) * drop.T
+def squares_draw(plan: Plan, problem: Problem, sources: StartSources, effort: Effort, seed: Array) -> Draw:
+    """Return what draws the starts of a least-squares search."""
+    return partial(_drawn_start, plan, problem, sources, effort, seed)

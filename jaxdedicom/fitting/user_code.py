@@ -6,23 +6,25 @@
 import hashlib
 import re
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.method import Method
-from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.core.problem import scale_problem
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.plan import Inputs
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.runtime.compiling import placeholders, signature
+from jaxdedicom.linalg.types import DType, PyTree
+from jaxdedicom.runtime.executable import placeholders, shapes_of
 from jaxdedicom.runtime.ownership import is_ours
 
 
-def _digest(function: Callable[..., Any], *arguments: Any) -> Hashable:
+def _digest(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
     """Trace a function anew, and hash its operations and constants."""
     trace = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
     if traced(trace.consts):
@@ -34,25 +36,33 @@ def _digest(function: Callable[..., Any], *arguments: Any) -> Hashable:
     return digest.hexdigest()
 
 
-def fingerprint(spec: ModelSpec, method: Method, rank: int, storage: Storage, constraints: tuple) -> Hashable:
-    """Return what tells apart the present behaviour of a user's model and method; None without either."""
-    if not rank or (is_ours(spec.model) and not method.has_user_code):
-        return None
+def _of_a_step(spec: ModelSpec, method: Method | None, rank: int, inputs: Inputs) -> Hashable:
+    """Return what tells apart the present behaviour of a model, and of a method if one is given."""
 
-    def behaviour(storage: Storage, constraints: tuple) -> Any:
+    def behaviour(storage: Storage, constraints: tuple[Constraint, ...]) -> PyTree:
         prepared = tuple(constraint.prepare(storage.dtype) for constraint in constraints)
         problem = scale_problem(storage, jnp.zeros((), storage.dtype), prepared)[0]
         model = spec.blank(problem, jnp.ones((storage.shape[-1], rank), storage.dtype))
-        return model.factors(), method.user_code(problem, model) if method.has_user_code else None
+        return model.factors() if method is None else method.user_code(problem, model)
 
-    return _digest(behaviour, *placeholders(*signature((storage, constraints))[:2]))
+    leaves, structure = jax.tree.flatten((inputs.storage, inputs.constraints))
+    return _digest(behaviour, *placeholders(structure, shapes_of(leaves)))
 
 
-def loss_fingerprint(predictors: Predictors | None, dtype: Any) -> Hashable:
-    """Return what tells apart the present behaviour of a user's loss; None without one."""
-    if predictors is None or is_ours(type(predictors.loss)):
-        return None
-    x = np.ones(2, dtype)
-    return _digest(
-        lambda loss, x: (loss.deviance(x, x), loss.mean(x), loss.link(x), loss.working_weight(x, x)), predictors.loss, x
-    )
+def _of_a_loss(loss: Loss, dtype: DType) -> Hashable:
+    def behaviour(loss: Loss, x: jax.Array) -> PyTree:
+        return loss.deviance(x, x), loss.mean(x), loss.link(x), loss.working_weight(x, x)
+
+    return _digest(behaviour, loss, np.ones(2, dtype))
+
+
+def fingerprints(spec: ModelSpec, method: Method, rank: int, inputs: Inputs) -> tuple[Hashable, Hashable]:
+    """Return the `model_code` and the `method_code` of a plan. Each is None where all is the library's own."""
+    of_model = of_method = None
+    if rank and not is_ours(spec.model):
+        of_model = _of_a_step(spec, None, rank, inputs)
+    if inputs.predictors is not None and not is_ours(type(inputs.predictors.loss)):
+        of_model = of_model, _of_a_loss(inputs.predictors.loss, inputs.storage.dtype)
+    if rank and method.has_user_code:
+        of_method = _of_a_step(spec, method, rank, inputs)
+    return of_model, of_method

@@ -37,7 +37,7 @@ def _without(fit: Fit, kept: np.ndarray, X: np.ndarray, W: np.ndarray, resampler
     if baseline is not None:
         # Effects and covariates are asymmetric too, so here the tables vary around the fit without those bimensions.
         return partial(
-            resampler.around, np.asarray(baseline.loss.mean(baseline.added_to(model.reconstruct() - dropped)))
+            resampler.around, np.asarray(baseline.loss.mean(baseline.predictor(model.reconstruct() - dropped)))
         )
     mean = np.where(paired, (X + X.T) / 2 + skew, X - dropped)
 

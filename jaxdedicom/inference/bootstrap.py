@@ -13,7 +13,7 @@ from jaxdedicom.data.arguments import choice, key_bits, whole_number
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.warn import warn
-from jaxdedicom.fitting.options import default_tol
+from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.inference.asymmetry import may_be_zero
 from jaxdedicom.inference.estimates import aligner, checked_level, coefficients_of, estimates
 from jaxdedicom.inference.refit import Refits, read_call

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jaxdedicom.analysis.recovery import aligned_in_form, landmarks
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import Model
-from jaxdedicom.fitting.buckets import object_capacity, resized, resized_model
+from jaxdedicom.fitting.padded import padded_with_constraint
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.padding import resized
 
 _ALIGNED_AT_ONCE = 125
 
@@ -27,12 +28,12 @@ def aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray
     n, axes = len(target.A), target.axes
     if not target.A.size:
         return lambda models: {}
-    room = {OBJECTS: (object_capacity(target) if found.constraint is None else None) or n}
-    shared = found.constraint, landmarks(resized_model(target, room))
+    padded, constraint = padded_with_constraint(target, found.constraint)
+    capacity, shared = {OBJECTS: len(padded.A)}, (constraint, landmarks(padded))
 
     def batch(models: Model, first: int) -> Model:
         members = np.minimum(np.arange(first, first + _ALIGNED_AT_ONCE), len(models.A) - 1)
-        return resized_model(jax.tree.map(lambda x: x[members], models), room)
+        return jax.tree.map(lambda x: x[members], models).resized(capacity)
 
     def align_all(models: Model) -> dict[str, np.ndarray]:
         count = len(models.A)

@@ -20,7 +20,8 @@ from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.warn import withheld
-from jaxdedicom.fitting.shared import SharedFit, shared_sizes
+from jaxdedicom.fitting.layout import PaddedLayout, layout_of
+from jaxdedicom.fitting.route import PlainFit
 from jaxdedicom.linalg.batching import has_batched_lapack
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import pytree
@@ -91,15 +92,17 @@ class Refits:
         self.total, self.chunk = total, even_chunk(total, max(1, _CELLS // cells.size))
         self.fit: Callable[[np.ndarray, Any], tuple[Fit, Any]]
         request = planned(fitter, like, rank, options | {"weights": W}) if small else None
-        if request and (sizes := shared_sizes(*request)):
-            self.fit = SharedFit(*request, sizes).run
+        if request and isinstance(layout := layout_of(request), PaddedLayout):
+            self.fit = PlainFit(layout).fit_many
             return
         call, share = _Call.of(fitter, like, rank, options), even_chunk(self.chunk, share_of(self.chunk))
         tables = jax.ShapeDtypeStruct((share, *cells.shape), cells.dtype)
         program = _fit_each.for_objects(cells.shape[-1])
         # Where no plan tells whether a user's own method has changed, it is compiled anew.
         changeable = getattr(options.get("method"), "has_user_code", False)
-        version = request[0].user_code if request else object() if changeable else None
+        version: Hashable = object() if changeable else None
+        if request is not None:
+            version = request.plan.model_code, request.plan.method_code
         program.begin_if_plain(version, call, tables, tables if each_weighted else W)
 
         def fit(X: np.ndarray, W: Any) -> tuple[Fit, Any]:

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.core.description import OBJECTS, Part
+from jaxdedicom.core.description import Part
 from jaxdedicom.core.model import Model
-from jaxdedicom.fitting.buckets import object_capacity, resized, resized_model
+from jaxdedicom.fitting.padded import fitted_table, padded_with_constraint
 from jaxdedicom.inference.refit import fitted_cells
 from jaxdedicom.linalg.small import eps, gram, lengths, mm, swap, whiten
 from jaxdedicom.results.fit import Fit, constraints_on
 from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.padding import resized
 
 _LEAST_FREEDOM = 0.1
 """The floor on one minus the leverage."""
@@ -50,14 +51,14 @@ def _fitted(_: None, model: Model, constraint: Any, W: Array | None) -> tuple[Ar
 def _fitted_and_leverage(fit: Fit, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the fitted table and each cell's leverage, which in a large table is the same for all."""
     if fit.baseline is not None:
-        return np.asarray(fit.reconstruct(np.inf)), np.full_like(W, 1 - np.asarray(fit.df) / np.asarray(fit.n_observed))
+        return fitted_table(fit), np.full_like(W, 1 - np.asarray(fit.df) / np.asarray(fit.n_observed))
     n, parameters = W.shape[-1], sum(x.size for x in jax.tree.leaves(fit.model))
-    room = (object_capacity(fit.model) if fit.constraint is None else None) or n
-    weights = resized(W, (room, room)) if W.size * parameters <= _JACOBIAN else None
-    fitted, leverage = _fitted(None, resized_model(fit.model, {OBJECTS: room}), fit.constraint, weights)
-    return resized(fitted, (n, n)), np.full_like(W, parameters / (W > 0).sum()) if leverage is None else resized(
-        leverage, (n, n)
-    )
+    model, constraint = padded_with_constraint(fit.model, fit.constraint)
+    weights = resized(W, (len(model.A),) * 2) if W.size * parameters <= _JACOBIAN else None
+    fitted, leverage = _fitted(None, model, constraint, weights)
+    if leverage is None:
+        return resized(fitted, (n, n)), np.full_like(W, parameters / (W > 0).sum())
+    return resized(fitted, (n, n)), resized(leverage, (n, n))
 
 
 def _enlarged_residuals(fit: Fit, X: np.ndarray, W: np.ndarray, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -88,13 +89,14 @@ def _from_the_likelihood(fit: Fit, W: np.ndarray, seed: np.ndarray) -> Resampler
     weights = np.where(W > 0, W, 1)
     if loss is None or loss.draw(np.random.default_rng(0), np.zeros(0), np.ones(0), 1.0) is None:
         return None
-    dispersion = float(fit.dispersion) if np.isfinite(fit.dispersion) else 1.0
+    dispersion = float(jax.device_get(fit).dispersion)
+    dispersion = dispersion if np.isfinite(dispersion) else 1.0
 
     def around(mean: np.ndarray, span: slice) -> np.ndarray:
         means = np.broadcast_to(np.where(W > 0, mean, 0), (span.stop - span.start, *W.shape)).astype(float)
         return loss.draw(np.random.default_rng([*seed, span.start]), means, weights, dispersion).astype(W.dtype)
 
-    return Resampler(around, np.asarray(fit.reconstruct(np.inf)), None)
+    return Resampler(around, fitted_table(fit), None)
 
 
 def resampler(fit: Fit, X: np.ndarray, W: np.ndarray, counts: bool, seed: np.ndarray) -> Resampler:

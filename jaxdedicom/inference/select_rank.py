@@ -14,6 +14,7 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import key_bits, whole_number
 from jaxdedicom.data.messages import Argument, Message, about, listing
 from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.padded import on_padded_cells
 from jaxdedicom.inference.refit import Refits, fitted_cells, read_call
 from jaxdedicom.models.catalog import planned
 from jaxdedicom.results.fit import Fit
@@ -123,8 +124,11 @@ def _without(span: slice, X: np.ndarray, W: np.ndarray, folds: np.ndarray) -> tu
 
 def _deviances(loss: Loss, cells: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Return each cell's deviance. A mean stays half an event in a whole row away from a bound, where it has no η."""
-    (low, high), gap = loss.bounds, 0.5 * min(np.abs(cells[cells != 0]).min(initial=1), 1) / cells.shape[-1]
-    return np.asarray(_deviances_at(None, loss, cells, np.clip(means, low + gap, high - gap).astype(cells.dtype)))
+    (low, high), smallest = loss.bounds, np.abs(cells[cells != 0]).min(initial=1)
+    gap = 0.5 * smallest / cells.shape[-1]
+    return np.asarray(
+        on_padded_cells(_deviances_at, loss, cells, np.clip(means, low + gap, high - gap).astype(cells.dtype))
+    )
 
 
 @Program

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
+from jaxdedicom.linalg.types import AnyArray, PyTree
 
 
 @pytree
@@ -20,50 +22,72 @@ from jaxdedicom.linalg.pytree import pytree
 class Rows:
     """One row for each member: its floats in one matrix, and its whole numbers and truth values in the other."""
 
-    floats: Any
-    integers: Any
-    structure: Any = field(metadata={"static": True})
+    floats: AnyArray
+    integers: AnyArray
+    structure: PyTreeDef = field(metadata={"static": True})
     layout: tuple[tuple[tuple[int, ...], str], ...] = field(metadata={"static": True})  # Each leaf's shape and dtype.
 
     @classmethod
-    def of(cls, member: Any) -> "Rows":
+    def of(cls, member: PyTree, xp: ModuleType = jnp) -> "Rows":
         """Lay out one member."""
         leaves, structure = jax.tree.flatten(member)
         floats = [x.ravel() for x in leaves if x.dtype.kind == "f"]
-        integers = [x.ravel().astype(np.int32) for x in leaves if x.dtype.kind != "f"] or [np.zeros(1, np.int32)]
-        return cls(
-            jnp.concatenate(floats),
-            jnp.concatenate(integers),
-            structure,
-            tuple((x.shape, x.dtype.name) for x in leaves),
-        )
+        integers = [x.ravel().astype(np.int32) for x in leaves if x.dtype.kind != "f"]
+        layout = tuple((x.shape, x.dtype.name) for x in leaves)
+        floats, integers = floats or [np.zeros(1, np.float32)], integers or [np.zeros(1, np.int32)]
+        return cls(xp.concatenate(floats), xp.concatenate(integers), structure, layout)
 
-    def unpacked(self) -> Any:
+    def unpacked(self) -> PyTree:
         """Return the member, or the batch, in NumPy or JAX as the matrices are."""
         leaves, used = [], [0, 0]
         for shape, dtype in self.layout:
-            kind, size = int(np.dtype(dtype).kind != "f"), math.prod(shape)
+            kind, size = int(not dtype.startswith("float")), math.prod(shape)
             flat = (self.floats, self.integers)[kind][..., used[kind] : used[kind] + size]
             leaves.append(flat.reshape((*flat.shape[:-1], *shape)).astype(dtype, copy=False))
             used[kind] += size
         return jax.tree.unflatten(self.structure, leaves)
 
+    def __getitem__(self, index: int | slice) -> PyTree:
+        """Return one member or some, in NumPy unless they are traced."""
+        floats, integers = self.floats, self.integers
+        if not isinstance(floats, jax.core.Tracer):
+            # Unlike NumPy's own wait for an array, this one heeds Ctrl-C.
+            floats, integers = map(np.asarray, jax.block_until_ready((floats, integers)))
+        return Rows(floats[index], integers[index], self.structure, self.layout).unpacked()
 
-def for_each(function: Callable[..., Any], count: Array, *batches: Any) -> Rows:
-    """Apply a function to the first `count` members of some batches. The other rows of the result are zeros."""
+
+def first_member(batch: PyTree) -> PyTree:
+    """Return the first member of `Rows`. Anything else is a single member already."""
+    return batch[0] if isinstance(batch, Rows) else batch
+
+
+def with_first_member(batch: PyTree, member: PyTree) -> PyTree:
+    """Return what has the form of `batch`, and holds another member where `first_member` looks."""
+    if not isinstance(batch, Rows):
+        return member
+    row, floats, integers = Rows.of(member, np), np.array(batch.floats), np.array(batch.integers)
+    floats[0], integers[0] = row.floats, row.integers
+    return replace(batch, floats=floats, integers=integers)
+
+
+def for_each(function: Callable[..., tuple], count: Array | None, *batches: PyTree) -> tuple:
+    """Apply a function to the first `count` members of some batches, and give each of its results as `Rows`.
+
+    The other rows are zeros. Without a count there is no batch, and the function is simply called.
+    """
+    if count is None:
+        return function(*batches)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
-    def row(i: Array) -> Rows:
-        members = jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False), batches
-        )
-        return Rows.of(function(*(own.unpacked() if isinstance(own, Rows) else own for own in members)))
+    def row(i: Array) -> tuple[Rows | None, ...]:
+        pick = partial(lax.dynamic_index_in_dim, index=i, keepdims=False, allow_negative_indices=False)
+        members = [x.unpacked() if isinstance(x, Rows) else x for x in jax.tree.map(pick, batches)]
+        return tuple(None if result is None else Rows.of(result) for result in function(*members))
 
-    def fill(i: Array, results: Rows) -> Rows:
-        return jax.tree.map(
-            partial(lax.dynamic_update_index_in_dim, index=i, axis=0, allow_negative_indices=False), results, row(i)
-        )
+    def fill(i: Array, results: tuple) -> tuple:
+        put = partial(lax.dynamic_update_index_in_dim, index=i, axis=0, allow_negative_indices=False)
+        return jax.tree.map(put, results, row(i))
 
-    first, room = jnp.zeros((), np.int32), len(jax.tree.leaves(batches)[0])
-    nothing = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), jax.eval_shape(row, first))
+    first, capacity = jnp.zeros((), np.int32), len(jax.tree.leaves(batches)[0])
+    nothing = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), jax.eval_shape(row, first))
     return loops.fori_loop(first, count, fill, nothing)

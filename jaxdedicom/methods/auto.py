@@ -8,17 +8,18 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.description import UpdateKind
+from jaxdedicom.core.curvature import damped
 from jaxdedicom.core.method import Method, State, as_model
-from jaxdedicom.core.model import Model
+from jaxdedicom.core.model import Model, Parameters
+from jaxdedicom.core.objective import criterion, evaluate
 from jaxdedicom.core.point import Point, off_bound, preconditioner
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.squares.normal import evaluate, evaluate_regressed
+from jaxdedicom.core.squares.normal import evaluate_regressed
 from jaxdedicom.core.squares.regression import feasible
-from jaxdedicom.core.squares.stationarity import damped
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import SHORT_SUM, add_axes, diagonal, divide, eps, gram, inverse, mm, root
 from jaxdedicom.linalg.solve import add, choose
+from jaxdedicom.linalg.types import Scalar
 
 _TANGLED = 1e4
 """How far the curvature along a column may exceed what is left of it beside the other columns."""
@@ -178,25 +179,21 @@ def _unmeasured(problem: Problem, model: Model) -> State:
 
 
 def _regressed(problem: Problem, model: Model) -> list[str]:
-    """Name the parameters that each trial finds by regression, which knows of no bounds and no other loss."""
-    if problem.predictors is not None:
-        return []
-    return [name for name in model.linear if UpdateKind.REGRESSION in model.constraint_on(problem, name).kept_by]
+    """Name the parameters that each trial finds by regression."""
+    return criterion(problem).regressed_names(model)
 
 
-def _searched(problem: Problem, model: Model) -> dict[str, Array]:
+def _searched(problem: Problem, model: Model) -> Parameters:
     """Return the parameters that are not found by regression."""
     return {k: x for k, x in model.parameters().items() if k not in _regressed(problem, model)}
 
 
-def _reach(problem: Problem, model: Model, direction: dict[str, Array]) -> Any:
+def _reach(problem: Problem, model: Model, direction: Parameters) -> Scalar:
     """Return the step length at which some parameter would change by its own size."""
-    # An effect or a coefficient has no size of its own: it may well pass through zero.
-    here = {k: x for k, x in _searched(problem, model).items() if problem.predictors is None or k not in model.linear}
-    if not here:
-        return jnp.inf
-    ratios = [divide((direction[name] ** 2).sum(), (x * x).sum()) for name, x in here.items()]
-    return 1 / root(jnp.stack(ratios).max())
+    here, ratios = model.parameters(), []
+    for name in criterion(problem).sized_names(model):
+        ratios.append(divide((direction[name] ** 2).sum(), (here[name] ** 2).sum()))
+    return 1 / root(jnp.stack(ratios).max()) if ratios else jnp.inf
 
 
 def _direction(problem: Problem, point: Point, secants: _Secants, g: Array, unravel: Any) -> Array:

@@ -10,44 +10,21 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.curvature import fitted_squares
-from jaxdedicom.core.glm.scoring import decrement, scored
 from jaxdedicom.core.method import Method, State, as_model
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.objective import misfit, objective
+from jaxdedicom.core.objective import criterion, objective
 from jaxdedicom.core.point import tangent
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.regression import feasible
-from jaxdedicom.core.squares.stationarity import metric_diagonal, stationarity
 from jaxdedicom.linalg.loops import varies
-from jaxdedicom.linalg.small import diagonal, divide, eps, gram, root, sum_slices
-
-
-def _curvatures(problem: Problem, model: Model) -> dict[str, Array]:
-    """Return the curvature of each entry of the linear parameters; under a likelihood, of all."""
-    others = {}
-    if problem.predictors is None:
-        U, _, V = model.real_factors(problem)
-        metric = model.metric(sum_slices(gram(U)), sum_slices(gram(V)))
-    else:
-        point = scored(problem, model)
-        # One unit for all rows keeps a subspace constraint a projection.
-        metric, others = point.metric, {k: diagonal(H).mean(0, keepdims=True) for k, H in point.curvature.items()}
-    return others | {name: metric_diagonal(own, getattr(model, name).ndim) for name, own in metric.items()}
+from jaxdedicom.linalg.small import divide, eps, root
 
 
 def autodiff_state(problem: Problem, model: Model) -> tuple[State, Model]:
     """Return the state at a model and the objective's gradient, by automatic differentiation alone."""
     value, gradient = jax.value_and_grad(lambda m: objective(problem, m))(model)
     half = tangent(problem, model, {name: g / 2 for name, g in gradient.parameters().items()})
-    if problem.predictors is not None:
-        return State(model, value, decrement(problem, scored(problem, model).solve, half)), gradient
-    U, M, V = model.real_factors(problem)
-    seen = model.problem_for_factors(problem)
-    fitted = fitted_squares(U, M, V)
-    if not problem.complete:
-        fitted = (misfit(seen, U, M, V) + misfit(seen, U, -M, V)) / 2 - seen.total + problem.ridge * fitted
-    measure = stationarity(problem, model, half, (value, fitted), (gram(U), gram(V)))
+    measure = criterion(problem).stationarity(model, value, half)
     return State(model, jnp.maximum(value, 0), measure), gradient
 
 
@@ -101,7 +78,7 @@ class Gradient(Method):
         state, gradient = autodiff_state(problem, model)
         # Each parameter that has a curvature is measured in units that move the reconstruction equally.
         units = {name: jnp.ones((), problem.total.dtype) for name in model.parameters()}
-        for name, curvature in _curvatures(problem, model).items():
+        for name, curvature in criterion(problem).entry_curvatures(model).items():
             units[name] = jnp.where(curvature > 0, root(divide(problem.total, curvature)), 1).clip(1e-12)
         z = {
             name: model.constraint_on(problem, name).to_free(x / units[name], getattr(gradient, name))

@@ -9,9 +9,9 @@ from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
+from jaxdedicom.core.objective import evaluate
 from jaxdedicom.core.point import preconditioner
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.squares.normal import evaluate
 from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg.small import gram, inverse, mm, qr, root, whiten
 from jaxdedicom.methods.update import check_relaxation, filled, finished

@@ -1,16 +1,17 @@
 """The library's own fitters."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from jaxdedicom.data.conversion import shape_of
 from jaxdedicom.data.messages import UndeterminedWarning
-from jaxdedicom.data.table import as_table
+from jaxdedicom.data.table import TableLike, as_table
 from jaxdedicom.data.warn import withheld
-from jaxdedicom.fitting.driver import begin_fit
-from jaxdedicom.fitting.options import Inputs, Options, Plan, checked
+from jaxdedicom.fitting.options import Options, checked
+from jaxdedicom.fitting.plan import Request
+from jaxdedicom.fitting.route import begin_fit
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Fitter, Keywords
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.models.biased import BiasedSpec, biased_dedicom
 from jaxdedicom.models.dedicom import DedicomSpec, dedicom
@@ -20,10 +21,9 @@ from jaxdedicom.models.gipscal import EscoufierSpec, GipscalSpec, escoufier_gror
 from jaxdedicom.models.minres import MinresSpec, minres
 from jaxdedicom.models.rescal import RescalSpec, rescal
 from jaxdedicom.models.skew import SkewSpec, skew_dedicom
-from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.compiling import is_plain_call
 
-SPECS: dict[Callable[..., Fit], type[ModelSpec]] = {
+SPECS: dict[Fitter, type[ModelSpec]] = {
     dedicom: DedicomSpec,
     skew_dedicom: SkewSpec,
     gipscal: GipscalSpec,
@@ -36,9 +36,9 @@ SPECS: dict[Callable[..., Fit], type[ModelSpec]] = {
 }
 
 
-def planned(fitter: Any, X: Any, rank: int, options: dict[str, Any]) -> tuple[Plan, Inputs] | None:
+def planned(fitter: Any, X: TableLike, rank: int, options: Keywords) -> Request | None:
     """Return what one of the library's fitters would make of a call, without fitting; None for any other function."""
-    kind = next((kind for own, kind in SPECS.items() if own is fitter), None)
+    kind = next((kind for ours, kind in SPECS.items() if ours is fitter), None)
     if kind is None or not options.keys() <= fitter.__kwdefaults__.keys():
         return None
     given = {"diagonal": False} | Options._field_defaults | fitter.__kwdefaults__ | options  # minres has no diagonal.
@@ -48,16 +48,16 @@ def planned(fitter: Any, X: Any, rank: int, options: dict[str, Any]) -> tuple[Pl
         return checked(spec, as_table(X), rank, shared, settings)
 
 
-def compile_side_by_side(fitter: Any, X: Any, rank: int, *calls: dict[str, Any]) -> None:
+def compile_side_by_side(fitter: Fitter, X: TableLike, rank: int, *calls: Keywords) -> None:
     """Begin compiling for coming calls of a fitter on a small table. A large one is not worth storing twice."""
     table = as_table(X)
     if shape_of(table.values)[-1] <= SMALL and is_plain_call((table, calls)):
         for options in calls:
             if request := planned(fitter, table, rank, options):
-                begin_fit(*request)
+                begin_fit(request)
 
 
-def unwrapped(fitter: Any, options: dict[str, Any]) -> tuple[Callable[..., Fit], dict[str, Any]]:
+def unwrapped(fitter: Fitter, options: Keywords) -> tuple[Fitter, Keywords]:
     """Return the function inside any `functools.partial`, and all the options that it gets."""
     while isinstance(fitter, partial) and not fitter.args:
         fitter, options = fitter.func, fitter.keywords | options

@@ -76,7 +76,7 @@ class DualSpec(ModelSpec):
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         constraint = problem.constraints[-1]
         received = problem.table.transposed_times(problem.true_sizes.qr(A)[0])
-        B = independent(constraint.adapt(received), constraint, problem.true_sizes)
+        B = independent(constraint.adapt(received, problem.true_sizes), constraint, problem.true_sizes)
         return self.blank(problem, A).replace(B=B).as_start(problem)
 
 

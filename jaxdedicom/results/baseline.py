@@ -7,8 +7,10 @@ from jax import Array
 
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.loss import Loss
-from jaxdedicom.core.predictors import COLUMNS, ROWS, Effects
+from jaxdedicom.core.predictors import Effects, Pick, linear_predictor, resized_effects
 from jaxdedicom.linalg.pytree import pytree
+from jaxdedicom.linalg.types import AnyArray
+from jaxdedicom.runtime.padding import resized
 
 PINNED = 2.0**14
 """An effect of this size or more stands for an infinite one."""
@@ -26,15 +28,16 @@ class Baseline:
     pearson: Array  # The sum of the squared Pearson residuals.
     names: tuple[Any, ...] = field(default=(), metadata={"static": True})
 
-    def added_to(self, term: Array) -> Array:
-        """Return η for the whole table."""
-        return sum(self.effects.values(), term if self.known is None else term + self.known)
+    def predictor(self, term: AnyArray, pick: Pick | None = None) -> Any:
+        """Return η where U M V' is `term`: in all cells, or in those that `pick` takes from a table or an effect."""
+        fixed = self.known if pick is None or self.known is None else pick(self.known)
+        return linear_predictor(term, self.effects, fixed, pick)
 
-    def added_at(self, term: Array, i: Array, j: Array, k: Array | None) -> Array:
-        """Return η for the cell (i, j) of slice k, or of every slice."""
-        at, slices = {ROWS: (i, 0), COLUMNS: (0, j)}, ... if k is None else k
-        parts = [x[(slices, *at.get(kind, (0, 0)))] for kind, x in self.effects.items()]
-        return sum(parts, term if self.known is None else term + self.known[slices, i, j])
+    def resized(self, n: int, covariates: int) -> "Baseline":
+        """Pad or crop the baseline of one fit or a batch in NumPy."""
+        fixed: Any = None if self.known is None else resized(self.known, (n, n))
+        beta: Any = resized(self.beta, (covariates,))
+        return replace(self, effects=resized_effects(self.effects, n), beta=beta, known=fixed)
 
     def reordered(self, axis: str, order: Any) -> "Baseline":
         """Return the baseline of one fit with its objects or slices in another order."""

@@ -204,7 +204,7 @@ class Fit:
         """Return the fitted table, missing cells included; refuse one of more than `max_cells` cells."""
         if self.baseline is None:
             return self.model.reconstruct(max_cells)
-        return self._means(self.baseline.added_to(self.model.reconstruct(max_cells)))
+        return self._means(self.baseline.predictor(self.model.reconstruct(max_cells)))
 
     def _means(self, eta: Array) -> Array:
         """Apply the inverse link, whose own numbers have the axes of a batch too."""
@@ -273,7 +273,12 @@ def _cells(model: Model, baseline: Baseline | None, i: Array, j: Array, k: Array
         term = ((M if k is None else M[k]) * add_axes(U[i][:, None] * V[j][None, :], M.ndim if k is None else 2)).sum(
             (-2, -1)
         )
-        return term if baseline is None else baseline.loss.mean(baseline.added_at(term, i, j, k))
+
+        def pick(T: Array) -> Array:
+            # An effect has an axis of length one where it does not vary.
+            return T[... if k is None else k, i if T.shape[-2] > 1 else 0, j if T.shape[-1] > 1 else 0]
+
+        return term if baseline is None else baseline.loss.mean(baseline.predictor(term, pick))
 
     each = M.size if k is None else math.prod(M.shape[1:])
     return lax.map(cell, (i, j, k), batch_size=max(1, _AT_ONCE // max(each, 1))).T

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg.batching import has_batched_lapack
+from jaxdedicom.runtime.compiling import refuse_after_fork
 from jaxdedicom.runtime.progress import bar, report, working
 from jaxdedicom.runtime.threads import on_all_cores
 
@@ -58,6 +59,7 @@ def map_in_chunks(
     >>> jd.map_in_chunks(lambda x, power: x**power, np.arange(5), 2, chunk_size=2).tolist()
     [0, 1, 4, 9, 16]
     """
+    refuse_after_fork()
     if traced((inputs, args)):
         raise ValueError("map_in_chunks gathers its results on the host. Inside jit or vmap, use jax.lax.map.")
     sizes = {tuple(getattr(x, "shape", ())[:1]) for x in jax.tree.leaves(inputs)}

@@ -1,172 +1,85 @@
 """The one way in which the library compiles: once for each shape, in the background, and kept between processes."""
 
 import os
-import pickle
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache, cached_property, lru_cache, partial
-from pathlib import Path
+import threading
+from collections.abc import Callable, Hashable
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
+from jax.sharding import AbstractMesh
+from jax.tree_util import PyTreeDef
 
 from jaxdedicom.data.tracing import inside_trace, traced
 from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import classes_in
 from jaxdedicom.linalg.settings import SETTINGS
-from jaxdedicom.runtime.cache.files import read_entry, write_entry
+from jaxdedicom.linalg.types import PyTree
 from jaxdedicom.runtime.cache.folder import cache_folder
 from jaxdedicom.runtime.cache.key import Foreign, cache_key, spelt_out
-from jaxdedicom.runtime.progress import working
-from jaxdedicom.runtime.threads import usable_cores
+from jaxdedicom.runtime.executable import (
+    HASTY,
+    QUICK,
+    THOROUGH,
+    Executable,
+    begun,
+    loaded,
+    placeholders,
+    shapes_of,
+    unwatched,
+)
 
-THOROUGH, QUICK, HASTY = None, 1, 0
-"""How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
-else. `HASTY` halves it again and runs several times slower, which suits what is done once for each fit."""
-_FOR_SMALL_ARRAYS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,  # The newer emitters take twice as long to compile.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # Its sums take 25 µs however short.
-}
-
-
-@cache
-def _is_known(option: str) -> bool:
-    try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: _FOR_SMALL_ARRAYS[option]})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+MEMORY = 2**30
+"""The bytes of compiled programs that a process keeps. One that drops out is loaded from the disk again."""
 
 
-def _options(level: int | None) -> dict[str, Any]:
-    if level is THOROUGH:
-        return {}
-    # XLA's options come and go between releases, and a user's own flags have the last word.
-    wanted = {"xla_backend_optimization_level": level} | {k: x for k, x in _FOR_SMALL_ARRAYS.items() if _is_known(k)}
-    return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
+class _InMemory:
+    """The programs that were used last, as many as fit in `MEMORY`."""
+
+    def __init__(self) -> None:
+        self.programs: dict[Hashable, Executable] = {}
+        self.lock = threading.Lock()
+
+    def get(self, key: Hashable) -> Executable | None:
+        with self.lock:
+            executable = self.programs.pop(key, None)
+            if executable is None or executable.failed:
+                return None
+            self.programs[key] = executable
+            return executable
+
+    def keep(self, key: Hashable, executable: Executable) -> None:
+        with self.lock:
+            used = executable.nbytes + sum(kept.nbytes for kept in self.programs.values())
+            while used > MEMORY and self.programs:
+                used -= self.programs.pop(next(iter(self.programs))).nbytes
+            self.programs[key] = executable
+
+    def cache_clear(self) -> None:
+        with self.lock:
+            self.programs.clear()
 
 
-@cache
-def _compilers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(usable_cores(), "jaxdedicom-compile")
+_in_memory = _InMemory()
+register_backend_cache(_in_memory, "jaxdedicom's programs")  # So that jax.clear_caches() reaches them.
+_computing: list[int] = []
+"""The process in which the library first called on XLA."""
 
 
-@cache
-def _set_up_lapack() -> None:
-    """JAX does this while it lowers a factorisation. A loaded program that calls LAPACK would crash without it."""
-    jax.jit(jnp.linalg.qr).lower(np.eye(2, dtype=np.float32))
-
-
-@contextmanager
-def unwatched() -> Iterator[None]:
-    """Keep `jax.debug_nans` and `jax.debug_infs` from aborting at a history's padding or a rejected trial."""
-    with jax.debug_nans(False), jax.debug_infs(False):
-        yield
-
-
-class Executable:
-    """A program for one set of shapes. The shapes of its results are known while it is still being compiled."""
-
-    def __init__(self, code: Future, structure: Any, shapes: tuple) -> None:
-        self._code, self._structure, self.results = code, structure, placeholders(structure, shapes)
-
-    def wait(self) -> Callable[..., Any]:
-        """Return the compiled code, once there is any."""
-        if not self._code.done():
-            with working("compiling"):
-                return self._code.result()
-        return self._code.result()
-
-    @unwatched()
-    def __call__(self, *arguments: Any) -> Any:
-        return jax.tree.unflatten(self._structure, self.wait()(*jax.tree.leaves(arguments)))
-
-
-def _loaded(path: Path | None) -> Executable | None:
-    data = path and read_entry(path)
-    if not data:
-        return None
-    if b"lapack_" in data:
-        _set_up_lapack()
-    try:
-        (serialized, arguments, results), structure, shapes = pickle.loads(data)
-        code: Future = Future()
-        code.set_result(
-            serialize_executable.deserialize_and_load(
-                serialized, arguments, results, execution_devices=jax.local_devices()[:1]
-            )
+def refuse_after_fork() -> None:
+    """Raise in a process that was forked after a fit. XLA would wait there for threads that only the parent has."""
+    if not _computing:
+        _computing.append(os.getpid())
+    if _computing[0] != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had already made a fit, and JAX cannot compute in such a process. "
+            "Start workers with multiprocessing.get_context('spawn'), or use map_in_chunks, which takes all cores."
         )
-    except Exception:  # Whatever is wrong with an entry, compiling again mends it.
-        return None
-    return Executable(code, structure, shapes)
 
 
-def _compiled(lowered: Any, options: dict[str, Any], path: Path | None, *results: Any) -> Any:
-    code = lowered.compile(options)
-    if path is not None:
-        with suppress(Exception):  # A program that cannot be kept is still good for this process.
-            write_entry(path, pickle.dumps((serialize_executable.serialize(code), *results)))
-    return code
-
-
-def _shapes(leaves: Iterable[Any]) -> tuple[tuple[Any, ...], ...]:
-    return tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
-
-
-def signature(arguments: Any) -> tuple[Any, tuple, tuple]:
-    """Return all that tells one compiled form of a program from another, besides its static argument."""
-    leaves, structure = jax.tree.flatten(arguments)
-    return structure, _shapes(leaves), tuple(getattr(jax.config, f"jax_{name}") for name in SETTINGS)
-
-
-def placeholders(structure: Any, shapes: Iterable[tuple[Any, ...]]) -> Any:
-    """Return a pytree that has only the shapes and dtypes of arrays."""
-    return jax.tree.unflatten(
-        structure, [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes]
-    )
-
-
-# Each kernel takes some of the memory maps that a process may have. A program that drops out is still on disk.
-@lru_cache(maxsize=128)
-def _executable(program: "Program", static: Any, structure: Any, shapes: tuple, settings: tuple) -> Executable | None:
-    """Load a program or begin to compile it; None if part of it is the user's own."""
-    try:
-        description = spelt_out((program.function, program.level, static, structure)), shapes
-    except Foreign:
-        return None
-    folder, key = cache_folder(), cache_key(description)
-    path = folder / key if folder and key else None
-    if executable := _loaded(path):
-        return executable
-    structures = []
-
-    def flat(*leaves: Array) -> list[Array]:
-        results, own = jax.tree.flatten(program.function(static, *jax.tree.unflatten(structure, leaves)))
-        structures.append(own)
-        return results
-
-    # Code that comes out of JAX's own cache would be saved without its kernels, so a new name keeps it from there.
-    path = path if path and os.access(path.parent, os.W_OK) else None
-    flat.__name__ = program.function.__name__ + (f"_{os.urandom(6).hex()}" if path else "")
-    with working("compiling"):
-        lowered = jax.jit(flat).lower(*jax.tree.leaves(placeholders(structure, shapes)))
-    results, options = _shapes(lowered.out_info), _options(program.level)
-    # Tracing holds Python's lock and XLA does not, so the next program can be traced meanwhile.
-    code = _compilers().submit(_compiled, lowered, options, path, structures[0], results)
-    return Executable(code, structures[0], results)
-
-
-register_backend_cache(_executable, "jaxdedicom's programs")  # So that jax.clear_caches() reaches them.
-
-
-def is_plain_call(arguments: Any) -> bool:
+def is_plain_call(arguments: PyTree) -> bool:
     """Tell whether a call is outside every trace, compiled, and all on the default CPU device."""
     config: Any = jax.config
     if jax.default_backend() != "cpu" or config.jax_disable_jit:
@@ -175,28 +88,37 @@ def is_plain_call(arguments: Any) -> bool:
         return False
     placed = (x.sharding for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed)
     first = jax.local_devices()[0]
-    at_home = all(own.device_set == {first} and not isinstance(own, jax.NamedSharding) for own in placed)
+    at_home = all(sharding.device_set == {first} and not isinstance(sharding, jax.NamedSharding) for sharding in placed)
     return at_home and config.jax_default_device in (None, first)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _on_mesh(function: Callable[..., Any], static: Any, mesh: Any, args: tuple) -> Any:
+def _on_mesh(function: Callable[..., PyTree], static: Hashable, mesh: AbstractMesh, args: tuple) -> PyTree:
     """Let the compiler place the intermediate arrays, which a mesh with explicit axes would ask about one by one."""
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(partial(function, static), out_sharding=jax.P())(*args)
 
 
+@lru_cache(maxsize=512)
+def _description(function: Callable[..., PyTree], static: Hashable, structure: PyTreeDef) -> list | None:
+    """Return what names a program in the cache; None if part of it is the user's own."""
+    try:
+        return spelt_out((function, static, structure))
+    except Foreign:
+        return None
+
+
 class Program:
     """A function whose first argument is static, compiled as by `jit`; in a plain call, through the cache."""
 
-    def __init__(self, function: Callable[..., Any], level: int | None = QUICK) -> None:
+    def __init__(self, function: Callable[..., PyTree], level: int | None = QUICK) -> None:
         self.function, self.level = function, level
 
-        def keyed(key: tuple[Any, tuple[type, ...]], *arguments: Any) -> Any:
+        def keyed(key: tuple[Hashable, tuple[type, ...]], *arguments: PyTree) -> PyTree:
             return function(key[0], *arguments)
 
         keyed.__name__ = function.__name__
-        self._keyed, self._inner = keyed, jax.jit(keyed, static_argnums=0)
+        self._keyed, self._jitted = keyed, jax.jit(keyed, static_argnums=0)
 
     @cached_property
     def hasty(self) -> "Program":
@@ -211,29 +133,43 @@ class Program:
         """Return the same function for tables of n objects. A large table repays thorough optimising."""
         return self if n <= SMALL else self._thorough
 
-    @cached_property
-    def _outermost(self) -> Any:
-        # Only the outermost jit may set options.
-        return jax.jit(self._keyed, static_argnums=0, compiler_options=_options(self.level))
+    def begin(self, static: Hashable, *arguments: PyTree) -> Executable:
+        """Have it loaded or compiled for a plain call with arguments of these shapes."""
+        refuse_after_fork()
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes, description = shapes_of(leaves), _description(self.function, static, structure)
+        settings = tuple(getattr(jax.config, f"jax_{name}") for name in SETTINGS)
+        # JAX can take the structures of two dataclasses of a user's for equal.
+        key = self, static, structure, shapes, settings, classes_in(arguments) if description is None else ()
+        if executable := _in_memory.get(key):
+            return executable
+        folder = description and cache_folder()
+        name = folder and cache_key((description, self.level, shapes))
+        path = folder / name if folder and name else None
+        executable = loaded(path)
+        if executable is None:
+            function = partial(self.function, static)
+            executable = begun(function, self.function.__name__, placeholders(structure, shapes), self.level, path)
+        _in_memory.keep(key, executable)
+        return executable
 
-    def begin(self, static: Any, *arguments: Any) -> Executable | None:
-        """Have it compiled for a plain call with arguments of these shapes; None if part of it is the user's own."""
-        return _executable(self, static, *signature(arguments))
-
-    def begin_if_plain(self, static: Any, *arguments: Any) -> None:
+    def begin_if_plain(self, static: Hashable, *arguments: PyTree) -> None:
         """Begin compiling ahead of a call, so that other programs can be traced and compiled meanwhile."""
         if is_plain_call(arguments):
             self.begin(static, *arguments)
 
+    def inlined(self, static: Hashable, *arguments: PyTree) -> PyTree:
+        """Call it as part of a program that is being traced."""
+        return self._jitted((static, classes_in(arguments)), *arguments)
+
     @unwatched()
-    def __call__(self, static: Any, *arguments: Any) -> Any:
-        plain = is_plain_call(arguments)
-        if plain and (executable := self.begin(static, *arguments)):
-            return executable(*arguments)
-        key = static, classes_in(arguments)
-        if plain:
-            return self._outermost(key, *arguments)
+    def __call__(self, static: Hashable, *arguments: PyTree) -> PyTree:
+        refuse_after_fork()
+        if is_plain_call(arguments):
+            return self.begin(static, *arguments)(*arguments)
         arguments = varying_like(arguments)
         meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
-        explicit = [mesh for mesh in (*meshes, jax.sharding.get_abstract_mesh()) if mesh.explicit_axes]
-        return _on_mesh(self._keyed, key, explicit[0], arguments) if explicit else self._inner(key, *arguments)
+        for mesh in (*meshes, jax.sharding.get_abstract_mesh()):
+            if mesh.explicit_axes:
+                return _on_mesh(self._keyed, (static, classes_in(arguments)), mesh, arguments)
+        return self.inlined(static, *arguments)

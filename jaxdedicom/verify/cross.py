@@ -14,7 +14,8 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import is_sparse
 from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.data.tracing import array_module
-from jaxdedicom.fitting.options import default_tol, fit_in_order, method_name
+from jaxdedicom.fitting.options import fit_in_order, method_name
+from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.methods.auto import Auto

@@ -17,7 +17,7 @@ from jaxdedicom.data.warn import withheld
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.grid import Grid, Report, has_values, in_notebook, members, paragraphs
-from jaxdedicom.runtime.compiling import unwatched
+from jaxdedicom.runtime.executable import unwatched
 
 Fitter = Callable[..., Fit]
 _SEARCH = ("method", "init", "n_starts", "key", "tol", "max_iter")

@@ -19,9 +19,10 @@ from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.storage.sparse import to_csr
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import array_module
-from jaxdedicom.fitting.buckets import object_capacity, resized, resized_model
+from jaxdedicom.fitting.padded import object_capacity, on_padded_cells
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.padding import resized
 
 _AT_ONCE = 2**22
 """The most cells that are reconstructed at a time."""
@@ -44,10 +45,10 @@ def _padded_reconstruction(whole: bool, model: Model) -> tuple[Any, Any]:
 
 def _reconstruction(whole: bool, model: Model) -> tuple[Any, Any]:
     """Return the factors, and the fitted table if `whole`. Tables of similar size share the program."""
-    n, room = len(model.A), object_capacity(model)
-    if room is None:
+    n, capacity = len(model.A), object_capacity(model)
+    if capacity is None:
         return _padded_reconstruction(whole, model)
-    (U, M, V), fitted = _padded_reconstruction.hasty(whole, resized_model(model, {OBJECTS: room}))
+    (U, M, V), fitted = _padded_reconstruction.hasty(whole, model.resized({OBJECTS: capacity}))
     return (resized(U, (n, None)), M, resized(V, (n, None))), resized(fitted, (n, n)) if whole else None
 
 
@@ -105,14 +106,14 @@ def _under_a_loss(xp: Any, table: Table, W: Any, fit: Fit, diagonal: Any) -> Sum
         X = [whole[first : first + n, first : first + n] for first in range(0, whole.shape[0], n)] if slices else whole
     elif is_sparse(X):
         X = xp.stack([part.todense() for part in X]) if isinstance(X, list) else X.todense()
-    U, M, V = (_floats(x, xp) for x in _padded_reconstruction(False, fit.model)[0])
+    U, M, V = (_floats(x, xp) for x in _reconstruction(False, fit.model)[0])
     others = [_floats(T, xp) for T in jax.tree.leaves((baseline.effects, baseline.known))]
 
     def block(rows: slice) -> Sums:
         x, w, on_diagonal = _counted(xp, X, W, rows, diagonal, Part.WHOLE)
         term = _product(xp, _product(xp, U[..., rows, :], M), V.mT)
         eta = sum((T[..., rows, :] if T.shape[-2] > 1 else T for T in others), term)
-        deviances = _floats(_deviances.hasty(None, baseline.loss, x, eta), xp)
+        deviances = _floats(on_padded_cells(_deviances, baseline.loss, x, eta), xp)
         return Sums(xp.where(w > 0, w * deviances, 0).sum(), np.nan, on_diagonal)
 
     return _added(map(block, _row_blocks(xp, shape_of(table.values))))

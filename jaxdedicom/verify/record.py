@@ -2,28 +2,43 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.padded import object_capacity, padded_constraint
 from jaxdedicom.methods.names import NAMED_METHODS
 from jaxdedicom.results.fit import Fit, constraints_on
+from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.padding import resized
 from jaxdedicom.verify.measures import Limits, final
 from jaxdedicom.verify.recompute import Sums
+
+
+@Program
+def _largest_difference(_: None, ours: list[Constraint], theirs: list[Constraint], probe: Array) -> Array:
+    differences = [a.project(probe) - b.project(probe) for a, b in zip(ours, theirs, strict=True)]
+    return jnp.abs(jnp.stack(differences)).max()
 
 
 def _same_constraints(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
     if fit.constraint is None or measured.constraint is None:
         return fit.constraint is measured.constraint
-    # A basis is not unique, so the two are compared by what they do.
-    probe: Any = np.random.default_rng(0).standard_normal(fit.A.shape).astype(fit.A.dtype)
-    ours, theirs = (constraints_on(fit.model, own.constraint).values() for own in (fit, measured))
-    pairs = list(zip(ours, theirs, strict=True))
-    if any(type(a) is not type(b) for a, b in pairs):
+    ours, theirs = (list(constraints_on(fit.model, each.constraint).values()) for each in (fit, measured))
+    if list(map(type, ours)) != list(map(type, theirs)):
         return False
     # A fit of the objects in another order has its constraint in that order too.
     if fit.labels and measured.labels and fit.labels != measured.labels:
         return True
-    return xp.stack([xp.abs(a.project(probe) - b.project(probe)).max() for a, b in pairs]).max() <= slack
+    # A basis is not unique, so the two are compared by what they do.
+    probe = np.random.default_rng(0).standard_normal(fit.A.shape).astype(fit.A.dtype)
+    if capacity := object_capacity(fit.model):
+        ours, theirs = padded_constraint((ours, theirs), {OBJECTS: capacity})
+        probe = resized(probe, (capacity, None))
+    return xp.asarray(_largest_difference.hasty(None, ours, theirs, probe)) <= slack
 
 
 def _starts_agree(xp: Any, fit: Fit, slack: Any) -> Any:

@@ -7,15 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.core.curvature import overlap
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS
-from jaxdedicom.core.glm.scoring import information
 from jaxdedicom.core.method import State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.objective import objective
+from jaxdedicom.core.objective import criterion, evaluate, objective
 from jaxdedicom.core.point import face_preconditioner
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.squares.normal import evaluate
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.pencil import least_ratio
@@ -39,20 +36,13 @@ def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Arra
     Both the Hessian and the change come from automatic differentiation; the closed forms only precondition.
     """
     theta, unravel = ravel_pytree(model.parameters())
-    weight = problem.ridge + (1 if problem.weight_sums is None else problem.weight_sums.mean_weight.mean())
+    metric = criterion(problem).change_metric(model)
 
     def half_gradient(x: Array) -> Array:
         return jax.grad(lambda x: objective(problem, model.replace(**unravel(x))) / 2)(x)
 
-    def overlap_slope(x: Array) -> Array:
-        """Return a function whose derivative is J'J, for the Jacobian J of the whole reconstruction."""
-        there = model.replace(**unravel(x)).real_factors(problem)
-        return weight * jax.grad(lambda y: overlap(model.replace(**unravel(y)).real_factors(problem), there))(theta)
-
     def products(d: Array) -> tuple[Array, Array]:
-        if problem.predictors is not None:
-            return hessian(d), ravel_pytree(information(problem, model)(unravel(d)))[0]
-        return hessian(d), jax.jvp(overlap_slope, (theta,), (d,))[1]
+        return hessian(d), ravel_pytree(metric(unravel(d)))[0]
 
     hessian = jax.linearize(half_gradient, theta)[1]
     rowwise = face_preconditioner(problem, evaluate(problem, model))

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import whole_number
-from jaxdedicom.fitting.options import default_tol
+from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps
 from jaxdedicom.methods import Update

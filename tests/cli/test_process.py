@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 BARE = "sys.modules.update(dict.fromkeys(['matplotlib', 'pandas', 'openpyxl']))"
-NO_TRACING = "import jaxdedicom.fitting.shared as f; f.multistart = None"
+NO_TRACING = "import jaxdedicom.fitting.programs as f; f.search = None"
 FIT = ["fit", "t.csv", "--rank", "1", "--n-starts", "1"]
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
+from jaxdedicom.core.objective import evaluate
 from jaxdedicom.core.problem import scale_problem
-from jaxdedicom.core.squares.normal import evaluate
 from jaxdedicom.data.storage import choice
 from jaxdedicom.data.storage.blocked import Blocked
 from jaxdedicom.models.rescal import RescalModel
@@ -61,7 +61,7 @@ def test_loss_gradient_and_sums_are_those_of_the_cells(table, weights, diagonal,
 
     def measure(blocked):
         problem = scale_problem(blocked, jnp.zeros(()))[0]
-        return problem.total, problem.tally, evaluate(problem, model)
+        return problem.total, problem.weight_sums, evaluate(problem, model)
 
     if trace:
         total, tally, point = jax.jit(lambda X, W: measure(read(X, W, diagonal, skew)))(table, weights)

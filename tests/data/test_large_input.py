@@ -155,7 +155,7 @@ def test_cells_that_are_not_finite_are_found_in_every_form(table):
         read(X)
     X[-1, 3] = 0
     np.fill_diagonal(X, np.nan)
-    assert (read(X).hollow, read(X).weighted) == (True, False)
+    assert (read(X).skip_diagonal, read(X).weighted) == (True, False)
 
 
 @pytest.mark.parametrize("scale", [0, 1e-200, 1e200])

@@ -5,11 +5,11 @@ import pytest
 import scipy.sparse as sp
 
 import jaxdedicom as jd
+from jaxdedicom.core.objective import evaluate
 from jaxdedicom.core.problem import scale_problem
-from jaxdedicom.core.squares.normal import evaluate
 from jaxdedicom.core.squares.regression import regressed_exactly
 from jaxdedicom.data.storage.choice import store
-from jaxdedicom.fitting.program import fit_program
+from jaxdedicom.fitting.route import traced_fit
 from jaxdedicom.linalg.spectral import sketch
 from jaxdedicom.linalg.triples import Triples
 from jaxdedicom.models.catalog import planned
@@ -73,8 +73,10 @@ def test_a_fit_of_the_entries_is_that_of_the_dense_stack(fitter, options):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"diagonal": False}, {"method": "implicit"}])
 def test_memory_follows_the_entries(options):
-    plan, inputs = planned(jd.rescal, graph(5000, [100] * 200), 10, {"n_starts": 1} | options)
-    memory = jax.jit(fit_program, static_argnums=0).lower(plan, inputs, None).compile().memory_analysis()
+    plan, inputs, controls = planned(jd.rescal, graph(5000, [100] * 200), 10, {"n_starts": 1} | options)
+    memory = (
+        jax.jit(traced_fit.function, static_argnums=0).lower((plan, 0), inputs, controls).compile().memory_analysis()
+    )
     assert memory.temp_size_in_bytes < 200 * 5000 * 10 * 8 / 2
 
 

@@ -15,10 +15,10 @@ import optax
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.fitting.options import Plan
+from jaxdedicom.fitting.plan import Plan
 from jaxdedicom.inference.resampling import _fitted
 from jaxdedicom.models.dedicom import DedicomSpec
-from jaxdedicom.runtime import compiling
+from jaxdedicom.runtime import executable
 from jaxdedicom.runtime.cache import files, key
 from jaxdedicom.runtime.cache.folder import cache_folder
 from jaxdedicom.runtime.compiling import Program
@@ -37,7 +37,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def call(folder, compilations):
     """Run a small program as a new process would; tell whether it had to be compiled."""
-    compiling._options(compiling.QUICK)
+    executable.compiler_options(executable.QUICK)
 
     def call(model=MODEL):
         with compilations() as seen:

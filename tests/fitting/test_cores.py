@@ -11,14 +11,14 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.fitting import shared, stretches
+from jaxdedicom.fitting import layout, ranges, route
 from jaxdedicom.runtime import chunks, threads
 
 X = np.random.default_rng(0).poisson(5, (12, 12)).astype(float)
 
 
 def use_cores(monkeypatch, count):
-    for module in (threads, shared, stretches):
+    for module in (threads, route, ranges):
         monkeypatch.setattr(module, "usable_cores", lambda: count)
 
 
@@ -40,7 +40,7 @@ def assert_same(one, other):
 )
 @pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
 def test_the_starts_of_a_plain_call_are_the_same_on_any_number_of_cores(monkeypatch, options):
-    monkeypatch.setattr(shared, "_LEAST_DIVIDED", 0)
+    monkeypatch.setattr(layout, "_LEAST_DIVIDED", 0)
     fits = []
     for count in (1, 2, 7):
         use_cores(monkeypatch, count)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
-from jaxdedicom.fitting import shared
-from jaxdedicom.fitting.shared import SharedFit
+from jaxdedicom.fitting import route
+from jaxdedicom.fitting.layout import PaddedLayout, layout_of
 from jaxdedicom.models.catalog import planned
 from jaxdedicom.runtime import threads
 
@@ -65,7 +65,7 @@ def slow(*values):
 )
 def test_every_start_of_a_padded_fit_is_that_of_the_exact_one(fitter, X, rank, options):
     options = {"n_starts": 8} | options | ({"weights": ~np.isnan(X)} if np.isnan(X).any() else {})
-    assert shared.shared_sizes(*planned(fitter, X, rank, options))
+    assert isinstance(layout_of(planned(fitter, X, rank, options)), PaddedLayout)
 
     def fit(X, tol):
         return fitter(X, rank, **options, tol=tol)
@@ -116,7 +116,7 @@ def test_replicates_and_checks_of_another_size_compile_nothing_and_share_the_loo
     jd.dedicom(table(12), 2)
     with compilations() as first:
         jd.bootstrap(jd.dedicom, table(12), 2, n_replicates=10)
-    assert not [names for names in first if "_search" in str(names)]
+    assert not [names for names in first if "search_program" in str(names)]
     analyse(table(12))
     with compilations() as again:
         assert "PASSED" in analyse(table(15))
@@ -125,12 +125,12 @@ def test_replicates_and_checks_of_another_size_compile_nothing_and_share_the_loo
 
 def test_refits_are_single_fits_whatever_the_number_of_cores(monkeypatch):
     tables = np.stack([table(10, seed=seed) for seed in range(19)])
-    fit = SharedFit(*(request := planned(jd.dedicom, tables[0], 2, {"n_starts": 3})), shared.shared_sizes(*request))
+    fit = route.PlainFit(layout_of(planned(jd.dedicom, tables[0], 2, {"n_starts": 3})))
     singles = np.stack([jd.dedicom(X, 2, n_starts=3).A for X in tables])
     for cores in (1, 2, 5):
-        for module in (shared, threads):
+        for module in (route, threads):
             monkeypatch.setattr(module, "usable_cores", lambda cores=cores: cores)
-        fits, fitted = fit.run(tables, None)
+        fits, fitted = fit.fit_many(tables, None)
         np.testing.assert_array_equal(fits.A, singles)
         np.testing.assert_allclose(list(fitted), singles @ fits.R @ singles.mT, atol=1e-12)
 
@@ -157,8 +157,8 @@ def test_shapes_stay_exact_inside_a_trace_and_for_a_step_of_ones_own():
 
     jd.dedicom(table(5), 2, method=jd.methods.Update(step), n_starts=1)
     assert set(shapes) == {((5, 5), (5, 2))}
-    with_constant_table = jax.jit(lambda: shared.shared_sizes(*planned(jd.dedicom, table(5), 2, {})))
-    assert with_constant_table() is None
+    with_constant_table = jax.jit(lambda: isinstance(layout_of(planned(jd.dedicom, table(5), 2, {})), PaddedLayout))
+    assert not with_constant_table()
 
 
 def test_an_option_may_be_a_numpy_string():

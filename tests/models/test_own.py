@@ -10,7 +10,8 @@ import pytest
 import jaxdedicom as jd
 from jaxdedicom.core.constraint import FREE
 from jaxdedicom.models.rescal import RescalModel
-from jaxdedicom.runtime.compiling import HASTY, Program
+from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.executable import HASTY
 
 PLAIN = {"A": ("objects", "dimensions"), "R": ("dimensions", "dimensions")}
 rng = np.random.default_rng(0)

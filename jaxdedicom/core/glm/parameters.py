@@ -1,23 +1,33 @@
 """A model together with effects and coefficients, as one set of parameters for the methods."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.core.curvature import fitted_squares
-from jaxdedicom.core.model import Model, runaway
-from jaxdedicom.core.predictors import Effects, spread_over
+from jaxdedicom.core.curvature import Factors
+from jaxdedicom.core.description import OBJECTS
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.predictors import Effects, block_part, combined, linear_predictor, resized_effects
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import divide, gram, mm, swap
+from jaxdedicom.linalg.small import gram, mm, swap
+from jaxdedicom.linalg.types import Scalar
+from jaxdedicom.runtime.padding import resized
 
 BETA = "β"
-_FAR_TERM = 30
-"""The root mean square of a row of U M V' at which a mean has long reached its bound."""
+COVARIATES = "covariates"
+"""The axis of β."""
+
+
+def largest_row_squares(U: Array, M: Array, V: Array) -> Array:
+    """Return the largest sum of squares among the rows of U M V'."""
+    return (mm(U, M, gram(V)) * mm(U, M)).sum(-1).max()
 
 
 def effect_name(kind: str) -> str:
@@ -34,12 +44,12 @@ class GlmParameters(Model):
     effects: Effects
     beta: Array  # (covariates, 1)
 
-    def _own(self) -> dict[str, Array]:
+    def _baseline(self) -> dict[str, Array]:
         effects = {effect_name(kind): x for kind, x in self.effects.items()}
         return effects | {BETA: self.beta} if self.beta.size else effects
 
     def parameters(self) -> dict[str, Array]:
-        return ({} if self.term is None else self.term.parameters()) | self._own()
+        return ({} if self.term is None else self.term.parameters()) | self._baseline()
 
     def __getattr__(self, name: str) -> Any:
         if "beta" in vars(self) and name in self.parameters():
@@ -55,44 +65,51 @@ class GlmParameters(Model):
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
-        return ({} if self.term is None else self.term.axes) | dict.fromkeys(self._own(), ())
+        return ({} if self.term is None else self.term.axes) | dict.fromkeys(self._baseline(), ())
 
     @property
     def linear(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*(() if self.term is None else self.term.linear), *self._own())
+        return (*(() if self.term is None else self.term.linear), *self._baseline())
 
     @property
     def loadings(self) -> tuple[str, ...]:  # type: ignore[override]
         return () if self.term is None else self.term.loadings
 
     def constraint_on(self, problem: Problem, name: str) -> Constraint:
-        return FREE if name in self._own() else self.term.constraint_on(problem, name)
+        return FREE if name in self._baseline() else self.term.constraint_on(problem, name)
 
     def as_warm_start(self, problem: Problem) -> Model:
         return self
 
+    def resized(self, sizes: Mapping[str, int]) -> Self:
+        effects = resized_effects(self.effects, sizes[OBJECTS])
+        beta = resized(self.beta, (sizes[COVARIATES], 1))
+        return replace(self, term=self.term.resized(sizes), effects=effects, beta=beta)
+
+    def real_factors(self, problem: Problem) -> Factors:
+        """Return the factors of the term: of width zero if there is none, and with M zero if it does not count."""
+        if self.term is None:
+            *slices, n, _ = problem.table.shape
+            U = jnp.zeros((*[1] * len(slices), n, 0), self.beta.dtype)
+            return U, jnp.zeros((*slices, 0, 0), self.beta.dtype), U
+        U, M, V = self.term.real_factors(problem)
+        return U, jnp.where(problem.glm.has_term, M, 0), V
+
+    def extra_penalty(self, problem: Problem) -> Scalar:
+        return 0 if self.term is None else self.term.extra_penalty(problem)
+
+    def drift(self, problem: Problem) -> Scalar:
+        return 0 if self.term is None else self.term.drift(problem)
+
     def predictor(self, problem: Problem, block: Block) -> Array:
         """Return η in a block's cells, and zero in those that do not count, where it could overflow."""
-        known = problem.known
-        eta = jnp.zeros_like(block.X) + spread_over(block, self.effects)
-        if known.offset is not None:
-            eta += known.observed(block, known.offset)
-        for i, Z in enumerate(known.centred(block)[: len(self.beta)]):
-            eta += self.beta[i, 0] * Z
+        predictors, term, fixed = problem.glm, jnp.zeros_like(block.X), []
         if self.term is not None:
-            U, M, V = self.term.factors()
-            eta += mm(block.rows(U), M, swap(V))
-        return jnp.where(known.weights(block) > 0, eta, 0)
-
-    def drift(self, problem: Problem) -> Any:
-        known = problem.known
-        if self.term is None:
-            return 0
-        U, M, V = self.term.factors()
-        if known.loss.scalable:
-            seen: Any = problem.weight_sums
-            size = divide(fitted_squares(U, M, V) * seen.observed, runaway(U) * problem.energy)
-        else:
-            rows = [(mm(P, N, gram(Q)) * mm(P, N)).sum(-1).max() for P, N, Q in ((U, M, V), (V, swap(M), U))]
-            size = (jnp.maximum(*rows) / U.shape[-2] / _FAR_TERM**2) ** 2
-        return jnp.maximum(self.term.drift(problem), jnp.where(problem.ridge > 0, 0, size))
+            U, M, V = self.real_factors(problem)
+            term = mm(block.rows(U), M, swap(V))
+        if predictors.offset is not None:
+            fixed.append(predictors.observed(block, predictors.offset))
+        if self.beta.size:
+            fixed.append(combined(self.beta, predictors.centred(block)))
+        eta = linear_predictor(term, self.effects, sum(fixed) if fixed else None, partial(block_part, block))
+        return jnp.where(predictors.weights(block) > 0, eta, 0)

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.curvature import Factors, Metric
-from jaxdedicom.core.glm.scoring import scored
+from jaxdedicom.core.curvature import Factors, Metric, metric_inverse
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.objective import objective
 from jaxdedicom.core.point import Point, tangent
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, table_sums
-from jaxdedicom.core.squares.regression import metric_inverse, regress
+from jaxdedicom.core.squares.loss import penalised_misfit
+from jaxdedicom.core.squares.regression import regress
 from jaxdedicom.core.squares.stationarity import stationarity
 from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.small import (
@@ -97,7 +96,7 @@ class _Equations(NamedTuple):
 def _gradient(problem: Problem, equations: _Equations, model: Model, slopes: Factors) -> dict[str, Array]:
     """Carry half the objective's gradient from the factors to the parameters."""
     if equations.problem is not problem:  # The parameters change the table too.
-        return tangent(problem, model, jax.grad(lambda m: objective(problem, m) / 2)(model).parameters())
+        return tangent(problem, model, jax.grad(lambda m: penalised_misfit(problem, m) / 2)(model).parameters())
     pull = jax.vjp(
         lambda m: varying_like((m.factors(), jnp.asarray(m.extra_penalty(problem), problem.total.dtype))), model
     )[1]
@@ -123,7 +122,7 @@ def _point(problem: Problem, equations: _Equations, model: Model, at_projection:
         gradient = measured = _gradient(problem, equations, model, (dU, dM, dV))
         value, noise = _expanded_objective(problem, equations, model, equations.C - dM)
         if problem.explicit:  # Summed cell by cell, a close fit keeps its digits.
-            value = objective(problem, model)
+            value = penalised_misfit(problem, model)
             noise = jnp.sqrt(noise * (value + eps(M) * equations.problem.total))
         fitted = ((equations.C + dM) * M).sum()
     grams = equations.left, equations.right
@@ -132,10 +131,8 @@ def _point(problem: Problem, equations: _Equations, model: Model, at_projection:
     return Point(model, jnp.maximum(value, 0), measure, gradient, curvature, metric, 16 * eps(M) * noise)
 
 
-def evaluate(problem: Problem, model: Model) -> Point:
+def evaluate_as_given(problem: Problem, model: Model) -> Point:
     """Return the objective, gradient and curvature at a model."""
-    if problem.predictors is not None:
-        return scored(problem, model)
     return _point(problem, _Equations.of(problem, model), model)
 
 

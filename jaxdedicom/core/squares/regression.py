@@ -7,24 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import FREE
-from jaxdedicom.core.curvature import Metric
+from jaxdedicom.core.curvature import metric_inverse
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs
 from jaxdedicom.linalg.loops import varying_like
-from jaxdedicom.linalg.small import divide, eps, gram, inverse, mm, sum_slices, whiten
+from jaxdedicom.linalg.small import eps, gram, mm, sum_slices, whiten
 from jaxdedicom.linalg.solve import add, conjugate_gradients
-
-
-def metric_inverse(metric: dict[str, Metric]) -> Any:
-    """Return the function that applies the inverse of each linear parameter's metric."""
-    inverses = {k: tuple(map(inverse, m)) if isinstance(m, tuple) else divide(1, m) for k, m in metric.items()}
-
-    def apply(x: dict[str, Array]) -> dict[str, Array]:
-        return {k: mm(m[0], x[k], m[1]) if isinstance(m, tuple) else m * x[k] for k, m in inverses.items()}
-
-    return apply
 
 
 def _regression(problem: Problem, model: Model) -> tuple[Array, Array, RowGrams, Any]:

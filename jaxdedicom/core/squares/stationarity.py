@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.curvature import Metric, as_rows
+from jaxdedicom.core.curvature import as_rows, damped, metric_diagonal
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.small import (
-    add_axes,
     diagonal,
     divide,
     eps,
@@ -23,20 +22,6 @@ from jaxdedicom.linalg.small import (
 
 _ROUNDING = 2
 _FLOOR = 0.25
-
-
-def metric_diagonal(metric: Metric, ndim: int) -> Array:
-    """Return the curvature of each entry of a linear parameter that has `ndim` axes."""
-    if isinstance(metric, tuple):
-        return add_axes(diagonal(metric[0])[..., :, None] * diagonal(metric[1])[..., None, :], ndim)
-    return metric
-
-
-def damped(H: Array) -> Array:
-    """Lift curvatures clear of rounding. Each dimension is lifted by its own size, so a weak one keeps its step."""
-    own = diagonal(H)
-    lift = 64 * eps(H) * (own + 64 * eps(H) * own.mean())
-    return H + lift[..., None] * add_axes(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
 
 
 def _weak_gain(problem: Problem, A: Array, g: Array, H: Array, objective: Array) -> Array:

@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import sys
+from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
@@ -61,7 +62,7 @@ class Foreign(Exception):
 def spelt_out(static: Any) -> Any:
     """Return a static argument or a pytree's structure as nested lists of text, or raise `Foreign`."""
     kind = type(static)
-    if kind in _PLAIN or any(static is node for node in (tuple, list, dict, type(None))):
+    if kind in _PLAIN or any(static is node for node in (tuple, list, dict, OrderedDict, type(None))):
         return repr(static)
     if kind in (tuple, list):
         return [spelt_out(part) for part in static]

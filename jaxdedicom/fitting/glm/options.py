@@ -3,17 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.core.loss import Loss
-from jaxdedicom.core.predictors import EFFECTS, Predictors, margin
+from jaxdedicom.core.predictors import EFFECTS, WHOLE_FIT, Predictors, margin
 from jaxdedicom.data.arguments import choice, flag
 from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.containers import open_cells
 from jaxdedicom.data.conversion import float_type, is_sparse, shape_of
 from jaxdedicom.data.messages import about, listing
+from jaxdedicom.data.storage.copies import empty
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import is_sharded, traced
+from jaxdedicom.linalg.types import DType
 from jaxdedicom.losses.measurements import Squares
 from jaxdedicom.losses.names import checked_loss, in_precision
 
@@ -86,6 +89,18 @@ def _check_independent(covariates: dict[Any, Any], seen: np.ndarray, kinds: tupl
         earlier[name] = rest / np.linalg.norm(rest)
 
 
+def _stacked(covariates: list[Any], ndim: int, dtype: DType) -> Any:
+    """Return the covariates as one array. Where none differs between the slices of a stack, it holds each once."""
+    shape = np.broadcast_shapes((1,) * ndim, *(Z.shape for Z in covariates))
+    if traced(covariates):
+        return jnp.stack([jnp.broadcast_to(Z, shape) for Z in covariates])
+    # JAX reads this copy in place, where it would have made one of each covariate.
+    stacked = empty((len(covariates), *shape), np.dtype(dtype))
+    for place, Z in zip(stacked, covariates, strict=True):
+        place[...] = Z
+    return stacked
+
+
 def checked_predictors(table: Table, options: Any) -> tuple[Predictors | None, tuple]:
     """Return the predictors of a call and the names of its covariates; None for plain least squares."""
     loss, given = checked_loss(options.loss), {} if options.covariates is None else options.covariates
@@ -106,4 +121,5 @@ def checked_predictors(table: Table, options: Any) -> tuple[Predictors | None, t
     offset = None if options.offset is None else _known_table(options.offset, "offset", table, seen, dtype)
     if seen is not None and seen.any() and not traced(list(covariates.values())):
         _check_independent(covariates, seen, kinds, dtype)
-    return Predictors(in_precision(loss, dtype), tuple(covariates.values()), offset, kinds), tuple(covariates)
+    stacked = _stacked(list(covariates.values()), len(shape_of(X)), dtype) if covariates else None
+    return Predictors(in_precision(loss, dtype), stacked, offset, kinds, WHOLE_FIT), tuple(covariates)

@@ -1,0 +1,84 @@
+"""Any loss, with effects, covariates and an offset, as a `Criterion`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.criterion import Criterion
+from jaxdedicom.core.curvature import fitted_squares, metric_diagonals
+from jaxdedicom.core.glm.parameters import largest_row_squares
+from jaxdedicom.core.glm.scoring import decrement, scored
+from jaxdedicom.core.model import Model, Parameters, runaway
+from jaxdedicom.core.point import Point
+from jaxdedicom.data.storage.weighted import Block
+from jaxdedicom.linalg.padding import without_padding
+from jaxdedicom.linalg.small import diagonal, divide, swap
+from jaxdedicom.linalg.types import Scalar
+
+_FAR_TERM = 30
+"""The root mean square of a row of U M V' at which a mean has long reached its bound."""
+
+
+class Deviance(Criterion):
+    """The weighted sum of a loss over the cells. Its models are `GlmParameters`."""
+
+    def objective(self, model: Any) -> Array:
+        problem, predictors = self.problem, self.problem.glm
+
+        def visit(block: Block) -> tuple[None, Array]:
+            X, W = predictors.counted(block)
+            return None, (W * predictors.loss.deviance(X, model.predictor(problem, block))).sum()
+
+        return problem.weighted_table.sweep(visit)[1] + problem.ridge * model.ridge_squares(problem)
+
+    def evaluate(self, model: Any) -> Point:
+        return scored(self.problem, model)
+
+    def stationarity(self, model: Model, objective: Array, gradient: Parameters) -> Array:
+        return decrement(self.problem, self.evaluate(model).solve, gradient)
+
+    def sized_names(self, model: Model) -> list[str]:
+        # An effect or a coefficient has no size of its own: it may well pass through zero.
+        return [name for name in model.parameters() if name not in model.linear]
+
+    def entry_curvatures(self, model: Model) -> Parameters:
+        point, sizes = self.evaluate(model), self.problem.true_sizes
+        curvatures = {}
+        for name, blocks in point.curvature.items():
+            # One unit for all rows keeps a subspace constraint a projection.
+            rows = diagonal(blocks)
+            if name in model.loadings:
+                rows = without_padding(rows, sizes.objects, 0) * (len(rows) / sizes.count(rows))
+            curvatures[name] = rows.mean(0, keepdims=True)
+        return curvatures | metric_diagonals(point.metric, model.parameters())
+
+    def overgrowth(self, model: Model) -> Scalar:
+        problem, (U, M, V) = self.problem, model.real_factors(self.problem)
+        if problem.glm.loss.scalable:
+            return divide(fitted_squares(U, M, V) * problem.sums.observed, runaway(U) * problem.energy)
+        largest = jnp.maximum(largest_row_squares(U, M, V), largest_row_squares(V, swap(M), U))
+        return (largest / problem.true_sizes.count(U) / _FAR_TERM**2) ** 2
+
+    def weighted_overlap(self, at: Any, one: Any, other: Any) -> Array:
+        problem, predictors = self.problem, self.problem.glm
+
+        def visit(block: Block) -> tuple[None, Array]:
+            weight = predictors.weights(block) * predictors.loss.information(at.predictor(problem, block))
+            return None, (weight * one.predictor(problem, block) * other.predictor(problem, block)).sum()
+
+        return problem.weighted_table.sweep(visit)[1]
+
+    def curvature_share(self, model: Any) -> Scalar:
+        problem, predictors = self.problem, self.problem.glm
+        if not predictors.loss.scalable:
+            return 1
+
+        def visit(block: Block) -> tuple[None, tuple[Array, Array]]:
+            (X, W), eta = predictors.counted(block), model.predictor(problem, block)
+            curvature = jax.jvp(partial(predictors.loss.slope, X), (eta,), (jnp.ones_like(eta),))[1]
+            return None, ((W * curvature).sum(), W.sum())
+
+        return jnp.divide(*problem.weighted_table.sweep(visit)[1])

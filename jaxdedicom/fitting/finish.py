@@ -1,0 +1,120 @@
+"""The last step of a fit: the best run in its reported form and in the units of the data."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.counting import observations, term_parameters
+from jaxdedicom.core.description import Part
+from jaxdedicom.core.loop import Run
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.objective import criterion
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.squares.loss import misfit
+from jaxdedicom.core.squares.regression import regressed_exactly
+from jaxdedicom.core.squares.shares import Shares, explained_shares
+from jaxdedicom.core.status import Status
+from jaxdedicom.fitting.derivatives import as_minimum
+from jaxdedicom.fitting.prepare import ScaledProblem
+from jaxdedicom.fitting.search import Found
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.linalg.small import divide
+from jaxdedicom.linalg.types import Scalar
+from jaxdedicom.results.fit import Fit, Starts
+
+
+class Estimates(NamedTuple):
+    """A result at unit scale."""
+
+    model: Model  # In its reported form.
+    loss: Array
+    total: Array
+    drift: Array
+    n_observed: Array
+    n_parameters: Scalar
+    log_likelihood: Array  # Of the cells in their own units.
+    shares: Shares
+
+
+def normal_log_likelihood(scaled: ScaledProblem, loss: Array, part: Part) -> Array:
+    """Return that of normal errors whose precisions are the weights times the best common factor."""
+    count, log_weights = observations(scaled.original, part)
+    variance = jnp.maximum(loss / count / (1 if part is Part.WHOLE else 2), jnp.finfo(loss.dtype).tiny)
+    per_cell = jnp.log(2 * np.pi * variance) + 1 + 2 * jnp.log(scaled.unit)
+    return (log_weights - count * per_cell) / 2
+
+
+def packed(scaled: ScaledProblem, best: Run, starts: Starts, estimates: Estimates) -> Fit:
+    """Return the fit in the units of the data, blanked where the input was invalid."""
+    unit, weight, loss = scaled.unit, scaled.weight, estimates.loss
+
+    def blanked(x: Array) -> Array:
+        return jnp.where(scaled.valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0)
+
+    def coded(status: Array) -> Array:
+        return jnp.where(scaled.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+
+    def in_units(squares: Array, unit: Array) -> Array:
+        return blanked(squares * unit * weight * unit)  # In this order, so that only a result too large overflows.
+
+    total = in_units(estimates.total, unit)
+    status = jnp.where((best.status == Status.CONVERGED) & jnp.isinf(total), Status.STALLED, best.status)
+    bound = [None if type(c) is Constraint else c for c in scaled.original.constraints]
+    return Fit(
+        model=jax.tree.map(blanked, estimates.model.scaled(unit)),
+        loss=in_units(loss, unit),
+        explained=blanked(1 - divide(loss, estimates.total)),
+        total=total,
+        n_iter=blanked(best.n_iter),
+        status=coded(jnp.where((estimates.drift > 1) & ~best.paused, Status.DEGENERATE, status)),
+        stationarity=blanked(best.stationarity),
+        history=in_units(best.history, scaled.scale),
+        starts=starts._replace(objective=in_units(starts.objective, scaled.scale), status=coded(starts.status)),
+        details={},
+        constraint=bound[0] if len(bound) == 1 else tuple(bound),
+        diagonal=scaled.diagonal,
+        n_observed=blanked(estimates.n_observed),
+        df=blanked(jnp.maximum(estimates.n_observed - estimates.n_parameters, 0).astype(loss.dtype)),
+        log_likelihood=blanked(estimates.log_likelihood),
+        shares=Shares(*map(blanked, estimates.shares)),
+    )
+
+
+def _unseen_zeroed(problem: Problem, model: Model) -> Model:
+    """Give zero loadings to objects without an observed cell, unless a subspace ties them to the others."""
+    observed = problem.observed()
+    if observed is None or not all(c.separable for c in problem.constraints):
+        return model
+    return model.replace(**{name: jnp.where(observed, getattr(model, name), 0) for name in model.loadings})
+
+
+def _reported(spec: ModelSpec, scaled: ScaledProblem, best: Run) -> tuple[Model, Array]:
+    """Return the best run's model in its reported form, and its loss on the original table."""
+    original, searched = scaled.original, scaled.searched
+    model = best.model if scaled.substitute is None else regressed_exactly(original, best.model)
+    loss = best.objective - searched.ridge * model.ridge_squares(searched)
+    model = _unseen_zeroed(original, spec.reported_form(original, _unseen_zeroed(original, model)))
+    if scaled.substitute is not None or model.problem_for_factors(searched) is not searched:
+        loss = misfit(original, *model.reconstruction_factors(), by_cells=True)
+    return model, loss - lax.stop_gradient(jnp.minimum(loss, 0))
+
+
+def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, *_: None) -> tuple[Fit, None]:
+    """Return a least-squares fit from what the search found."""
+    best, original = as_minimum(scaled.searched, found.best), scaled.original
+    model, loss = _reported(spec, scaled, best)
+    estimates = Estimates(
+        model=model,
+        loss=loss,
+        total=original.total,
+        drift=criterion(original).drift(model),
+        n_observed=observations(original, model.part)[0],
+        n_parameters=term_parameters(original, model),
+        log_likelihood=normal_log_likelihood(scaled, loss, model.part),
+        shares=explained_shares(original, model),
+    )
+    return packed(scaled, best, found.starts, estimates), None

@@ -1,0 +1,142 @@
+"""The reported form of a fit under a loss or with effects, and its baseline."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdedicom.core.counting import baseline_parameters, observations, shiftable, term_parameters
+from jaxdedicom.core.description import Part
+from jaxdedicom.core.glm.parameters import GlmParameters
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.objective import criterion
+from jaxdedicom.core.predictors import COLUMNS, NULL_FIT, ROWS, Effects, Predictors, combined, margins
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.squares.shares import Shares
+from jaxdedicom.data.storage.weighted import Block
+from jaxdedicom.fitting.derivatives import as_minimum
+from jaxdedicom.fitting.finish import Estimates, normal_log_likelihood, packed
+from jaxdedicom.fitting.glm.separation import has_cell_near_bound
+from jaxdedicom.fitting.glm.starts import shifted_effects
+from jaxdedicom.fitting.plan import default_tol
+from jaxdedicom.fitting.prepare import ScaledProblem
+from jaxdedicom.fitting.search import Found
+from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.linalg.padding import without_padding
+from jaxdedicom.linalg.small import add_axes, divide, eps, mm, sum_slices, swap
+from jaxdedicom.losses.measurements import Squares
+from jaxdedicom.results.baseline import Baseline
+from jaxdedicom.results.fit import Fit
+
+
+def _live(problem: Problem) -> tuple[Array, Array]:
+    """Tell which rows, and which columns, have a cell that counts."""
+    sums = margins(problem.weighted_table, (ROWS, COLUMNS), lambda block: [problem.glm.weights(block)])
+    return sums[ROWS][0] > 0, sums[COLUMNS][0] > 0
+
+
+def _centred(problem: Problem, term: Model, effects: Effects, live: tuple[Array, Array]) -> tuple[Model, Effects]:
+    """Move the mean of the loadings into the effects, as far as those can take it."""
+    rows, columns = (sum_slices(x) > 0 for x in (live[0], swap(live[1])))
+    sides = (rows, columns) if len(term.loadings) > 1 else (rows | columns,)
+    shifts, moved, means = shiftable(problem, term, effects), {}, []
+    for name, side in zip(term.loadings, sides, strict=True):
+        # A subspace ties an object without cells to the others; otherwise it lies at the centre.
+        if not term.constraint_on(problem, name).separable:
+            side = without_padding(jnp.ones_like(side), problem.true_sizes.objects, 0, fill=False)
+        A = getattr(term, name)
+        mean = divide((A * side).sum(0, keepdims=True), side.sum().astype(A.dtype))
+        means.append(shifts[name] * mean)
+        moved[name] = jnp.where(side, A - means[-1], 0)
+    centred = term.replace(**moved)
+    if not effects.keys() & {ROWS, COLUMNS}:
+        return centred, effects
+    (U, M, _), V = centred.factors(), term.factors()[2]
+    taken = {ROWS: mm(U, M, means[-1].T), COLUMNS: mm(means[0], M, swap(V))}
+    return centred, {kind: x + taken[kind] for kind, x in effects.items()}
+
+
+def reported(spec: ModelSpec, problem: Problem, model: GlmParameters) -> tuple[Model, Effects]:
+    """Return the term in its documented form, and the effects with those of the columns summing to zero."""
+    effects, live, dtype = shifted_effects(problem, model, -1), _live(problem), problem.total.dtype
+    if model.term is None:
+        term = spec.blank(problem, jnp.zeros((problem.table.shape[-1], 0), dtype))
+    else:
+        term, effects = _centred(problem, model.term, effects, live)
+        term = spec.reported_form(problem, term)
+    if len(effects) > 1:
+        receiving = live[1]
+        level = divide(
+            (effects[COLUMNS] * receiving).sum(-1, keepdims=True), receiving.sum(-1, keepdims=True, dtype=dtype)
+        )
+        effects = {ROWS: effects[ROWS] + level, COLUMNS: jnp.where(receiving, effects[COLUMNS] - level, 0)}
+    if pinned := problem.glm.pinned:
+        effects = {kind: jnp.where(pinned[kind] == 0, x, pinned[kind]) for kind, x in effects.items()}
+    return term, effects
+
+
+def _residual_sums(problem: Problem, model: GlmParameters) -> tuple[Array, Array]:
+    """Return Pearson's statistic, and the log-likelihood of a model that fits every cell."""
+    loss = problem.glm.loss
+
+    def visit(block: Block) -> tuple[None, tuple[Array, Array]]:
+        (X, W), eta = problem.glm.counted(block), model.predictor(problem, block)
+        pearson = W * divide(loss.slope(X, eta) ** 2, loss.information(eta))
+        return None, (pearson.sum(), jnp.where(W > 0, loss.saturated(X, W), 0).sum())
+
+    return problem.weighted_table.sweep(visit)[1]
+
+
+def _fixed_part(given: Predictors, beta: Array, shape: tuple[int, ...]) -> Array | None:
+    """Return offset + Σ β Z in the caller's units, and NaN where one of them is not finite."""
+    parts = []
+    if given.covariates is not None:
+        # The inner choice keeps a missing value out of the derivative of β.
+        finite = jnp.isfinite(given.covariates)
+        parts.append(jnp.where(finite.all(0), combined(beta, jnp.where(finite, given.covariates, 0)), jnp.nan))
+    if given.offset is not None:
+        parts.append(add_axes(jnp.where(jnp.isfinite(given.offset), given.offset, jnp.nan), len(shape)))
+    return jnp.broadcast_to(sum(parts[1:], parts[0]), shape) if parts else None
+
+
+def _null_loss(problem: Problem, null: Found | None) -> Array:
+    """Return the loss of the effects alone, or zero if they fit exactly and so leave nothing to explain."""
+    alone = replace(problem, predictors=problem.glm.limited_to(NULL_FIT))
+    if null is None:
+        loss = criterion(alone).objective(GlmParameters(None, {}, jnp.zeros((0, 1), problem.total.dtype)))
+    else:
+        loss = as_minimum(alone, null.best).objective
+    scale = problem.total + (eps(loss) if problem.glm.loss.scalable else observations(problem, Part.WHOLE)[0])
+    return jnp.where(loss <= (10 * default_tol(loss.dtype)) ** 2 * scale, 0, loss)
+
+
+def glm_fit(
+    spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | None, given: Predictors
+) -> tuple[Fit, Array | None]:
+    """Return the fit from what the searches found, and whether any cell is near a bound of the loss."""
+    problem, unit, best = scaled.searched, scaled.unit, as_minimum(scaled.searched, found.best)
+    model: Any = best.model
+    term, effects = reported(spec, problem, model)
+    loss = best.objective - problem.ridge * model.ridge_squares(problem)
+    pearson, saturated = _residual_sums(problem, model)
+    n_parameters = baseline_parameters(problem)
+    if model.term is not None:
+        n_parameters += jnp.where(given.has_term, term_parameters(problem, term, given.kinds), 0)
+    normal = type(given.loss) is Squares
+    estimates = Estimates(
+        model=term,
+        loss=jnp.maximum(loss, 0),
+        total=_null_loss(problem, null),
+        drift=criterion(problem).drift(model),
+        n_observed=observations(problem, Part.WHOLE)[0],
+        n_parameters=n_parameters,
+        log_likelihood=normal_log_likelihood(scaled, loss, Part.WHOLE) if normal else saturated - loss / 2,
+        shares=Shares.unknown(loss),
+    )
+    beta, effects = jax.tree.map(lambda x: jnp.where(scaled.valid, unit * x, jnp.nan), (model.beta[:, 0], effects))
+    fixed = _fixed_part(given, beta, problem.table.shape)
+    baseline = Baseline(given.loss, effects, beta, fixed, pearson * unit * scaled.weight * unit)
+    fit = replace(packed(scaled, best, found.starts, estimates), baseline=baseline)
+    return fit, has_cell_near_bound(problem, model)

@@ -1,0 +1,66 @@
+"""The first step of a fit: the problem at unit scale, and whether its input is valid."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.model import Model
+from jaxdedicom.core.problem import Problem, scale_problem
+from jaxdedicom.fitting.plan import Inputs, Plan
+from jaxdedicom.linalg.padding import TrueSizes
+
+
+class ScaledProblem(NamedTuple):
+    """A fit's problems at unit scale."""
+
+    original: Problem
+    substitute: Problem | None  # What chooses the loadings in place of the original, if anything.
+    unit: Array  # Of the original's cells.
+    scale: Array  # Of the cells that the search sees.
+    weight: Array
+    valid: Array
+    diagonal: Array  # Whether any diagonal cell counts.
+
+    @property
+    def searched(self) -> Problem:
+        """The problem of the search. Invalid input gives it a NaN objective, which ends the loop at once."""
+        problem = self.substitute or self.original
+        return replace(problem, ridge=jnp.where(self.valid, problem.ridge, jnp.nan))
+
+
+def _valid(plan: Plan, inputs: Inputs, constraints: tuple[Constraint, ...], true_sizes: TrueSizes) -> Array:
+    """Tell whether traced inputs would have passed the checks of concrete ones."""
+    ridge, storage = inputs.ridge, inputs.storage
+    valid = (ridge >= 0) & jnp.isfinite(ridge) & inputs.usable
+    valid &= storage.valid() & plan.spec.passes_check(storage)
+    for constraint in constraints:
+        valid &= constraint.valid(plan.rank if true_sizes.dimensions is None else true_sizes.dimensions)
+        if plan.spec.paired:
+            valid &= constraint.pairs_agree(plan.rank, storage.shape[-1], ridge.dtype)
+    return valid
+
+
+def scaled_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes, normalise: bool = True) -> ScaledProblem:
+    """Bring the inputs to unit scale, and see whether they are valid."""
+    constraints = lax.stop_gradient(tuple(c.prepare(inputs.ridge.dtype) for c in inputs.constraints))
+    storage = plan.spec.equivalent_table(inputs.storage)
+    original, unit, weight = scale_problem(
+        storage, inputs.ridge, constraints, normalise=normalise, true_sizes=true_sizes
+    )
+    substitute, scale = None, unit
+    if (other := plan.spec.substitute_table(storage, inputs.settings)) is not None:
+        substitute, scale, _ = scale_problem(other, inputs.ridge, constraints, normalise=True, true_sizes=true_sizes)
+    valid = _valid(plan, inputs, constraints, true_sizes) & jnp.isfinite((substitute or original).total)
+    diagonal = jnp.logical_and(not storage.skip_diagonal, original.weight_sums is None or original.sums.diagonal > 0)
+    return ScaledProblem(original, substitute, unit, scale, weight, valid, diagonal)
+
+
+def given_in_units(plan: Plan, scaled: ScaledProblem, given: Model | Array) -> Model | Array:
+    """Scale a user's start to the searched table. Where that is a substitute, keep only a model's loadings."""
+    if isinstance(given, Model) and scaled.substitute is None:
+        return given.scaled(1 / scaled.scale)
+    A = given.A if isinstance(given, Model) else given
+    return A if plan.spec.blank(scaled.original, A).freedom.lengths_free else A / jnp.sqrt(scaled.scale)
