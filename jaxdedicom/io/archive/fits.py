@@ -7,12 +7,13 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from tokenize import TokenError
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
@@ -23,8 +24,10 @@ from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.data.messages import Advice, Message, message_of
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.types import Constraints
 from jaxdedicom.io.archive import size
 from jaxdedicom.io.archive.labels import decode_labels, encode_labels
+from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
 from jaxdedicom.losses.measurements import Huber, Squares
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
@@ -37,7 +40,8 @@ from jaxdedicom.models.skew import SkewModel
 from jaxdedicom.results.baseline import Baseline
 from jaxdedicom.results.fit import Fit, Starts
 
-_FORMAT, _VERSION = "jaxdedicom-fit", 3
+_FORMAT = "jaxdedicom-fit"
+_VERSION = 3
 _RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")
 _STARTS = ("objective", "status", "n_iter")
 _PROBLEM = ("ridge", "diagonal", "n_observed", "df", "log_likelihood")
@@ -46,7 +50,7 @@ _SHARES = ("centered", "symmetric", "skew")
 """What format 3 adds, with the names of the dimensions."""
 _BIASED = ("A", "R", "row_bias", "column_bias")
 # Tag: the class, its arrays and its settings.
-_MODELS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
+_MODELS: dict[str, tuple[type, tuple[str, ...], tuple[str, ...]]] = {
     "dedicom": (DedicomModel, ("A", "R"), ()),
     "skew": (SkewModel, ("A", "delta"), ()),
     "gipscal": (GipscalModel, ("A", "delta", "constant"), ("variant", "has_constant")),
@@ -57,13 +61,13 @@ _MODELS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "dedicom3": (Dedicom3Model, ("A", "R", "D"), ()),
     "rescal": (RescalModel, ("A", "R"), ()),
 }
-_CONSTRAINTS: dict[str, Any] = {
+_CONSTRAINTS: dict[str, type] = {
     "subspace": Subspace,
     "column_subspaces": ColumnSubspaces,
     "pattern": Pattern,
     "nonnegative": Nonnegative,
 }
-_LOSSES: dict[str, tuple[Any, tuple[str, ...]]] = {
+_LOSSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "squares": (Squares, ()),
     "huber": (Huber, ("delta",)),
     "poisson": (Poisson, ()),
@@ -75,6 +79,8 @@ _DAMAGE = (
     *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError),
 )
 """What the zip, NumPy and JSON readers raise on bytes that they did not write."""
+
+_Kind = TypeVar("_Kind")
 
 
 class _Unsupported(Exception):
@@ -119,8 +125,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         raise ValueError("fit is traced, so it has no values yet. Return it from jit or vmap, and save it outside.")
     tag = _tag(fit.model, {tag: kind[0] for tag, kind in _MODELS.items()}, "model")
     _, parameters, settings = _MODELS[tag]
-    known = [name for name in _PROBLEM if getattr(fit, name) is not None]
-    arrays = {name: getattr(fit, name) for name in (*_RECORD, *known)}
+    problem = [name for name in _PROBLEM if getattr(fit, name) is not None]
+    arrays = {name: getattr(fit, name) for name in (*_RECORD, *problem)}
     arrays |= {f"model/{name}": getattr(fit.model, name) for name in parameters}
     arrays |= {f"starts/{name}": getattr(fit.starts, name) for name in _STARTS}
     arrays |= {f"details/{name}": x for name, x in fit.details.items()}
@@ -134,7 +140,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "model": {"type": tag} | {name: getattr(fit.model, name) for name in settings},
         "constraint": _write_constraint(fit.constraint, "constraint", arrays),
         "baseline": _write_baseline(fit.baseline, arrays),
-        "problem": known,
+        "problem": problem,
         "details": list(fit.details),
         "labels": encode_labels(fit.labels),
         "slices": encode_labels(fit.slices),
@@ -146,10 +152,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         if x.dtype.kind not in "biufc":
             raise ValueError(f"fit has {name} of type {x.dtype}, which a file cannot hold. Convert it to float32.")
     text = json.dumps(header, allow_nan=False)
+    n_bytes = sum(x.nbytes for x in arrays.values()) + len(text)
     # A file that is not compressed can never be past the limit on what `load` unpacks.
-    write = (
-        np.savez if sum(x.nbytes for x in arrays.values()) + len(text) > size.FREE_BYTES // 2 else np.savez_compressed
-    )
+    write = np.savez if n_bytes > size.FREE_BYTES // 2 else np.savez_compressed
     with replacing(path) as file:
         write(file, header=np.array(text.encode("ascii")), **arrays)
 
@@ -190,7 +195,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
                 raise _Unsupported(
                     Message("is not a saved fit. ", Advice("read table", "Read a table with read_table."))
                 )
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            with NpzFile(file, allow_pickle=False) as archive:
                 if problem := size.excess(file):
                     raise _Unsupported(problem)
                 fit = _read(archive)
@@ -200,10 +205,16 @@ def load(path: str | os.PathLike[str]) -> Fit:
             raise ValueError(
                 f"{os.fspath(path)} is truncated or damaged ({error}). Copy it again, or save the fit again."
             ) from error
-    return jax.tree.map(lambda x: jax.device_put(x) if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else x, fit)
+    return jax.tree.map(_to_device, fit)
 
 
-def _tag(part: Any, classes: Mapping[str, type], what: str) -> str:
+def _to_device(x: np.ndarray) -> AnyArray:
+    """Hand an array to JAX, unless JAX would round it."""
+    keeps_its_type = jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype
+    return jax.device_put(x) if keeps_its_type else x
+
+
+def _tag(part: object, classes: Mapping[str, type], what: str) -> str:
     for tag, kind in classes.items():
         if type(part) is kind:
             return tag
@@ -213,13 +224,13 @@ def _tag(part: Any, classes: Mapping[str, type], what: str) -> str:
     )
 
 
-def _known(tag: str, kinds: Mapping[str, Any], what: str) -> Any:
+def _look_up(tag: str, kinds: Mapping[str, _Kind], what: str) -> _Kind:
     if tag not in kinds:
         raise _Unsupported(f"has the {what} {tag!r}, which this release does not know. Upgrade jaxdedicom.")
     return kinds[tag]
 
 
-def _write_constraint(constraint: Any, prefix: str, arrays: dict[str, Any]) -> Any:
+def _write_constraint(constraint: Constraints, prefix: str, arrays: dict[str, AnyArray]) -> object:
     """Return a constraint's entry in the header, and add its arrays. A fit's constraint is in the table's order."""
     if constraint is None:
         return None
@@ -228,22 +239,22 @@ def _write_constraint(constraint: Any, prefix: str, arrays: dict[str, Any]) -> A
     tag = _tag(constraint, _CONSTRAINTS, "constraint")
     if getattr(constraint, "labels", None) is not None:
         raise ValueError("fit has a constraint that is not in the table's order. Save the fit that a fitter returned.")
-    own = {f"{prefix}/{i}": x for i, x in enumerate(jax.tree.leaves(constraint))}
-    arrays |= own
-    return {"type": tag, "arrays": list(own)}
+    leaves = {f"{prefix}/{i}": x for i, x in enumerate(jax.tree.leaves(constraint))}
+    arrays |= leaves
+    return {"type": tag, "arrays": list(leaves)}
 
 
-def _read_constraint(entry: Any, archive: Mapping[str, Any]) -> Any:
+def _read_constraint(entry: Any, archive: NpzFile) -> Any:
     if entry is None:
         return None
     if isinstance(entry, list):
         return tuple(_read_constraint(part, archive) for part in entry)
-    kind = _known(entry["type"], _CONSTRAINTS, "constraint")
+    kind = _look_up(entry["type"], _CONSTRAINTS, "constraint")
     arrays = [_array(archive, name) for name in entry["arrays"]]
     return kind(arrays) if kind is ColumnSubspaces else kind(*arrays)
 
 
-def _write_baseline(baseline: Baseline | None, arrays: dict[str, Any]) -> Any:
+def _write_baseline(baseline: Baseline | None, arrays: dict[str, AnyArray]) -> dict[str, object] | None:
     """Return the entry in the header for a fit's loss, effects and coefficients, and add their arrays."""
     if baseline is None:
         return None
@@ -251,20 +262,21 @@ def _write_baseline(baseline: Baseline | None, arrays: dict[str, Any]) -> Any:
     arrays |= {f"loss_settings/{name}": getattr(baseline.loss, name) for name in _LOSSES[tag][1]}
     arrays |= {f"effects/{kind}": x for kind, x in baseline.effects.items()}
     arrays |= {"coefficients": baseline.beta, "pearson": baseline.pearson}
-    arrays |= {} if baseline.known is None else {"known": baseline.known}
+    if baseline.known is not None:
+        arrays["known"] = baseline.known
     names = encode_labels(baseline.names)
     return {"loss": tag, "effects": list(baseline.effects), "covariates": names, "known": baseline.known is not None}
 
 
-def _read_baseline(entry: Any, archive: Mapping[str, Any]) -> Baseline | None:
+def _read_baseline(entry: dict[str, Any] | None, archive: NpzFile) -> Baseline | None:
     if entry is None:
         return None
-    kind, settings = _known(entry["loss"], _LOSSES, "loss")
+    kind, settings = _look_up(entry["loss"], _LOSSES, "loss")
     # A batch has an array for each setting, which the constructor would refuse.
     structure = jax.tree.structure(kind(*[1.0] * len(settings)))
     return Baseline(
         loss=jax.tree.unflatten(structure, [_array(archive, f"loss_settings/{name}") for name in settings]),
-        effects={kind: _array(archive, f"effects/{kind}") for kind in entry["effects"]},
+        effects=_arrays(archive, "effects/", entry["effects"]),
         beta=_array(archive, "coefficients"),
         known=_array(archive, "known") if entry["known"] else None,
         pearson=_array(archive, "pearson"),
@@ -272,14 +284,19 @@ def _read_baseline(entry: Any, archive: Mapping[str, Any]) -> Baseline | None:
     )
 
 
-def _array(archive: Mapping[str, Any], name: str) -> Any:
+def _array(archive: NpzFile, name: str) -> Any:
     x = archive[name]
     if x.dtype.kind not in "biufc":
         raise ValueError(f"{name} does not hold numbers")
     return x.astype(x.dtype.newbyteorder("="), copy=False)
 
 
-def _header(archive: Mapping[str, Any]) -> dict[str, Any]:
+def _arrays(archive: NpzFile, prefix: str, names: Iterable[str]) -> dict[str, Any]:
+    """Read the arrays that are stored under one prefix, by name and in the order of the names."""
+    return {name: _array(archive, f"{prefix}{name}") for name in names}
+
+
+def _header(archive: NpzFile) -> dict[str, Any]:
     raw = archive.get("header")
     header = json.loads(raw.item()) if raw is not None and raw.dtype.kind == "S" else None
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
@@ -292,26 +309,27 @@ def _header(archive: Mapping[str, Any]) -> dict[str, Any]:
     return header
 
 
-def _read(archive: Mapping[str, Any]) -> Fit:
+def _read(archive: NpzFile) -> Fit:
     header = _header(archive)
-    kind, parameters, settings = _known(header["model"]["type"], _MODELS, "model")
-    arrays = {name: _array(archive, f"model/{name}") for name in parameters}
-    known = [name for name in _PROBLEM if header["version"] > 1 and name in header["problem"]]
+    kind, parameters, settings = _look_up(header["model"]["type"], _MODELS, "model")
+    arrays = _arrays(archive, "model/", parameters)
+    problem = tuple(name for name in _PROBLEM if header["version"] > 1 and name in header["problem"])
     has_shares = header["version"] > 2 and header["shares"]
+    model = kind(**arrays, **{name: header["model"][name] for name in settings})
     fit = Fit(
-        model=kind(**arrays, **{name: header["model"][name] for name in settings}),
-        starts=Starts(*(_array(archive, f"starts/{name}") for name in _STARTS)),
-        details={name: _array(archive, f"details/{name}") for name in header["details"]},
+        model=model,
+        starts=Starts(*_arrays(archive, "starts/", _STARTS).values()),
+        details=_arrays(archive, "details/", header["details"]),
         constraint=_read_constraint(header["constraint"], archive),
         baseline=_read_baseline(header["baseline"] if header["version"] > 1 else None, archive),
         labels=decode_labels(header["labels"]),
         slices=decode_labels(header["slices"]),
         dimensions=decode_labels(header["dimensions"]) if header["version"] > 2 else None,
-        shares=Shares(*(_array(archive, f"shares/{name}") for name in _SHARES)) if has_shares else None,
+        shares=Shares(*_arrays(archive, "shares/", _SHARES).values()) if has_shares else None,
         fitter=header["fitter"],
         method=header["method"],
         monotone=header["monotone"],
-        **{name: _array(archive, name) for name in (*_RECORD, *known)},
+        **_arrays(archive, "", _RECORD + problem),
     )
     _check_shapes(fit)
     return fit
@@ -321,8 +339,9 @@ def _check_shapes(fit: Fit) -> None:
     named = {OBJECTS: fit.labels, SLICES: fit.slices, DIMENSIONS: fit.dimensions}
     sizes = {axis: len(names) for axis, names in named.items() if names is not None}
     for name, x in fit.model.parameters().items():
-        shape, axes = x.shape, fit.model.axes[name]
-        own = shape[fit.loss.ndim :]
-        wanted = tuple(sizes.setdefault(axis, length) for axis, length in zip(axes, own, strict=False))
-        if len(own) != len(axes) or shape != fit.loss.shape + wanted:
+        shape = x.shape
+        axes = fit.model.axes[name]
+        unbatched = shape[fit.loss.ndim :]
+        wanted = tuple(sizes.setdefault(axis, length) for axis, length in zip(axes, unbatched, strict=False))
+        if len(unbatched) != len(axes) or shape != fit.loss.shape + wanted:
             raise ValueError(f"model/{name} has shape {shape}, which contradicts the rest")

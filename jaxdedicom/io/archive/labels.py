@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdedicom.data.labels import distinct
 from jaxdedicom.data.messages import listing
-from jaxdedicom.data.types import Labels
+from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.data.warn import warn
 
 # Tag, type, to JSON and back. A datetime is also a date, so it comes first.
@@ -30,30 +30,32 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
 }
 
 
-def _scalar(dtype: str, data: str) -> Any:
+def _scalar(dtype: str, data: str) -> np.generic:
     return np.frombuffer(bytes.fromhex(data), dtype)[0] if np.dtype(dtype).itemsize else np.dtype(dtype).type()
 
 
-def _encode(label: Any) -> Any:
+def _encode(label: Label) -> object:
     for tag, (kind, encode, _) in _KINDS.items():
         if isinstance(label, kind):
             return {tag: encode(label)}
     return label if label is None or isinstance(label, (str, int)) else str(label)
 
 
-def _decode(entry: Any) -> Any:
+def _decode(entry: Any) -> Label:
     if entry is None or isinstance(entry, (str, int)):
         return entry
     ((tag, value),) = entry.items()
     return _KINDS[tag][2](value)
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: Label, second: Label) -> bool:
+    if first == second:
+        return True
     # NaN is not equal to itself.
-    return bool(first == second) or (type(first) is type(second) and repr(first) == repr(second))
+    return type(first) is type(second) and repr(first) == repr(second)
 
 
-def encode_labels(labels: Labels | None) -> list[Any] | None:
+def encode_labels(labels: Labels | None) -> list[object] | None:
     """Return labels in JSON's types. One that would not come back equal becomes text, with a warning."""
     if labels is None:
         return None
@@ -70,6 +72,6 @@ def encode_labels(labels: Labels | None) -> list[Any] | None:
     return entries
 
 
-def decode_labels(entries: list[Any] | None) -> Labels | None:
+def decode_labels(entries: list[object] | None) -> Labels | None:
     """Undo `encode_labels`."""
     return None if entries is None else tuple(map(_decode, entries))

@@ -16,11 +16,13 @@ _LONGEST_HISTORY = 1_000_001
 
 def excess(file: BinaryIO) -> str | None:
     """Say why a saved fit is not to be unpacked, or return None. No array is read."""
-    packed, archive = file.seek(0, os.SEEK_END), zipfile.ZipFile(file)
+    packed = file.seek(0, os.SEEK_END)
+    archive = zipfile.ZipFile(file)
     parts = archive.infolist()
     if any(part.compress_type not in BOUNDED_METHODS for part in parts):
         return "is not a saved fit: it is compressed in a way that jaxdedicom.save does not use."
-    size, limit = sum(part.file_size for part in parts), max(FREE_BYTES, MAX_RATIO * packed)
+    size = sum(part.file_size for part in parts)
+    limit = max(FREE_BYTES, MAX_RATIO * packed)
     if size <= limit or size - _explained_bytes(archive) <= limit:
         return None
     return (
@@ -34,12 +36,12 @@ def _explained_bytes(archive: zipfile.ZipFile) -> int:
 
     The history of each fit in a batch is padded with NaN, and an offset may be the same in every cell.
     """
-    batch, history, loadings, known = (_shape(archive, name) for name in ("loss", "history", "model/A", "known"))
+    batch, history, loadings, offset = (_shape(archive, name) for name in ("loss", "history", "model/A", "known"))
     cells = 0
     if history and history[:-1] == batch == loadings[:-2] and history[-1] <= _LONGEST_HISTORY:
         cells += math.prod(history)
-    if len(known) >= 2 and known[-2:] == 2 * loadings[-2:-1]:
-        cells += math.prod(known)
+    if len(offset) >= 2 and offset[-2:] == 2 * loadings[-2:-1]:
+        cells += math.prod(offset)
     return 8 * cells
 
 
