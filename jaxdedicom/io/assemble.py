@@ -60,11 +60,11 @@ def tell_apart(labels: list[str], identifiers: Names, reading: Reading) -> list[
     shared = {label for label, count in Counter(labels).items() if count > 1}
     if not shared:
         return labels
-    own = [f"{label} ({key})" if label in shared else label for label, key in zip(labels, identifiers, strict=True)]
-    check_labels(own, [0] * len(own), "vertex")
-    example = own[labels.index(min(shared))]
+    unique = [f"{label} ({key})" if label in shared else label for label, key in zip(labels, identifiers, strict=True)]
+    check_labels(unique, [0] * len(unique), "vertex")
+    example = unique[labels.index(min(shared))]
     reading.warn(f"Several vertices have the label {quote(min(shared))}. They stay apart, as in {quote(example)}.")
-    return own
+    return unique
 
 
 def warn_of_twins(labels: list[str], reading: Reading) -> None:
@@ -103,7 +103,7 @@ def match_columns(
             "rows": [label for label in rows if label not in column_of],
             "columns": [label for label in columns if label not in row_of],
         }
-        difference = "; ".join(f"only the {side} have {quote_all(own)}" for side, own in lone.items() if own)
+        difference = "; ".join(f"only the {side} have {quote_all(names)}" for side, names in lone.items() if names)
         if reading.match == "all":
             labels = rows + lone["columns"]
             reading.note(f"Kept the objects of either side, with 0 in the added cells: {difference}.")
@@ -147,9 +147,11 @@ def _respell(columns: list[str], rows: list[str], reading: Reading) -> list[str]
         as_in_r = re.sub(r"^(?=\d)", "X", re.sub(r"\W", ".", label))
         for spelling in {label.casefold(), as_in_r.casefold()}:
             spellings.setdefault(spelling, []).append(label)
-    changes = {
-        label: found[0] for label in set(columns) - set(rows) if len(found := spellings.get(label.casefold(), [])) == 1
-    }
+    changes = {}
+    for label in set(columns) - set(rows):
+        candidates = spellings.get(label.casefold(), [])
+        if len(candidates) == 1:
+            changes[label] = candidates[0]
     if not changes or len(set(changes.values())) < len(changes):
         return columns
     example = min(changes)
@@ -167,7 +169,8 @@ def from_dense(values: np.ndarray, labels: Names, slices: Names | None, reading:
 
 def from_entries(entries: Entries, labels: Names, slices: Names | None, reading: Reading) -> Table:
     """Make a Table of listed cells. Repeated ones add up, and the others are 0."""
-    n, k = len(labels), 1 if slices is None else len(slices)
+    n = len(labels)
+    k = 1 if slices is None else len(slices)
     sparse = is_better_sparse(entries, n, k) if reading.sparse is None else reading.sparse
     check_size(n, k, dense=not sparse)
     stacked = add_up(entries, n, k)
@@ -179,7 +182,10 @@ def from_entries(entries: Entries, labels: Names, slices: Names | None, reading:
     if not sparse:
         return _table(stacked.toarray().reshape((n, n) if slices is None else (k, n, n)), labels, slices)
     stacked.eliminate_zeros()
-    return _table(stacked if slices is None else [stacked[i * n : (i + 1) * n] for i in range(k)], labels, slices)
+    if slices is None:
+        return _table(stacked, labels, None)
+    parts = [stacked[i * n : (i + 1) * n] for i in range(k)]
+    return _table(parts, labels, slices)
 
 
 def _table(values: object, labels: Names, slices: Names | None) -> Table:

@@ -3,7 +3,7 @@
 import io
 import zipfile
 from contextlib import suppress
-from typing import IO, Any, NoReturn
+from typing import IO, NoReturn
 from xml.parsers import expat
 
 from jaxdedicom.data.entries import MAX_CELLS
@@ -36,7 +36,7 @@ def xml_root(file: IO[bytes]) -> str:
     """Give the name of an XML document's root, or '' if it is no XML. One that declares entities is refused."""
     names: list[str] = []
 
-    def refuse(*_: Any) -> NoReturn:
+    def refuse(*_: object) -> NoReturn:
         raise PastLimit("the XML declares entities, whose limit is none: they can expand without bound. Remove them.")
 
     parser = expat.ParserCreate()

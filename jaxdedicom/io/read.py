@@ -127,16 +127,16 @@ def read_table(
     return replace(table, notes=(*_summarise(kind, table), *reading.notes))
 
 
-def _read_path(path: Any, reading: Reading) -> tuple[str, Table]:
+def _read_path(path: str | os.PathLike[str], reading: Reading) -> tuple[str, Table]:
     try:
         data = Path(path).read_bytes()
     except FileNotFoundError:
         raise
     except OSError as error:
         raise ValueError(f"cannot be opened as a file: {error.strerror}.") from error
-    kind, found = read_file(data, reading)
+    kind, table_or_pending = read_file(data, reading)
     del data
-    table = found if isinstance(found, Table) else found()
+    table = table_or_pending if isinstance(table_or_pending, Table) else table_or_pending()
     # The parsers' own kinds of text become plain strings.
     labels, slices = (names and tuple(map(str, names)) for names in (table.labels, table.slices))
     return kind, replace(table, labels=labels, slices=slices)

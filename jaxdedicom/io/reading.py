@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 from jaxdedicom.data.messages import listing
 
@@ -69,7 +70,7 @@ def fault(line: int, message: str) -> ValueError:
     return ValueError(f"line {line}: {message}" if line else message)
 
 
-def require(module: str, extra: str, kind: str) -> Any:
+def require(module: str, extra: str, kind: str) -> ModuleType:
     """Import the parser of a kind of file, or say which extra has it."""
     try:
         return import_module(module)

@@ -4,7 +4,6 @@ import ast
 import re
 from collections.abc import Iterable
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,10 @@ from jaxdedicom.io.text.numerals import cell_text
 
 ATTRIBUTE_LINE = re.compile(r"([^{]+?)([ \t,;|])(\{(?:'.*)?\})")
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+_NOT_AN_EDGE = (
+    "this is not a source, a target and a dictionary of plain attributes, as NetworkX writes them. "
+    "If labels hold spaces, write the file again with tabs between the cells."
+)
 
 
 def read_attribute_list(lines: Iterable[str], reading: Reading) -> Table:
@@ -26,22 +29,24 @@ def read_attribute_list(lines: Iterable[str], reading: Reading) -> Table:
     for number, line in enumerate(map(str.strip, lines), 1):
         if not line or line.startswith(("#", "%")):
             continue
-        found: Any = ATTRIBUTE_LINE.fullmatch(line)
+        match = ATTRIBUTE_LINE.fullmatch(line)
+        if match is None:
+            raise fault(number, _NOT_AN_EDGE)
+        pair, delimiter, dictionary = match.groups()
         try:
-            source, target = found[1].split(None if found[2] == " " else found[2])
-            attributes.append(parse(found[3]))
+            source, target = pair.split(None if delimiter == " " else delimiter)
+            attributes.append(parse(dictionary))
         except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
-            raise fault(
-                number,
-                "this is not a source, a target and a dictionary of plain attributes, as NetworkX writes them. "
-                "If labels hold spaces, write the file again with tabs between the cells.",
-            ) from None
+            raise fault(number, _NOT_AN_EDGE) from None
         numbers.append(number)
         ends.append((source.strip(), target.strip()))
-    names = list(dict.fromkeys(name for own in attributes for name in own))
+    names = list(dict.fromkeys(name for edge in attributes for name in edge))
     if "weight" in names:
         reading.columns = {"value": "weight", **(reading.columns or {})}
     reading.columns = {"source": 1, "target": 2, **(reading.columns or {})}
-    columns = [[cell_text(own.get(name, 1 if name == "weight" else None)) for own in attributes] for name in names]
+    columns = []
+    for name in names:
+        default = 1 if name == "weight" else None
+        columns.append([cell_text(edge.get(name, default)) for edge in attributes])
     header = ["source", "target", *map(str, names)]
     return from_columns(header, [*zip(*ends, strict=True), *columns], numbers[0], np.array(numbers), reading)

@@ -1,7 +1,6 @@
 """Read rows of cells as an edge list or a long table."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ def read_edges(rows: list[Row], reading: Reading, bulk: Bulk | None = None) -> T
     reading.reject_options("an edge list", "match")
     header, body = _split_header(rows, reading, bulk)
     lines = np.array([row.line for row in body])
-    columns: list[Any] = [[row.cells[j] for row in body] for j in range(len(body[0].cells))]
+    columns = _columns_of(body)
     if bulk:
         lines, columns = bulk.merge(lines, columns)
     return from_columns(header, columns, rows[0].line, lines, reading)
@@ -37,7 +36,8 @@ def from_columns(
     roles = assign_roles(header, columns, top, reading)
     cells = {role: columns[j] for role, j in roles.items() if j is not None}
     labels, codes = factorize(join([cells["source"], cells["target"]]))
-    texts, ends = _as_text(labels), codes.reshape(2, -1).T
+    texts = _as_text(labels)
+    ends = codes.reshape(2, -1).T
     slices, layers = factorize(cells["slice"]) if "slice" in cells else ([None], np.zeros(len(lines), np.int8))
     values = _values(cells.get("value"), lines, texts, reading)
     if len(totals := find_total_edges(texts, ends, values, lines, reading)):
@@ -58,7 +58,13 @@ def from_columns(
     return from_entries(entries._replace(slices=_renumber(layers, order)), labels, [slices[i] for i in order], reading)
 
 
-def _as_text(labels: Any) -> list[str]:
+def _columns_of(rows: list[Row]) -> Sequence[Sequence[str]]:
+    """Give the columns of rows that are all of one width."""
+    width = len(rows[0].cells)
+    return [[row.cells[j] for row in rows] for j in range(width)]
+
+
+def _as_text(labels: Column) -> list[str]:
     return [label if isinstance(label, str) else cell_text(label) for label in labels]
 
 
@@ -91,7 +97,9 @@ def _renumber(codes: np.ndarray, order: list[int]) -> np.ndarray:
 
 def _split_header(rows: list[Row], reading: Reading, bulk: Bulk | None) -> tuple[Sequence[str] | None, list[Row]]:
     """Give the names of the columns, if any, and the rows of edges, all of one width."""
-    top, header, body = rows[0], None, rows
+    top = rows[0]
+    header = None
+    body = rows
     if _has_header(rows, reading) if reading.header is None else reading.header:
         header = top.cells
         body = [row for row in rows[1:] if row.cells != header]
@@ -100,7 +108,8 @@ def _split_header(rows: list[Row], reading: Reading, bulk: Bulk | None) -> tuple
             reading.note(f"Skipped {plural(repeats, 'repeat')} of the header.")
     if not body:
         raise fault(top.line, "there is a header but no edge below it. Pass header=False if it is an edge.")
-    width, last = usual_width(body), body[-1]
+    width = usual_width(body)
+    last = body[-1]
     if len(last.cells) < width and is_total(last.cells[0]) and reading.totals is not False:
         report_totals(f"the totals on line {last.line}", reading)
         body = body[:-1]

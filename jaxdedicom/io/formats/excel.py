@@ -3,11 +3,15 @@
 import io
 import re
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxdedicom.io.formats.workbook import FREE_SPAN, Book, Merge, Sheet, cell_name, explaining_workbook, formula_at
 from jaxdedicom.io.limits import check_span
 from jaxdedicom.io.reading import Reading, require
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+    from xlrd.sheet import Cell
 
 # In its streaming mode openpyxl skips merged cells, and it reports this flag as set where it is absent.
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
@@ -29,19 +33,21 @@ def open_xlsx(data: bytes, archive: zipfile.ZipFile, reading: Reading) -> Book:
         if not calculated:
             _doubt_zeros(rows, written, reading)
         merges: list[Merge] = []
-        for found in _MERGED.findall(archive.read(results[name]._worksheet_path)):
-            left, top, right, bottom = openpyxl.utils.range_boundaries(found.decode())
+        for reference in _MERGED.findall(archive.read(results[name]._worksheet_path)):
+            left, top, right, bottom = openpyxl.utils.range_boundaries(reference.decode())
             merges.append((top - 1, bottom, left - 1, right))
         return Sheet(rows, merges)
 
     return [sheet.title for sheet in results.worksheets if sheet.sheet_state == "visible"], sheet_of
 
 
-def _read_cells(results: Any, formulas: Any) -> tuple[dict[int, dict[int, Any]], dict[tuple[int, int], str]]:
+def _read_cells(
+    results: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet"
+) -> tuple[dict[int, dict[int, object]], dict[tuple[int, int], str]]:
     """Give a sheet's values, and the text of each formula that has a stored result."""
     for sheet in (results, formulas):
         sheet.reset_dimensions()  # Some writers declare a wrong extent.
-    rows: dict[int, dict[int, Any]] = {}
+    rows: dict[int, dict[int, object]] = {}
     written = {}
     span = filled = 0
     for i, (cells, sources) in enumerate(zip(results.rows, formulas.rows, strict=True)):
@@ -55,12 +61,13 @@ def _read_cells(results: Any, formulas: Any) -> tuple[dict[int, dict[int, Any]],
                     written[i, j] = text
             rows.setdefault(i, {})[j] = value
         # Even an empty row takes as long as several cells.
-        span, filled = span + max(len(cells), 16), filled + len(rows.get(i, ()))
+        span += max(len(cells), 16)
+        filled += len(rows.get(i, ()))
         check_span(span, filled // 10, FREE_SPAN, cell_name(i, max(len(cells) - 1, 0)))
     return rows, written
 
 
-def _doubt_zeros(rows: dict[int, dict[int, Any]], written: dict[tuple[int, int], str], reading: Reading) -> None:
+def _doubt_zeros(rows: dict[int, dict[int, object]], written: dict[tuple[int, int], str], reading: Reading) -> None:
     """Deal with the 0 that a program stores for a formula when it leaves the calculating to Excel."""
     zeros = [(i, j) for i, j in written if rows[i][j] == 0]
     if len(zeros) == len(written):
@@ -79,7 +86,7 @@ def open_xls(data: bytes) -> Book:
     with explaining_workbook():
         book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), formatting_info=True, ragged_rows=True)
 
-    def value(cell: Any) -> Any:
+    def value(cell: "Cell") -> object:
         # xlrd hands over errors and dates as plain numbers.
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]

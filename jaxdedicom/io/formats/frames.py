@@ -1,6 +1,6 @@
 """Read data that comes in named columns: a pandas or Polars frame, or a Parquet file."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from jaxdedicom.io.formats.stacked import is_table, read_tables
 from jaxdedicom.io.limits import check_unpacked
 from jaxdedicom.io.reading import Reading, Row, explaining_damage, require
 from jaxdedicom.io.text.cells import Cells, Column
+
+if TYPE_CHECKING:
+    from pyarrow import Array, ChunkedArray
+    from pyarrow.parquet import FileMetaData
 
 PARQUET_MAGIC = b"PAR1\x15"
 _TEXT_OPTIONS = ("header", "delimiter", "encoding", "sheet")
@@ -47,7 +51,10 @@ def _is_square(frame: Any) -> bool:
     if not 0 < height <= 2 * width:
         return False
     first = (frame.iloc[:, 0] if hasattr(frame, "iloc") else frame.to_series()).to_list()
-    return isinstance(first[0], str) and 2 * len(set(first) & set(frame.columns[1:])) >= width
+    if not isinstance(first[0], str):
+        return False
+    shared_labels = set(first) & set(frame.columns[1:])
+    return 2 * len(shared_labels) >= width
 
 
 def _column(series: Any, absent: Any) -> Column:
@@ -79,7 +86,8 @@ def read_parquet(data: bytes, reading: Reading) -> tuple[str, Table]:
 
 
 def _rows(header: list[str], columns: list[Cells]) -> list[Row]:
-    return [Row(0, header), *(Row(i, list(cells)) for i, cells in enumerate(zip(*columns, strict=True), 1))]
+    body = [Row(i, list(cells)) for i, cells in enumerate(zip(*columns, strict=True), 1)]
+    return [Row(0, header), *body]
 
 
 def _read_columns(data: bytes, reading: Reading) -> tuple[list[str], list[Cells]]:
@@ -87,12 +95,11 @@ def _read_columns(data: bytes, reading: Reading) -> tuple[list[str], list[Cells]
     remedy = "Save the table as CSV if you trust it."
     with explaining_damage("Parquet file"):
         about = parquet.read_metadata(pa.BufferReader(data))
-        parts = [about.row_group(i).column(j) for i in range(about.num_row_groups) for j in range(about.num_columns)]
-        # A run of equal cells takes next to no room in the file, so each cell counts too.
-        check_unpacked(sum(max(part.total_uncompressed_size, 4 * part.num_values) for part in parts), len(data), remedy)
+        check_unpacked(_declared_size(about), len(data), remedy)
         flat = [field.name for field in about.schema.to_arrow_schema() if not pa.types.is_nested(field.type)]
         table = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=flat).read(flat)
-        check_unpacked(sum(_text_size(chunk) for column in table.columns for chunk in column.chunks), len(data), remedy)
+        chunks = (chunk for column in table.columns for chunk in column.chunks)
+        check_unpacked(sum(map(_text_size, chunks)), len(data), remedy)
         # pandas stores its index last.
         index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", ()) if name in flat]
         names = index + [name for name in flat if name not in index]
@@ -104,7 +111,18 @@ def _read_columns(data: bytes, reading: Reading) -> tuple[list[str], list[Cells]
     return ["" if name.startswith("__index_level_") else name.strip() for name in names], columns
 
 
-def _text_size(chunk: Any) -> int:
+def _declared_size(about: "FileMetaData") -> int:
+    """Give the bytes that a Parquet file unpacks to, by its own account."""
+    size = 0
+    for i in range(about.num_row_groups):
+        for j in range(about.num_columns):
+            part = about.row_group(i).column(j)
+            # A run of equal cells takes next to no room in the file, so each cell counts too.
+            size += max(part.total_uncompressed_size, 4 * part.num_values)
+    return size
+
+
+def _text_size(chunk: "Array") -> int:
     """Give the bytes that a piece of a column takes once each entry of its dictionary is written out."""
     import pyarrow.compute as pc
 
@@ -113,7 +131,7 @@ def _text_size(chunk: Any) -> int:
     return pc.sum(pc.binary_length(chunk.dictionary.cast("large_string")).take(chunk.indices)).as_py() or 0
 
 
-def _as_cells(column: Any) -> Cells:
+def _as_cells(column: "ChunkedArray") -> Cells:
     import pyarrow as pa
     import pyarrow.compute as pc
 

@@ -60,7 +60,7 @@ def _read_stored(graph: Any, by_label: bool, reading: Reading) -> Table:
     for attributes in edges:
         attributes.update(defaults | attributes)
     names = list(dict.fromkeys(name for attributes in edges for name in attributes))
-    weight = "weight" if "weight" in names else next((names[j] for j in named(names, "value")), None)
+    weight = _weight_attribute(names)
     relations = [names[j] for j in named(names, "slice")]
     if relations and "slice" not in (reading.columns or {}):
         reading.warn(
@@ -77,10 +77,18 @@ def _read_stored(graph: Any, by_label: bool, reading: Reading) -> Table:
 
     table = _tabulate(graph, weight, reading)
     labels = [
-        cell_text(own.get("label", own.get("name")) if by_label else None) or cell_text(node)
-        for node, own in graph.nodes(data=True)
+        cell_text(attributes.get("label", attributes.get("name")) if by_label else None) or cell_text(node)
+        for node, attributes in graph.nodes(data=True)
     ]
     return replace(table, labels=tuple(tell_apart(labels, list(graph), reading)))
+
+
+def _weight_attribute(names: list[str]) -> str | None:
+    """Choose the attribute that holds the values: the weight, or else the first that is named like a value."""
+    if "weight" in names:
+        return "weight"
+    matches = named(names, "value")
+    return names[matches[0]] if matches else None
 
 
 def _tabulate(graph: Any, weight: Hashable, reading: Reading) -> Table:
@@ -94,7 +102,8 @@ def _tabulate(graph: Any, weight: Hashable, reading: Reading) -> Table:
         raise ValueError("a graph has its sources and targets, so the columns to choose are the value and the slice.")
     if absent := [name for name in chosen.values() if name is not None and name not in names]:
         raise ValueError(f"no edge has the attribute {absent[0]!r}. They have {quote_all(map(str, names)) or 'none'}.")
-    weight, by = chosen.get("value", weight), chosen.get("slice")
+    weight = chosen.get("value", weight)
+    by = chosen.get("slice")
     if by is not None and not all(by in attributes for attributes in edges):
         raise ValueError(f"some edges lack the attribute {by!r}, which names the slice. Give it to each.")
     slices, layers = (None, None) if by is None else factorize([attributes[by] for attributes in edges])

@@ -5,21 +5,25 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import coo_array, issparse
 
 from jaxdedicom.data.entries import Entries
 from jaxdedicom.data.table import Table
+from jaxdedicom.data.types import SparseMatrix
 from jaxdedicom.io.assemble import check_size, from_dense, from_entries, numbered
 from jaxdedicom.io.formats.npy import as_floats
 from jaxdedicom.io.formats.sheets import choose
 from jaxdedicom.io.limits import check_unpacked
 from jaxdedicom.io.reading import Reading, explaining_damage, quote, quote_all
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
+_HEADER_BYTES = 128
+_COMPRESSED = 15
 _REMEDY = "Save the table alone, with save -v6, if you trust it."
+
+_Variable: TypeAlias = np.ndarray | SparseMatrix
 
 
 def is_matlab(data: bytes) -> bool:
@@ -47,31 +51,39 @@ def read_matlab(data: bytes, reading: Reading) -> Table:
         say("The slices were taken from the last dimension, as is usual in MATLAB.")
         value = np.moveaxis(value, -1, 0)
     stacked = value.dtype == object or value.ndim == 3
-    parts = list(value.ravel() if value.dtype == object else value) if stacked else [value]
-    n, k = parts[0].shape[0], len(parts)
+    parts = [value]
+    if stacked:
+        parts = list(value.ravel() if value.dtype == object else value)
+    n = parts[0].shape[0]
+    k = len(parts)
     check_size(n, k, dense=not any(map(issparse, parts)))
     labels = _names(variables, n, "objects", reading)
-    slices = (numbered(k) if k == n else _names(variables, k, "slices", reading)) if stacked else None
+    slices = None
+    if stacked:
+        slices = numbered(k) if k == n else _names(variables, k, "slices", reading)
     if not any(map(issparse, parts)):
         return from_dense(as_floats(np.stack(parts) if stacked else value, reading), labels, slices, reading)
-    parts = [coo_array(part) for part in parts]
-    rows, columns, values = (np.concatenate([getattr(part, x) for part in parts]) for x in ("row", "col", "data"))
-    layers = np.repeat(np.arange(k), [part.nnz for part in parts])
+    listed = [coo_array(part) for part in parts]
+    rows, columns, values = (np.concatenate([getattr(part, x) for part in listed]) for x in ("row", "col", "data"))
+    layers = np.repeat(np.arange(k), [part.nnz for part in listed])
     return from_entries(Entries(rows, columns, as_floats(values, reading), layers), labels, slices, reading)
 
 
 def _check_unpacked_size(data: bytes) -> None:
     """Inflate the variables in small pieces and only count them, since SciPy has no limit."""
-    order, start, size = "<" if data[126:128] == b"IM" else ">", _HEADER_BYTES, 0
+    order = "<" if data[126:128] == b"IM" else ">"
+    start = _HEADER_BYTES
+    size = 0
     while start + 8 <= len(data):
         kind, length = struct.unpack_from(f"{order}II", data, start)
-        stream, variable = zlib.decompressobj(), io.BytesIO(data[start + 8 : start + 8 + length])
+        stream = zlib.decompressobj()
+        variable = io.BytesIO(data[start + 8 : start + 8 + length])
         while kind == _COMPRESSED and (piece := variable.read(1 << 14)):
             check_unpacked(size := size + len(stream.decompress(piece)), len(data), _REMEDY)
         start += 8 + length
 
 
-def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flatten(variables: Mapping[str, _Variable], prefix: str = "") -> Iterator[tuple[str, _Variable]]:
     """Go through the variables, and through the fields of structures under names such as Problem.A."""
     for name, value in variables.items():
         if name.startswith("__") or not hasattr(value, "dtype"):
@@ -82,21 +94,25 @@ def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
             yield prefix + name, value
 
 
-def _is_table(value: Any) -> bool:
-    if value.dtype == object:
-        parts = value.ravel()
-        return len({np.shape(part) for part in parts}) == 1 and all(
-            np.ndim(x) == 2 and _is_real_square(x) for x in parts
-        )
-    return _is_real_square(value)
+def _is_table(value: _Variable) -> bool:
+    if value.dtype != object:
+        return _is_real_square(value)
+    parts = value.ravel()
+    shapes = {np.shape(part) for part in parts}
+    if len(shapes) != 1:
+        return False
+    return all(np.ndim(part) == 2 and _is_real_square(part) for part in parts)
 
 
-def _is_real_square(value: Any) -> bool:
-    sides = value.shape if value.ndim in (2, 3) else (0, 0)
-    return value.dtype.kind in "biuf" and sides[1] > 1 and sides[1] in (sides[0], *sides[2:]) and 0 not in sides
+def _is_real_square(value: _Variable) -> bool:
+    """Recognise a square matrix of real numbers, or a stack of them with the slices first or last."""
+    if value.ndim not in (2, 3) or value.dtype.kind not in "biuf" or 0 in value.shape:
+        return False
+    first, n, *last = value.shape
+    return n > 1 and n in (first, *last)
 
 
-def _choose_table(variables: dict[str, Any], reading: Reading) -> str:
+def _choose_table(variables: dict[str, _Variable], reading: Reading) -> str:
     names = [name for name, value in variables.items() if _is_table(value)]
     if not names:
         raise ValueError(
@@ -108,7 +124,7 @@ def _choose_table(variables: dict[str, Any], reading: Reading) -> str:
     return choose(names, 1 if reading.sheet is None else reading.sheet)
 
 
-def _names(variables: dict[str, Any], count: int, what: str, reading: Reading) -> list[str]:
+def _names(variables: dict[str, _Variable], count: int, what: str, reading: Reading) -> list[str]:
     """Give the one list of so many distinct names in the file, or else numbers."""
     lists = {name: _texts(value) for name, value in variables.items() if value.dtype.kind in "OU"}
     fitting = [name for name, texts in lists.items() if len(texts) == len(set(texts) - {""}) == count]
@@ -122,5 +138,8 @@ def _names(variables: dict[str, Any], count: int, what: str, reading: Reading) -
 
 def _texts(value: np.ndarray) -> list[str]:
     """Give the rows of a character matrix or the cells of a cell array, with '' for what is no text."""
-    cells = map(np.asarray, value.ravel())
-    return [cell.item().strip() if cell.dtype.kind == "U" and cell.size == 1 else "" for cell in cells]
+    texts = []
+    for cell in map(np.asarray, value.ravel()):
+        is_text = cell.dtype.kind == "U" and cell.size == 1
+        texts.append(cell.item().strip() if is_text else "")
+    return texts

@@ -28,9 +28,9 @@ def read_matrix_market(lines: list[str], reading: Reading) -> Table:
     filled = (Row(number, line.split()) for number, line in enumerate(lines, 1) if line.strip())
     banner = next(filled)
     words = [word.lower() for word in banner.cells[1:]]
-    for word, known in zip([*words, "", "", "", ""], _BANNER, strict=False):
-        if word not in known:
-            raise fault(banner.line, f"the header has {quote(word)} where it needs {' or '.join(known)}.")
+    for word, allowed in zip([*words, "", "", "", ""], _BANNER, strict=False):
+        if word not in allowed:
+            raise fault(banner.line, f"the header has {quote(word)} where it needs {' or '.join(allowed)}.")
     _, form, kind, symmetry = words[:4]
     rows = (row for row in filled if not row.cells[0].startswith(("%", "#")))
     size = next(rows, Row(banner.line, []))
@@ -47,37 +47,45 @@ def read_matrix_market(lines: list[str], reading: Reading) -> Table:
 
     if reading.layout == "table":
         raise ValueError("layout='table' does not apply to a Matrix Market coordinate file. Leave it out.")
-    found = EntryList()
-    plain = not reading.layout and found.add_plain(lines[size.line :], size.line + 1, n, 2 if kind == "pattern" else 3)
-    body = [] if plain else list(rows)
-    if (count := len(body or found.lines)) != listed[0]:
+    entry_list = EntryList()
+    added = not reading.layout and entry_list.add_at_once(lines[size.line :], size.line + 1, n, _entry_width(kind))
+    body = [] if added else list(rows)
+    if (count := len(body or entry_list.lines)) != listed[0]:
         raise fault(
             size.line,
             f"the header declares {listed[0]:,} entries but the file has {count:,}. "
             "Correct the header, or check that the file is whole.",
         )
     if reading.layout == "edges" and body:
-        kind, symmetry = "pattern" if len(body[0].cells) == 2 else "real", "general"
-    _add_coordinates(found, body, n, kind)
-    entries = found.parse(reading)
+        kind = "pattern" if len(body[0].cells) == 2 else "real"
+        symmetry = "general"
+    _add_coordinates(entry_list, body, n, kind)
+    entries = entry_list.parse(reading)
     if symmetry != "general":
-        _check_triangle(entries, found.lines, symmetry)
+        _check_triangle(entries, entry_list.lines, symmetry)
         entries = mirror(entries, sign=1 if symmetry == "symmetric" else -1)
         reading.note(f"The file is declared {symmetry}, so its entries were mirrored.")
     return from_entries(entries, numbered(n), None, reading)
 
 
+def _entry_width(kind: str) -> int:
+    """Count the numbers of an entry: a row, a column and, except in a pattern, a value."""
+    return 2 if kind == "pattern" else 3
+
+
 def _add_coordinates(entries: EntryList, body: list[Row], n: int, kind: str) -> None:
-    width = 2 if kind == "pattern" else 3
+    width = _entry_width(kind)
     for line, cells in body:
         if len(cells) != width:
-            uniform = len(cells) in (2, 3) and all(len(row.cells) == len(cells) for row in body)
+            widths = {len(row.cells) for row in body}
+            uniform = widths in ({2}, {3})
             raise fault(
                 line,
                 f"the header says {kind!r}, which means {width} numbers to an entry, not {len(cells)}. "
                 + (_AS_LISTED if uniform else "Correct the line."),
             )
-        entries.add(line, parse_index(cells[0], n, line), parse_index(cells[1], n, line), [*cells, "1"][2])
+        value = cells[2] if width == 3 else "1"
+        entries.add(line, parse_index(cells[0], n, line), parse_index(cells[1], n, line), value)
 
 
 def _check_triangle(entries: Entries, lines: Sequence[int], symmetry: str) -> None:
@@ -94,7 +102,13 @@ def _check_triangle(entries: Entries, lines: Sequence[int], symmetry: str) -> No
 
 def _read_array(body: list[Row], n: int, symmetry: str, line: int, reading: Reading) -> np.ndarray:
     skew = symmetry == "skew-symmetric"
-    cells, lines = flatten(body, n * n if symmetry == "general" else n * (n + 1) // 2 - skew * n, line)
+    if symmetry == "general":
+        n_cells = n * n
+    elif skew:
+        n_cells = n * (n - 1) // 2
+    else:
+        n_cells = n * (n + 1) // 2
+    cells, lines = flatten(body, n_cells, line)
     flat = parse_numbers(cells, lines.__getitem__, reading)
     # The format runs down the columns, and holds only the lower triangle of a symmetric matrix.
     if symmetry == "general":

@@ -32,7 +32,8 @@ def read_npy(data: bytes, reading: Reading) -> Table:
         raise ValueError(f"the file is too short for its declared shape {shape}. Save the array again.")
     flat = np.frombuffer(data, dtype, math.prod(shape), file.tell())
     values = as_floats(flat.reshape(shape, order="F" if fortran else "C"), reading)
-    return from_dense(values, numbered(shape[-1]), numbered(shape[0]) if len(shape) == 3 else None, reading)
+    slices = numbered(shape[0]) if len(shape) == 3 else None
+    return from_dense(values, numbered(shape[-1]), slices, reading)
 
 
 def as_floats(stored: np.ndarray, reading: Reading) -> np.ndarray:

@@ -40,21 +40,26 @@ def _survey(content: IO[bytes], packed: int) -> dict[str, Sheet]:
 
     A count can repeat a cell a billion times, and calamine builds every sheet whole, so this also checks the limits.
     """
-    sheets, sheet = {}, Sheet({}, [])
+    sheets = {}
+    sheet = Sheet({}, [])
     top = height = width = earlier = filled = size = 0
     for _, element in iterparse(content):
         if element.tag == _TABLE + "table-row":
             rows = _count(element, "number-rows-repeated")
             for left, columns, cell in _filled_cells(element):
-                height, width, filled = top + rows, max(width, left + columns), filled + 1
+                height = top + rows
+                width = max(width, left + columns)
+                filled += 1
                 check_span(earlier + height * width, filled // 10, FREE_SPAN // 4, cell_name(height - 1, width - 1))
                 check_unpacked(size := size + rows * columns * _length(cell), packed, "Save the table as CSV.")
                 _record(sheet, cell, range(top, height), range(left, left + columns))
             top += rows
             element.clear()
         elif element.tag == _TABLE + "table":
-            sheets[element.get(_TABLE + "name", "")], sheet = sheet, Sheet({}, [])
-            earlier, top, height, width = earlier + height * width, 0, 0, 0
+            sheets[element.get(_TABLE + "name", "")] = sheet
+            sheet = Sheet({}, [])
+            earlier += height * width
+            top = height = width = 0
     return sheets
 
 
@@ -73,7 +78,9 @@ def _filled_cells(row: Element) -> Iterator[tuple[int, int, Element]]:
 
 
 def _length(cell: Element) -> int:
-    spaces = sum(abs(int(run.get(_TEXT + "c", 1))) for run in cell.iter(_TEXT + "s"))
+    """Count the characters of a cell, in which one element may stand for a run of any number of spaces."""
+    runs = cell.iter(_TEXT + "s")
+    spaces = sum(abs(int(run.get(_TEXT + "c", 1))) for run in runs)
     return spaces + sum(map(len, [*cell.itertext(), *cell.attrib.values()]))
 
 

@@ -103,7 +103,8 @@ def _split_sections(lines: list[str], reading: Reading) -> list[_Section]:
             body.append(line)
             continue
         words = split_words(line)
-        keyword, body = words[0].lower(), []
+        keyword = words[0].lower()
+        body = []
         if keyword in _ATTACHMENTS:
             attached = True
             reading.note(f"Skipped the {words[0]} on line {number}.")
@@ -121,7 +122,8 @@ def _split_sections(lines: list[str], reading: Reading) -> list[_Section]:
 
 
 def _read_labels(vertices: _Section, n: int) -> tuple[list[str], list[int]]:
-    labels, lines = numbered(n), [vertices.head.line] * n
+    labels = numbered(n)
+    lines = [vertices.head.line] * n
     for line, cells in vertices.body():
         i = parse_index(cells[0], n, line)
         if lines[i] != vertices.head.line:
@@ -130,7 +132,9 @@ def _read_labels(vertices: _Section, n: int) -> tuple[list[str], list[int]]:
             raise fault(line, "a quotation mark opens a label and is not closed. Close or remove it.")
         if len(cells) > 2 and not (is_number(cells[2]) or _VERTEX_STYLE.fullmatch(cells[2])):
             raise fault(line, f"{quote(cells[2])} follows the label. Put labels with spaces in double quotes.")
-        labels[i], lines[i] = cells[1] if len(cells) > 1 and cells[1] else labels[i], line
+        if len(cells) > 1 and cells[1]:
+            labels[i] = cells[1]
+        lines[i] = line
     return labels, lines
 
 
@@ -144,20 +148,22 @@ def _read_section(section: _Section, links: _Links) -> None:
     if keyword == "*matrix":
         if not declared and "" in links.layers:
             raise fault(head.line, 'a further matrix needs a relation number, as in *Matrix :2 "name".')
-        height, width = links.first_mode or links.n, links.n - links.first_mode
+        height = links.first_mode or links.n
+        width = links.n - links.first_mode
         cells, lines = flatten(section.body(), height * width, head.line)
         layer = links.layer(relation)
         for i, cell in enumerate(cells):
             links.entries.add(lines[i], i // width, links.first_mode + i % width, cell, layer)
-    elif keyword.endswith("list") or not _add_plain(section, relation, links):
+    elif keyword.endswith("list") or not _add_at_once(section, relation, links):
         for row in section.body():
             _read_link(row, keyword.endswith("list"), relation, links)
     links.undirected += [keyword.startswith("*edges")] * (len(links.entries.lines) - len(links.undirected))
 
 
-def _add_plain(section: _Section, relation: str, links: _Links) -> bool:
-    width, layer = len("".join(section.lines[:1]).split()), links.layers.get(relation, len(links.layers))
-    added = links.entries.add_plain(section.lines, section.head.line + 1, links.n, width, layer)
+def _add_at_once(section: _Section, relation: str, links: _Links) -> bool:
+    width = len("".join(section.lines[:1]).split())
+    layer = links.layers.get(relation, len(links.layers))
+    added = links.entries.add_at_once(section.lines, section.head.line + 1, links.n, width, layer)
     if added:
         links.layer(relation)
     return added
@@ -168,12 +174,14 @@ def _read_link(row: Row, is_list: bool, relation: str, links: _Links) -> None:
     if re.fullmatch(r"\d+:", cells[0]):
         relation, cells = cells[0][:-1], cells[1:]
     if times := [j for j, cell in enumerate(cells) if cell.startswith("[") and re.match(r"\[[\d*]", cell)]:
-        cells, links.first_timed_line = cells[: times[0]], links.first_timed_line or line
+        cells = cells[: times[0]]
+        links.first_timed_line = links.first_timed_line or line
     if is_list:
         cells = [cell.removeprefix("-") for cell in cells]  # Pajek ignores the sign of a vertex in a list.
     if len(cells) < (1 if is_list else 2):
         raise fault(line, "a link needs two vertex numbers. Correct the line.")
-    source, layer = parse_index(cells[0], links.n, line), links.layer(relation)
+    source = parse_index(cells[0], links.n, line)
+    layer = links.layer(relation)
     value = "1" if is_list or len(cells) == 2 or _DRAWING.fullmatch(cells[2]) else cells[2]
     for target in cells[1:] if is_list else cells[1:2]:
         links.entries.add(line, source, parse_index(target, links.n, line), value, layer)

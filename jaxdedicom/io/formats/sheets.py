@@ -72,22 +72,33 @@ def _open(data: bytes, reading: Reading) -> Book:
 
 def _to_rows(sheet: Sheet, reading: Reading) -> list[Row]:
     """Give the rows that are not blank, all of one width."""
-    texts = {i: {j: text for j, value in row.items() if (text := cell_text(value))} for i, row in sheet.rows.items()}
-    texts = {i: row for i, row in texts.items() if row}
+    texts = {}
+    for i, values in sheet.rows.items():
+        row = {j: text for j, value in values.items() if (text := cell_text(value))}
+        if row:
+            texts[i] = row
     if not texts:
         return []
-    used, widest = set().union(*texts.values()), max(texts, key=lambda i: max(texts[i]))
+    used = set().union(*texts.values())
+    widest = max(texts, key=lambda i: max(texts[i]))
     width = max(used) + 1
     # Where nine in ten columns are empty, a stray cell has made the sheet wide, however full the table is.
-    filled = sum(map(len, texts.values())) if width <= 10 * len(used) + 100 else 0
+    has_stray_cell = width > 10 * len(used) + 100
+    filled = 0 if has_stray_cell else sum(map(len, texts.values()))
     check_span(width * len(texts), filled, _FREE_CELLS, cell_name(widest, width - 1))
     _fill_merged(texts, sheet.merges, width, reading)
-    return [Row(i + 1, [row.get(j, "") for j in range(width)]) for i, row in texts.items()]
+    return [Row(i + 1, _padded(row, width)) for i, row in texts.items()]
+
+
+def _padded(row: dict[int, str], width: int) -> list[str]:
+    """Give all the cells of a row, the empty ones included."""
+    return [row.get(j, "") for j in range(width)]
 
 
 def _fill_merged(texts: dict[int, dict[int, str]], merges: list[Merge], width: int, reading: Reading) -> None:
     """Let merged cells hold their value throughout, but not in a row of their own: that is a title or a footnote."""
-    numbers, covered = list(texts), 0
+    numbers = list(texts)
+    covered = 0
     for top, bottom, left, right in merges:
         rows = numbers[bisect_left(numbers, top) : bisect_left(numbers, bottom)]
         span = range(left, min(right, width))

@@ -21,7 +21,8 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     advice = " If the line has several cells, pass delimiter=." if reading.found_delimiter else ""
     no_numbers = fault(rows[0].line, f"there are no rows of numbers.{advice}")
     has_header = _has_header(rows, reading) if reading.header is None else reading.header
-    top, body = rows[0], rows[1:] if has_header else rows
+    top = rows[0]
+    body = rows[1:] if has_header else rows
     if not body:
         raise no_numbers
     header = None
@@ -53,7 +54,8 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     total_row, total_column = find_margins(values, *names, lines, reading)
     if total_row or total_column:
         values = np.delete(np.delete(values, total_row, axis=0), total_column, axis=1)
-    lines, labels = _without(lines, total_row), _without(names[0], total_row)
+    lines = _without(lines, total_row)
+    labels = _without(names[0], total_row)
     columns = _without(names[1], total_column)
 
     both = bool(row_labels and column_labels)
@@ -67,7 +69,11 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     if column_labels:
         check_labels(columns, [top.line] * len(columns), "column")
     check_labels(labels, lines, "row")
-    sides = [f"line {top.line}"] * has_header + ["the first column"] * skip
+    sides = []
+    if has_header:
+        sides.append(f"line {top.line}")
+    if skip:
+        sides.append("the first column")
     reading.note(f"Labels are in {' and '.join(sides)}." if sides else "Objects are numbered from 1.")
     labels, at_row, at_column = match_columns(labels, columns, top.line, reading)
     return from_dense(arrange(values, at_row, at_column), labels, None, reading)
@@ -106,10 +112,13 @@ def _parse(
         blank = [position[label]] if label in position and row[position[label]] in DASHES else []
         # Formulas that were never calculated do no harm among totals.
         if reading.totals is not False:
-            blank += [j for j in (range(len(row)) if is_total(label) else totals) if row[j].startswith("=")]
+            total_places = range(len(row)) if is_total(label) else totals
+            blank += [j for j in total_places if row[j].startswith("=")]
         cells[i] = with_blanks(row, blank)
-    values = parse_numbers(join(cells), lambda i: lines[i // len(columns)], reading, {*rows, *columns})
-    return values.reshape(len(rows), len(columns))
+    width = len(columns)
+    labels = {*rows, *columns}
+    values = parse_numbers(join(cells), lambda i: lines[i // width], reading, labels)
+    return values.reshape(len(rows), width)
 
 
 def _with_corner(header: list[str], body: list[Row]) -> list[str]:
@@ -130,9 +139,9 @@ def _has_header(rows: list[Row], reading: Reading) -> bool:
         return False
     stubs = [row.cells[0] for row in body]
     square = len(rows) == len(first)
-    hollow = square and not any(any(row.cells[i : i + 1]) for i, row in enumerate(rows))
+    empty_diagonal = square and not any(any(row.cells[i : i + 1]) for i, row in enumerate(rows))
     # Without labels and with an empty diagonal, the first row and column can pass for labels by chance.
-    by_chance = hollow and all(looks_like_value(cell, reading) for cell in stubs)
+    by_chance = empty_diagonal and all(looks_like_value(cell, reading) for cell in stubs)
     if repeats_row_labels(first, body, reading):
         if not by_chance or (len(rows) > 3 and set(first[1:]) == set(stubs)):
             return True
@@ -146,8 +155,8 @@ def _has_header(rows: list[Row], reading: Reading) -> bool:
     else:
         identifiers = all(_are_identifiers(side) for side in (first[1:], stubs))
         repeated = first[1:] == stubs and (_counts_up(stubs) or not _is_symmetric(rows))
-        lone_gap = not first[0] and all(first[1:]) and all(stubs) and not hollow
-        doubtful = square and (lone_gap or (len(rows) > 3 and identifiers and repeated and not hollow))
+        lone_gap = not first[0] and all(first[1:]) and all(stubs) and not empty_diagonal
+        doubtful = square and (lone_gap or (len(rows) > 3 and identifiers and repeated and not empty_diagonal))
     if doubtful:
         raise fault(
             rows[0].line,
@@ -161,7 +170,8 @@ def _has_row_labels(header: list[str] | None, body: list[Row], reading: Reading)
     stubs = [row.cells[0] for row in body]
     if not mostly_values(stubs, reading):
         return True
-    one_more_column = len(body) == len(body[0].cells) - 1 and len(set(stubs)) == len(stubs)
+    distinct = len(set(stubs)) == len(stubs)
+    one_more_column = distinct and len(body[0].cells) == len(body) + 1
     if header is None:
         return one_more_column and _counts_up(stubs) and (len(body) > 3 or reading.layout == "table")
     return not header[0] or one_more_column or repeats_row_labels(header, body, reading)
@@ -172,7 +182,9 @@ def _are_identifiers(cells: list[str]) -> bool:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+    """Tell whether the cells count up from 0 or from 1."""
+    counts = [str(i) for i in range(len(cells) + 1)]
+    return cells in (counts[:-1], counts[1:])
 
 
 def _is_symmetric(rows: list[Row]) -> bool:

@@ -27,7 +27,8 @@ def read_tables(rows: list[Row], reading: Reading) -> Table:
     if (at := _find_labels(rows, reading)) is None:
         return read_square(rows, reading)
     check_widths(rows, reading)
-    top, body = rows[0], [row for row in rows[1:] if row.cells != rows[0].cells]
+    top = rows[0]
+    body = [row for row in rows[1:] if row.cells != rows[0].cells]
     by = _find_slices(top.cells, body, at, reading)
     if unused := [j for j in range(at) if j != by]:
         reading.note(f"Columns not used: {quote_all(top.cells[j] or str(j + 1) for j in unused)}.")
@@ -36,7 +37,10 @@ def read_tables(rows: list[Row], reading: Reading) -> Table:
         return read_square([Row(line, cells[at:]) for line, cells in [top, *body]], reading)
 
     def inner(row: Row) -> Row:
-        return Row(row.line, row.cells[at:] if by < at else join([row.cells[at:by], row.cells[by + 1 :]]))
+        """Give a row from its label on, without the cell that names the slice."""
+        if by < at:
+            return Row(row.line, row.cells[at:])
+        return Row(row.line, join([row.cells[at:by], row.cells[by + 1 :]]))
 
     blocks: dict[str, list[Row]] = {}
     for name, row in zip(_filled_down(body, by), body, strict=True):
@@ -63,7 +67,10 @@ def _find_labels(rows: list[Row], reading: Reading) -> int | None:
             continue
         if at == 0:
             # A table with a repeated label is no stack, unless a column is left over to name the slices.
-            return 0 if len(set(stubs)) < len(stubs) and _find_slices(header, body, 0, reading) is not None else None
+            repeated = len(set(stubs)) < len(stubs)
+            if repeated and _find_slices(header, body, 0, reading) is not None:
+                return 0
+            return None
         if mostly_values((row.cells[at + 2] for row in body[:10]), reading):
             return at
     return None
@@ -104,9 +111,10 @@ def _read_stack(blocks: dict[str, list[Row]], reading: Reading) -> Table:
         report_totals(f"the totals in the slice {quote(name)}", reading)
         del blocks[name]
     # The copy shares the notes. All slices together settle the decimal mark.
-    own = replace(reading, sparse=False, decimal=reading.decimal or _common_mark(blocks, reading))
-    tables = {name: read_square(rows, own) for name, rows in blocks.items()}
-    labels = list(dict.fromkeys(str(label) for table in tables.values() for label in table.labels or ()))
+    slice_reading = replace(reading, sparse=False, decimal=reading.decimal or _common_mark(blocks, reading))
+    tables = {name: read_square(rows, slice_reading) for name, rows in blocks.items()}
+    all_labels = (label for table in tables.values() for label in table.labels or ())
+    labels = list(dict.fromkeys(map(str, all_labels)))
     check_size(len(labels), len(tables), dense=True)
     warn_of_twins(labels, reading)
     stack = as_table(tables)

@@ -53,20 +53,20 @@ class _Header:
 
     def names(self, side: str, n: int) -> list[str] | None:
         """Give the checked labels of one side, if it has any."""
-        if not (found := self.labels.get(side)):
+        if not (listed := self.labels.get(side)):
             return None
-        if len(found) < n:
+        if len(listed) < n:
             # An equals sign separates labels too, but other programs write it inside them.
-            found = [(part, line) for label, line in found for part in label.split("=")]
-        found = [(label, line) for label, line in found if len(found) == n or label.strip("=")]
-        if len(found) != n:
+            listed = [(part, line) for label, line in listed for part in label.split("=")]
+        listed = [(label, line) for label, line in listed if len(listed) == n or label.strip("=")]
+        if len(listed) != n:
             raise fault(
-                found[0][1],
-                f"there are {plural(len(found), f'{side} label')} where the header calls for {n}. "
+                listed[0][1],
+                f"there are {plural(len(listed), f'{side} label')} where the header calls for {n}. "
                 "Correct the header, or put labels with spaces in double quotes.",
             )
-        labels = [label for label, _ in found]
-        check_labels(labels, [line for _, line in found], side)
+        labels = [label for label, _ in listed]
+        check_labels(labels, [line for _, line in listed], side)
         return labels
 
 
@@ -76,20 +76,22 @@ def read_ucinet(lines: list[str], reading: Reading) -> Table:
     sizes = {header.sizes[key] for key in ("n", "nr", "nc") if key in header.sizes}
     if len(sizes) != 1:
         raise fault(header.line, "the header must give one number of objects, as in N=12, for a square table.")
-    n, k = sizes.pop(), header.sizes.get("nm", 1)
+    n = sizes.pop()
+    k = header.sizes.get("nm", 1)
     listed = header.format in ("edges", "nodes")
     check_size(n, k, dense=not listed or reading.sparse is False, line=header.line)
-    slices = header.names("matrix", k) or numbered(k)
+    matrix_names = header.names("matrix", k) or numbered(k)
+    slices = matrix_names if k > 1 else None
     if listed:
         reading.reject_options("a DL list", "match")
         entries, labels = _read_lists(header, body, n, k, reading)
-        return from_entries(entries.parse(reading), labels, slices if k > 1 else None, reading)
+        return from_entries(entries.parse(reading), labels, slices, reading)
     values = _read_matrices(header, body, n, k, reading)
     rows, columns = header.names("row", n), header.names("column", n)
     labels = rows or columns or numbered(n)
     labels, at_row, at_column = match_columns(labels, columns or labels, header.line, reading)
     values = arrange(values, at_row, at_column)
-    return from_dense(values if k > 1 else values[0], labels, slices if k > 1 else None, reading)
+    return from_dense(values if k > 1 else values[0], labels, slices, reading)
 
 
 def _tokens(text: str) -> list[str]:
@@ -102,12 +104,12 @@ def _read_header(lines: list[str]) -> tuple[_Header, list[Row]]:
     open_sides: tuple[str, ...] = ()
     for i, (number, text) in enumerate(texts):
         # In a list of labels, only what is unmistakably a keyword ends the list.
-        while (found := _KEYWORD.match(text)) and (not open_sides or re.search("[:=]| emb", found[0], re.I)):
-            text = text[found.end() :]
-            if found["data"]:
+        while (keyword := _KEYWORD.match(text)) and (not open_sides or re.search("[:=]| emb", keyword[0], re.I)):
+            text = text[keyword.end() :]
+            if keyword["data"]:
                 rows = (Row(line, _tokens(rest)) for line, rest in [(number, text), *texts[i + 1 :]])
                 return header, [row for row in rows if row.cells]
-            open_sides = _apply(found, number, header)
+            open_sides = _apply(keyword, number, header)
         words = _tokens(text)
         if words and not open_sides:
             raise fault(number, f"{quote(words[0])} is not a known DL keyword. Correct it, or put DATA: above.")
@@ -116,31 +118,33 @@ def _read_header(lines: list[str]) -> tuple[_Header, list[Row]]:
     raise fault(header.line, "no DATA: line follows the DL header. Check that the file is whole.")
 
 
-def _apply(found: re.Match[str], line: int, header: _Header) -> tuple[str, ...]:
+def _apply(keyword: re.Match[str], line: int, header: _Header) -> tuple[str, ...]:
     """Record one keyword, and give the sides whose labels follow it."""
-    side = (found["side"] or "").strip().lower()
+    side = (keyword["side"] or "").strip().lower()
     sides = _SIDES.get(side, (side,))
-    if found["size"]:
-        header.sizes[found["size"].lower()] = parse_size(found["number"], line)
+    if keyword["size"]:
+        header.sizes[keyword["size"].lower()] = parse_size(keyword["number"], line)
         header.line = line
-    elif found["format"]:
-        if found["format"].lower() not in _FORMATS:
+    elif keyword["format"]:
+        if keyword["format"].lower() not in _FORMATS:
             raise fault(
                 line,
-                f"the DL format {quote(found['format'])} is not supported. "
+                f"the DL format {quote(keyword['format'])} is not supported. "
                 "Export the data as FULLMATRIX, EDGELIST1 or NODELIST1.",
             )
-        header.format = _FORMATS[found["format"].lower()]
-    elif found["diagonal"]:
-        header.diagonal = found["diagonal"].lower() == "present"
-    elif found["embedded"] or found["both"]:
+        header.format = _FORMATS[keyword["format"].lower()]
+    elif keyword["diagonal"]:
+        header.diagonal = keyword["diagonal"].lower() == "present"
+    elif keyword["embedded"] or keyword["both"]:
         header.embedded.update(sides)
-    return sides if found["list"] else ()
+    return sides if keyword["list"] else ()
 
 
 def _read_matrices(header: _Header, body: list[Row], n: int, k: int, reading: Reading) -> np.ndarray:
     full = header.format == "full"
-    per_matrix = (n * n if full else n * (n + 1) // 2) - n * (not header.diagonal)
+    per_matrix = n * n if full else n * (n + 1) // 2
+    if not header.diagonal:
+        per_matrix -= n
     per_matrix += n * len(header.embedded - {"matrix"})
     cells, lines = flatten([row for row in body if row.cells != ["!"]], k * per_matrix, header.line)
     present = np.ones((n, n), bool) if full else np.tri(n, dtype=bool)
@@ -160,13 +164,15 @@ def _take_embedded(
     cells: list[str], lines: list[int], lengths: np.ndarray, k: int, header: _Header
 ) -> tuple[list[str], list[int]]:
     """Move the labels that stand among the cells into the header, and give the cells that are left."""
-    kinds = ["column"] * len(lengths) * ("column" in header.embedded)
+    kinds = ["column"] * len(lengths) if "column" in header.embedded else []
     for length in lengths:
-        kinds += ["row"] * ("row" in header.embedded) + ["value"] * int(length)
+        if "row" in header.embedded:
+            kinds.append("row")
+        kinds += ["value"] * int(length)
     for side in header.embedded - {"matrix"}:
-        found = [(cell, line) for cell, line, kind in zip(cells, lines, kinds * k, strict=True) if kind == side]
-        header.labels[side] = found[: len(lengths)]
-        for (label, line), (first, _) in zip(found, header.labels[side] * k, strict=True):
+        embedded = [(cell, line) for cell, line, kind in zip(cells, lines, kinds * k, strict=True) if kind == side]
+        header.labels[side] = embedded[: len(lengths)]
+        for (label, line), (first, _) in zip(embedded, header.labels[side] * k, strict=True):
             if label.casefold() != first.casefold():
                 raise fault(line, f"{quote(label)} stands where the first matrix has {quote(first)}.")
     kept = [i for i, kind in enumerate(kinds * k) if kind == "value"]
@@ -193,7 +199,9 @@ def _read_lists(header: _Header, body: list[Row], n: int, k: int, reading: Readi
             raise fault(line, f"{quote(text)} is one label more than N={n} allows. Correct it or the header.")
         return position[text]
 
-    entries, layer, ties = EntryList(), 0, set()
+    entries = EntryList()
+    layer = 0
+    ties = set()
     for line, cells in body:
         if cells == ["!"]:
             layer += 1
@@ -207,7 +215,8 @@ def _read_lists(header: _Header, body: list[Row], n: int, k: int, reading: Readi
                     ties.add((source, target, layer))
                     entries.add(line, source, target, layer=layer)
         elif len(cells) in (2, 3):
-            entries.add(line, index(cells[0], line), index(cells[1], line), [*cells, "1"][2], layer)
+            value = cells[2] if len(cells) == 3 else "1"
+            entries.add(line, index(cells[0], line), index(cells[1], line), value, layer)
         else:
             raise fault(line, "an edge is a source, a target and perhaps a value. Quote labels with spaces.")
     if layer < k - 1:

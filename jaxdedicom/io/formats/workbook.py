@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxdedicom.io.reading import explaining_damage
 from jaxdedicom.io.text.numerals import Formula
@@ -17,7 +17,7 @@ Merge = tuple[int, int, int, int]
 class Sheet(NamedTuple):
     """The values of the filled cells by row and column, counted from 0, and the merged cells."""
 
-    rows: dict[int, dict[int, Any]]
+    rows: dict[int, dict[int, object]]
     merges: list[Merge]
 
 
@@ -34,7 +34,8 @@ def cell_name(row: int, column: int) -> str:
     """Name a cell as spreadsheets do: row 1 and column 27, counted from 0, give AB2."""
     letters = ""
     while column >= 0:
-        letters, column = chr(ord("A") + column % 26) + letters, column // 26 - 1
+        letters = chr(ord("A") + column % 26) + letters
+        column = column // 26 - 1
     return f"{letters}{row + 1}"
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from jaxdedicom.io.text.lines import lines_of
 from jaxdedicom.io.text.names import names_both_ends
 from jaxdedicom.runtime.progress import working
 from jaxdedicom.runtime.threads import in_threads
+
+if TYPE_CHECKING:
+    from pyarrow import ChunkedArray
 
 LONG = 200_000
 """The number of bytes from which pyarrow repays its import."""
@@ -36,7 +39,7 @@ class Bulk:
     """The ordinary rows: the number of each line, a pyarrow array for each column, and which are not in the sample."""
 
     lines: np.ndarray
-    columns: list[Any]
+    columns: list["ChunkedArray"]
     kept: np.ndarray
 
     def drop(self, header: Sequence[str]) -> int:
@@ -50,7 +53,7 @@ class Bulk:
         self.kept &= ~same
         return int(np.count_nonzero(same))
 
-    def merge(self, lines: np.ndarray, columns: list[list[str]]) -> tuple[np.ndarray, list[Cells]]:
+    def merge(self, lines: np.ndarray, columns: Sequence[Sequence[str]]) -> tuple[np.ndarray, list[Cells]]:
         """Put the lines and columns of the sample in their places among the others, of which no cell is copied."""
         lines = lines.astype(self.lines.dtype)
         places = np.searchsorted(self.lines, lines)
@@ -60,9 +63,13 @@ class Bulk:
         runs = [slice(start, stop) for start, stop in pairwise(cuts.tolist()) if self.kept[start]]
         gaps = np.searchsorted(lines, [self.lines[run.start] for run in runs]).tolist()
 
-        def weave(sample: Any, bulk: Any) -> list[Any]:
-            own = [sample[start:stop] for start, stop in pairwise([0, *gaps, len(sample)])]
-            return [part for before, run in zip(own, runs, strict=False) for part in (before, bulk[run])] + own[-1:]
+        def weave(sample: Sequence[str] | np.ndarray, bulk: "ChunkedArray | np.ndarray") -> list:
+            """Alternate pieces of the sample with runs of the bulk, beginning and ending with the sample."""
+            pieces = [sample[start:stop] for start, stop in pairwise([0, *gaps, len(sample)])]
+            woven = [pieces[0]]
+            for run, piece in zip(runs, pieces[1:], strict=True):
+                woven += [bulk[run], piece]
+            return woven
 
         merged = [Cells(*weave(cells, column)) for cells, column in zip(columns, self.columns, strict=False)]
         return np.concatenate(weave(lines, self.lines)), merged
@@ -79,6 +86,14 @@ class _Form(NamedTuple):
     """Lone cells near the end, which are the beginnings of labels if the file was cut short."""
 
 
+class _Block(NamedTuple):
+    """A piece of the file: the length of each line, which lines are ordinary, and the columns of those."""
+
+    lengths: np.ndarray
+    ordinary: np.ndarray
+    columns: list["ChunkedArray"]
+
+
 def split_long_text(text: bytes, reading: Reading) -> tuple[dict[int, str], Bulk] | None:
     """Give the sample's lines by number, and the bulk. Give None if the file is better read whole by Python."""
     if len(text) < LONG or not has_pyarrow() or (form := _find_form(text, reading)) is None:
@@ -87,20 +102,33 @@ def split_long_text(text: bytes, reading: Reading) -> tuple[dict[int, str], Bulk
     while cut := text.find(b"\n", cuts[-1] + BLOCK) + 1:
         cuts.append(cut)
     spans = [slice(start, stop) for start, stop in zip(cuts, [*cuts[1:], None], strict=True)]
-    blocks, results = [], in_threads(partial(_split_block, text, form), spans)
+    blocks = []
+    results = in_threads(partial(_split_block, text, form), spans)
     for start in cuts:
         with working(f"{start / len(text):.0%} split"):
             blocks.append(next(results))
-    lengths, ordinary = (np.concatenate([block[i] for block in blocks]) for i in range(2))
+    lengths = np.concatenate([block.lengths for block in blocks])
+    ordinary = np.concatenate([block.ordinary for block in blocks])
     if 2 * np.count_nonzero(ordinary) <= len(ordinary):
         return None
-    columns = [Cells(*(block[2][j] for block in blocks)).array for j in range(form.width)]
+    pieces_by_column = zip(*(block.columns for block in blocks), strict=True)
+    columns = [Cells(*pieces).array for pieces in pieces_by_column]
     sampled = _choose_sample(ordinary, _find_telling(columns, form))
     if sampled.all():
         return None
+    sample = _decode_lines(text, lengths, sampled)
+    lines = np.arange(1, len(ordinary) + 1, dtype=np.uint32)[ordinary]
+    return sample, Bulk(lines, columns, kept=~sampled[ordinary])
+
+
+def _decode_lines(text: bytes, lengths: np.ndarray, chosen: np.ndarray) -> dict[int, str]:
+    """Give the chosen lines by number, without their line feeds."""
     ends = np.cumsum(lengths, dtype=np.int64)
-    sample = {i + 1: text[ends[i] - lengths[i] : ends[i] - 1].decode() for i in np.flatnonzero(sampled).tolist()}
-    return sample, Bulk(np.arange(1, len(ordinary) + 1, dtype=np.uint32)[ordinary], columns, ~sampled[ordinary])
+    lines = {}
+    for i in np.flatnonzero(chosen).tolist():
+        start = ends[i] - lengths[i]
+        lines[i + 1] = text[start : ends[i] - 1].decode()
+    return lines
 
 
 def _find_form(text: bytes, reading: Reading) -> _Form | None:
@@ -120,8 +148,11 @@ def _find_form(text: bytes, reading: Reading) -> _Form | None:
     outer = top[:_OUTER_ROWS] + bottom
     # A header that names both ends, above full rows, leaves no line in doubt.
     headed = [names_both_ends(row.cells) for row in top[:2]] == [True, False]
-    settled = headed and all(len(row.cells) == len(top[0].cells) and all(row.cells[:2]) for row in outer)
-    words = set() if settled else {cell for row in outer for cell in row.cells}
+    header_width = len(top[0].cells)
+    full = all(len(row.cells) == header_width and all(row.cells[:2]) for row in outer)
+    words: set[str] = set()
+    if not (headed and full):
+        words = {cell for row in outer for cell in row.cells}
     stumps = [row.cells[0] for row in bottom if " " in row.cells[0] and not any(row.cells[1:])]
     return _Form(trial.delimiter, usual_width(top), sorted(words), stumps)
 
@@ -137,14 +168,16 @@ def _choose_sample(ordinary: np.ndarray, telling: np.ndarray) -> np.ndarray:
     return sampled
 
 
-def _split_block(text: bytes, form: _Form, span: slice) -> tuple[np.ndarray, np.ndarray, list[Any]]:
-    """Give the length of each line, which lines are ordinary, and the columns of those."""
+def _split_block(text: bytes, form: _Form, span: slice) -> _Block:
+    """Split the ordinary lines in a span of the file."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     block = text[span] if span.stop else text[span].removesuffix(b"\n") + b"\n"
     offsets = np.r_[0, np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1]
-    lengths, ordinary, columns = np.diff(offsets).astype(np.uint32), np.ones(len(offsets) - 1, bool), []
+    lengths = np.diff(offsets).astype(np.uint32)
+    ordinary = np.ones(len(offsets) - 1, bool)
+    columns = []
     marked = b"#" in block or b"%" in block or b"/" in block
     if not marked and b'"' not in block and (form.delimiter != " " or _lacks(_RARE_SPACES, block)):
         # Such a block is ordinary throughout if it parses, which is quicker to try than to foresee.
@@ -159,7 +192,7 @@ def _split_block(text: bytes, form: _Form, span: slice) -> tuple[np.ndarray, np.
         if not ordinary.all():
             block = np.frombuffer(block, np.uint8)[np.repeat(ordinary, lengths)].tobytes()
         columns = _read_columns(block, form) if block else [[]] * form.width
-    return lengths, ordinary, columns
+    return _Block(lengths, ordinary, columns)
 
 
 def _lacks(spaces: bytes, block: bytes) -> bool:
@@ -172,15 +205,18 @@ def _patterns(form: _Form) -> tuple[str, str]:
     space = r"\s\pZ\x0b\x1c-\x1f"
     if form.delimiter == " ":
         word = rf'[^"{space}]+'
-        cell, gap, margin = rf'(?:{word}|"{word}(?: {word})*")', r"[ \t]+", r"[ \t]*"
+        cell = rf'(?:{word}|"{word}(?: {word})*")'
+        gap = r"[ \t]+"
+        margin = r"[ \t]*"
     else:
-        gap, margin = rf"\x{ord(form.delimiter):02x}", ""
+        gap = rf"\x{ord(form.delimiter):02x}"
+        margin = ""
         cell = rf'(?:[^"{gap}]*|"(?:[^"]|"")*")'
     row = rf"^{margin}{cell}(?:{gap}{cell}){{{form.width - 1}}}{margin}\n$"
     return row, rf'(?:^|{gap})["{space}]*[#%]|^[{space}]*//'
 
 
-def _read_columns(block: bytes, form: _Form) -> list[Any]:
+def _read_columns(block: bytes, form: _Form) -> list["ChunkedArray"]:
     import pyarrow as pa
     import pyarrow.compute as pc
     from pyarrow import csv
@@ -202,16 +238,16 @@ def _read_columns(block: bytes, form: _Form) -> list[Any]:
     return [pc.utf8_trim_whitespace(column) for column in table.columns]
 
 
-def _find_telling(columns: list[Any], form: _Form) -> np.ndarray:
+def _find_telling(columns: list["ChunkedArray"], form: _Form) -> np.ndarray:
     """Mark the rows that begin with an empty cell, and in each column the first entry, word and stump."""
     import pyarrow.compute as pc
 
-    def firsts(column: Any) -> list[int]:
+    def firsts(column: "ChunkedArray") -> list[int]:
         # Where nothing is found the place is -1, and the last row does no harm in the sample.
         places = [pc.index(pc.starts_with(column, stump), True).as_py() for stump in form.stumps]
         if form.words:
-            found = pc.is_in(column, Cells(form.words).array)
-            places += np.flatnonzero(found.to_numpy())[first_of_each(Cells(column.filter(found)))].tolist()
+            is_word = pc.is_in(column, Cells(form.words).array)
+            places += np.flatnonzero(is_word.to_numpy())[first_of_each(Cells(column.filter(is_word)))].tolist()
         return [*places, 0 if column[0].as_py() else pc.index(pc.not_equal(column, ""), True).as_py()]
 
     telling = pc.equal(columns[0], "").to_numpy().copy()

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxdedicom.io.reading import Reading, fault, quote, quote_all
 from jaxdedicom.io.text.cells import Column, as_list, factorize
+from jaxdedicom.io.text.layout import mostly_values
 from jaxdedicom.io.text.names import ROLES, named, rules_out_amounts, suggests_amounts, suggests_ordinals
-from jaxdedicom.io.text.numerals import Formula, cell_text, is_whole, looks_like_value
+from jaxdedicom.io.text.numerals import Formula, cell_text, is_whole
 
 _SAMPLE = 1000
 _AMOUNT = re.compile(r"[^\w\s]? ?\d[\d.,]* ?[^\d\s]{0,3}")
@@ -34,7 +35,9 @@ class _Columns:
         self.numeric = [_is_numeric(head, self.reading) for head in self.heads]
 
     def title(self, j: int | None) -> str:
-        return "None" if j is None else quote(self.header[j]) if self.header else str(j + 1)
+        if j is None:
+            return "None"
+        return quote(self.header[j]) if self.header else str(j + 1)
 
     def option(self, **roles: int | None) -> str:
         return "columns={" + ", ".join(f"{role!r}: {self.title(j)}" for role, j in roles.items()) + "}"
@@ -44,25 +47,37 @@ class _Columns:
 
     def free(self) -> list[int]:
         # The full stop that ends each line of triples is no column of missing values.
-        width = len(self.cells) - (not self.header and len(self.cells) == 4 and set(self.heads[-1]) == {"."})
+        has_full_stops = not self.header and len(self.cells) == 4 and set(self.heads[-1]) == {"."}
+        width = 3 if has_full_stops else len(self.cells)
         return [j for j in range(width) if j not in self.roles.values()]
 
     def ends(self) -> list[int]:
         return [j for role in ROLES[:2] if (j := self.roles.get(role)) is not None]
 
-    def spread(self, j: int) -> list[str]:
+    def sample_along(self, j: int) -> list[str]:
         """Give cells from all along a column, since a sorted file has few distinct ones at its top."""
-        return list(map(cell_text, as_list(self.cells[j][:: 1 + len(self.cells[j]) // (2 * _SAMPLE)])))
+        column = self.cells[j]
+        step = 1 + len(column) // (2 * _SAMPLE)
+        return list(map(cell_text, as_list(column[::step])))
 
     def distinct(self, j: int) -> set:
         return set(factorize(self.cells[j])[0]) - {""}
 
     def overlap(self, i: int, j: int) -> bool:
         """Tell whether two columns share a label. Their tops nearly always settle it."""
-        return bool((set(self.heads[i]) & set(self.heads[j])) - {""} or self.distinct(i) & self.distinct(j))
+        shared_at_top = (set(self.heads[i]) & set(self.heads[j])) - {""}
+        return bool(shared_at_top or self.distinct(i) & self.distinct(j))
 
     def repeats(self, j: int) -> bool:
-        return any(len(factorize(part)[0]) < len(part) for part in (self.cells[j][:_SAMPLE], self.cells[j]))
+        """Tell whether a column holds any cell twice. Its top nearly always settles it."""
+        column = self.cells[j]
+        return _has_repeats(column[:_SAMPLE]) or _has_repeats(column)
+
+
+def _has_repeats(column: Column) -> bool:
+    """Tell whether any cell occurs twice."""
+    distinct, _ = factorize(column)
+    return len(distinct) < len(column)
 
 
 def assign_roles(header: Sequence[str] | None, cells: Sequence[Column], line: int, reading: Reading) -> Roles:
@@ -74,12 +89,12 @@ def assign_roles(header: Sequence[str] | None, cells: Sequence[Column], line: in
     columns = _Columns(header, cells, line, reading, roles)
     for role in ROLES:
         if header and role not in roles:
-            found = [j for j in named(header, role) if j in columns.free()]
-            if len(found) > 1:
-                cause = f"{quote_all(header[j] for j in found)} could each be the {role}"
-                raise columns.unsure(cause, **{role: found[0]})
-            if found:
-                roles[role] = found[0]
+            matches = [j for j in named(header, role) if j in columns.free()]
+            if len(matches) > 1:
+                cause = f"{quote_all(header[j] for j in matches)} could each be the {role}"
+                raise columns.unsure(cause, **{role: matches[0]})
+            if matches:
+                roles[role] = matches[0]
     if len(columns.ends()) < 2:
         _find_ends(columns)
     if "value" not in roles:
@@ -98,9 +113,9 @@ def _locate(key: str | int | None, header: Sequence[str] | None, width: int) -> 
     if key is None:
         return None
     if isinstance(key, str):
-        found = [j for j, name in enumerate(header or ()) if name == key.strip()]
-        if len(found) == 1:
-            return found[0]
+        matches = [j for j, name in enumerate(header or ()) if name == key.strip()]
+        if len(matches) == 1:
+            return matches[0]
     if is_whole(str(key)) and 1 <= int(key) <= width:
         return int(key) - 1
     names = f" or one of the names {quote_all(header, 12)}" if header else ""
@@ -109,20 +124,20 @@ def _locate(key: str | int | None, header: Sequence[str] | None, width: int) -> 
 
 def _is_numeric(head: list[str], reading: Reading) -> bool:
     sample = [cell for cell in head if cell]
-    return bool(sample) and 2 * sum(looks_like_value(cell, reading) for cell in sample) >= len(sample)
+    return bool(sample) and mostly_values(sample, reading)
 
 
 def _find_ends(columns: _Columns) -> None:
-    known = columns.ends()
-    candidates = [j for j in sorted(columns.free() + known) if not columns.header or columns.header[j]]
+    settled = columns.ends()
+    candidates = [j for j in sorted(columns.free() + settled) if not columns.header or columns.header[j]]
     ends = _guess_ends(columns, candidates)
-    if ends is None or not set(known) <= set(ends):
+    if ends is None or not set(settled) <= set(ends):
         source, target = _likeliest_ends(columns, candidates)
         raise columns.unsure(
             "it is not clear which columns hold the source and the target", source=source, target=target
         )
     _assign_ends(columns.roles, ends)
-    warned = not known and _warn_of_middle_column(columns, candidates)
+    warned = not settled and _warn_of_middle_column(columns, candidates)
     if not (warned or columns.reading.layout or columns.overlap(*ends)):
         example = "columns={'source': 1, 'target': 2}"
         columns.reading.warn(f"No source is also a target. Pass layout='edges' to confirm, or choose as in {example}.")
@@ -156,23 +171,27 @@ def _guess_ends(columns: _Columns, candidates: list[int]) -> tuple[int, int] | N
 
 def _likeliest_ends(columns: _Columns, candidates: list[int]) -> tuple[int, int]:
     """Give the source and target to suggest: the columns that share most labels, names before numbers."""
-    labels = {j: set(columns.spread(j)) - {""} for j in candidates[:200]}
+    labels = {j: set(columns.sample_along(j)) - {""} for j in candidates[:200]}
 
     def merit(pair: tuple[int, int]) -> tuple[bool, int, int]:
-        shared, numbers = len(labels[pair[0]] & labels[pair[1]]), sum(columns.numeric[j] for j in pair)
-        return shared > 0, -numbers, shared
+        i, j = pair
+        n_shared = len(labels[i] & labels[j])
+        n_numeric = columns.numeric[i] + columns.numeric[j]
+        return n_shared > 0, -n_numeric, n_shared
 
     pairs = [pair for pair in combinations(labels, 2) if set(columns.ends()) <= set(pair)]
     roles = dict(columns.roles)
     _assign_ends(roles, max(pairs, key=merit, default=(0, 1)))
-    return roles.get("source") or 0, 1 if (target := roles.get("target")) is None else target
+    source = roles.get("source") or 0
+    target = roles.get("target")
+    return source, 1 if target is None else target
 
 
 def _warn_of_middle_column(columns: _Columns, candidates: list[int]) -> bool:
     """Point out three columns of numbers that look like a subject, a relation and an object."""
     if len(candidates) != 3 or not all(columns.numeric[j] for j in candidates):
         return False
-    first, middle, last = (set(columns.spread(j)) for j in candidates)
+    first, middle, last = (set(columns.sample_along(j)) for j in candidates)
     if 2 * len(middle) > min(len(first), len(last)) or not all(map(is_whole, last)) or first.isdisjoint(last):
         return False
     i, j, k = candidates
@@ -186,24 +205,26 @@ def _warn_of_middle_column(columns: _Columns, candidates: list[int]) -> bool:
 
 def _find_value(columns: _Columns) -> None:
     header, reading = columns.header, columns.reading
-    found = [j for j in columns.free() if not (header and rules_out_amounts(header[j]))]
-    # Values mixed with text or units must be refused as such, not passed over as remarks.
-    found = [j for j in found if columns.numeric[j]] or [j for j in found if any(map(_is_amount, columns.heads[j]))]
+    allowed = [j for j in columns.free() if not (header and rules_out_amounts(header[j]))]
+    candidates = [j for j in allowed if columns.numeric[j]]
+    if not candidates:
+        # Values mixed with text or units must be refused as such, not passed over as remarks.
+        candidates = [j for j in allowed if any(map(_is_amount, columns.heads[j]))]
     unclear = "it is not clear which column, if any, holds the values"
-    leads = not header and found[:1] == [0]  # This is as likely a running number or a year.
-    if len(found) > 1 or leads:
-        likely = [j for j in found if header and suggests_amounts(header[j])]
-        raise columns.unsure(unclear, value=likely[0] if likely else found[-1])
+    leads = not header and candidates[:1] == [0]  # This is as likely a running number or a year.
+    if len(candidates) > 1 or leads:
+        likely = [j for j in candidates if header and suggests_amounts(header[j])]
+        raise columns.unsure(unclear, value=likely[0] if likely else candidates[-1])
     for j in columns.free():
         if all(map(_SCORE.fullmatch, columns.heads[j])) and not (header and rules_out_amounts(header[j])):
             scores = f"Column {columns.title(j)} has scores such as {quote(columns.heads[j][0])}, which are not read."
-            if found and not (header and suggests_amounts(header[found[0]])):
+            if candidates and not (header and suggests_amounts(header[candidates[0]])):
                 raise columns.unsure(f"{unclear}. {scores} Split them in two, or count the lines", value=None)
-            if not found:
+            if not candidates:
                 reading.warn(f"{scores} Split them in two, or pass {columns.option(value=None)} to count the lines.")
-    columns.roles["value"] = found[0] if found else None
-    if found:
-        _question_value(columns, found[0])
+    columns.roles["value"] = candidates[0] if candidates else None
+    if candidates:
+        _question_value(columns, candidates[0])
 
 
 def _is_amount(cell: str) -> bool:
@@ -213,7 +234,8 @@ def _is_amount(cell: str) -> bool:
 
 def _question_value(columns: _Columns, j: int) -> None:
     """Ask or warn where a column that was taken for the values may hold times, slices or mere numbers."""
-    cells, title = columns.spread(j), columns.title(j)
+    cells = columns.sample_along(j)
+    title = columns.title(j)
     name = columns.header[j] if columns.header else ""
     if not all(map(is_whole, cells)):
         return
@@ -222,7 +244,8 @@ def _question_value(columns: _Columns, j: int) -> None:
     if suggests_ordinals(name):
         raise columns.unsure(f"it is not clear which column, if any, holds the values: {title} may not", value=None)
     numbers = [int(cell) for cell in cells]
-    coded = _are_codes(numbers, len({cell for end in columns.ends() for cell in columns.spread(end)}))
+    objects = {cell for end in columns.ends() for cell in columns.sample_along(end)}
+    coded = _are_codes(numbers, len(objects))
     if coded and columns.reading.counted and "slice" not in columns.roles:
         # This is how collections of knowledge graphs list their triples.
         columns.roles.update(value=None, slice=j)
@@ -246,8 +269,21 @@ def _are_codes(numbers: list[int], n_objects: int) -> bool:
 
 def _are_ordinals(numbers: list[int]) -> bool:
     """Recognise years, dates such as 20200131, and running numbers."""
-    years = all(1900 <= (number // 10_000 if number > 10**7 else number) <= 2100 for number in numbers)
-    return years or (len(numbers) > 4 and numbers[0] <= 1 and len(set(np.diff(numbers)) | {0}) == 2 < len(set(numbers)))
+    return all(map(_is_year_or_date, numbers)) or _are_running_numbers(numbers)
+
+
+def _is_year_or_date(number: int) -> bool:
+    """Recognise a year, alone or followed by four digits for the month and the day."""
+    year = number // 10_000 if number > 10**7 else number
+    return 1900 <= year <= 2100
+
+
+def _are_running_numbers(numbers: list[int]) -> bool:
+    """Recognise numbers that begin at 0 or 1 and rise in equal steps, perhaps with repeats."""
+    if len(numbers) <= 4 or numbers[0] > 1:
+        return False
+    steps = set(np.diff(numbers)) - {0}
+    return len(steps) == 1 and len(set(numbers)) > 2
 
 
 def _find_slice(columns: _Columns) -> int | None:

@@ -188,12 +188,23 @@ def _is_incidental(delimiter: str, sample: list[str]) -> bool:
     lines = [line for line in sample if delimiter in line]
     if delimiter == ",":
         fields = [re.split(r"[\s;|]+", line.strip()) for line in lines]
-        numeric = sum(len(row) > 1 and all(is_number(c) for c in row if "," in c) for row in fields)
+        numeric = any(map(_has_commas_only_in_numbers, fields))
         # One line that is surely comma-separated, such as the header ",Wave 1,Wave 2", outweighs the rest.
-        return numeric > 0 and not any(re.search(r"^,|,,|,[^\d\s]", line) for line in lines)
+        return numeric and not any(re.search(r"^,|,,|,[^\d\s]", line) for line in lines)
     if delimiter == "\t":
         if not any("\t" in re.sub(r"\s*[,;]\s*", ",", line.strip()) for line in lines):
             return True
         cells = (cell.strip() for line in lines for cell in line.split("\t"))
-        return any(" " in c and not is_number(c) and all(map(is_number, c.split())) for c in cells)
+        return any(_holds_several_numbers(cell) for cell in cells if " " in cell)
     return False
+
+
+def _has_commas_only_in_numbers(fields: list[str]) -> bool:
+    """Tell whether a line falls into several fields without its commas, and each field with a comma is a number."""
+    with_commas = (field for field in fields if "," in field)
+    return len(fields) > 1 and all(map(is_number, with_commas))
+
+
+def _holds_several_numbers(cell: str) -> bool:
+    """Tell numbers with spaces between them from one number with spaces between its thousands."""
+    return not is_number(cell) and all(map(is_number, cell.split()))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
@@ -36,7 +37,8 @@ def find_data(rows: list[Row], commented: Row | None, reading: Reading) -> list[
 
 def drop_count(rows: list[Row], unsampled: int, reading: Reading) -> list[Row]:
     """Drop a first line that ends in the number of the others. A long file has `unsampled` more than `rows`."""
-    first, below = rows[0].cells if rows else [], rows[1:_SAMPLE]
+    first = rows[0].cells if rows else []
+    below = rows[1:_SAMPLE]
     if not below or len(first) >= min(3, usual_width(below)) or not all(map(is_whole, first)):
         return rows
     # Two numbers above two rows may also be the labels of a table without a corner.
@@ -71,7 +73,8 @@ def repeats_row_labels(header: Sequence[str], body: list[Row], reading: Reading)
     if all(looks_like_value(label, reading) for label in labels):
         # Numbers come again by chance; as labels they also need a corner that is no value.
         marked = cornerless or not header[0] or not looks_like_value(header[0], reading)
-        return marked and len(set(labels)) == len(labels) and (not header[0] or header[0] not in labels[1:])
+        corner_repeats = bool(header[0]) and header[0] in labels[1:]
+        return marked and len(set(labels)) == len(labels) and not corner_repeats
     return True
 
 
@@ -79,7 +82,8 @@ def is_square_table(rows: list[Row], reading: Reading) -> bool:
     """Decide between a square table and an edge list."""
     if reading.layout or reading.columns is not None:
         return reading.layout == "table"
-    first, body = rows[0].cells, rows[1 : sample_size(len(rows[0].cells))] or rows
+    first = rows[0].cells
+    body = rows[1 : sample_size(len(rows[0].cells))] or rows
     if len(rows) == 1 and not first[0]:
         return True
     if repeats_row_labels(first, rows[1:], reading):
@@ -87,7 +91,7 @@ def is_square_table(rows: list[Row], reading: Reading) -> bool:
     if names_both_ends(first):
         return False
     width = usual_width(body)
-    numeric = [mostly_values((r.cells[j] for r in body if j < len(r.cells)), reading) for j in range(width)]
+    numeric = [mostly_values(_column(body, j), reading) for j in range(width)]
     named = not mostly_values(first[1:], reading)
     if not all(numeric[1:]):
         # A wide block of numbers is a table with something wrong in it.
@@ -128,6 +132,11 @@ def _is_small_table(rows: list[Row], named: bool, width: int, reading: Reading) 
     return False
 
 
+def _column(rows: list[Row], j: int) -> list[str]:
+    """Give the cells of a column, from the rows that reach it."""
+    return [row.cells[j] for row in rows if j < len(row.cells)]
+
+
 def _filled(row: Row) -> list[str]:
     return [cell for cell in row.cells if cell]
 
@@ -141,8 +150,10 @@ def _used(row: Row) -> int:
 
 def _is_bare_square(rows: list[Row], reading: Reading) -> bool:
     """Tell whether the rows are an unlabelled table as they stand; an empty column is then a missing one."""
-    square = all(len(row.cells) == len(rows) for row in rows)
-    return square and all(looks_like_value(cell, reading) for row in (rows[0], rows[-1]) for cell in row.cells)
+    if any(len(row.cells) != len(rows) for row in rows):
+        return False
+    outer_cells = chain(rows[0].cells, rows[-1].cells)
+    return all(looks_like_value(cell, reading) for cell in outer_cells)
 
 
 def _drop_left_margin(rows: list[Row], reading: Reading) -> list[Row]:
@@ -170,7 +181,12 @@ def _put_labels_first(rows: list[Row]) -> list[Row]:
     j = header.index("")
     if not j or sorted(row.cells[j] for row in rows) != sorted(header) or all(map(is_number, _filled(rows[0]))):
         return rows
-    return [Row(line, [cells[j], *cells[:j], *cells[j + 1 :]]) for line, cells in rows]
+    return [Row(line, _moved_to_front(cells, j)) for line, cells in rows]
+
+
+def _moved_to_front(cells: Sequence[str], j: int) -> list[str]:
+    """Give the cells of a row, beginning with the one at `j`."""
+    return [cells[j], *cells[:j], *cells[j + 1 :]]
 
 
 def _is_header_of(comment: Row, rows: list[Row], reading: Reading) -> bool:
@@ -193,7 +209,8 @@ def _count_titles(rows: list[Row], reading: Reading) -> int:
     width = usual_width(rows[-_SAMPLE:])
     candidates = range(min(_MOST_TITLES, len(rows) - 1))
     for top in candidates:
-        row, below = rows[top], rows[top + 1 :]
+        row = rows[top]
+        below = rows[top + 1 :]
         if repeats_row_labels(row.cells, below, reading):
             return top
         # An edge list's header names its ends, but so may a line of captions above a table's header.
@@ -215,7 +232,9 @@ def _is_like(row: Row, other: Row, width: int) -> bool:
 
 def _is_title(rows: list[Row], top: int, width: int, reading: Reading) -> bool:
     """Judge a line above data whose header, if it has one, is not recognised."""
-    row, below, last = rows[top], rows[top + 1], rows[-1]
+    row = rows[top]
+    below = rows[top + 1]
+    last = rows[-1]
     if is_missing(_filled(row)[0], reading) or not _is_foreign(row, rows[top + 1 :]):
         return False
     if len(_filled(row)) == 1:
@@ -238,6 +257,13 @@ def _is_footnote(rows: list[Row], top: int, index: int) -> bool:
     if len(_filled(row)) > 1 and not (apart and ragged and not any(map(is_number, row.cells))):
         return False
     above = rows[top:index]
-    # A file that was cut short ends in a lone word or the beginning of a label.
-    cut = not apart and (" " not in start or any(c.startswith(start) for other in above for c in other.cells))
-    return not cut and _is_foreign(row, above)
+    if not apart and _looks_cut_short(start, above):
+        return False
+    return _is_foreign(row, above)
+
+
+def _looks_cut_short(text: str, above: list[Row]) -> bool:
+    """Recognise the end of a file that was cut short: a lone word, or the beginning of a label."""
+    if " " not in text:
+        return True
+    return any(cell.startswith(text) for row in above for cell in row.cells)

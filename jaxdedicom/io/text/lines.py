@@ -40,9 +40,9 @@ def read_text(data: bytes, reading: Reading) -> bytes:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # A piece stays in the processor's cache while it is searched for one byte after another.
     for start in range(0, len(data), _PIECE):
-        if found := [at for byte in _CONTROL if (at := data.find(byte, start, start + _PIECE)) >= 0]:
+        if control_places := [at for byte in _CONTROL if (at := data.find(byte, start, start + _PIECE)) >= 0]:
             raise fault(
-                data.count(b"\n", 0, min(found)) + 1,
+                data.count(b"\n", 0, min(control_places)) + 1,
                 "the file holds binary data, not text. Save it as CSV or Excel, or pass encoding= if it is text.",
             )
     return data
@@ -57,8 +57,8 @@ def tidy(text: str) -> str:
     """Make text that looks the same compare equal."""
     if text.isascii():
         return text
-    for odd, plain in _STAND_INS.items():
-        text = text.replace(odd, plain)
+    for odd, stand_in in _STAND_INS.items():
+        text = text.replace(odd, stand_in)
     return unicodedata.normalize("NFC", text)
 
 

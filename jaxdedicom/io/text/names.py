@@ -43,8 +43,8 @@ def named(header: Sequence[str], role: str) -> list[int]:
     """Find the columns whose name suggests a role, keeping only the plainest kind of match."""
     names = [_words(name) for name in header]
     for pattern in (_WORDS[role], _NAMES[role], rf"(\w+ ){{0,2}}({_WORDS[role]})( \w+){{0,2}}"):
-        if found := [j for j, name in enumerate(names) if re.fullmatch(pattern, name)]:
-            return found
+        if matches := [j for j, name in enumerate(names) if re.fullmatch(pattern, name)]:
+            return matches
     for triple in _TRIPLES:
         if role != "value" and set(triple) <= set(names):
             return [names.index(triple[("source", "slice", "target").index(role)])]

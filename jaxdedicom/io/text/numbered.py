@@ -30,12 +30,12 @@ class EntryList:
         self.cells.append(value)
         self.lines.append(line)
 
-    def add_plain(self, lines: list[str], first: int, n: int, width: int, layer: int = 0) -> bool:
+    def add_at_once(self, lines: list[str], first: int, n: int, width: int, layer: int = 0) -> bool:
         """Append many lines at once if each has just `width` numbers: two objects and perhaps a value.
 
         Otherwise give False, so that they are read one by one and any fault is named. They begin on line `first`.
         """
-        lines = lines[: next((i for i in range(len(lines), 0, -1) if lines[i - 1].strip()), 0)]
+        lines = _without_blank_end(lines)
         if len(lines) < MANY or width not in (2, 3) or not re.fullmatch(r"[-+.0-9eE \t]*", " ".join(lines)):
             return False
         try:
@@ -54,6 +54,14 @@ class EntryList:
         sources, targets, layers = np.array(self.indices, np.int64).reshape(-1, 3).T
         cells = Cells(self.cells) if len(self.cells) >= MANY and has_pyarrow() else self.cells
         return Entries(sources, targets, parse_numbers(cells, self.lines.__getitem__, reading), layers)
+
+
+def _without_blank_end(lines: list[str]) -> list[str]:
+    """Give the lines up to the last one that holds anything."""
+    end = len(lines)
+    while end and not lines[end - 1].strip():
+        end -= 1
+    return lines[:end]
 
 
 def parse_index(text: str, n: int, line: int) -> int:

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ class Formula(str):
         )
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """Write what a sheet or a frame holds as the text of a cell."""
     if isinstance(value, Formula):
         return value
@@ -111,12 +110,12 @@ def parse_numbers(
 
     if isinstance(cells, Cells):
         cells = cells.blanked(reading.missing or ())
-        telling, plain = cells.survey()
+        telling, castable = cells.survey()
         numbers, mark = _read_texts(telling, find, reading, labels)
-        return blank_codes(cells.to_floats(plain, numbers, mark), reading, mark)
+        return blank_codes(cells.to_floats(castable, numbers, mark), reading, mark)
     numbers, mark = _read_texts(cells, find, reading, labels)
-    values = np.array([float(c) if isinstance(c, StoredNumber) else numbers[c] for c in cells], np.float64)
-    return blank_codes(values, reading, mark)
+    values = [float(cell) if isinstance(cell, StoredNumber) else numbers[cell] for cell in cells]
+    return blank_codes(np.array(values, np.float64), reading, mark)
 
 
 def _read_texts(

@@ -27,11 +27,12 @@ def find_margins(
     """
     if reading.totals is False or min(values.shape) < 2:
         return [], []
-    i, j = (0 if is_total(side[0]) and not is_total(side[-1]) else len(side) - 1 for side in (rows, columns))
+    i, j = _place_of_totals(rows), _place_of_totals(columns)
     row_adds_up = _is_sum(values, i, j, is_total(rows[i]))
     column_adds_up = _is_sum(values.T, j, i, is_total(columns[j]))
     if reading.totals:
-        drop_row, drop_column = len(rows) >= len(columns), len(columns) >= len(rows)
+        drop_row = len(rows) >= len(columns)
+        drop_column = len(columns) >= len(rows)
     elif rows[i] == columns[j]:
         drop_row = drop_column = row_adds_up and column_adds_up
         if not drop_row and is_total(rows[i]):
@@ -43,11 +44,23 @@ def find_margins(
     else:
         drop_row = rows[i] not in columns and (is_total(rows[i]) or row_adds_up)
         drop_column = columns[j] not in rows and (is_total(columns[j]) or column_adds_up)
-    dropped = [f"row {quote(rows[i])} (line {lines[i]})"] * drop_row
-    dropped += [f"column {quote(columns[j])}"] * drop_column
+    dropped = []
+    if drop_row:
+        dropped.append(f"row {quote(rows[i])} (line {lines[i]})")
+    if drop_column:
+        dropped.append(f"column {quote(columns[j])}")
     if dropped:
         report_totals(f"the totals in {' and '.join(dropped)}", reading)
-    return [i] * drop_row, [j] * drop_column
+    total_row = [i] if drop_row else []
+    total_column = [j] if drop_column else []
+    return total_row, total_column
+
+
+def _place_of_totals(labels: list[str]) -> int:
+    """Give the place where totals would stand: the last, unless only the first is named like them."""
+    if is_total(labels[0]) and not is_total(labels[-1]):
+        return 0
+    return len(labels) - 1
 
 
 def _is_sum(values: np.ndarray, row: int, corner: int, named: bool) -> bool:
@@ -68,18 +81,26 @@ def find_total_edges(
     totals = [i for i, label in enumerate(labels) if not label[-1:].isdigit() and is_total(label)]
     if reading.totals is False or not totals:
         return np.zeros(0, int)
-    found = np.flatnonzero(np.isin(ends, totals).any(axis=1))
-    rest = np.nansum(np.delete(values, found))
-    # Row totals, column totals and the grand total each add up to the sum of the rest.
-    summed = len(found) < len(lines) - 1 and np.isclose(np.nansum(values[found]), rest * np.r_[1:4]).any()
+    total_edges = np.flatnonzero(np.isin(ends, totals).any(axis=1))
+    summed = _sum_up_the_rest(values, total_edges)
     if not (reading.totals or summed):
-        found = found[np.array([not label for label in labels])[ends[found]].any(axis=1)]
-    if len(found):
-        more = f" and {len(found) - 1} more" if len(found) > 1 else ""
-        report_totals(f"the totals on line {lines[found[0]]}{more}", reading)
+        total_edges = total_edges[np.array([not label for label in labels])[ends[total_edges]].any(axis=1)]
+    if len(total_edges):
+        more = f" and {len(total_edges) - 1} more" if len(total_edges) > 1 else ""
+        report_totals(f"the totals on line {lines[total_edges[0]]}{more}", reading)
     else:
         reading.note(f"{quote(min(labels[i] for i in totals))} was kept as an object. Pass totals=True to drop it.")
-    return found
+    return total_edges
+
+
+def _sum_up_the_rest(values: np.ndarray, total_edges: np.ndarray) -> bool:
+    """Tell whether some edges hold the totals of the others, of which there must be at least two."""
+    rest = np.delete(values, total_edges)
+    if len(rest) < 2:
+        return False
+    # Row totals, column totals and the grand total each add up to the sum of the rest.
+    expected = np.nansum(rest) * np.arange(1, 4)
+    return bool(np.isclose(np.nansum(values[total_edges]), expected).any())
 
 
 def report_totals(what: str, reading: Reading) -> None:
