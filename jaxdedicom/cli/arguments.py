@@ -53,7 +53,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> NoReturn:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> NoReturn:
         print("jaxdedicom", jd.__version__)
         parser.exit()
 
@@ -69,14 +69,23 @@ def _at_least(low: int, kind: Callable[[str], float] = int) -> Callable[[str], f
                 return kind(text)
         except ValueError:
             pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number of at least {low}")
+        number = "whole number" if kind is int else "number"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a {number} of at least {low}")
 
     return convert
 
 
+def _rank_range(text: str) -> range:
+    """Read one rank, or a span such as 1-5. Anything else gives an empty range."""
+    span = re.fullmatch(r"\s*(\d{1,4})(?:-([1-9]\d{0,3}))?\s*", text)
+    if span is None:
+        return range(0)
+    first, last = span.groups()
+    return range(int(first), int(last or first) + 1)
+
+
 def _ranks(text: str) -> list[int]:
-    spans = [re.fullmatch(r"\s*(\d{1,4})(?:-([1-9]\d{0,3}))?\s*", part) for part in text.split(",")]
-    ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) if span else range(0) for span in spans]
+    ranges = [_rank_range(part) for part in text.split(",")]
     if not all(ranges):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of ranks such as 1-5 or 2,4,6")
     return sorted({rank for span in ranges for rank in span})
@@ -88,7 +97,7 @@ def _balance(text: str) -> str | tuple[float, ...]:
     return text if text == "equal" else tuple(map(_at_least(0, float), text.split(",")))
 
 
-def _loss(text: str) -> tuple[Any, ...]:
+def _loss(text: str) -> tuple[str] | tuple[str, float]:
     name, _, setting = text.partition(":")
     if _name(name) not in (("negative_binomial", "huber") if setting else ("squares", "poisson", "bernoulli")):
         raise argparse.ArgumentTypeError(
@@ -205,11 +214,8 @@ def _add_results(parser: argparse.ArgumentParser, one_rank: bool) -> None:
         add("--cross-check", action="store_true", help="check the fit against an independent gradient fit")
         add("--bootstrap", type=_at_least(2), metavar="N", help="give 95%% intervals from N replicates, such as 1000")
     add("--json", action="store_true", help="print one JSON object in place of the summary")
-    add(
-        "--out",
-        metavar="DIR",
-        help=f"write CSV files{', the saved fit, report.html' * one_rank} and plots to this folder",
-    )
+    files = "CSV files, the saved fit, report.html" if one_rank else "CSV files"
+    add("--out", metavar="DIR", help=f"write {files} and plots to this folder")
     add("--progress", action=_EITHER, help="show progress; by default on a terminal and for a large table")
 
 
@@ -226,10 +232,10 @@ def build() -> argparse.ArgumentParser:
         ("fit", "fit a model to a table", "%(prog)s FILE --rank R [options]"),
         ("rank", "choose a rank by cross-validation", "%(prog)s FILE [--ranks LIST] [options]"),
     ):
-        own = commands.add_parser(
+        command = commands.add_parser(
             name, help=purpose, description=f"{purpose.capitalize()}.", usage=usage, epilog=_EPILOG
         )
-        own.add_argument(
+        command.add_argument(
             "file",
             metavar="FILE",
             help="a square table (rows send, columns receive) or an edge list: CSV or other delimited text, Excel, "
@@ -237,15 +243,19 @@ def build() -> argparse.ArgumentParser:
             "compressed or not",
         )
         if name == "fit":
-            own.add_argument("--rank", type=_at_least(0), required=True, metavar="R", help="the number of dimensions")
+            command.add_argument(
+                "--rank", type=_at_least(0), required=True, metavar="R", help="the number of dimensions"
+            )
         else:
-            own.add_argument("--ranks", type=_ranks, metavar="LIST", help="such as 1-5 or 2,4,6; by default up to 6")
-            own.add_argument("--n-folds", type=_at_least(2), metavar="N", help="the number of folds")
-        _add_model(own)
-        _add_results(own, name == "fit")
-        _add_constraints(own, name == "fit")
-        _add_search(own, name == "fit")
-        _add_reading(own)
+            command.add_argument(
+                "--ranks", type=_ranks, metavar="LIST", help="such as 1-5 or 2,4,6; by default up to 6"
+            )
+            command.add_argument("--n-folds", type=_at_least(2), metavar="N", help="the number of folds")
+        _add_model(command)
+        _add_results(command, name == "fit")
+        _add_constraints(command, name == "fit")
+        _add_search(command, name == "fit")
+        _add_reading(command)
     return parser
 
 
@@ -255,11 +265,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments = parser.parse_args(argv)
     parser.prog += f" {arguments.command}"
     for option, model in OWN_OPTIONS.items():
-        if getattr(arguments, option) is not None and arguments.model != model:
-            parser.error(f"--{'no-' * (getattr(arguments, option) is False)}{option} needs --model {model}")
-    for option in ("loss", "effects", "covariate", "offset") if arguments.model in ("biased_dedicom", "minres") else ():
-        if getattr(arguments, option) is not None:
-            parser.error(f"--model {arguments.model} is fitted by plain least squares, and takes no --{option}")
+        value = getattr(arguments, option)
+        if value is not None and arguments.model != model:
+            flag = f"--no-{option}" if value is False else f"--{option}"
+            parser.error(f"{flag} needs --model {model}")
+    if arguments.model in ("biased_dedicom", "minres"):
+        for option in ("loss", "effects", "covariate", "offset"):
+            if getattr(arguments, option) is not None:
+                parser.error(f"--model {arguments.model} is fitted by plain least squares, and takes no --{option}")
     lowest = arguments.rank if arguments.command == "fit" else min(arguments.ranks or [1])
     if lowest == 0 and not (arguments.loss or arguments.effects or arguments.covariate):
         parser.error("a rank of 0 needs --loss, --effects or --covariate")

@@ -3,7 +3,6 @@
 import math
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -17,6 +16,8 @@ from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.messages import Message
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.stages import progress_line
+from jaxdedicom.fitting.types import Keywords
+from jaxdedicom.inference.reports import Bootstrap
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.progress import watched, working
 
@@ -41,7 +42,7 @@ def _is_large(table: Table) -> bool:
     return math.prod(table.values.shape) >= _LARGE
 
 
-def _search(arguments: Namespace, table: Table, options: dict[str, Any], console: Console) -> tuple[Fit, bool]:
+def _search(arguments: Namespace, table: Table, options: Keywords, console: Console) -> tuple[Fit, bool]:
     """Return the fit, and whether Ctrl-C cut it short."""
     fitter = getattr(jd, arguments.model)
     options = dict(options)
@@ -67,9 +68,9 @@ def _steps(arguments: Namespace) -> dict[str, Callable[[Fit], Fit]]:
     return steps
 
 
-def _bootstrap(arguments: Namespace, table: Table, options: dict[str, Any], found: Fit, shown: Fit) -> Any:
+def _bootstrap(arguments: Namespace, table: Table, options: Keywords, fitted: Fit, shown: Fit) -> Bootstrap:
     """Return intervals for the fit in the form in which it is shown."""
-    target = None if shown is found else shown
+    target = None if shown is fitted else shown
     fitter = getattr(jd, arguments.model)
     return jd.bootstrap(fitter, table, arguments.rank, n_replicates=arguments.bootstrap, target=target, **options)
 
@@ -78,12 +79,12 @@ def _fit(
     arguments: Namespace,
     table: Table,
     notes: list[str],
-    options: dict[str, Any],
+    options: Keywords,
     folder: Folder | None,
     console: Console,
 ) -> Exit:
-    found, interrupted = _search(arguments, table, options, console)
-    fit = found
+    fitted, interrupted = _search(arguments, table, options, console)
+    fit = fitted
     if int(fit.status) == jd.Status.INVALID_INPUT:
         raise ValueError("The table, --weights, --init or the constraint has values that cannot be fitted.")
     check = intervals = None
@@ -95,10 +96,10 @@ def _fit(
             notes.append(sentence)
         if arguments.cross_check and not interrupted:
             with console.working("Cross-checking", arguments.progress):
-                check = jd.cross_check(getattr(jd, arguments.model), table, arguments.rank, fit=found, **options)
+                check = jd.cross_check(getattr(jd, arguments.model), table, arguments.rank, fit=fitted, **options)
         if arguments.bootstrap and not interrupted:
             with console.working("Bootstrapping", arguments.progress):
-                intervals = _bootstrap(arguments, table, options, found, fit)
+                intervals = _bootstrap(arguments, table, options, fitted, fit)
     except Exception as error:
         console.error(Message(explain(error), " The fit is given without this step."))
     except KeyboardInterrupt:
@@ -125,7 +126,7 @@ def _rank(
     arguments: Namespace,
     table: Table,
     notes: list[str],
-    options: dict[str, Any],
+    options: Keywords,
     folder: Folder | None,
     console: Console,
 ) -> Exit:

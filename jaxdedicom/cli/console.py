@@ -37,6 +37,11 @@ def explain(error: BaseException) -> str:
     return message_of(error)
 
 
+def _printable(character: str) -> str:
+    """Return a character as it is, or as its escape sequence if it cannot be printed."""
+    return character if character.isprintable() else repr(character)[1:-1]
+
+
 def _write(stream: TextIO | None, text: str) -> OSError | None:
     """Write text, spelling out what the stream cannot encode; return the error if that fails."""
     if stream is None:
@@ -79,8 +84,8 @@ class Console:
     def note(self, text: str) -> None:
         """Print one line to standard error."""
         erase_line()
-        line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(text.splitlines()))
-        _write(sys.stderr, line + "\n")
+        line = " ".join(text.splitlines())
+        _write(sys.stderr, "".join(map(_printable, line)) + "\n")
 
     def warn(self, text: str) -> None:
         """Print a warning, once."""

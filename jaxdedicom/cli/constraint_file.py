@@ -33,26 +33,26 @@ def read_constraint(path: str, labels: Sequence[str], reading: Reading, *, patte
 
 def _object_rows(rows: list[Row], labels: Sequence[str]) -> list[Row]:
     """Return each object's row, without the columns that are empty throughout."""
-    known = set(labels)
+    objects = set(labels)
     margin = min((next(j for j, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     rows = [Row(row.line, row.cells[margin:]) for row in rows]
     for i, row in enumerate(rows):
         # The apostrophe that protects a label in the CSV files of --out.
-        if row.cells[0] not in known and row.cells[0].removeprefix("'") in known:
+        if row.cells[0] not in objects and row.cells[0].removeprefix("'") in objects:
             rows[i] = Row(row.line, [row.cells[0][1:], *row.cells[1:]])
-    found: dict[str, Row] = {}
+    row_of: dict[str, Row] = {}
     for row in rows:
         name = row.cells[0]
-        if name in found and not _is_header(found[name], rows[0], row):
-            raise fault(row.line, f"{quote(name)} already has a row, on line {found[name].line}. Keep one of them.")
-        if name in known:
-            found[name] = row
-        elif found and any(map(is_number, row.cells[1:])):
+        if name in row_of and not _is_header(row_of[name], rows[0], row):
+            raise fault(row.line, f"{quote(name)} already has a row, on line {row_of[name].line}. Keep one of them.")
+        if name in objects:
+            row_of[name] = row
+        elif row_of and any(map(is_number, row.cells[1:])):
             raise fault(row.line, f"{quote(name)} is not an object of the table, which has {quote_all(labels)}.")
-    if absent := [name for name in labels if name not in found]:
+    if absent := [name for name in labels if name not in row_of]:
         raise ValueError(f"there is no row for {quote_all(absent)}. Begin one row with each of the table's labels.")
     width = max(j for row in rows for j, cell in enumerate(row.cells) if cell) + 1
-    return [Row(found[name].line, found[name].cells[:width]) for name in labels]
+    return [Row(row_of[name].line, row_of[name].cells[:width]) for name in labels]
 
 
 def _is_header(row: Row, first: Row, later: Row) -> bool:
@@ -65,13 +65,20 @@ def _values(rows: list[Row], reading: Reading, pattern: bool) -> np.ndarray:
     width = len(rows[0].cells) - 1
     if not width:
         raise fault(rows[0].line, "the label has no numbers after it.")
-    cells = [_MARKS.get(cell.lower(), cell) if pattern else cell for row in rows for cell in row.cells[1:]]
+    cells = [cell for row in rows for cell in row.cells[1:]]
+    if pattern:
+        cells = [_MARKS.get(cell.lower(), cell) for cell in cells]
     for i, cell in enumerate(cells):
         if is_missing(cell, reading) or not is_number(cell):
             what = f"{quote(cell)} is not a number" if cell else "a cell is empty"
-            advice = "1 for a free loading and 0 for a zero" if pattern else "a column of 0 and 1 for each group"
-            raise fault(rows[i // width].line, f"{what}. Write {'' if pattern else 'numbers, such as '}{advice}.")
+            if pattern:
+                advice = "Write 1 for a free loading and 0 for a zero."
+            else:
+                advice = "Write numbers, such as a column of 0 and 1 for each group."
+            raise fault(rows[i // width].line, f"{what}. {advice}")
     values = parse_numbers(cells, lambda i: rows[i // width].line, reading)
-    for i in np.flatnonzero(pattern & (values != 0) & (values != 1)).tolist():
+    not_binary = (values != 0) & (values != 1)
+    if pattern and not_binary.any():
+        i = int(not_binary.argmax())
         raise fault(rows[i // width].line, f"{quote(cells[i])} is neither 1 (a free loading) nor 0 (a zero).")
     return values.reshape(len(rows), width)

@@ -8,13 +8,13 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jaxdedicom as jd
 from jaxdedicom.cli.console import Console, explain
 from jaxdedicom.cli.report import selection_columns
 from jaxdedicom.cli.results import Figure, Results
 from jaxdedicom.data.atomic_files import replacing
+from jaxdedicom.inference.select_rank import RankSelection
 from jaxdedicom.report.page import picture
 from jaxdedicom.results.grid import Grid
 
@@ -41,26 +41,31 @@ def as_text(label: str) -> str:
     return f"'{label}" if _FORMULA.match(label) else label
 
 
-def _csv(head: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+def _csv(head: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
     text = io.StringIO()
     # Quotes keep a label whole where semicolons separate cells, and the byte-order mark tells Excel the encoding.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in (head, *rows))
+    for row in (head, *rows):
+        writer.writerow([as_text(cell) if isinstance(cell, str) else cell for cell in row])
     return text.getvalue().encode("utf-8-sig", "backslashreplace")
 
 
 def _grid_csv(grid: Grid) -> bytes:
     """Return a table of results, with nothing in the cells that are missing."""
-    rows = zip(*grid.index.values(), grid.values.tolist(), strict=True)
-    cells = ([*names, *(None if x != x else x for x in values)] for *names, values in rows)
-    return _csv([*grid.index, *grid.columns], cells)
+    rows = []
+    for *names, values in zip(*grid.index.values(), grid.values.tolist(), strict=True):
+        # Only NaN differs from itself, and this test suits text as well as numbers.
+        cells = [None if x != x else x for x in values]
+        rows.append(names + cells)
+    return _csv([*grid.index, *grid.columns], rows)
 
 
 class Folder:
     """A folder for results. It is created and checked at once, before any time is spent on a fit."""
 
     def __init__(self, path: str, inputs: list[str], console: Console) -> None:
-        self.path, self.console = Path(path), console
+        self.path = Path(path)
+        self.console = console
         self.written: list[str] = []
         self.pictures: list[str] = []
         if self.path.exists() and not self.path.is_dir():
@@ -102,7 +107,7 @@ class Folder:
         for name, grid in results.cell_files().items():
             self._write(name, _grid_csv(grid))
 
-    def write_selection(self, selection: Any) -> None:
+    def write_selection(self, selection: RankSelection) -> None:
         """Write the figures of a rank selection."""
         columns = {"rank": selection.ranks.tolist()} | selection_columns(selection)
         self._write("ranks.csv", _csv(list(columns), zip(*columns.values(), strict=True)))
@@ -120,7 +125,8 @@ class Folder:
         from matplotlib import pyplot
 
         name = f"{figure.name}.png"
-        before, image = set(pyplot.get_fignums()), io.BytesIO()
+        before = set(pyplot.get_fignums())
+        image = io.BytesIO()
         try:
             with warnings.catch_warnings(record=True) as raised:
                 figure.draw().figure.savefig(image, format="png", dpi=_DPI, bbox_inches="tight")
@@ -144,7 +150,7 @@ class Folder:
             self._draw(figure)
         self._write("report.html", results.page(source, call, said, self.pictures).encode("utf-8", "backslashreplace"))
 
-    def draw_selection(self, selection: Any) -> None:
+    def draw_selection(self, selection: RankSelection) -> None:
         """Draw the held-out error of each rank."""
         if self._can_draw():
             self._draw(Figure("ranks", partial(jd.plot.rank_selection, selection), "The held-out error by rank."))

@@ -3,7 +3,6 @@
 import warnings
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,11 +11,13 @@ from jaxdedicom.cli.arguments import OWN_OPTIONS
 from jaxdedicom.cli.console import Console
 from jaxdedicom.cli.constraint_file import read_constraint
 from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import Part
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.messages import message_of
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Keywords
 from jaxdedicom.io.reading import Reading, plural
 from jaxdedicom.io.text.names import ROLES
 from jaxdedicom.losses.counts import NegativeBinomial
@@ -43,7 +44,7 @@ def input_files(arguments: Namespace) -> list[str]:
     ]
 
 
-def _reading_options(arguments: Namespace) -> dict[str, Any]:
+def _reading_options(arguments: Namespace) -> Keywords:
     columns = {role: getattr(arguments, role) or None for role in ROLES if getattr(arguments, role) is not None}
     return {name: getattr(arguments, name) for name in _READING} | {"columns": columns or None}
 
@@ -92,8 +93,8 @@ def _transformed(table: Table, name: str, arguments: Namespace) -> Table:
     return (jd.sqrt_transform if name == "sqrt" else getattr(jd, name))(table, diagonal=diagonal)
 
 
-def _constraint(arguments: Namespace, table: Table) -> Any:
-    def numbers(path: str, pattern: bool = False) -> Any:
+def _constraint(arguments: Namespace, table: Table) -> Constraint | None:
+    def numbers(path: str, pattern: bool = False) -> np.ndarray:
         reading = Reading(decimal=arguments.decimal, encoding=arguments.encoding, of_table=False)
         return read_constraint(path, [str(label) for label in table.labels or ()], reading, pattern=pattern)
 
@@ -116,12 +117,12 @@ def _constraint(arguments: Namespace, table: Table) -> Any:
     return jd.Nonnegative() if arguments.nonnegative else None
 
 
-def fitter_options(arguments: Namespace, table: Table) -> dict[str, Any]:
+def fitter_options(arguments: Namespace, table: Table) -> Keywords:
     """Return the options that the flags set; the fitter's own defaults hold for the rest."""
     options = {name: getattr(arguments, name) for name in _FITTING} | {"constraint": _constraint(arguments, table)}
     if spec_of(arguments).model.part is Part.SYMMETRIC:
         del options["diagonal"]  # It never fits the diagonal.
-    reading: dict[str, Any] = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
+    reading: Keywords = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
     for name in ("weights", "offset"):
         options[name] = getattr(arguments, name) and jd.read_table(getattr(arguments, name), **reading)
     if arguments.covariate:

@@ -5,53 +5,60 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdedicom.cli.wording import with_flags
 from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.core.status import Status
+from jaxdedicom.inference.reports import Bootstrap
+from jaxdedicom.inference.select_rank import RankSelection
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.notices import spare_notice
 from jaxdedicom.results.parameters import infinite_where_pinned
 from jaxdedicom.results.remedies import explained_status
+from jaxdedicom.verify.cross import CrossCheck
 
 
-def reworded(result: Any, message: str) -> str:
+def reworded(result: object, message: str) -> str:
     """Return a printed result with flags in its status's advice, and only there: a label may look like anything."""
     return str(result).replace(message, with_flags(message), 1)
 
 
 def reworded_summary(summary: str, fit: Fit) -> str:
     """Return a fit's summary with flags in its advice."""
-    summary, notice = reworded(summary, explained_status(Status(int(fit.status)), fit)), spare_notice(fit.model)
+    summary = reworded(summary, explained_status(Status(int(fit.status)), fit))
+    notice = spare_notice(fit.model)
     return reworded(summary, notice) if notice else summary
 
 
-def fit_text(fit: Fit, notes: list[str], check: Any, intervals: Any) -> str:
+def fit_text(fit: Fit, notes: list[str], check: CrossCheck | None, intervals: Bootstrap | None) -> str:
     """Return how the file was understood, the summary, and the cross-check and the intervals if there are any."""
     extras = [] if check is None else ["", with_flags(str(check))]
     extras += [] if intervals is None else ["", reworded_summary(str(intervals), fit)]
     return "\n".join([*notes, "", reworded_summary(str(fit), fit), *extras])
 
 
-def _plain(values: Any) -> Any:
+def _for_json(values: ArrayLike) -> Any:
     """Return an array as nested lists, with None for the numbers that JSON lacks."""
     cells = np.asarray(values).astype(object)
     cells[~np.isfinite(np.asarray(values))] = None
     return cells.tolist()
 
 
-def _attributes(result: Any, *names: str) -> dict[str, Any]:
-    return {name: _plain(getattr(result, name)) for name in names}
+def _attributes(result: object, *names: str) -> dict[str, Any]:
+    return {name: _for_json(getattr(result, name)) for name in names}
 
 
-def _intervals(report: Any) -> dict[str, Any]:
+def _intervals(report: Bootstrap) -> dict[str, object]:
     limits = {
-        k: {name: _plain(x) for name, x in getattr(report, k).items()} for k in ("lower", "upper", "standard_error")
+        k: {name: _for_json(x) for name, x in getattr(report, k).items()} for k in ("lower", "upper", "standard_error")
     }
     return limits | _attributes(report, "level", "n_unconverged", "n_jumped")
 
 
-def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any, intervals: Any) -> str:
+def fit_json(
+    fit: Fit, notes: list[str], warnings: list[str], check: CrossCheck | None, intervals: Bootstrap | None
+) -> str:
     """Return a fit as one JSON object."""
     fit = jax.device_get(fit)
     parameters = {"A": fit.A, "R": fit.R} | fit.model.parameters()
@@ -69,12 +76,12 @@ def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any, interv
         **_attributes(
             fit, "explained", "loss", "n_iter", "stationarity", "df", "log_likelihood", "aic", "bic", "dispersion"
         ),
-        "coefficients": {name: _plain(x) for name, x in fit.coefficients.items()},
-        "effects": {kind: _plain(infinite_where_pinned(fit, x)) for kind, x in fit.effects.items()},
+        "coefficients": {name: _for_json(x) for name, x in fit.coefficients.items()},
+        "effects": {kind: _for_json(infinite_where_pinned(fit, x)) for kind, x in fit.effects.items()},
         "labels": fit.labels,
         "slices": fit.slices,
-        **{name: _plain(x) for name, x in parameters.items()},
-        "details": {name: _plain(x) for name, x in fit.details.items()},
+        **{name: _for_json(x) for name, x in parameters.items()},
+        "details": {name: _for_json(x) for name, x in fit.details.items()},
         "shares": _attributes(fit.shares, *Shares._fields),
         "cross_check": checked,
         "intervals": None if intervals is None else _intervals(intervals),
@@ -84,13 +91,13 @@ def fit_json(fit: Fit, notes: list[str], warnings: list[str], check: Any, interv
     return json.dumps(result, allow_nan=False)
 
 
-def selection_columns(selection: Any) -> dict[str, list[Any]]:
+def selection_columns(selection: RankSelection) -> dict[str, list[object]]:
     """Return what a rank selection found for each rank."""
     columns = _attributes(selection, "explained", "error", "standard_error", "n_unconverged", "n_degenerate")
     return columns | {"status": [Status(int(code)).name for code in selection.status]}
 
 
-def rank_json(selection: Any, model: str, notes: list[str], warnings: list[str]) -> str:
+def rank_json(selection: RankSelection, model: str, notes: list[str], warnings: list[str]) -> str:
     """Return a rank selection as one JSON object."""
     result = (
         {"model": model}

@@ -13,7 +13,8 @@ import jaxdedicom as jd
 from jaxdedicom.analysis.residuals import Comparison
 from jaxdedicom.cli.report import reworded_summary
 from jaxdedicom.cli.wording import with_flags
-from jaxdedicom.inference.reports import intervals_html
+from jaxdedicom.data.table import Table
+from jaxdedicom.inference.reports import Bootstrap, intervals_html
 from jaxdedicom.plot.points import LEAST_REPLICATES
 from jaxdedicom.report.frames import cell_grids, largest_residuals, object_grid
 from jaxdedicom.report.page import page, verbatim
@@ -21,6 +22,7 @@ from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.grid import Grid, grid_of, paragraphs
 from jaxdedicom.results.parameters import parameter_grids, per_object
 from jaxdedicom.results.summary import headline, parameters_html
+from jaxdedicom.verify.cross import CrossCheck
 
 _MOST_CELLS = 500**2
 """A larger table gets only its largest residuals."""
@@ -42,11 +44,11 @@ class Results:
     """A fit with all that belongs to it."""
 
     fit: Fit
-    table: Any
-    weights: Any
+    table: Table
+    weights: Table | None
     notes: list[str]
-    check: Any = None
-    intervals: Any = None
+    check: CrossCheck | None = None
+    intervals: Bootstrap | None = None
 
     @cached_property
     def _comparison(self) -> Comparison:
@@ -62,7 +64,8 @@ class Results:
 
     def parameter_files(self) -> dict[str, Grid]:
         """Return the CSV files that need only the fit, by name."""
-        model, grids = self.fit.model, parameter_grids(jax.device_get(self.fit))
+        model = self.fit.model
+        grids = parameter_grids(jax.device_get(self.fit))
         names = {"A": "loadings", "R": "relations", model.slice_weights: "slice_weights"}
         names |= dict.fromkeys(model.loadings[1:], "receiver_loadings")
         files = {f"{names[name]}.csv": grid for name, grid in grids.items() if name in names}
@@ -77,7 +80,9 @@ class Results:
 
     def figures(self) -> Iterator[Figure]:
         """List each plot that the model may have."""
-        fit, plot, flat = self.fit, jd.plot, not self.fit.A.size
+        fit = self.fit
+        plot = jd.plot
+        flat = not self.fit.A.size
         yield Figure("loadings", partial(plot.loadings, fit), "How much each object belongs to each dimension.", flat)
         yield Figure("relations", partial(plot.relations, fit), "What each dimension sends to each other one.", flat)
         if fit.model.slice_weights:

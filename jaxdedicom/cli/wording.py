@@ -51,16 +51,16 @@ def _flag(name: str, value: str | None) -> str:
     return f"--{name}{'=' if word.startswith('-') else ' '}{word}"
 
 
-def _rewritten(found: re.Match[str]) -> str:
-    if found["roles"] is not None:
-        return " ".join(_flag(*pair) for pair in re.findall(rf"'(\w+)': ({_VALUE})", found["roles"]))
-    if found["columns"]:
+def _rewritten(match: re.Match[str]) -> str:
+    if match["roles"] is not None:
+        return " ".join(_flag(*pair) for pair in re.findall(rf"'(\w+)': ({_VALUE})", match["roles"]))
+    if match["columns"]:
         return "--source, --target and --value"
-    if found["name"] and (found["value"] or "").startswith("["):
-        return " ".join(_flag(found["name"], value) for value in re.findall(_VALUE, found["value"]))
-    if name := found["name"] or found["bare"]:
-        return _flag(name, found["value"])
-    return "The table" if found["table"] else found[0]
+    if match["name"] and (match["value"] or "").startswith("["):
+        return " ".join(_flag(match["name"], value) for value in re.findall(_VALUE, match["value"]))
+    if name := match["name"] or match["bare"]:
+        return _flag(name, match["value"])
+    return "The table" if match["table"] else match[0]
 
 
 def with_flags(message: str) -> str:
