@@ -1,7 +1,5 @@
 """Bimensions: the Gower (1977) decomposition of a skew-symmetric matrix into planes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +25,9 @@ def block_weights(K: Array) -> Array:
 def block_curvatures(G: Array) -> Array:
     """Return |A_l J A_l'|² for each bimension l, from G = A'A."""
     first = 2 * np.arange(len(G) // 2)
-    return 2 * jnp.maximum(G[first, first] * G[first + 1, first + 1] - G[first, first + 1] ** 2, 0)
+    second = first + 1
+    determinants = G[first, first] * G[second, second] - G[first, second] ** 2
+    return 2 * jnp.maximum(determinants, 0)
 
 
 def to_complex(A: Array) -> Array:
@@ -52,7 +52,7 @@ def gower(K: Array) -> tuple[Array, Array]:
 
 
 @gower.defjvp
-def _gower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _gower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     Q, delta = gower(*primals)
     p = Q.shape[0]
     change = mm(Q.T, tangents[0], Q)

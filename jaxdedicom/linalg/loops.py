@@ -6,11 +6,12 @@ begins as a constant is marked as varying like whatever it will become.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+
+from jaxdedicom.linalg.types import Flag, PyTree, Scalar, Tree
 
 
 def _in_shard_map() -> bool:
@@ -19,26 +20,26 @@ def _in_shard_map() -> bool:
     return bool(axes) and bool(_varying_axes(lambda: lax.pcast(jnp.zeros(()), axes, to="varying")))
 
 
-def _varying_axes(function: Callable[..., Any], *arguments: Any) -> frozenset:
+def _varying_axes(function: Callable[..., PyTree], *arguments: PyTree) -> frozenset:
     """Return the mesh axes over which any result of a function varies."""
     results = jax.make_jaxpr(function)(*arguments).out_avals
     return frozenset().union(*(x.manual_axis_type.varying for x in results))
 
 
-def _marked(tree: Any, axes: frozenset) -> Any:
-    def mark(x: Any) -> Any:
+def _marked(tree: Tree, axes: frozenset) -> Tree:
+    def mark(x: Array) -> Array:
         missing = axes - jax.typeof(x).manual_axis_type.varying
         return lax.pcast(x, tuple(sorted(missing)), to="varying") if missing else x
 
     return jax.tree.map(mark, tree)
 
 
-def varies(x: Any) -> bool:
+def varies(x: Scalar) -> bool:
     """Tell whether `shard_map` keeps track of an array as one that differs between devices."""
     return bool(jax.typeof(x).manual_axis_type.varying)
 
 
-def varying_like(tree: Any, *others: Any) -> Any:
+def varying_like(tree: Tree, *others: PyTree) -> Tree:
     """Mark a pytree as varying wherever any part of it or of the others does.
 
     JAX sums a derivative over the devices on which its variable is the same. That would mix the fits of different
@@ -50,7 +51,7 @@ def varying_like(tree: Any, *others: Any) -> Any:
     return _marked(tree, frozenset().union(*(x.manual_axis_type.varying for x in types)))
 
 
-def while_loop(going: Callable[[Any], Any], body: Callable[[Any], Any], first: Any) -> Any:
+def while_loop(going: Callable[[PyTree], Flag], body: Callable[[PyTree], PyTree], first: PyTree) -> PyTree:
     """Do what `lax.while_loop` does."""
     if not _in_shard_map():
         return lax.while_loop(going, body, first)
@@ -58,7 +59,7 @@ def while_loop(going: Callable[[Any], Any], body: Callable[[Any], Any], first: A
     return lax.while_loop(going, lambda carry: _marked(body(carry), axes), _marked(first, axes))
 
 
-def fori_loop(lower: Any, upper: Any, body: Callable[[Any, Any], Any], first: Any) -> Any:
+def fori_loop(lower: Scalar, upper: Scalar, body: Callable[[Array, PyTree], PyTree], first: PyTree) -> PyTree:
     """Do what `lax.fori_loop` does."""
     if not _in_shard_map():
         return lax.fori_loop(lower, upper, body, first)
@@ -66,15 +67,20 @@ def fori_loop(lower: Any, upper: Any, body: Callable[[Any, Any], Any], first: An
     return lax.fori_loop(lower, upper, lambda i, carry: _marked(body(i, carry), axes), _marked(first, axes))
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], first: Any, rows: Any) -> tuple[Any, Any]:
+def scan(step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], first: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
     """Do what `lax.scan` does."""
     if not _in_shard_map():
         return lax.scan(step, first, rows)
-    axes = _varying_axes(lambda carry, rows: (carry, step(carry, jax.tree.map(lambda x: x[0], rows))), first, rows)
+
+    def first_step(carry: PyTree, rows: PyTree) -> PyTree:
+        first_row = jax.tree.map(lambda x: x[0], rows)
+        return carry, step(carry, first_row)
+
+    axes = _varying_axes(first_step, first, rows)
     return lax.scan(lambda carry, row: _marked(step(carry, row), axes), _marked(first, axes), rows)
 
 
-def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def cond(condition: Flag, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
     """Do what `lax.cond` does; under `shard_map`, by working out both branches."""
     if not _in_shard_map():
         return lax.cond(condition, if_true, if_false)

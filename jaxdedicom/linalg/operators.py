@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import SHORT_SUM, add_axes, by_rows, cross, mm, swap
 from jaxdedicom.linalg.strips import by_strips
+from jaxdedicom.linalg.types import DType
 
 SMALL = 128
 """Up to this many objects, a copy of the table costs less than avoiding it."""
@@ -45,7 +47,7 @@ class Operator:
         """Return U'X V."""
         return cross(U, self.times(V))
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DType) -> Array:
         """Return the table itself."""
         return self.times(add_axes(jnp.eye(self.shape[-1], dtype=dtype), len(self.shape)))
 
@@ -54,7 +56,7 @@ class Operator:
         """Whether reading all the columns costs about as little as a fit."""
         return math.prod(self.shape) <= 2**24
 
-    def columns(self, first: Array, width: int, dtype: Any) -> Array:
+    def columns(self, first: Array, width: int, dtype: DType) -> Array:
         """Return some consecutive columns."""
         chosen = jnp.arange(self.shape[-1])[:, None] == first + jnp.arange(width)[None, :]
         return self.times(add_axes(chosen.astype(dtype), len(self.shape)))
@@ -77,7 +79,7 @@ class Dense(Operator):
         return self.values.shape
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.values.dtype
 
     def _scaled(self, x: Array) -> Array:
@@ -95,14 +97,14 @@ class Dense(Operator):
             return self._scaled(mm(swap(X), U))
         return self._scaled(by_strips(U, X) if self.in_place and X.ndim == 2 else by_rows(U, X))
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DType) -> Array:
         return self._scaled(self.values)
 
     @property
     def gives_columns(self) -> bool:
         return True
 
-    def columns(self, first: Array, width: int, dtype: Any) -> Array:
+    def columns(self, first: Array, width: int, dtype: DType) -> Array:
         return self._scaled(lax.dynamic_slice_in_dim(self.values, first, width, -1))
 
 
@@ -127,7 +129,7 @@ class Mirrored(Operator):
         return self.transpose.shape
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.transpose.dtype
 
     def times(self, V: Array) -> Array:
@@ -145,7 +147,7 @@ class Mirrored(Operator):
     def gives_columns(self) -> bool:
         return True
 
-    def columns(self, first: Array, width: int, dtype: Any) -> Array:
+    def columns(self, first: Array, width: int, dtype: DType) -> Array:
         return Dense(lax.dynamic_slice_in_dim(self.transpose, first, width).T, self.factor).dense(dtype)
 
 
@@ -180,7 +182,7 @@ class Stack(Operator):
     def transposed_times(self, U: Array) -> Array:
         return self._apply(self.tables, U)
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DType) -> Array:
         n = len(self.tables)
         return self.tables.reshape(n, -1, n).swapaxes(0, 1)
 
@@ -209,10 +211,12 @@ def small_table(X: Array) -> Operator:
     return Stack.of(X) if X.ndim == 3 and X.shape[-1] <= SMALL else Dense(X)
 
 
-def on_diagonal(X: Array, rows: Any = None) -> Array:
+def on_diagonal(X: Array, rows: Array | None = None) -> Array:
     """Return where the diagonal is, as a comparison of indices that XLA never stores. X may be only these `rows`."""
-    own, columns = (lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - axis) for axis in (2, 1))
-    return (own if rows is None else add_axes(rows[:, None], X.ndim)) == columns
+    row_index, column_index = (lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - axis) for axis in (2, 1))
+    if rows is not None:
+        row_index = add_axes(rows[:, None], X.ndim)
+    return row_index == column_index
 
 
 def sum_of_squares(X: Array) -> Array:
@@ -224,19 +228,19 @@ def norm(X: Array, by_columns: bool = True) -> Array:
     """Return the Frobenius norm, also where the squares overflow or underflow. It has no derivative."""
     X = lax.stop_gradient(X)
     info = jnp.finfo(X.dtype)
-    plain = sum_of_squares(X)
+    squares = sum_of_squares(X)
     if by_columns and X.size > SMALL**2:
-        safe = (plain > info.tiny**0.75) & jnp.isfinite(plain)
+        safe = (squares > info.tiny**0.75) & jnp.isfinite(squares)
         rows = X.reshape(-1, X.shape[-1])
-        return loops.cond(safe, lambda: jnp.sqrt(plain), lambda: _norm_by_columns(rows))
+        return loops.cond(safe, lambda: jnp.sqrt(squares), lambda: _norm_by_columns(rows))
     return careful_norm(X)
 
 
 def careful_norm(x: Array, by_row: bool = False) -> Array:
     """Return the norm of x, or a column with that of each row, without squaring numbers of x's own scale."""
-    over: dict[str, Any] = {"axis": -1, "keepdims": True} if by_row else {}
-    largest = jnp.abs(x).max(**over)
-    return largest * jnp.sqrt(((x / jnp.where(largest > 0, largest, 1)) ** 2).sum(**over))
+    axis = -1 if by_row else None
+    largest = jnp.abs(x).max(axis, keepdims=by_row)
+    return largest * jnp.sqrt(((x / jnp.where(largest > 0, largest, 1)) ** 2).sum(axis, keepdims=by_row))
 
 
 def _norm_by_columns(rows: Array) -> Array:

@@ -1,10 +1,12 @@
 """Dataclasses as pytrees that JAX cannot mistake for one another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from typing import Any, TypeVar
 
 import jax
+
+from jaxdedicom.linalg.types import PyTree
 
 Class = TypeVar("Class", bound=type)
 
@@ -19,21 +21,21 @@ def pytree(kind: Class) -> Class:
     traced = [f.name for f in fields(kind) if f.name not in static]
     keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
-    def flatten(node: Any) -> tuple[list, tuple]:
+    def flatten(node: object) -> tuple[list, tuple]:
         return [getattr(node, name) for name in traced], (kind, *(getattr(node, name) for name in static))
 
-    def flatten_with_keys(node: Any) -> tuple[list, tuple]:
+    def flatten_with_keys(node: object) -> tuple[list, tuple]:
         children, fixed = flatten(node)
         return list(zip(keys, children, strict=True)), fixed
 
-    def unflatten(fixed: Any, children: Any) -> Any:
+    def unflatten(fixed: Any, children: Iterable[PyTree]) -> object:
         return kind(**dict(zip((*static, *traced), (*fixed[1:], *children), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(kind, flatten_with_keys, unflatten, flatten)
     return kind
 
 
-def classes_in(tree: Any) -> tuple[type, ...]:
+def classes_in(tree: PyTree) -> tuple[type, ...]:
     """Return the classes of a pytree's nodes, by which a static argument can tell apart a user's own dataclasses."""
 
     def below(structure: Any) -> Iterator[type]:

@@ -7,7 +7,6 @@ All but the factorisations take leading batch axes.
 
 from functools import reduce
 from operator import add
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax import Array, lax
 
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.batching import one_by_one
+from jaxdedicom.linalg.types import AnyArray, DType, Scalar
 
 _FUSED_PRODUCT = 2048
 _TALL = 256
@@ -24,7 +24,7 @@ SHORT_SUM = 32
 """XLA splits a plain sum of more terms than this into three tasks."""
 
 
-def eps(like: Any) -> float:
+def eps(like: AnyArray | np.generic) -> float:
     """Return the relative precision of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
 
@@ -54,13 +54,19 @@ def _register_bytes() -> int:
 def _padded(V: Array) -> Array:
     """Add columns of zeros up to whole registers. A ragged remainder costs another pass over the left factor."""
     p = V.shape[-1]
-    lanes = p if p == 1 else 4 if p <= 4 else _register_bytes() // V.dtype.itemsize
+    if p == 1:
+        lanes = 1
+    elif p <= 4:
+        lanes = 4
+    else:
+        lanes = _register_bytes() // V.dtype.itemsize
     return jnp.pad(V, [(0, 0)] * (V.ndim - 1) + [(0, -p % lanes)])
 
 
 def _repays_padding(a: Array, b: Array) -> bool:
     """Tell whether a is large and b thin, unless the wider product would be a large share of the memory in use."""
-    return a.size > 2**14 and a.shape[-2] > 4 * b.shape[-1] and (a.size < 2**20 or a.shape[-1] > SHORT_SUM)
+    large_by_thin = a.size > 2**14 and a.shape[-2] > 4 * b.shape[-1]
+    return large_by_thin and (a.size < 2**20 or a.shape[-1] > SHORT_SUM)
 
 
 def mm(a: Array, b: Array, *more: Array) -> Array:
@@ -82,7 +88,11 @@ def mm(a: Array, b: Array, *more: Array) -> Array:
 @jax.jit
 def _by_terms(a: Array, b: Array) -> Array:
     """Multiply a tall matrix by a tiny one in a form that fuses with its neighbours. Derivatives use plain products."""
-    return reduce(add, (a[:, j : j + 1] * b[j : j + 1] for j in range(len(b))))
+
+    def term(j: int) -> Array:
+        return a[:, j : j + 1] * b[j : j + 1]
+
+    return reduce(add, map(term, range(len(b))))
 
 
 _by_terms.defjvps(
@@ -133,7 +143,7 @@ def diagonal(M: Array) -> Array:
     return (M * add_axes(jnp.eye(M.shape[-1], dtype=M.dtype), M.ndim)).sum(-1)
 
 
-def divide(a: Any, b: Array) -> Array:
+def divide(a: Scalar, b: Array) -> Array:
     """Return a / b, and zero where b is zero."""
     return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
 
@@ -201,7 +211,7 @@ def rowwise(Y: Array, H: Array) -> Array:
     return (Y[..., None] * H).sum(-2) if H.ndim > Y.ndim else mm(Y, H)
 
 
-def hashed_uniform(shape: tuple[int, ...], dtype: Any, seed: Any = 0, width: Any = None) -> Array:
+def hashed_uniform(shape: tuple[int, ...], dtype: DType, seed: Scalar = 0, width: AnyArray | None = None) -> Array:
     """Return repeatable numbers, uniform on (-1, 1), from a hash of their position and `seed`.
 
     A start needs no more than this, and `jax.random` would take longer to compile than the fit.
@@ -221,10 +231,17 @@ def _cholesky_qr(carry: tuple[Array, Array]) -> tuple[Array, Array]:
     passes, A = carry
     G = gram(A)
     T = whiten(G)
-    sound = (diagonal(T) > 0).all() & ((diagonal(G)[:, None] * T * T).sum() < 2 * len(T))
-    return jnp.where(sound, 0, passes - 1), jnp.where(
-        diagonal(T)[None, :] == 0, hashed_uniform(A.shape, A.dtype, 7), mm(A, T)
-    )
+    full_rank = (diagonal(T) > 0).all()
+    # The trace of the inverse of the columns' cosines equals their number where they are at right angles.
+    inflation = (diagonal(G)[:, None] * T * T).sum()
+    sound = full_rank & (inflation < 2 * len(T))
+    passes = jnp.where(sound, 0, passes - 1)
+    dependent = diagonal(T)[None, :] == 0
+    return passes, jnp.where(dependent, hashed_uniform(A.shape, A.dtype, 7), mm(A, T))
+
+
+def _has_passes_left(carry: tuple[Array, Array]) -> Array:
+    return carry[0] > 0
 
 
 @jax.custom_jvp
@@ -232,7 +249,7 @@ def qr(A: Array) -> tuple[Array, Array]:
     """Return the Gram-Schmidt factors of one matrix; Q is completed to full rank where A has less."""
     if len(A) > max(_TALL, 8 * A.shape[1]):
         # Several times faster than LAPACK on a tall matrix, and its rows may lie on different devices.
-        Q = loops.while_loop(lambda carry: carry[0] > 0, _cholesky_qr, (jnp.int32(2), divide(A, jnp.abs(A).max())))[1]
+        _, Q = loops.while_loop(_has_passes_left, _cholesky_qr, (jnp.int32(2), divide(A, jnp.abs(A).max())))
         return Q, mm(Q.T, A)
     Q, T = one_by_one(lambda A: tuple(jnp.linalg.qr(A)))(A)
     signs = jnp.where(diagonal(T) < 0, -1, 1).astype(A.dtype)
@@ -240,7 +257,7 @@ def qr(A: Array) -> tuple[Array, Array]:
 
 
 @qr.defjvp
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     Q, T = qr(*primals)
     moved = mm(tangents[0], whiten(gram(T)))
     inside = mm(Q.T, moved)
@@ -275,7 +292,7 @@ def eigh(S: Array) -> tuple[Array, Array]:
 
 
 @eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, Q = eigh(*primals)
     B = mm(Q.conj().T, (tangents[0] + tangents[0].conj().T) / 2, Q)
     turn = over_gaps(B, (values[None, :] - values[:, None]).astype(B.dtype), values)

@@ -1,7 +1,6 @@
 """Iterative kernels: conjugate gradients, bisection and the secular equation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +8,33 @@ from jax import Array
 
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, eigh, eps, mm, root
+from jaxdedicom.linalg.types import PyTree, Scalar, Tree
 
 
-def inner(a: Any, b: Any) -> Array:
+def inner(a: PyTree, b: PyTree) -> Array:
     """Return the inner product of two pytrees."""
     first, *others = [(x * y).sum() for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)]
     return sum(others, first)
 
 
-def add(a: Any, b: Any, times: Any = 1) -> Any:
+def add(a: PyTree, b: PyTree, times: Scalar = 1) -> PyTree:
     """Return a + times * b for pytrees."""
     return jax.tree.map(lambda x, y: x + times * y, a, b)
 
 
-def choose(condition: Array, a: Any, b: Any) -> Any:
+def choose(condition: Array, a: PyTree, b: PyTree) -> PyTree:
     """Return one of two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def conjugate_gradients(
-    operator: Callable[[Any], Any], b: Any, precondition: Callable[[Any], Any], rtol: Any, atol: Any, limit: int
-) -> Any:
+    operator: Callable[[Tree], Tree],
+    b: Tree,
+    precondition: Callable[[Tree], Tree],
+    rtol: Scalar,
+    atol: Scalar,
+    limit: int,
+) -> Tree:
     """Solve a semidefinite system from zero; a direction without curvature ends the search.
 
     `jax.scipy.sparse.linalg.cg` divides by that curvature, and the systems here are often singular.
@@ -49,8 +54,12 @@ def conjugate_gradients(
         new = jnp.where(curved, inner(residual, z), 0)
         return count + 1, add(x, direction, length), residual, add(z, direction, new / size), new
 
+    def going(carry: tuple) -> Array:
+        count, *_, size = carry
+        return (count < limit) & (size > target)
+
     start = (0, jax.tree.map(jnp.zeros_like, b), b, z, size)
-    return loops.while_loop(lambda carry: (carry[0] < limit) & (carry[-1] > target), advance, start)[1]
+    return loops.while_loop(going, advance, start)[1]
 
 
 def projected_least_squares(
@@ -69,11 +78,18 @@ def projected_least_squares(
         count, x, y, age, _ = carry
         new = project(y - length * slope(y))
         age = jnp.where(inner(y - new, new - x) > 0, 0, age + 1)
-        return count + 1, new, new + age / (age + 3) * (new - x), age, jnp.abs(new - y).max() > 16 * eps(x) * new.max()
+        count = count + 1
+        ahead = new + age / (age + 3) * (new - x)
+        moving = jnp.abs(new - y).max() > 16 * eps(x) * new.max()
+        return count, new, ahead, age, moving
+
+    def going(carry: tuple) -> Array:
+        count, *_, moving = carry
+        return moving & (count < limit)
 
     x = project(x)
     start = (0, x, x, jnp.zeros((), x.dtype), jnp.asarray(True))
-    return loops.while_loop(lambda carry: carry[-1] & (carry[0] < limit), advance, start)[1]
+    return loops.while_loop(going, advance, start)[1]
 
 
 def bisect(falling: Callable[[Array], Array], low: Array, high: Array) -> Array:
@@ -93,7 +109,7 @@ def backtrack(coefficients: tuple[Array, ...], first: float = 1.0) -> Array:
     return jnp.where(change <= 0.01 * coefficients[0] * t, t, 0).max()
 
 
-def secular(S: Array, w: Array, weight: Any, level: Any, slope: float) -> Array:
+def secular(S: Array, w: Array, weight: Scalar, level: Scalar, slope: float) -> Array:
     """Solve (S + μI) b = w with weight * b'b = level + slope * μ and S + μI positive semidefinite.
 
     With weight = level = 1 and slope = 0, b minimises b'Sb - 2w'b on the unit sphere (ten Berge & Nevels,
@@ -104,15 +120,18 @@ def secular(S: Array, w: Array, weight: Any, level: Any, slope: float) -> Array:
     gaps = values - values[0]
 
     def surplus(t: Array) -> Array:
-        return weight * ((w / (gaps + t)) ** 2).sum() - level - slope * (t - values[0])
+        squared_length = ((w / (gaps + t)) ** 2).sum()
+        return weight * squared_length - level - slope * (t - values[0])
 
     size = root((w * w).sum())
-    scale = jnp.abs(values).max() + size + slope * (jnp.abs(level) + jnp.cbrt(weight * size**2))
+    scale_on_sphere = jnp.abs(values).max() + size
+    scale = scale_on_sphere + slope * (jnp.abs(level) + jnp.cbrt(weight * size**2))
     scale = jnp.where(scale > 0, scale, 1)
     low = eps(S) * scale
     t = bisect(surplus, low, 2 * scale)
     b = w / (gaps + t)
     # The hard case: w has no part along the lowest eigenvector, which then makes up the missing length.
-    lowest = jnp.where(b[0] < 0, -1, 1) * root(b[0] ** 2 - divide(surplus(t), jnp.asarray(weight, S.dtype)))
+    sign = jnp.where(b[0] < 0, -1, 1)
+    lowest = sign * root(b[0] ** 2 - divide(surplus(t), jnp.asarray(weight, S.dtype)))
     b = b.at[0].set(jnp.where(surplus(low) < 0, lowest, b[0]))
     return mm(K, b[:, None])[:, 0]

@@ -11,6 +11,7 @@ from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import Operator, norm
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import swap
+from jaxdedicom.linalg.types import Scalar
 
 _ROWS, _WIDTH, _PIECE = 128, 4, 64
 
@@ -36,8 +37,8 @@ class Tiles(NamedTuple):
     owners: Any  # ... and their rows.
 
     @classmethod
-    def of(cls, csr: Any, room: int | None = None) -> "Tiles":
-        """Lay out a SciPy CSR matrix; with `room`, in the same shapes for any of up to that many entries."""
+    def of(cls, csr: Any, capacity: int | None = None) -> "Tiles":
+        """Lay out a SciPy CSR matrix; with `capacity`, in the same shapes for any of up to that many entries."""
         degrees = np.diff(csr.indptr)
         counts = np.maximum(-(-degrees // _PIECE), 1)
         owners = np.repeat(np.arange(len(degrees), dtype=np.int32), counts)
@@ -51,17 +52,24 @@ class Tiles(NamedTuple):
         begin = (np.cumsum(tiles) - tiles)[place // _ROWS] * (_WIDTH * _ROWS) + place % _ROWS
         target = np.repeat(begin - _ROWS * (np.cumsum(sizes) - sizes), sizes)
         target += np.arange(0, _ROWS * csr.nnz, _ROWS)
-        used, later = tiles.sum(), within > 0
-        spare = 0 if room is None else room // _PIECE - later.sum()
-        # No group of sorted pieces is wider than the mean of the group before it, which bounds the tiles.
-        count = used if room is None else (_PIECE + room // _ROWS) // _WIDTH + (len(order) + spare) // _ROWS + 2
+        used = tiles.sum()
+        later = within > 0
+        if capacity is None:
+            padding = 0
+            count = used
+        else:
+            padding = capacity // _PIECE - later.sum()
+            # No group of sorted pieces is wider than the mean of the group before it, which bounds the tiles.
+            total_width = _PIECE + capacity // _ROWS
+            groups = (len(order) + padding) // _ROWS
+            count = total_width // _WIDTH + groups + 2
         values, columns = (np.zeros((count, _WIDTH, _ROWS), dtype) for dtype in (csr.dtype, np.int32))
         values.reshape(-1)[target], columns.reshape(-1)[target] = csr.data, csr.indices
         offsets = np.zeros(count, np.int32)
         offsets[:used] = np.repeat(np.arange(0, len(order), _ROWS), tiles)
-        # A spare piece holds zeros, which the last row receives.
-        others = np.concatenate([place[later], np.full(spare, len(order), np.int32)])
-        owners = np.concatenate([owners[later], np.full(spare, len(degrees) - 1, np.int32)])
+        # A piece of padding holds zeros, which the last row receives.
+        others = np.concatenate([place[later], np.full(padding, len(order), np.int32)])
+        owners = np.concatenate([owners[later], np.full(padding, len(degrees) - 1, np.int32)])
         return cls(values, columns, offsets, np.int32(used), place[~later], others, owners)
 
     def times(self, V: Array) -> Array:
@@ -85,9 +93,9 @@ class Tiles(NamedTuple):
 class Triplets(NamedTuple):
     """A list of entries, for matrices that are traced or split over devices and so cannot be rearranged."""
 
-    values: Any
-    rows: Any
-    columns: Any
+    values: Array
+    rows: Array
+    columns: Array
 
     def times(self, V: Array) -> Array:
         """Return the product with V."""
@@ -95,13 +103,20 @@ class Triplets(NamedTuple):
         return jnp.zeros_like(V).at[self.rows].add(terms, mode="drop")
 
 
-def _product(matrix: Any, transpose: Any, V: Array) -> Array:
+def _product(matrix: Tiles | Triplets, transpose: Tiles | Triplets, V: Array) -> Array:
     """Multiply; reverse-mode differentiation then uses the stored transpose and keeps no gathered copies."""
     if isinstance(matrix, Triplets):
         return matrix.times(V)
     matrix, transpose = lax.stop_gradient((matrix, transpose))  # Tiles are never made from traced values.
+
+    def times(_: object, x: Array) -> Array:
+        return matrix.times(x)
+
+    def transposed_times(_: object, x: Array) -> Array:
+        return transpose.times(x)
+
     # Nothing is solved: this is JAX's one way to name a linear map's transpose that keeps forward mode and vmap.
-    return lax.custom_linear_solve(lambda x: x, V, lambda _, x: matrix.times(x), lambda _, x: transpose.times(x))
+    return lax.custom_linear_solve(lambda x: x, V, times, transposed_times)
 
 
 @pytree
@@ -123,7 +138,7 @@ class Sparse(Operator):
         return len(self.size)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.matrix.values.dtype
 
     @property
@@ -131,7 +146,7 @@ class Sparse(Operator):
         """How many entries there is room for."""
         return self.matrix.values.size
 
-    def _apply(self, matrix: Any, transpose: Any, V: Array) -> Array:
+    def _apply(self, matrix: Tiles | Triplets, transpose: Tiles | Triplets, V: Array) -> Array:
         stacked = jnp.broadcast_to(V, (*self.size[:-1], V.shape[-1]))
         return self.factor * _product(matrix, transpose, stacked.reshape(-1, V.shape[-1])).reshape(stacked.shape)
 
@@ -145,7 +160,7 @@ class Sparse(Operator):
         """Return some consecutive rows as a dense array."""
         return swap(replace(self, matrix=self.transpose, transpose=self.matrix).columns(first, height, self.dtype))
 
-    def scaled(self, factor: Any) -> "Sparse":
+    def scaled(self, factor: Scalar) -> "Sparse":
         """Return the matrix times a number."""
         return replace(self, factor=self.factor * factor)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import Operator, Stack
 from jaxdedicom.linalg.small import add_axes, divide, eigh, gram, hashed_uniform, mm, qr, root, sum_slices
 from jaxdedicom.linalg.triples import Triples
+from jaxdedicom.linalg.types import DType
 
 EXACT = 256
 """Up to this many objects the eigenvectors come from the whole table."""
@@ -33,7 +34,19 @@ def oversampled(rank: int) -> int:
     return rank + max(6, rank // 2)
 
 
-def sketch(table: Operator, rank: int, dtype: Any, basis: Array | None = None) -> Sketch:
+def _joint_basis(sent: Array, received: Array) -> Array:
+    """Return an orthonormal basis of the sum of two products over all slices."""
+    return qr(sum_slices(jnp.add(sent, received)))[0]
+
+
+def _power_step(table: Operator, Q: Array) -> Array:
+    """Return an orthonormal basis of Σ (X X' + X'X) Q."""
+    ndim = len(table.shape)
+    XQ, XtQ = table.products(add_axes(Q, ndim), add_axes(Q, ndim))
+    return _joint_basis(*table.products(XQ, XtQ))
+
+
+def sketch(table: Operator, rank: int, dtype: DType, basis: Array | None = None) -> Sketch:
     """Return X, XX' and X'X on a subspace that holds their leading eigenvectors, or on the given one."""
     n, ndim = table.shape[-1], len(table.shape)
     if basis is None and (n <= EXACT or n <= 4 * rank):
@@ -49,10 +62,8 @@ def sketch(table: Operator, rank: int, dtype: Any, basis: Array | None = None) -
 
     if basis is None:
         probes = hashed_uniform((2, *table.shape[:-1], oversampled(rank)), dtype)
-        basis = qr(sum_slices(jnp.add(*table.products(probes[0], probes[1]))))[0]
-        basis = qr(sum_slices(jnp.add(*table.products(*table.products(add_axes(basis, ndim), add_axes(basis, ndim))))))[
-            0
-        ]
+        basis = _joint_basis(*table.products(probes[0], probes[1]))
+        basis = _power_step(table, basis)
     XQ, XtQ = table.products(add_axes(basis, ndim), add_axes(basis, ndim))
     return Sketch(basis, mm(basis.T, XQ), sum_slices(gram(XtQ)), sum_slices(gram(XQ)))
 
@@ -62,7 +73,8 @@ def leading_subspace(C: Array, count: int) -> Array:
 
     They span the range of C exactly if its rank is at most `count`.
     """
-    Q = loops.fori_loop(0, 6, lambda _, Q: qr(mm(C, Q))[0], hashed_uniform((len(C), oversampled(count)), C.dtype))
+    probes = hashed_uniform((len(C), oversampled(count)), C.dtype)
+    Q = loops.fori_loop(0, 6, lambda _, Q: qr(mm(C, Q))[0], probes)
     return mm(Q, eigh(mm(Q.T, C, Q))[1][:, :count])
 
 
@@ -80,9 +92,8 @@ def extreme_eigenvalues(operator: Callable[[Array], Array], start: Array) -> tup
             v = divide(v, root(_dot(v, v)))
         image = operator(v.reshape(start.shape)).ravel()
         # The small random part restarts the sequence where it has found an invariant subspace.
-        nudge = (
-            jnp.finfo(v.dtype).eps ** 0.75 * (root(_dot(image, image)) + 1e-18) * hashed_uniform(v.shape, v.dtype, j)
-        )
+        size = jnp.finfo(v.dtype).eps ** 0.75 * (root(_dot(image, image)) + 1e-18)
+        nudge = size * hashed_uniform(v.shape, v.dtype, j)
         return basis.at[j].set(v), images.at[j].set(image), image + nudge
 
     empty = jnp.zeros((steps, start.size), start.dtype)
@@ -94,7 +105,7 @@ def extreme_eigenvalues(operator: Callable[[Array], Array], start: Array) -> tup
     return values[0] - slack[0], values[-1] + slack[1]
 
 
-def spectral_norm(table: Operator, dtype: Any) -> Array:
+def spectral_norm(table: Operator, dtype: DType) -> Array:
     """Return the largest singular value of a two-way table."""
     n = table.shape[-1]
     if n <= EXACT:

@@ -13,6 +13,7 @@ from jaxdedicom.linalg.operators import Operator, norm
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, mm, row_dots
 from jaxdedicom.linalg.sparse import take
+from jaxdedicom.linalg.types import DType, Scalar
 
 _GROUP = 256
 
@@ -38,9 +39,11 @@ class Triples(Operator):
         """Lay out entries without repeats that are sorted by slice."""
         counts = np.bincount(k, minlength=shape[0])
         groups = np.maximum(-(-counts // _GROUP), np.arange(shape[0]) == 0)
-        place = np.arange(len(k)) + (_GROUP * (np.cumsum(groups) - groups) - (np.cumsum(counts) - counts))[k]
+        padded_starts = _GROUP * (np.cumsum(groups) - groups)
+        listed_starts = np.cumsum(counts) - counts
+        place = np.arange(len(k)) + (padded_starts - listed_starts)[k]
 
-        def laid_out(x: np.ndarray, dtype: Any = np.int32) -> np.ndarray:
+        def laid_out(x: np.ndarray, dtype: DType = np.int32) -> np.ndarray:
             padded = np.zeros(_GROUP * groups.sum(), dtype)
             padded[place] = x
             return padded.reshape(-1, _GROUP)
@@ -60,7 +63,7 @@ class Triples(Operator):
         return self.size
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.values.dtype
 
     @property
@@ -73,7 +76,8 @@ class Triples(Operator):
 
     def _product(self, side: int, V: Array) -> Array:
         slices = self.slices[:, None]
-        terms = self.values[..., None] * V[slices if len(V) > 1 else 0, self.ends[1 - side]]
+        slice_of_V = slices if len(V) > 1 else 0
+        terms = self.values[..., None] * V[slice_of_V, self.ends[1 - side]]
         return jnp.zeros((*self.size[:-1], V.shape[-1]), V.dtype).at[slices, self.ends[side]].add(terms)
 
     def times(self, V: Array) -> Array:
@@ -129,7 +133,7 @@ class Triples(Operator):
         """Return Σ Q' X_k X_k' Q and Σ Q' X_k' X_k Q."""
         return jax.lax.map(lambda side: gram(self._packed_product(side, Q)), jnp.array([1, 0]))
 
-    def scaled(self, factor: Any) -> "Triples":
+    def scaled(self, factor: Scalar) -> "Triples":
         """Return the stack times a number."""
         return replace(self, values=factor * self.values)
 
@@ -146,10 +150,14 @@ def diagonal_slopes(U: Array, M: Array, V: Array) -> tuple[Array, Array, Array, 
     """Return the squares on the diagonals of all the U M_k V', and half their gradient in U, M and V."""
 
     @jax.checkpoint
-    def add(sums: tuple[Array, ...], own: Array) -> tuple[tuple[Array, ...], Array]:
-        sent = mm(U, own)
+    def add(sums: tuple[Array, ...], M_k: Array) -> tuple[tuple[Array, ...], Array]:
+        squares, dU, dV = sums
+        sent = mm(U, M_k)
         cells = row_dots(sent, V)
-        return (sums[0] + (cells**2).sum(), sums[1] + mm(cells * V, own.T), sums[2] + cells * sent), mm(U.T, cells * V)
+        squares = squares + (cells**2).sum()
+        dU = dU + mm(cells * V, M_k.T)
+        dV = dV + cells * sent
+        return (squares, dU, dV), mm(U.T, cells * V)
 
     (squares, dU, dV), dM = loops.scan(add, (jnp.zeros((), U.dtype), jnp.zeros_like(U), jnp.zeros_like(V)), M)
     return squares, dU, dM, dV

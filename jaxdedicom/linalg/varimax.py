@@ -32,9 +32,18 @@ def _half_angle(cosine: Array, sine: Array) -> tuple[Array, Array]:
     length = jnp.sqrt(cosine**2 + sine**2)
     # Each form is the one that does not cancel.
     upward = jnp.where(sine < 0, -1, 1)
-    return jnp.where(cosine >= 0, length + cosine, jnp.abs(sine)), jnp.where(
-        cosine >= 0, sine, upward * (length - cosine)
-    )
+    half_cosine = jnp.where(cosine >= 0, length + cosine, jnp.abs(sine))
+    half_sine = jnp.where(cosine >= 0, sine, upward * (length - cosine))
+    return half_cosine, half_sine
+
+
+def _symmetric_matrices(C: dict[tuple[int, int], Array]) -> Array:
+    """Return a 3 x 3 matrix for each start, from the entries on and above the diagonal."""
+    columns = []
+    for b in range(3):
+        entries = [C[min(a, b), max(a, b)] for a in range(3)]
+        columns.append(jnp.stack(entries, -1))
+    return jnp.stack(columns, -1)
 
 
 def _best_turn(x: Array, y: Array, share: Array, precision: float) -> tuple[Array, Array, Array]:
@@ -45,20 +54,27 @@ def _best_turn(x: Array, y: Array, share: Array, precision: float) -> tuple[Arra
     # A turn makes |x|² - |y|² a unit combination of these parts, so their first principal axis is the global
     # optimum. That is how the sweeps leave the saddles at which a gradient method stays.
     cross = 2 * x * y.conj()
-    parts = [_squares(x) - _squares(y), cross.real] + ([cross.imag] if jnp.iscomplexobj(x) else [])
-    pairs = list(combinations_with_replacement(range(len(parts)), 2))
-    terms = [(_squares(x) + _squares(y)) ** 2, *parts, *(parts[a] * parts[b] for a, b in pairs)]
-    size, *means = _weighted_sums(terms, share)
-    C = {(a, b): moment - means[a] * means[b] for (a, b), moment in zip(pairs, means[len(parts) :], strict=True)}
+    parts = [_squares(x) - _squares(y), cross.real]
     if jnp.iscomplexobj(x):
-        matrices = jnp.stack([jnp.stack([C[min(a, b), max(a, b)] for a in range(3)], -1) for b in range(3)], -1)
-        values, vectors = jax.vmap(eigh)(matrices)
-        axis, gain = (vectors[..., 0] * jnp.where(vectors[:, :1, 0] < 0, -1, 1)).T, values[:, 0] - C[0, 0]
+        parts.append(cross.imag)
+    pairs = list(combinations_with_replacement(range(len(parts)), 2))
+    fourth_powers = (_squares(x) + _squares(y)) ** 2
+    products = [parts[a] * parts[b] for a, b in pairs]
+    size, *means = _weighted_sums([fourth_powers, *parts, *products], share)
+    moments = means[len(parts) :]
+    C = {(a, b): moment - means[a] * means[b] for (a, b), moment in zip(pairs, moments, strict=True)}
+    if jnp.iscomplexobj(x):
+        values, vectors = jax.vmap(eigh)(_symmetric_matrices(C))
+        axis = (vectors[..., 0] * jnp.where(vectors[:, :1, 0] < 0, -1, 1)).T
+        gain = values[:, 0] - C[0, 0]
         cosine = jnp.sqrt((1 + axis[0]) / 2)
-        sine, slope = lax.complex(axis[1], axis[2]) / (2 * cosine), jnp.maximum(jnp.abs(C[0, 1]), jnp.abs(C[0, 2]))
+        sine = lax.complex(axis[1], axis[2]) / (2 * cosine)
+        slope = jnp.maximum(jnp.abs(C[0, 1]), jnp.abs(C[0, 2]))
     else:
         cosine, sine = _half_angle(*_half_angle(C[0, 0] - C[1, 1], 2 * C[0, 1]))
-        length, gain, slope = jnp.sqrt(cosine**2 + sine**2), C[1, 1] - C[0, 0], jnp.abs(C[0, 1])
+        length = jnp.sqrt(cosine**2 + sine**2)
+        gain = C[1, 1] - C[0, 0]
+        slope = jnp.abs(C[0, 1])
         cosine, sine = cosine / length, sine / length
     moves = jnp.maximum(slope, gain) > precision * size
     return jnp.where(moves, cosine, 1), jnp.where(moves, sine, 0), moves
@@ -81,9 +97,8 @@ def _climb(L: Array, share: Array, T: Array, precision: float) -> Array:
         x, y = (
             lax.dynamic_index_in_dim(columns, pair[i], keepdims=False, allow_negative_indices=False) for i in (0, 1)
         )
-        cosine, sine, moves = (
-            own[None] for own in lax.optimization_barrier(_best_turn(x[:n], y[:n], share, precision))
-        )
+        best_turn = lax.optimization_barrier(_best_turn(x[:n], y[:n], share, precision))
+        cosine, sine, moves = (part[None] for part in best_turn)
         turned = lax.optimization_barrier((cosine * x + sine * y, cosine * y - sine.conj() * x))
         for i, column in enumerate(turned):
             columns = lax.dynamic_update_index_in_dim(columns, column, pair[i], 0, allow_negative_indices=False)
@@ -107,16 +122,19 @@ def _best_of_starts(L: Array, share: Array) -> Array:
     n, p = L.shape
     count = int(np.clip(_START_BUDGET // (n * p * p), 2, 32)) if p > 2 else 1
     draws = np.random.default_rng(0).normal(size=(2, count, p, p))
-    starts = np.linalg.qr(draws[0] + 1j * draws[1] if jnp.iscomplexobj(L) else draws[0]).Q
+    matrices = draws[0] + 1j * draws[1] if jnp.iscomplexobj(L) else draws[0]
+    starts = np.linalg.qr(matrices).Q
     starts[0] = np.eye(p)
 
     T = jnp.asarray(starts, L.dtype)
     if count > 1:
         # The criterion has twice as many digits as the turns, so rough ones show which start is best.
         rough = min(eps(L) ** 0.35, 1e-4)
-        found = _climb(L, share, T, rough)
-        values = jax.vmap(_criterion, (0, None))(found[:, :n], share)
-        T = found[jnp.argmax(values >= (1 - max(100 * rough**2, 64 * eps(L))) * values.max()), n:][None]
+        climbed = _climb(L, share, T, rough)
+        values = jax.vmap(_criterion, (0, None))(climbed[:, :n], share)
+        tie = max(100 * rough**2, 64 * eps(L))
+        first_best = jnp.argmax(values >= (1 - tie) * values.max())
+        T = climbed[first_best, n:][None]
     T = _climb(L, share, T, 16 * eps(L))[0, n:]
     # One Newton-Schulz step removes the rounding that the turns have gathered.
     return 1.5 * T - 0.5 * mm(T, T.conj().T, T)
@@ -125,7 +143,8 @@ def _best_of_starts(L: Array, share: Array) -> Array:
 @_search.defjvp
 def _search_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     L, share = primals
-    T, p = _search(L, share), L.shape[1]
+    T = _search(L, share)
+    p = L.shape[1]
 
     def generator(angles: Array) -> Array:
         entries = lax.complex(*angles.reshape(2, -1)) if jnp.iscomplexobj(L) else angles
@@ -168,7 +187,8 @@ def promax(L: Array) -> Array:
     identity = jnp.eye(L.shape[1], dtype=L.dtype)
     peaks = jnp.abs(L).max(0, keepdims=True)
     unit = divide(L, peaks)
-    T = divide(mm(inverse(gram(unit)), mm(unit.T, unit**3 * jnp.abs(unit))), divide(peaks.T, peaks.max()))
+    coefficients = mm(inverse(gram(unit)), mm(unit.T, unit**3 * jnp.abs(unit)))
+    T = divide(coefficients, divide(peaks.T, peaks.max()))
     T = jnp.where(diagonal(T)[None, :] == 0, identity, T / lengths(T))
     smallest = eigh(gram(lax.stop_gradient(T)))[0][-1]
     return jnp.where(smallest > eps(L) ** 0.5, T, identity)
