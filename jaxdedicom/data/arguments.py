@@ -1,5 +1,6 @@
 """Checks of single arguments. Values are checked wherever a trace does not hide them."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 
 from jaxdedicom.data.messages import about, listing
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.types import DType, Scalar
 
 
-def number(value: Any, name: str, dtype: Any) -> Any:
+def number(value: Any, name: str, dtype: DType) -> Any:
     """Return a non-negative scalar option in the table's dtype."""
     if traced(value):
         if jnp.ndim(value):
@@ -24,7 +26,7 @@ def number(value: Any, name: str, dtype: Any) -> Any:
     return array.astype(dtype)
 
 
-def positive(value: Any, name: str) -> Any:
+def positive(value: Scalar, name: str) -> Any:
     """Return a setting that must lie above zero."""
     if traced(value):
         return number(value, name, jnp.result_type(value, 0.0))
@@ -49,14 +51,14 @@ def even_rank(rank: int, fitter: str) -> None:
         raise ValueError(about("rank", f"must be even for {fitter}, whose dimensions come in pairs, but is {rank}."))
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     """Return a true-or-false option."""
     if not isinstance(value, (bool, np.bool_)):
         raise ValueError(about(name, f"must be True or False (static under jit), but is {value!r}."))
     return bool(value)
 
 
-def choice(value: Any, name: str, allowed: Any) -> str:
+def choice(value: object, name: str, allowed: Collection[str]) -> str:
     """Return an option that is one of a few words."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(about(name, f"must be one of {listing(allowed, 12)}, but is {value!r}."))

@@ -18,13 +18,14 @@ def cellwise(given: TableLike, table: Table, name: str) -> Any:
     """
     if is_sparse(given):
         raise ValueError(about(name, f"must be dense, because an unlisted value is ambiguous. Pass {name}.toarray()."))
-    own, shape = as_table(given, name), shape_of(table.values)
-    values = in_order(own, table.labels, None, name)
-    if own.slices and table.slices:
-        values = values[np.array(positions(table.slices, own.slices, "X", name))]
+    argument = as_table(given, name)
+    shape = shape_of(table.values)
+    values = in_order(argument, table.labels, None, name)
+    if argument.slices and table.slices:
+        values = values[np.array(positions(table.slices, argument.slices, "X", name))]
     if values.shape not in (shape, shape[-2:]):
         raise ValueError(about(name, f"must have the shape of X, {shape}, but has shape {values.shape}."))
-    if own.labels is None and table.layouts:
+    if argument.labels is None and table.layouts:
         rows, columns = np.array(table.layouts).swapaxes(0, 1)
         if values.ndim == 3:
             values = values[np.arange(len(rows))[:, None, None], rows[:, :, None], columns[:, None, :]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -12,8 +13,9 @@ from jaxdedicom.data.conversion import float_type, is_frame, is_jax_sparse, is_s
 from jaxdedicom.data.graphs import is_graph
 from jaxdedicom.data.labels import find
 from jaxdedicom.data.messages import Message
-from jaxdedicom.data.table import Table, as_table
+from jaxdedicom.data.table import Table, TableLike, as_table, is_one_table
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.types import AnyArray, DType, Flag
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Cells:
     name: str
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         """The array module that suits the values."""
         return np if isinstance(self.values, np.ndarray) else jnp
 
@@ -46,12 +48,14 @@ class Cells:
         """The shape of the dense table."""
         return shape_of(self.table.values)
 
-    def refuse(self, bad: Any, problem: str, remedy: str) -> None:
+    def refuse(self, bad: Flag, problem: str, remedy: str) -> None:
         """Raise, naming the first bad cell, unless a trace hides it."""
         if isinstance(bad, np.ndarray) and bad.any():
             first = np.unravel_index(bad.argmax(), bad.shape)
-            *k, i, j = (int(x) for x in (first if self.index is None else self.index[first]))
-            labels, slices = self.table.labels or range(self.shape[-1]), self.table.slices or range(self.shape[0])
+            place = first if self.index is None else self.index[first]
+            *k, i, j = (int(x) for x in place)
+            labels = self.table.labels or range(self.shape[-1])
+            slices = self.table.slices or range(self.shape[0])
             inside = f" of slice {slices[k[0]]!r}" if k else ""
             cell = f"{self.values[first]:g} at row {labels[i]!r}, column {labels[j]!r}{inside}"
             raise ValueError(Message(f"{self.name} has {cell}, {problem}. ", remedy))
@@ -71,7 +75,8 @@ class Cells:
 
     def with_transpose(self, sign: int) -> "Cells":
         """Return (X + sign X') / 2."""
-        half, xp = self.values / 2, self.xp
+        xp = self.xp
+        half = self.values / 2
         if self.index is None:
             return replace(self, values=half + sign * half.swapaxes(-1, -2))
         mirrored = xp.concatenate([self.index[:, :-2], self.index[:, :-3:-1]], axis=1)
@@ -79,7 +84,7 @@ class Cells:
         return replace(self, values=values, index=index)
 
 
-def _merged(values: Any, index: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+def _merged(values: AnyArray, index: Any, shape: tuple[int, ...]) -> tuple[AnyArray, AnyArray]:
     """Add up the entries that share a cell."""
     if isinstance(values, np.ndarray):
         flat, group = np.unique(np.ravel_multi_index(tuple(index.T), shape), return_inverse=True)
@@ -90,8 +95,8 @@ def _merged(values: Any, index: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
     return merged.data, merged.indices
 
 
-def _floats(values: Any) -> Any:
-    dtype = float_type(values.dtype, "X")
+def _floats(values: AnyArray) -> AnyArray:
+    dtype: DType = float_type(values.dtype, "X")
     if traced(values) or not getattr(values, "is_fully_addressable", True):
         return values.astype(dtype)
     # NumPy's float64 keeps its digits whether or not JAX has 64 bits switched on.
@@ -100,7 +105,7 @@ def _floats(values: Any) -> Any:
     return np.asarray(values, dtype)
 
 
-def open_cells(X: Any, diagonal: bool, name: str) -> Cells:
+def open_cells(X: TableLike, diagonal: bool, name: str) -> Cells:
     """Return the cells of one table, or of a stack that is one array."""
     table = as_table(X, name)
     source, shape = table.values, shape_of(table.values)
@@ -109,8 +114,8 @@ def open_cells(X: Any, diagonal: bool, name: str) -> Cells:
         if isinstance(X, np.ma.MaskedArray):
             values = np.where(np.ma.getmaskarray(X), np.nan, _floats(X.data))
         cells = Cells(values, None, table, name)
-        own = np.broadcast_to(np.eye(shape[-1], dtype=bool), shape)
-        return cells if diagonal else replace(cells, values=cells.xp.where(own, np.nan, values))
+        on_diagonal = np.broadcast_to(np.eye(shape[-1], dtype=bool), shape)
+        return cells if diagonal else replace(cells, values=cells.xp.where(on_diagonal, np.nan, values))
     if is_jax_sparse(source):
         source = source.to_bcoo() if hasattr(source, "to_bcoo") else source
         source = source.update_layout(n_batch=0, n_dense=0) if source.n_batch or source.n_dense else source
@@ -118,11 +123,14 @@ def open_cells(X: Any, diagonal: bool, name: str) -> Cells:
     else:
         source = source.tocoo()
         values, index = _floats(source.data), np.stack(source.coords, axis=1)
-    xp: Any = jnp if traced((values, index)) else np
+    xp: ModuleType = jnp if traced((values, index)) else np
     values, index = xp.asarray(values), xp.asarray(index)
     # JAX pads with indices past the edge.
     kept = (index < np.array([shape])).all(1) & (diagonal | (index[:, -1] != index[:, -2]))
-    values, index = (values[kept], index[kept]) if xp is np else (jnp.where(kept, values, 0), index)
+    if xp is np:
+        values, index = values[kept], index[kept]
+    else:
+        values = jnp.where(kept, values, 0)
     return Cells(*_merged(values, index, shape), table, name)
 
 
@@ -158,16 +166,14 @@ def _close(X: Any, cells: Cells) -> Any:
 Transform = Callable[[Cells], tuple[Sequence[Cells], Any]]
 
 
-def transformed(X: Any, transform: Transform, diagonal: bool, name: str = "X") -> tuple[list[Any], Any]:
+def transformed(X: TableLike, transform: Transform, diagonal: bool, name: str = "X") -> tuple[list[Any], Any]:
     """Apply a function that gives tables and a figure for each slice; return the tables in X's kind, and the figures.
 
     Without `diagonal`, the diagonal is missing from the start; in a sparse table, it is dropped.
     """
     X = Table(X) if is_graph(X) else X
-    inner = X.values if isinstance(X, Table) else X
-    several = isinstance(inner, (list, tuple)) and any(
-        isinstance(x, Table) or is_graph(x) or len(getattr(x, "shape", ())) == 2 for x in inner
-    )
+    inner: Any = X.values if isinstance(X, Table) else X
+    several = isinstance(inner, (list, tuple)) and any(is_one_table(x) for x in inner)
     if not several and not (isinstance(inner, Mapping) and inner):
         cells = open_cells(X, diagonal, name)
         cells.refuse(cells.xp.isinf(cells.values), "which is infinite", "Make it NaN to leave it out.")
@@ -175,10 +181,9 @@ def transformed(X: Any, transform: Transform, diagonal: bool, name: str = "X") -
         return [_close(X, table) for table in tables], figures
     keys = list(inner) if isinstance(inner, Mapping) else range(len(inner))
     results = [transformed(inner[key], transform, diagonal, f"{name}[{key!r}]") for key in keys]
-    stacks = [
-        dict(zip(keys, parts, strict=True)) if isinstance(inner, Mapping) else type(inner)(parts)
-        for parts in zip(*(tables for tables, _ in results), strict=True)
-    ]
-    figures = [own for _, own in results]
-    stacks = [replace(X, values=stack) for stack in stacks] if isinstance(X, Table) else stacks
+    stacks = []
+    for parts in zip(*(tables for tables, _ in results), strict=True):
+        stack = dict(zip(keys, parts, strict=True)) if isinstance(inner, Mapping) else type(inner)(parts)
+        stacks.append(replace(X, values=stack) if isinstance(X, Table) else stack)
+    figures = [figure for _, figure in results]
     return stacks, (jnp if traced(figures) else np).asarray(figures)

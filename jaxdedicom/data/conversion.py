@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,20 +11,21 @@ import numpy as np
 
 from jaxdedicom.data.messages import Message
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.types import DType
 
 
-def is_frame(x: Any) -> bool:
+def is_frame(x: object) -> bool:
     """Tell whether `x` is a DataFrame, without importing pandas."""
     return all(hasattr(x, name) for name in ("index", "columns", "to_numpy"))
 
 
-def is_jax_sparse(x: Any) -> bool:
+def is_jax_sparse(x: object) -> bool:
     """Tell whether `x` is a BCOO or BCSR matrix."""
     module = sys.modules.get("jax.experimental.sparse")
     return module is not None and isinstance(x, (module.BCOO, module.BCSR))
 
 
-def is_sparse(x: Any) -> bool:
+def is_sparse(x: object) -> bool:
     """Tell whether `x` is a sparse matrix or a list of them."""
     if isinstance(x, (list, tuple)):
         return any(is_sparse(part) for part in x[:1])
@@ -35,7 +37,7 @@ def shape_of(values: Any) -> tuple[int, ...]:
     return (len(values), *values[0].shape) if isinstance(values, list) else tuple(values.shape)
 
 
-def float_type(dtype: Any, name: str) -> Any:
+def float_type(dtype: DType, name: str) -> np.dtype:
     """Return the float type that values of `dtype` are fitted in."""
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise ValueError(f"{name} has complex cells. Pass real numbers, such as {name}.real or abs({name}).")
@@ -49,7 +51,7 @@ def numbers(x: Any, name: str) -> Any:
     if is_frame(x):
         if any(dtype.kind == "c" for dtype in x.dtypes):
             float_type(np.complex128, name)
-        single = len(x.dtypes) > 0 and all(str(dtype).lower() == "float32" for dtype in x.dtypes)
+        single = {str(dtype).lower() for dtype in x.dtypes} == {"float32"}
         x = _converted(lambda: x.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan), name)
     elif isinstance(x, (list, tuple)) and traced(x):
         x = jnp.asarray(x)
@@ -69,14 +71,14 @@ def numbers(x: Any, name: str) -> Any:
     return x
 
 
-def _has_mask(rows: Any) -> bool:
+def _has_mask(rows: object) -> bool:
     """Tell whether nested lists hold a masked array, whose mask NumPy would drop."""
     if isinstance(rows, (list, tuple)):
         return bool(rows) and np.iterable(rows[0]) and any(map(_has_mask, rows))
     return isinstance(rows, np.ma.MaskedArray)
 
 
-def _converted(convert: Any, name: str) -> Any:
+def _converted(convert: Callable[[], np.ndarray], name: str) -> np.ndarray:
     try:
         return convert()
     except (TypeError, ValueError) as error:
@@ -89,7 +91,7 @@ def _converted(convert: Any, name: str) -> Any:
 MAX_DENSE_CELLS = 2**28
 
 
-def refuse_dense(shape: tuple[int, ...], dtype: Any, what: str, remedy: str, limit: float = MAX_DENSE_CELLS) -> None:
+def refuse_dense(shape: tuple[int, ...], dtype: DType, what: str, remedy: str, limit: float = MAX_DENSE_CELLS) -> None:
     """Raise where a dense array would have more than `limit` cells."""
     cells = math.prod(shape)
     if cells > limit:

@@ -1,8 +1,10 @@
 """A table given as a list of cells."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxdedicom.data.types import SparseMatrix
 
 MAX_CELLS = 250_000_000
 # Entries are made dense up to this many cells, or when they fill a quarter of the table.
@@ -34,7 +36,7 @@ def is_better_sparse(entries: Entries, n: int, k: int = 1) -> bool:
     return k * n * n > min(MAX_CELLS, max(_SMALL, 4 * len(entries.values)))
 
 
-def add_up(entries: Entries, n: int, k: int = 1) -> Any:
+def add_up(entries: Entries, n: int, k: int = 1) -> SparseMatrix:
     """Return a CSR array with the k slices one below another. Repeated cells add up."""
     from scipy.sparse import coo_array
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdedicom.data.entries import Entries, add_up, is_better_sparse, mirror
 
 
-def is_graph(x: Any) -> bool:
+def is_graph(x: object) -> bool:
     """Tell whether `x` is a NetworkX graph, without importing NetworkX."""
     module = sys.modules.get("networkx")
     return module is not None and isinstance(x, module.Graph)

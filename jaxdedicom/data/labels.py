@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from jaxdedicom.data.messages import about, listing
 from jaxdedicom.data.types import Label, Labels
 
 
-def distinct(labels: Iterable[Any], what: str) -> Labels:
+def distinct(labels: Iterable[Label], what: str) -> Labels:
     """Return the labels as a tuple; raise where one is repeated."""
     labels = tuple(labels)
     if len(set(labels)) < len(labels):
@@ -19,7 +18,7 @@ def distinct(labels: Iterable[Any], what: str) -> Labels:
     return labels
 
 
-def find(wanted: Iterable[Any], labels: Sequence[Any]) -> list[int | None]:
+def find(wanted: Iterable[Label], labels: Sequence[Label]) -> list[int | None]:
     """Return where each wanted label stands, or None. The number 7 matches the text '7' if nothing else does."""
     exact = {name: i for i, name in enumerate(labels)}
     wanted = list(wanted)
@@ -29,26 +28,33 @@ def find(wanted: Iterable[Any], labels: Sequence[Any]) -> list[int | None]:
     return [exact.get(name, text.get(str(name))) for name in wanted]
 
 
-def positions(wanted: Iterable[Any], labels: Sequence[Any], what: str, where: str = "the table") -> list[int]:
+def unmatched(wanted: Sequence[Label], labels: Sequence[Label]) -> list[Label]:
+    """Return the wanted labels that `find` does not find."""
+    return [name for name, i in zip(wanted, find(wanted, labels), strict=True) if i is None]
+
+
+def positions(wanted: Iterable[Label], labels: Sequence[Label], what: str, where: str = "the table") -> list[int]:
     """Return where each wanted label stands; raise where one is absent."""
     wanted = list(wanted)
-    found = find(wanted, labels)
-    absent = [name for name, i in zip(wanted, found, strict=True) if i is None]
+    places = find(wanted, labels)
+    absent = [name for name, i in zip(wanted, places, strict=True) if i is None]
     if absent:
         raise ValueError(
             about(what, f"has the label {listing(absent)}, which {where} lacks. Use the labels of {where}.")
         )
-    return [i for i in found if i is not None]
+    return [i for i in places if i is not None]
 
 
-def is_range_index(axis: Any) -> bool:
+def is_range_index(axis: object) -> bool:
     """Say whether an axis is the kind that pandas numbers by itself, without importing pandas."""
     return type(axis).__name__ == "RangeIndex"
 
 
 def _picked(names: Labels | None, at: np.ndarray) -> list[Label]:
     """Return the labels at some positions, or the positions where there are no labels."""
-    return at.tolist() if names is None else [names[i] for i in at.tolist()]
+    if names is None:
+        return at.tolist()
+    return [names[i] for i in at.tolist()]
 
 
 def cell_names(

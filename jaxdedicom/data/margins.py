@@ -32,7 +32,9 @@ def adds_up(values: np.ndarray, row: int, corner: int, named: bool) -> bool:
 
 def warn_of_margins(values: np.ndarray, labels: Labels, name: str) -> None:
     """Warn where the first or last object of a DataFrame is the sum of the others, as in a crosstab with margins."""
-    for i in (0, len(labels) - 1) if len(labels) > 2 else ():
+    if len(labels) <= 2:
+        return
+    for i in (0, len(labels) - 1):
         named = is_total(str(labels[i]))
         # The corner of a total is the largest cell of its row, which spares most large tables the sums.
         if (

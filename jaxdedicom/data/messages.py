@@ -1,13 +1,18 @@
 """The parts of a message. Nothing here imports JAX, so the command line can word an error without it."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self, TypeVar
+
+_Item = TypeVar("_Item")
 
 
-def listing(names: Iterable[Any], most: int = 6, show: Callable[[Any], str] = repr) -> str:
+def listing(names: Iterable[_Item], most: int = 6, show: Callable[[_Item], str] = repr) -> str:
     """Name a few things, and count the rest."""
     names = list(names)
-    return ", ".join(map(show, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+    shown = ", ".join(map(show, names[:most]))
+    if len(names) > most:
+        return f"{shown} and {len(names) - most} more"
+    return shown
 
 
 class UndeterminedWarning(UserWarning):
@@ -28,7 +33,7 @@ class Advice(str):
         self.kind = kind
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
         return Advice, (self.kind, str(self))
 
 
@@ -50,8 +55,10 @@ def about(argument: str, text: str) -> Message:
 
 def message_of(problem: BaseException | str) -> str:
     """Return the text of an error or a warning, with its parts if it has any."""
-    given: Any = getattr(problem, "args", ())
-    return given[0] if len(given) == 1 and isinstance(given[0], Message) else str(problem)
+    given: Sequence[object] = getattr(problem, "args", ())
+    if len(given) == 1 and isinstance(given[0], Message):
+        return given[0]
+    return str(problem)
 
 
 CONTINUE = Advice("continue", "init=fit")

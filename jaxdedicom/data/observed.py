@@ -1,5 +1,6 @@
 """Which cells of a concrete table count. The checks work on masks, and keep no copy of the table or its weights."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,10 @@ from jaxdedicom.data.conversion import shape_of
 from jaxdedicom.data.messages import UndeterminedWarning, about, listing
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import is_sharded, traced
+from jaxdedicom.data.types import Label
 from jaxdedicom.data.warn import warn
 from jaxdedicom.linalg.operators import SMALL, on_diagonal
+from jaxdedicom.linalg.types import AnyArray, DType
 
 
 def _cell(where: np.ndarray, table: Table) -> str:
@@ -32,7 +35,7 @@ def _finite(X: Array, skip_diagonal: bool) -> Array:
     return (jnp.isfinite(X) | (skip_diagonal & on_diagonal(X))).all()
 
 
-def _find_holes(X: Any, W: Any, table: Table, skip_diagonal: bool) -> tuple[np.ndarray | None, bool]:
+def _find_holes(X: AnyArray, W: AnyArray | None, table: Table, skip_diagonal: bool) -> tuple[np.ndarray | None, bool]:
     """Return where a table is NaN, or None if nowhere or on a diagonal that is left out; and whether it is."""
     if is_sharded(X):
         with jax.ensure_compile_time_eval():
@@ -58,12 +61,13 @@ def _find_holes(X: Any, W: Any, table: Table, skip_diagonal: bool) -> tuple[np.n
     return holes if holes.any() else None, skip_diagonal
 
 
-def check_observed(W: Any, holes: Any, table: Table, skip_diagonal: bool, skew: bool) -> None:
+def check_observed(W: AnyArray | None, holes: np.ndarray | None, table: Table, skip_diagonal: bool, skew: bool) -> None:
     """Raise for a bad weight of a cell that is there, or if no cell counts; warn of objects without one."""
     n = shape_of(table.values)[-1]
     if traced(W) or is_sharded(W) or (W is None and holes is None and (n > 1 or not skip_diagonal)):
         return
-    counted = np.ones((n, n) if W is None else W.shape, bool) if holes is None else ~holes
+    shape = (n, n) if W is None else W.shape
+    counted = np.ones(shape, bool) if holes is None else ~holes
     _diagonal(counted)[...] &= not skip_diagonal
     if W is not None:
         bad = counted & ~(np.isfinite(W) & (W >= 0))
@@ -90,30 +94,41 @@ def check_observed(W: Any, holes: Any, table: Table, skip_diagonal: bool, skew: 
     _warn_of_groups(pairs & pairs.T if skew else pairs | pairs.T, table.labels or range(n))
 
 
-def _warn_of_groups(linked: np.ndarray, names: Any) -> None:
+def _warn_of_groups(linked: np.ndarray, names: Sequence[Label]) -> None:
     """Warn where the observed pairs leave groups apart, or only ever join two sides."""
-    groups, steps = [], np.full(len(linked), -1)
+    groups = []
+    steps = np.full(len(linked), -1)
     for first in np.flatnonzero(linked.any(0)):
         if steps[first] < 0:
-            before, front, step = steps < 0, np.array([first]), 0
+            before = steps < 0
+            front = np.array([first])
+            step = 0
             while front.size:
-                steps[front], step = step, step + 1
+                steps[front] = step
+                step += 1
                 front = np.flatnonzero(linked[front].any(0) & (steps < 0))
             groups.append(np.flatnonzero(before & (steps >= 0)))
     sides = [np.flatnonzero((steps >= 0) & (steps % 2 == side)) for side in (0, 1)]
     if len(groups) > 1:
         where, remedy = "between", "Fit each group on its own, or observe cells between them."
     elif len(sides[1]) and not any(linked[i, side].any() for side in sides for i in side):
-        groups, where, remedy = sides, "within either of", "Only the fitted cells between them mean anything."
+        groups = sides
+        where, remedy = "within either of", "Only the fitted cells between them mean anything."
     else:
         return
-    named = listing(groups, 3, lambda group: "(" + listing((names[i] for i in group), 4) + ")")
+
+    def members(group: np.ndarray) -> str:
+        return f"({listing((names[i] for i in group), 4)})"
+
+    named = listing(groups, 3, members)
     effect = "so the data do not determine the fitted cells there, nor how the groups' loadings compare"
     warn(f"No cell {where} the groups {named} is observed, {effect}. {remedy}", UndeterminedWarning)
 
 
-def survey(table: Table, W: Any, dtype: Any, skip_diagonal: bool, skew: bool) -> tuple[np.ndarray | None, bool]:
-    """Check what can be seen of a dense table and its weights; return its holes and whether it is hollow."""
+def survey(
+    table: Table, W: AnyArray | None, dtype: DType, skip_diagonal: bool, skew: bool
+) -> tuple[np.ndarray | None, bool]:
+    """Check what can be seen of a dense table and its weights; return its holes and whether to skip its diagonal."""
 
     @np.errstate(over="ignore")
     def as_fitted(x: Any) -> Any:
@@ -122,6 +137,8 @@ def survey(table: Table, W: Any, dtype: Any, skip_diagonal: bool, skew: bool) ->
         return np.asarray(x, None if x.dtype.kind in "biu" else dtype)
 
     X, W = as_fitted(table.values), as_fitted(W)
-    holes, skip_diagonal = (None, skip_diagonal) if traced(X) else _find_holes(X, W, table, skip_diagonal)
+    holes = None
+    if not traced(X):
+        holes, skip_diagonal = _find_holes(X, W, table, skip_diagonal)
     check_observed(W, holes, table, skip_diagonal, skew)
     return holes, skip_diagonal

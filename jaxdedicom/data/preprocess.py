@@ -7,19 +7,24 @@ a missing cell, whereas every fitter refuses an infinite one.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.containers import Cells, transformed
 from jaxdedicom.data.messages import MAKE_DENSE, Advice, Message
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.scaling import scaled_to
 from jaxdedicom.linalg.small import mm
+from jaxdedicom.linalg.types import AnyArray, Scalar
 
 
 class Parts(NamedTuple):
@@ -43,12 +48,13 @@ def _observed(cells: Cells) -> Any:
     return cells.xp.where(cells.xp.isnan(cells.values), 0, cells.values)
 
 
-def _apply(X: Any, change: Callable[[Cells, Any], Any], diagonal: bool) -> Any:
+def _apply(X: TableLike, change: Callable[[Cells, AnyArray], AnyArray], diagonal: bool) -> Any:
     """Give new values to the observed cells. `change` also gets the values with zero for the missing ones."""
 
     def transform(cells: Cells) -> tuple[list[Cells], int]:
         values = change(cells, _observed(cells))
-        values = (jax.numpy if traced(values) else cells.xp).where(cells.xp.isnan(cells.values), np.nan, values)
+        xp = jax.numpy if traced(values) else cells.xp
+        values = xp.where(cells.xp.isnan(cells.values), np.nan, values)
         return [replace(cells, values=values)], 0
 
     return transformed(X, transform, flag(diagonal, "diagonal"))[0][0]
@@ -59,7 +65,19 @@ def _refuse_sparse(cells: Cells, what: str, remedy: str) -> None:
         raise ValueError(Message(f"{cells.name} is sparse, and {what} would fill its zeros. ", remedy))
 
 
-def split_parts(X: Any, *, diagonal: bool = True) -> Parts:
+def _mean_size(symmetric: Cells, skew: Cells) -> AnyArray:
+    """Return for each cell the mean of |symmetric| + |skew| over its slice."""
+    _, totals = symmetric.sums(abs(_observed(symmetric)) + abs(_observed(skew)), 2)
+    return totals / symmetric.shape[-1] ** 2
+
+
+def _squares_by_slice(part: Cells, unit: AnyArray, xp: ModuleType) -> AnyArray:
+    """Return each slice's sum of squares in the given units."""
+    squares = (_observed(part) / xp.where(unit > 0, unit, 1)) ** 2
+    return part.sums(squares, 2)[0]
+
+
+def split_parts(X: TableLike, *, diagonal: bool = True) -> Parts:
     """Split a table into its symmetric and skew parts, and give each part's share of the sum of squares.
 
     Parameters
@@ -82,18 +100,19 @@ def split_parts(X: Any, *, diagonal: bool = True) -> Parts:
     [[0.0, 1.0], [-1.0, 0.0]] 20%
     """
 
-    def split(cells: Cells) -> tuple[list[Cells], Any]:
-        xp, parts = cells.xp, [cells.with_transpose(1), cells.with_transpose(-1)]
+    def split(cells: Cells) -> tuple[list[Cells], AnyArray]:
+        xp = cells.xp
+        parts = [cells.with_transpose(1), cells.with_transpose(-1)]
         # Squares are taken in units of the mean cell, where they neither overflow nor vanish.
-        unit = parts[0].sums(abs(_observed(parts[0])) + abs(_observed(parts[1])), 2)[1] / cells.shape[-1] ** 2
-        symmetric, skew = (part.sums((_observed(part) / xp.where(unit > 0, unit, 1)) ** 2, 2)[0] for part in parts)
+        unit = _mean_size(*parts)
+        symmetric, skew = (_squares_by_slice(part, unit, xp) for part in parts)
         return parts, skew / xp.where(skew > 0, symmetric + skew, 1)
 
     (symmetric, skew), share = transformed(X, split, flag(diagonal, "diagonal"))
     return Parts(symmetric, skew, 1 - share, share)
 
 
-def normalize_rows(X: Any, *, diagonal: bool = True) -> Any:
+def normalize_rows(X: TableLike, *, diagonal: bool = True) -> Any:
     """Divide each row by the sum of its observed cells, so that counts become shares of what an object sends.
 
     A row of zeros stays zero, and a negative cell is an error. The arguments are those of `split_parts`.
@@ -105,7 +124,7 @@ def normalize_rows(X: Any, *, diagonal: bool = True) -> Any:
     [[0.25, 0.75], [0.0, 0.0]]
     """
 
-    def shares(cells: Cells, values: Any) -> Any:
+    def shares(cells: Cells, values: AnyArray) -> AnyArray:
         cells.refuse(values < 0, "which cannot be a share of its row", "Shift the table, or use double_center.")
         sums = cells.sums(values, 1)[1]
         return cells.xp.where(values < 0, np.inf, values / cells.xp.where(sums > 0, sums, 1))
@@ -113,7 +132,7 @@ def normalize_rows(X: Any, *, diagonal: bool = True) -> Any:
     return _apply(X, shares, diagonal)
 
 
-def log_transform(X: Any, offset: Any = 0.0, *, diagonal: bool = True) -> Any:
+def log_transform(X: TableLike, offset: Scalar = 0.0, *, diagonal: bool = True) -> Any:
     """Return the natural logarithm of X + offset.
 
     Parameters
@@ -135,24 +154,25 @@ def log_transform(X: Any, offset: Any = 0.0, *, diagonal: bool = True) -> Any:
     shift: Any = offset if hidden else float(offset)
     keeps_zeros = not hidden and shift == 1
 
-    def logarithm(cells: Cells, values: Any) -> Any:
+    def logarithm(cells: Cells, values: AnyArray) -> AnyArray:
         if not keeps_zeros:
             _refuse_sparse(cells, "a logarithm", "Pass offset=1 (static under jit), which keeps them.")
-        xp, own = (jax.numpy, shift.astype(values.dtype)) if hidden else (cells.xp, shift)
-        bad = (values + own <= 0) & ~xp.isnan(cells.values)
+        xp = jax.numpy if hidden else cells.xp
+        added = shift.astype(values.dtype) if hidden else shift
+        bad = (values + added <= 0) & ~xp.isnan(cells.values)
         if xp is np and bad.any():
             above = f"Pass an offset above {-values.min():zg}, such as offset={1 - values.min():g} for log(x + offset)"
             only_diagonal = cells.index is None and bad.sum() == np.einsum("...ii", bad.astype(int)).sum()
             shifted = Advice("log of zero", above) if values.min() == 0 else above
             remedy = Message(shifted, ", or diagonal=False." if only_diagonal else ".")
             cells.refuse(bad, f"which has no logarithm{f' with offset={shift:g}' if shift else ''}", remedy)
-        values = xp.where(values + own > 0, values, 1 + abs(own) - own)
-        return xp.where(bad, -np.inf, xp.log1p(values) if keeps_zeros else xp.log(values + own))
+        values = xp.where(values + added > 0, values, 1 + abs(added) - added)
+        return xp.where(bad, -np.inf, xp.log1p(values) if keeps_zeros else xp.log(values + added))
 
     return _apply(X, logarithm, diagonal)
 
 
-def sqrt_transform(X: Any, *, diagonal: bool = True) -> Any:
+def sqrt_transform(X: TableLike, *, diagonal: bool = True) -> Any:
     """Return the square root of each cell, which evens out the variance of counts.
 
     A negative cell is an error. The arguments are those of `split_parts`.
@@ -164,7 +184,7 @@ def sqrt_transform(X: Any, *, diagonal: bool = True) -> Any:
     [[0.0, 3.0], [2.0, 1.0]]
     """
 
-    def root(cells: Cells, values: Any) -> Any:
+    def root(cells: Cells, values: AnyArray) -> AnyArray:
         cells.refuse(values < 0, "which is negative and has no square root", "Shift the table, or make it NaN.")
         xp = cells.xp
         return xp.where(values < 0, np.inf, (values > 0) * xp.sqrt(xp.where(values > 0, values, 1)))
@@ -172,12 +192,12 @@ def sqrt_transform(X: Any, *, diagonal: bool = True) -> Any:
     return _apply(X, root, diagonal)
 
 
-def _centered(X: Any) -> Any:
+def _centered(X: AnyArray) -> AnyArray:
     X = X - X.mean(-1, keepdims=True)
     return X - X.mean(-2, keepdims=True)
 
 
-def _solve(S: Any, b: Any) -> Any:
+def _solve(S: Array, b: Array) -> Array:
     """Solve symmetric systems under a trace, one at a time and differentiably."""
     if S.ndim > 2:
         return jax.vmap(_solve)(S, b)
@@ -185,24 +205,27 @@ def _solve(S: Any, b: Any) -> Any:
     return jax.lax.custom_linear_solve(lambda x: mm(S, x), b, lambda _, y: solve(S, y), symmetric=True)
 
 
-def _centered_with_holes(X: Any, W: Any, xp: Any) -> Any:
+def _centered_with_holes(X: AnyArray, W: AnyArray, xp: ModuleType) -> AnyArray:
     """Return the residuals of the least-squares row and column effects on the cells where W is one."""
     per_row, per_column = (xp.maximum(W.sum(axis, keepdims=True), 1) for axis in (-1, -2))
 
-    def within_rows(Y: Any) -> Any:
+    def within_rows(Y: AnyArray) -> AnyArray:
         return W * (Y - (W * Y).sum(-1, keepdims=True) / per_row)
 
     # The normal equations of the column effects are singular, as a constant can move between rows and columns.
     # A slight ridge makes them solvable, and each further pass removes what it left.
-    own = per_column * (1 + 128 * float(np.finfo(X.dtype).eps)) * xp.broadcast_to(xp.eye(X.shape[-1]) > 0, X.shape)
-    normal = own - (np.matmul if xp is np else mm)(W.swapaxes(-1, -2), W / per_row)
-    X, solve = within_rows(X), np.linalg.solve if xp is np else _solve
+    ridge = 128 * float(np.finfo(X.dtype).eps)
+    matmul: Callable[..., AnyArray] = np.matmul if xp is np else mm
+    solve: Callable[..., AnyArray] = np.linalg.solve if xp is np else _solve
+    on_diagonal = per_column * (1 + ridge) * xp.broadcast_to(xp.eye(X.shape[-1]) > 0, X.shape)
+    normal = on_diagonal - matmul(W.swapaxes(-1, -2), W / per_row)
+    X = within_rows(X)
     for _ in range(3):
         X = within_rows(X - solve(normal, X.sum(-2)[..., None]).swapaxes(-1, -2))
     return X
 
 
-def double_center(X: Any, *, diagonal: bool = True) -> Any:
+def double_center(X: TableLike, *, diagonal: bool = True) -> Any:
     """Remove row and column effects, so that the observed cells of each row and column sum to zero (Chino, 1990).
 
     With missing cells the effects are the least-squares ones, which takes time of order n³. A sparse table is
@@ -215,19 +238,21 @@ def double_center(X: Any, *, diagonal: bool = True) -> Any:
     [[1.0, -1.0], [-1.0, 1.0]]
     """
 
-    def center(cells: Cells, values: Any) -> Any:
+    def center(cells: Cells, values: AnyArray) -> AnyArray:
         _refuse_sparse(cells, "double centring", Message("Pass ", MAKE_DENSE, " if it fits in memory."))
         xp = cells.xp
         W = (~xp.isnan(cells.values)).astype(values.dtype)
+        if_complete = partial(_centered, values)
+        with_holes = partial(_centered_with_holes, values, W, xp)
         if xp is np:
-            return _centered(values) if W.all() else _centered_with_holes(values, W, np)
-        result = loops.cond(W.all(), lambda: _centered(values), lambda: _centered_with_holes(values, W, xp))
+            return if_complete() if W.all() else with_holes()
+        result = loops.cond(W.all(), if_complete, with_holes)
         return xp.where(xp.isfinite(result), result, np.inf)
 
     return _apply(X, center, diagonal)
 
 
-def _scaled(cells: Cells, table: Any, rows: Any, columns: Any, failure: str) -> Any:
+def _scaled(cells: Cells, table: AnyArray, rows: AnyArray, columns: AnyArray, failure: str) -> AnyArray:
     """Return a table scaled to the given sums; where its zeros make that impossible, raise or give infinities."""
     table, reached = scaled_to(table, rows, columns)
     if cells.xp is np and not reached.all():
@@ -235,14 +260,14 @@ def _scaled(cells: Cells, table: Any, rows: Any, columns: Any, failure: str) -> 
     return cells.xp.where(reached, table, np.inf)
 
 
-def _margins_of_counts(cells: Cells, values: Any, what: str) -> tuple[Any, Any]:
+def _margins_of_counts(cells: Cells, values: AnyArray, what: str) -> tuple[AnyArray, AnyArray]:
     if cells.index is not None:
         raise ValueError(Message(f"{cells.name} is sparse, and {what} needs a dense table. Pass ", MAKE_DENSE, "."))
     cells.refuse(values < 0, "which is negative and so no count", "Make it NaN, or use double_center.")
     return values.sum(-1, keepdims=True), values.sum(-2, keepdims=True)
 
 
-def pearson_residuals(X: Any, *, diagonal: bool = True) -> Any:
+def pearson_residuals(X: TableLike, *, diagonal: bool = True) -> Any:
     """Return (x - e) / √e, where e is the count expected if senders chose their receivers independently.
 
     This takes the sizes of the objects out of a table of counts. With missing cells, e is that of quasi-independence:
@@ -256,8 +281,9 @@ def pearson_residuals(X: Any, *, diagonal: bool = True) -> Any:
     [[1.0, -1.0], [-1.0, 1.0]]
     """
 
-    def residuals(cells: Cells, values: Any) -> Any:
-        xp, margins = cells.xp, _margins_of_counts(cells, values, "subtracting expected counts")
+    def residuals(cells: Cells, values: AnyArray) -> AnyArray:
+        xp = cells.xp
+        margins = _margins_of_counts(cells, values, "subtracting expected counts")
         observed = (~xp.isnan(cells.values)).astype(values.dtype)
         expected = _scaled(cells, observed, *margins, "to have expected counts")
         pearson = (values - expected) / xp.sqrt(xp.where(expected > 0, expected, 1))
@@ -266,7 +292,7 @@ def pearson_residuals(X: Any, *, diagonal: bool = True) -> Any:
     return _apply(X, residuals, diagonal)
 
 
-def standardize_margins(X: Any, *, diagonal: bool = True) -> Any:
+def standardize_margins(X: TableLike, *, diagonal: bool = True) -> Any:
     """Scale the rows and columns until each sums to one, which keeps every odds ratio (Mosteller, 1968).
 
     An empty row or column stays zero; if there are more of one kind, the columns share the rows' total equally. Some
@@ -280,7 +306,7 @@ def standardize_margins(X: Any, *, diagonal: bool = True) -> Any:
     [[0.75, 0.25], [0.25, 0.75]]
     """
 
-    def standardized(cells: Cells, values: Any) -> Any:
+    def standardized(cells: Cells, values: AnyArray) -> AnyArray:
         rows, columns = ((x > 0).astype(values.dtype) for x in _margins_of_counts(cells, values, "scaling the margins"))
         columns = columns * rows.sum(-2, keepdims=True) / cells.xp.maximum(columns.sum(-1, keepdims=True), 1)
         return cells.xp.where(values < 0, np.inf, _scaled(cells, values, rows, columns, "for equal margins"))

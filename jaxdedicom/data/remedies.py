@@ -1,19 +1,18 @@
 """What to say of an array or a frame that is not yet a square table."""
 
-from typing import Any
-
-from jaxdedicom.data.labels import find, is_range_index
+from jaxdedicom.data.labels import find, is_range_index, unmatched
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.messages import listing
+from jaxdedicom.data.types import DataFrame
 
 
-def is_any_frame(x: Any) -> bool:
+def is_any_frame(x: object) -> bool:
     """Tell whether `x` is a pandas or Polars DataFrame, without importing either."""
     # The class is asked, since a lazy frame computes its columns on demand.
     return all(hasattr(type(x), name) for name in ("columns", "dtypes", "to_numpy"))
 
 
-def is_crosstab(frame: Any) -> bool:
+def is_crosstab(frame: DataFrame) -> bool:
     """Tell whether a pandas frame has objects on both axes: both have a name, or they share a label."""
     if not hasattr(frame, "iloc"):
         return False
@@ -24,9 +23,10 @@ def is_crosstab(frame: Any) -> bool:
     return any(i is not None for i in find(frame.columns.tolist(), frame.index.tolist()))
 
 
-def refuse_edge_list(frame: Any, name: str) -> None:
+def refuse_edge_list(frame: DataFrame, name: str) -> None:
     """Raise where a frame has one edge in each row."""
-    (height, width), names = frame.shape, {str(column).lower() for column in frame.columns}
+    height, width = frame.shape
+    names = {str(column).lower() for column in frame.columns}
     named = {"source", "target"} <= names or {"from", "to"} <= names
     has_row_labels = hasattr(frame, "iloc") and frame.index.dtype.kind not in "iu"
     long = width >= 2 and height > width + 1 and not has_row_labels
@@ -49,15 +49,16 @@ def for_shape(shape: tuple[int, ...], name: str) -> str:
     return "Drop any totals or label columns."
 
 
-def for_labels(frame: Any, name: str) -> str:
+def for_labels(frame: DataFrame, name: str) -> str:
     """Return the error for a DataFrame whose rows and columns name different objects."""
     rows, columns = frame.index.tolist(), frame.columns.tolist()
-    lone = {
-        side: [label for label, i in zip(own, find(own, other), strict=True) if i is None]
-        for side, own, other in (("rows", rows, columns), ("columns", columns, rows))
-    }
-    parts = [(listing(own), side) for side, own in lone.items() if own]
-    difference = " and ".join(f"{own} {'' if i else 'is '}only among the {side}" for i, (own, side) in enumerate(parts))
+    lone = {"rows": unmatched(rows, columns), "columns": unmatched(columns, rows)}
+    clauses: list[str] = []
+    for side, labels in lone.items():
+        if labels:
+            verb = "" if clauses else "is "
+            clauses.append(f"{listing(labels)} {verb}only among the {side}")
+    difference = " and ".join(clauses)
     problem = f"{name} must be square, with the same labels on rows and columns, but {difference}."
     if len(lone["rows"]) == len(rows) == len(columns):
         problem += f" Pass {name}.to_numpy() if they are the same objects in the same order."

@@ -12,7 +12,7 @@ from jaxdedicom.data import remedies
 from jaxdedicom.data.conversion import float_type, is_frame, is_jax_sparse, is_sparse, numbers, shape_of
 from jaxdedicom.data.frames import crossed, labelled_frame, side_by_side
 from jaxdedicom.data.graphs import graph_values, is_graph
-from jaxdedicom.data.labels import cell_names, distinct, find, is_range_index, positions, row_axes
+from jaxdedicom.data.labels import cell_names, distinct, find, is_range_index, positions, row_axes, unmatched
 from jaxdedicom.data.margins import warn_of_margins
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.storage.sparse import to_csr
@@ -94,7 +94,7 @@ def _edge_list(table: Table) -> DataFrame:
     return labelled_frame(side_by_side(list(columns.values())), {}, list(columns))
 
 
-def _from_frame(frame: Any, name: str) -> Table:
+def _from_frame(frame: DataFrame, name: str) -> Table:
     values = numbers(frame, name)
     if values.shape[0] != values.shape[1] and remedies.is_crosstab(frame) and frame.index.is_unique:
         raise ValueError(remedies.for_labels(frame, name))
@@ -152,13 +152,18 @@ def as_table(X: TableLike, name: str = "X") -> Table:
     return Table(values)
 
 
-def _is_table(x: Any) -> bool:
-    if isinstance(x, (list, tuple)):
-        return bool(x) and isinstance(x[0], (list, tuple))
+def is_one_table(x: object) -> bool:
+    """Tell whether `x` is a `Table`, a graph or anything with two axes."""
     return isinstance(x, Table) or is_graph(x) or len(getattr(x, "shape", ())) == 2
 
 
-def _stack(parts: list[Any], slices: Labels | None, name: str) -> Table:
+def _is_table(x: object) -> bool:
+    if isinstance(x, (list, tuple)):
+        return bool(x) and isinstance(x[0], (list, tuple))
+    return is_one_table(x)
+
+
+def _stack(parts: Sequence[TableLike], slices: Labels | None, name: str) -> Table:
     if not parts:
         raise ValueError(f"{name} is empty. Pass at least one table.")
     names = slices or range(len(parts))
@@ -173,8 +178,9 @@ def _stack(parts: list[Any], slices: Labels | None, name: str) -> Table:
             "align them by. Pass DataFrames, or slices with the same objects in the same order."
         )
     labels: Labels | None = None
-    for own in labelled:
-        labels = (*(labels or ()), *(x for x, i in zip(own, find(own, labels or ()), strict=True) if i is None))
+    for slice_labels in labelled:
+        earlier: Labels = labels or ()
+        labels = (*earlier, *unmatched(slice_labels, earlier))
     values = [t.values if t.labels is None else in_order(t, labels, np.nan, name) for t in tables]
     if any(is_sparse(part) for part in values):
         if not all(is_sparse(part) for part in values):
@@ -187,10 +193,14 @@ def _layouts(tables: list[Table], labels: Labels | None) -> tuple[Layout, ...]:
     """Return where each slice had the stack's objects. Slices that lack some have no array shaped like them all."""
     if labels is None or any(len(table.labels or labels) < len(labels) for table in tables):
         return ()
-    layouts, unmoved = [], tuple(range(len(labels)))
+    layouts = []
+    unmoved = tuple(range(len(labels)))
     for table in tables:
-        at, (rows, columns) = positions(labels, table.labels or labels, "X"), (table.layouts or [(unmoved,) * 2])[0]
-        layouts.append((tuple(rows[i] for i in at), tuple(columns[i] for i in at)))
+        at = positions(labels, table.labels or labels, "X")
+        rows, columns = table.layouts[0] if table.layouts else (unmoved, unmoved)
+        row_places = tuple(rows[i] for i in at)
+        column_places = tuple(columns[i] for i in at)
+        layouts.append((row_places, column_places))
     return () if set(layouts) == {(unmoved, unmoved)} else tuple(layouts)
 
 

@@ -1,6 +1,6 @@
 """Whether JAX hides an array's values, behind a trace or on other devices."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 
-def traced(x: Any) -> bool:
+def traced(x: object) -> bool:
     """Tell whether any value of a pytree is hidden by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
 
@@ -21,12 +21,12 @@ def inside_trace() -> bool:
     return get_opaque_trace_state() != _NO_TRACE
 
 
-def is_sharded(x: Any) -> bool:
+def is_sharded(x: object) -> bool:
     """Tell whether `x` is a concrete array whose parts lie on different devices."""
     return isinstance(x, jax.Array) and not traced(x) and not x.is_fully_replicated
 
 
-def array_module(x: Any) -> Any:
+def array_module(x: object) -> ModuleType:
     """Return NumPy where it can read all the values of a pytree, which then compiles nothing; otherwise JAX's."""
     whole = all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(x) if not traced(leaf))
     return np if whole and not traced(x) else jnp

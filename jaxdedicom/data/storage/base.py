@@ -4,9 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdedicom.linalg.operators import Operator
+from jaxdedicom.linalg.types import Flag
 
 _STATIC = {"static": True}
 
@@ -39,7 +41,7 @@ class Storage:
         return self.stored.shape
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.stored.dtype
 
     @property
@@ -56,7 +58,7 @@ class Storage:
         """Return the cells to fit, zero where left out, and their weights if there are any."""
         raise TypeError(f"A table stored as {type(self).__name__} does not give all its cells at once.")
 
-    def valid(self) -> Any:
+    def valid(self) -> Flag:
         """Tell whether traced weights would have passed the checks of concrete ones."""
         return True
 

@@ -19,6 +19,7 @@ from jaxdedicom.linalg.operators import Dense, Operator, careful_norm
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes, swap
 from jaxdedicom.linalg.sparse import Sparse
+from jaxdedicom.linalg.types import AnyArray, PyTree
 
 
 @pytree
@@ -37,7 +38,7 @@ class Blocked(Storage, WeightedTable):
     parts: int = field(default=1, metadata={"static": True})  # The devices that share the rows.
 
     @property
-    def stored(self) -> Any:
+    def stored(self) -> AnyArray | Sparse:
         return self.X
 
     @property
@@ -64,23 +65,22 @@ class Blocked(Storage, WeightedTable):
         W = jnp.ones_like(X) if self.W is None else add_axes(band.of(self.W).astype(X.dtype), X.ndim)
         W = jnp.where(W < 0, jnp.nan, W)  # The fit reports this as invalid input.
         new = add_axes(jnp.tile(jnp.arange(height, dtype=jnp.int32) >= start - band.first, self.parts)[:, None], X.ndim)
-        X, W = clean(
-            X, jnp.where(new & ~jnp.isnan(X) if self.holes else new, W, 0), self.skip_diagonal, band.positions(n)
-        )
+        counted = new & ~jnp.isnan(X) if self.holes else new
+        X, W = clean(X, jnp.where(counted, W, 0), self.skip_diagonal, band.positions(n))
         X, W = X * (1 / self.unit), W * (1 / self.weight)
         return Block(X, W, Dense(W * X), band, new)
 
-    def sweep(self, visit: Visit) -> tuple[Any, Any]:
+    def sweep(self, visit: Visit) -> tuple[PyTree, PyTree]:
         n = self.shape[-1] // self.parts
         # XLA's products are slow below 128 rows, and a derivative in the cells passes over the table for each block.
         height = max(min(128, n // 8), 1 if isinstance(self.X, Sparse) else -(-n // 64))
         starts = jnp.arange(0, n, height, dtype=jnp.int32)
 
         @jax.checkpoint  # A derivative reads the blocks again instead of keeping them.
-        def one(start: Array) -> tuple[Any, Any]:
+        def one(start: Array) -> tuple[PyTree, PyTree]:
             return visit(self._block(start, height))
 
-        def step(sums: Any, start: Array) -> tuple[Any, Any]:
+        def step(sums: PyTree, start: Array) -> tuple[PyTree, PyTree]:
             rows, terms = one(start)
             return jax.tree.map(jnp.add, sums, terms), rows
 
@@ -119,7 +119,7 @@ class Mapped(Operator):
 
 
 @np.errstate(all="ignore")
-def _blocked_weights(W: Any, dtype: Any, skew: bool) -> Any:
+def _blocked_weights(W: Any, dtype: np.dtype, skew: bool) -> AnyArray:
     kind = W.dtype if W.dtype == bool else dtype
     if not skew:
         return W if traced(W) or is_sharded(W) else aligned_copy(W, kind)
@@ -132,16 +132,25 @@ def _blocked_weights(W: Any, dtype: Any, skew: bool) -> Any:
     return paired
 
 
-def devices_of(*arrays: Any) -> int:
+def _device_count(x: object) -> int:
+    """Return over how many devices one array may be spread."""
+    if traced(x):
+        return jax.typeof(x).sharding.mesh.size
+    if isinstance(x, jax.Array) and is_sharded(x):
+        return x.sharding.num_devices
+    return 1
+
+
+def devices_of(*arrays: object) -> int:
     """Return over how many devices some arrays may be spread."""
-    placed = [x for x in arrays if is_sharded(x) or traced(x)]
-    return max([1, *(jax.typeof(x).sharding.mesh.size if traced(x) else x.sharding.num_devices for x in placed)])
+    return max([1, *map(_device_count, arrays)])
 
 
 @np.errstate(all="ignore")
-def as_blocked(X: Any, W: Any, dtype: Any, skip_diagonal: bool, skew: bool) -> Blocked:
+def as_blocked(X: Any, W: AnyArray | None, dtype: np.dtype, skip_diagonal: bool, skew: bool) -> Blocked:
     """Return a table with weights or holes, at the cost of at most one copy of each."""
-    concrete, parts = not traced(X), devices_of(X, W)
+    concrete = not traced(X)
+    parts = devices_of(X, W)
     if is_sharded(X) and W is not None and not (traced(W) or is_sharded(W)) and W.shape == X.shape:
         # Otherwise every device would get all the weights.
         W = jax.device_put(np.asarray(W), X.sharding)

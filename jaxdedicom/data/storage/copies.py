@@ -26,10 +26,12 @@ class _Pages(mmap.mmap):
 def row_blocks(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
     """Give the index of each block of rows."""
     rows = max(_BLOCK // shape[-1], 16)
-    return ((*k, slice(i, i + rows)) for k in np.ndindex(shape[:-2]) for i in range(0, shape[-2], rows))
+    for k in np.ndindex(shape[:-2]):
+        for i in range(0, shape[-2], rows):
+            yield (*k, slice(i, i + rows))
 
 
-def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return an array that JAX will use in place. Its own copy would take several times as long as ours."""
     size = math.prod(shape) * dtype.itemsize
     if size < UNCACHED or not hasattr(mmap, "MADV_DONTNEED"):
@@ -48,12 +50,12 @@ def release(storage: Storage) -> None:
             array.base.madvise(mmap.MADV_DONTNEED)
 
 
-def usable(X: np.ndarray, dtype: Any) -> bool:
+def usable(X: np.ndarray, dtype: np.dtype) -> bool:
     """Tell whether JAX reads X in place."""
     return X.dtype == dtype and X.ctypes.data % ALIGNMENT == 0 and X.flags.c_contiguous
 
 
-def aligned_copy(X: np.ndarray, dtype: Any) -> np.ndarray:
+def aligned_copy(X: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return X as JAX reads it in place, copied only if it must be."""
     if usable(X, dtype):
         return X

@@ -13,6 +13,7 @@ from jaxdedicom.data.storage.copies import ALIGNMENT, UNCACHED, empty, row_block
 from jaxdedicom.data.tracing import inside_trace, traced
 from jaxdedicom.linalg.operators import SMALL, Dense, Mirrored
 from jaxdedicom.linalg.pytree import pytree
+from jaxdedicom.linalg.types import AnyArray
 
 
 @pytree
@@ -24,7 +25,7 @@ class Prepared(Storage):
     norm: Any
 
     @property
-    def stored(self) -> Any:
+    def stored(self) -> Dense | Mirrored:
         return self.table
 
     def cells(self) -> tuple[Array, Array | None]:
@@ -35,7 +36,7 @@ class Prepared(Storage):
         return Scaled(replace(self.table, factor=1 / unit), jnp.square(self.norm / unit), unit, 1)
 
 
-def large_on_host(X: Any) -> bool:
+def large_on_host(X: AnyArray) -> bool:
     """Tell whether X is a large table that NumPy can read in place, and that no user tied to a device."""
     if X.shape[-1] <= SMALL or traced(X):
         return False
@@ -46,18 +47,20 @@ def _squares(cells: np.ndarray) -> float:
     return np.vecdot(cells, cells).sum(dtype=float)
 
 
-def _norm(cells: np.ndarray, squares: float) -> Any:
+def _norm(cells: np.ndarray, squares: float) -> np.floating:
     """Return the root of the sum of squares, also if that over- or underflowed; NaN if a cell is not finite."""
     if np.finfo(cells.dtype).tiny ** 0.75 < squares < np.inf:
         return cells.dtype.type(squares**0.5)
     largest = np.maximum(cells.max(), -cells.min()) or 1
-    return cells.dtype.type(largest * sum(_squares(cells[at] / largest) for at in row_blocks(cells.shape)) ** 0.5)
+    relative_squares = sum(_squares(cells[at] / largest) for at in row_blocks(cells.shape))
+    return cells.dtype.type(largest * relative_squares**0.5)
 
 
-def cleaned_copy(X: np.ndarray, dtype: Any, skip_diagonal: bool, skew: bool) -> tuple[np.ndarray, Any]:
+def cleaned_copy(X: np.ndarray, dtype: np.dtype, skip_diagonal: bool, skew: bool) -> tuple[np.ndarray, np.floating]:
     """Return the cells to fit, copied only if they must be, and their norm."""
     as_it_is = not (skip_diagonal or skew) and usable(X, dtype)
-    cells, squares = X if as_it_is else empty(X.shape, dtype), 0.0
+    cells = X if as_it_is else empty(X.shape, dtype)
+    squares = 0.0
     for at in row_blocks(X.shape):
         block = cells[at]
         if skew:
@@ -71,13 +74,15 @@ def cleaned_copy(X: np.ndarray, dtype: Any, skip_diagonal: bool, skew: bool) -> 
     return cells, _norm(cells, squares)
 
 
-def as_mirrored(X: np.ndarray, dtype: Any) -> Prepared | None:
+def as_mirrored(X: np.ndarray, dtype: np.dtype) -> Prepared | None:
     """Return a table that can be read in place and is too large for the cache with its transpose."""
     if X.ndim != 2 or X.dtype != dtype or not (X.flags.c_contiguous and X.flags.aligned) or X.nbytes < UNCACHED:
         return None
     if inside_trace():  # Both arrays would be copied into the program.
         return None
-    n, transpose, squares = len(X), empty(X.shape, dtype), 0.0
+    n = len(X)
+    transpose = empty(X.shape, dtype)
+    squares = 0.0
     for i in range(0, n, 512):
         squares += _squares(X[i : i + 512])
         for j in range(0, n, 72):

@@ -1,5 +1,6 @@
 """Splitting a table by rows over devices and processes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdedicom.data.conversion import float_type, is_sparse, numbers
 from jaxdedicom.data.storage.sparse import to_csr
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, TableLike
+from jaxdedicom.data.types import SparseMatrix
 
 
-def shard_rows(X: Any, devices: Any = None) -> Any:
+def shard_rows(X: TableLike, devices: Sequence[jax.Device] | None = None) -> Any:
     """Spread a table's rows over devices, so that a fitter never holds all of it on one.
 
     Parameters
@@ -50,15 +52,16 @@ def shard_rows(X: Any, devices: Any = None) -> Any:
         )
     sharding = NamedSharding(mesh, PartitionSpec(*[None] * (X.ndim - 2), "rows"))
     # A CPU device would use the caller's memory in place, and see whatever is written there later.
-    own = X.astype(float_type(X.dtype, "X"), copy=True)
-    return jax.make_array_from_process_local_data(sharding, own, (*X.shape[:-2], n, n))
+    copy = X.astype(float_type(X.dtype, "X"), copy=True)
+    return jax.make_array_from_process_local_data(sharding, copy, (*X.shape[:-2], n, n))
 
 
-def _shard_entries(csr: Any, mesh: Mesh) -> Any:
+def _shard_entries(csr: SparseMatrix, mesh: Mesh) -> SparseMatrix:
     """Give each device a run of rows with about equally many entries, padded to one length."""
     from jax.experimental import multihost_utils, sparse
 
-    n, parts = csr.shape[1], len(mesh.local_devices)
+    n = csr.shape[1]
+    parts = len(mesh.local_devices)
     cuts = csr.indptr[np.searchsorted(csr.indptr, np.linspace(0, csr.nnz, parts + 1))]
     sizes = np.array([[csr.shape[0], max(np.diff(cuts).max(), 1)]], np.int32)
     if parts < mesh.size:
@@ -67,12 +70,14 @@ def _shard_entries(csr: Any, mesh: Mesh) -> Any:
         raise ValueError(f"X must be square over all processes, but has {sizes[:, 0].sum()} rows and {n} columns.")
     first = sizes[: jax.process_index() if parts < mesh.size else 0, 0].sum()
     entries = csr.tocoo()
-    values, index = np.zeros((parts, sizes[:, 1].max()), csr.dtype), np.full((parts, sizes[:, 1].max(), 2), n, np.int32)
+    longest = sizes[:, 1].max()
+    values = np.zeros((parts, longest), csr.dtype)
+    index = np.full((parts, longest, 2), n, np.int32)
     for part in range(parts):
-        own = slice(cuts[part], cuts[part + 1])
-        length = own.stop - own.start
-        values[part, :length] = entries.data[own]
-        index[part, :length] = np.stack([entries.row[own] + first, entries.col[own]], axis=1)
+        run = slice(cuts[part], cuts[part + 1])
+        length = run.stop - run.start
+        values[part, :length] = entries.data[run]
+        index[part, :length] = np.stack([entries.row[run] + first, entries.col[run]], axis=1)
     sharding = NamedSharding(mesh, PartitionSpec("rows"))
     spread = [jax.make_array_from_process_local_data(sharding, x) for x in (values.ravel(), index.reshape(-1, 2))]
     return sparse.BCOO((spread[0], spread[1]), shape=(n, n), unique_indices=True)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,12 @@ from jaxdedicom.data.messages import MAKE_DENSE, Message
 from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
 from jaxdedicom.data.storage.copies import row_blocks
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.types import SparseMatrix
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.sparse import Sparse, Tiles, Triplets
 from jaxdedicom.linalg.spectral import EXACT
 from jaxdedicom.linalg.triples import Triples
+from jaxdedicom.linalg.types import AnyArray
 
 _MANY_SLICES = 4
 _CELLS_PER_ENTRY = 20
@@ -42,18 +43,19 @@ class Listed(Storage):
         return Scaled(table, table.sum_of_squares(), unit, 1)
 
 
-def _as_bcoo(X: Any) -> Any:
+def _as_bcoo(X: SparseMatrix) -> SparseMatrix:
     X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
     return X.update_layout(n_batch=0, n_dense=0) if X.n_batch or X.n_dense else X
 
 
-def to_csr(X: Any) -> Any:
+def to_csr(X: SparseMatrix | list[SparseMatrix]) -> SparseMatrix:
     """Return a copy of a concrete sparse table as CSR without repeats; a stack becomes block-diagonal."""
     import scipy.sparse as sp
 
     if isinstance(X, list):
         return sp.csr_array(sp.block_diag([to_csr(part) for part in X], format="csr"))
-    dtype, shape = float_type(X.dtype, "X"), shape_of(X)
+    dtype = float_type(X.dtype, "X")
+    shape = shape_of(X)
     if is_jax_sparse(X):
         X = _as_bcoo(X)
         index = np.asarray(X.indices)
@@ -61,7 +63,9 @@ def to_csr(X: Any) -> Any:
         X = sp.coo_array((np.asarray(X.data, dtype)[listed], tuple(index[listed].T)), shape=shape)
     if len(shape) == 3:
         k, i, j = X.tocoo().coords
-        X = sp.coo_array((X.tocoo().data, (k * shape[1] + i, k * shape[1] + j)), shape=(shape[0] * shape[1],) * 2)
+        n = shape[1]
+        side = shape[0] * n
+        X = sp.coo_array((X.tocoo().data, (k * n + i, k * n + j)), shape=(side, side))
     elif X.format == "coo":
         # Repeated entries add up, so they are widened first; `astype` would add them in the old type.
         X = sp.coo_array((X.data.astype(dtype, copy=False), X.coords), shape=shape)
@@ -71,15 +75,15 @@ def to_csr(X: Any) -> Any:
     return X
 
 
-def tiled(csr: Any, shape: tuple[int, ...], skew: bool, room: int | None = None) -> Sparse:
-    """Lay out a CSR matrix without repeats, or its skew part; `room` is as for `Tiles.of`."""
+def tiled(csr: SparseMatrix, shape: tuple[int, ...], skew: bool, capacity: int | None = None) -> Sparse:
+    """Lay out a CSR matrix without repeats, or its skew part; `capacity` is as for `Tiles.of`."""
     if skew:
         csr = (csr - csr.T).tocsr() * csr.dtype.type(0.5)
     csr.eliminate_zeros()
-    return Sparse(Tiles.of(csr, room), Tiles.of(csr.T.tocsr(), room), np.ones((), csr.dtype), shape)
+    return Sparse(Tiles.of(csr, capacity), Tiles.of(csr.T.tocsr(), capacity), np.ones((), csr.dtype), shape)
 
 
-def _checked(X: Any, skip_diagonal: bool) -> Any:
+def _checked(X: SparseMatrix | list[SparseMatrix], skip_diagonal: bool) -> SparseMatrix:
     csr = to_csr(X)
     if skip_diagonal:
         csr.data[np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr)) == csr.indices] = 0
@@ -96,10 +100,11 @@ def _checked(X: Any, skip_diagonal: bool) -> Any:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _listed(parts: list[Any], skip_diagonal: bool, skew: bool) -> Triplets:
+def _listed(parts: list[SparseMatrix], skip_diagonal: bool, skew: bool) -> Triplets:
     pieces = []
     for k, X in enumerate(map(_as_bcoo, parts)):
-        n, unique = X.shape[-1], X.unique_indices
+        n = X.shape[-1]
+        unique = X.unique_indices
         X = type(X)((X.data.astype(float_type(X.dtype, "X")), X.indices), shape=X.shape)
         if skew:
             X = 0.5 * (X + (-1) * X.T)
@@ -112,7 +117,7 @@ def _listed(parts: list[Any], skip_diagonal: bool, skew: bool) -> Triplets:
     return Triplets(*(jnp.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
-def _laid_out(csr: Any, shape: tuple[int, ...], skew: bool, products_only: bool) -> Sparse | Triples:
+def _laid_out(csr: SparseMatrix, shape: tuple[int, ...], skew: bool, products_only: bool) -> Sparse | Triples:
     """Hold a large stack entry by entry if most rows of its slices are empty, and any other table in tiles."""
     n = shape[-1]
     if not (products_only and len(shape) == 3 and n > EXACT and csr.nnz < csr.shape[0] and shape[0] >= _MANY_SLICES):
@@ -121,24 +126,28 @@ def _laid_out(csr: Any, shape: tuple[int, ...], skew: bool, products_only: bool)
     return Triples.of(entries.data, entries.row // n, entries.row % n, entries.col % n, shape)
 
 
-def as_sparse(X: Any, skip_diagonal: bool, skew: bool, products_only: bool = False) -> Listed:
+def _readable_by_scipy(parts: list[SparseMatrix]) -> bool:
+    """Tell whether some slice is not JAX's, or all are concrete and each lies on one device."""
+    if not all(is_jax_sparse(part) for part in parts):
+        return True
+    return not traced(parts) and all(len(part.data.sharding.device_set) == 1 for part in parts)
+
+
+def as_sparse(
+    X: SparseMatrix | list[SparseMatrix], skip_diagonal: bool, skew: bool, products_only: bool = False
+) -> Listed:
     """Return a sparse table without its diagonal if `skip_diagonal`, or its skew part if `skew`."""
     parts = X if isinstance(X, list) else [X]
-    if not all(is_jax_sparse(part) for part in parts) or (
-        not traced(parts) and all(len(part.data.sharding.device_set) == 1 for part in parts)
-    ):
-        return Listed(
-            _laid_out(_checked(X, skip_diagonal or skew), shape_of(X), skew, products_only),
-            skip_diagonal=skip_diagonal,
-            skew=skew,
-        )
+    if _readable_by_scipy(parts):
+        laid_out = _laid_out(_checked(X, skip_diagonal or skew), shape_of(X), skew, products_only)
+        return Listed(laid_out, skip_diagonal=skip_diagonal, skew=skew)
     entries = _listed(parts, skip_diagonal, skew)
     transpose = Triplets(entries.values, entries.columns, entries.rows)
     matrix = Sparse(entries, transpose, np.ones((), entries.values.dtype), shape_of(X))
     return Listed(matrix, skip_diagonal=skip_diagonal, skew=skew)
 
 
-def refuse_sparse(X: Any, what: str) -> None:
+def refuse_sparse(X: AnyArray | SparseMatrix | list[SparseMatrix], what: str) -> None:
     """Raise where something that needs a dense table is given a sparse one."""
     if is_sparse(X):
         dtype = float_type(X[0].dtype if isinstance(X, list) else X.dtype, "X")
@@ -146,10 +155,11 @@ def refuse_sparse(X: Any, what: str) -> None:
         refuse_dense(shape_of(X), dtype, what, remedy, 0)
 
 
-def as_tiles(X: np.ndarray, dtype: Any, skip_diagonal: bool, skew: bool) -> Listed | None:
+def as_tiles(X: np.ndarray, dtype: np.dtype, skip_diagonal: bool, skew: bool) -> Listed | None:
     """Return a finite table that is mostly zeros as a sparse one, whose shapes depend only on that of X."""
-    n, room = X.shape[-1], X.size // _CELLS_PER_ENTRY
-    most = room // 2 if skew else room
+    n = X.shape[-1]
+    capacity = X.size // _CELLS_PER_ENTRY
+    entries_left = capacity // 2 if skew else capacity
     sample = X[..., :: n // 16, :]
     if X.size < _LEAST_CELLS or 4 * np.count_nonzero(sample) > sample.size:
         return None
@@ -161,7 +171,8 @@ def as_tiles(X: np.ndarray, dtype: Any, skip_diagonal: bool, skew: bool) -> List
             np.fill_diagonal(listed[:, at[-1]], False)
         i, j = np.divmod(np.flatnonzero(listed).astype(np.int32), n)
         values.append(block[i, j].astype(dtype))
-        if (most := most - len(i)) < 0 or not np.isfinite(values[-1]).all():
+        entries_left -= len(i)
+        if entries_left < 0 or not np.isfinite(values[-1]).all():
             return None
         columns.append(j + n * sum(at[:-1]))
         degrees.append(np.bincount(i, minlength=len(block)))
@@ -170,4 +181,4 @@ def as_tiles(X: np.ndarray, dtype: Any, skip_diagonal: bool, skew: bool) -> List
 
     starts = np.concatenate([[0], *degrees]).cumsum()
     csr = csr_array((np.concatenate(values), np.concatenate(columns), starts), shape=(X.size // n,) * 2)
-    return Listed(tiled(csr, X.shape, skew, room), skip_diagonal=skip_diagonal, skew=skew)
+    return Listed(tiled(csr, X.shape, skew, capacity), skip_diagonal=skip_diagonal, skew=skew)

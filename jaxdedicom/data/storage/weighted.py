@@ -12,9 +12,10 @@ from jaxdedicom.linalg.operators import Dense, Operator, on_diagonal, small_tabl
 from jaxdedicom.linalg.padding import TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes
+from jaxdedicom.linalg.types import DType, PyTree
 
 
-def clean(X: Any, weights: Array | None, skip_diagonal: bool, rows: Any = None) -> tuple[Any, Any]:
+def clean(X: Any, weights: Array | None, skip_diagonal: bool, rows: Array | None = None) -> tuple[Any, Any]:
     """Put zeros in the cells that are left out, whatever they held. X may be only these `rows` of its table."""
     if weights is not None:
         weights = jnp.broadcast_to(add_axes(weights.astype(X.dtype), X.ndim), X.shape)
@@ -73,7 +74,7 @@ class Block(NamedTuple):
         return Y if self.band is None else self.band.of(Y)
 
 
-Visit = Callable[[Block], tuple[Any, Any]]
+Visit = Callable[[Block], tuple[PyTree, PyTree]]
 """Returns two pytrees: of arrays with the block's rows, and of terms of sums over all blocks."""
 
 
@@ -90,6 +91,11 @@ class WeightSums(NamedTuple):
     log_weights: Array  # Σ log w over those.
 
 
+def _sums_off_and_on(is_diagonal: Array, T: Array) -> Array:
+    """Return the sum of T off the diagonal, and its sum on it."""
+    return jnp.stack([jnp.where(is_diagonal, 0, T).sum(), jnp.where(is_diagonal, T, 0).sum()])
+
+
 class WeightedTable(Operator):
     """As an operator, each cell times its weight."""
 
@@ -97,7 +103,7 @@ class WeightedTable(Operator):
         """Return the cells and their weights, or raise where they are never held at once."""
         raise NotImplementedError
 
-    def sweep(self, visit: Visit) -> tuple[Any, Any]:
+    def sweep(self, visit: Visit) -> tuple[PyTree, PyTree]:
         """Visit every block of rows; return the rows joined and the terms summed."""
         raise NotImplementedError
 
@@ -108,17 +114,19 @@ class WeightedTable(Operator):
     def weight_totals(self, true_sizes: TrueSizes) -> tuple[Array, WeightSums]:
         """Compute Σ w x² and the other sums over the cells."""
 
-        def visit(block: Block) -> tuple[Any, Any]:
+        def visit(block: Block) -> tuple[PyTree, PyTree]:
             X, W = block.X, block.W
             rows, columns = ([T.sum(axis, keepdims=True) for T in (W, W * X)] for axis in (-1, -2))
-            own = on_diagonal(W, block.band and block.band.positions(W.shape[-1]))
-            seen, logs = (W > 0).astype(X.dtype), jnp.log(jnp.where(W > 0, W, 1))
-            parted = [jnp.stack([jnp.where(own, 0, T).sum(), jnp.where(own, T, 0).sum()]) for T in (seen, logs)]
-            return rows, (columns, (W * X * X).sum(), (X * X).sum(), jnp.where(own, W, 0).sum(), *parted)
+            is_diagonal = on_diagonal(W, block.band and block.band.positions(W.shape[-1]))
+            seen = (W > 0).astype(X.dtype)
+            logs = jnp.log(jnp.where(W > 0, W, 1))
+            parted = [_sums_off_and_on(is_diagonal, T) for T in (seen, logs)]
+            return rows, (columns, (W * X * X).sum(), (X * X).sum(), jnp.where(is_diagonal, W, 0).sum(), *parted)
 
         rows, (columns, squares, energy, diagonal, counts, logs) = self.sweep(visit)
         cells = float(self.shape[-1] ** 2) if true_sizes.cells is None else true_sizes.cells.astype(counts.dtype)
-        share, mean = counts.sum() / (cells * math.prod(self.shape[:-2])), rows[0].sum(-2, keepdims=True) / cells
+        share = counts.sum() / (cells * math.prod(self.shape[:-2]))
+        mean = rows[0].sum(-2, keepdims=True) / cells
         sums = (rows[0], columns[0]), (rows[1], columns[1])
         return squares, WeightSums(*sums, energy, share, mean, diagonal, counts, logs)
 
@@ -150,7 +158,7 @@ class _Derived(WeightedTable):
         X, W = self.made(block)
         return block._replace(X=X, W=W, weighted=Dense(W * X))
 
-    def sweep(self, visit: Visit) -> tuple[Any, Any]:
+    def sweep(self, visit: Visit) -> tuple[PyTree, PyTree]:
         return self.source.sweep(lambda block: visit(self._block(block)))
 
     def mapped(self, cells: Callable[[Block], Array]) -> Operator:
@@ -176,7 +184,7 @@ class OneBlock(WeightedTable):
     def cells(self) -> tuple[Array, Array]:
         return self.block.X, self.block.W
 
-    def sweep(self, visit: Visit) -> tuple[Any, Any]:
+    def sweep(self, visit: Visit) -> tuple[PyTree, PyTree]:
         return visit(self.block)
 
     def mapped(self, cells: Callable[[Block], Array]) -> Operator:
@@ -191,5 +199,5 @@ class OneBlock(WeightedTable):
     def transposed_times(self, U: Array) -> Array:
         return self.block.weighted.transposed_times(U)
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DType) -> Array:
         return self.block.weighted.dense(dtype)

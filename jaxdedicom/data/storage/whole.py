@@ -13,6 +13,7 @@ from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import SMALL, Dense, norm, small_table, sum_of_squares
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import swap
+from jaxdedicom.linalg.types import AnyArray, Flag
 
 
 @pytree
@@ -26,7 +27,7 @@ class Whole(Storage):
     """Whether X is large and the caller's own array."""
 
     @property
-    def stored(self) -> Any:
+    def stored(self) -> AnyArray:
         return self.X
 
     @property
@@ -37,9 +38,11 @@ class Whole(Storage):
         X, W = clean(self.X, self.weights, self.skip_diagonal)
         if not self.skew:
             return X, W
-        return clean((X - swap(X)) / 2, None if W is None else pair_weights(W, swap(W)), False)
+        skew_part = (X - swap(X)) / 2
+        paired = None if W is None else pair_weights(W, swap(W))
+        return clean(skew_part, paired, False)
 
-    def valid(self) -> Any:
+    def valid(self) -> Flag:
         W = self.cells()[1]
         if W is None:
             return True
@@ -62,7 +65,8 @@ class Whole(Storage):
 @jax.custom_jvp
 def _unit_squares(X: Array, unit: Array) -> Array:
     """Return Σ(x / unit)² where `unit` is the norm of X, or one for a zero table."""
-    return loops.cond(unit == 1, lambda: sum_of_squares(X), lambda: unit / unit)
+    may_be_zero = unit == 1
+    return loops.cond(may_be_zero, lambda: sum_of_squares(X), lambda: unit / unit)
 
 
 @_unit_squares.defjvp
