@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,17 @@ from jax.scipy.special import gammaln
 
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.data.arguments import positive
+from jaxdedicom.linalg.types import Scalar
 
 
 def _log(x: Array) -> Array:
     """Return the logarithm, and zero for zero."""
     return jnp.log(jnp.where(x > 0, x, 1))
+
+
+def _log_factorial(x: Array) -> Array:
+    """Return log x!, also where x is no whole number."""
+    return gammaln(x + 1)
 
 
 class Poisson(Loss):
@@ -43,9 +49,9 @@ class Poisson(Loss):
         return jnp.exp(eta)
 
     def saturated(self, x: Array, weight: Array) -> Array:
-        return weight * (x * _log(x) - x - gammaln(x + 1))
+        return weight * (x * _log(x) - x - _log_factorial(x))
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
         # Events that come in batches of this size have the variance that the residuals show.
         batch = max(dispersion, 1) / weight
         return batch * rng.poisson(mean / batch)
@@ -72,23 +78,25 @@ class NegativeBinomial(Poisson):
     4.0
     """
 
-    size: Any
+    size: Scalar
     slope, information = Loss.slope, Loss.information
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", positive(self.size, "size"))
 
     def deviance(self, x: Array, eta: Array) -> Array:
-        gap, both = eta - _log(x), x + self.size
+        gap = eta - _log(x)
+        both = x + self.size
         excess = jnp.where(x > 0, x * jnp.expm1(gap), jnp.exp(eta))
         return 2 * (both * jnp.log1p(excess / both) - x * gap)
 
     def saturated(self, x: Array, weight: Array) -> Array:
         k = self.size
-        ways = gammaln(x + k) - gammaln(k) - gammaln(x + 1)
-        return weight * (ways + x * _log(x / (x + k)) - k * jnp.log1p(x / k))
+        ways = gammaln(x + k) - gammaln(k) - _log_factorial(x)
+        log_likelihood = ways + x * _log(x / (x + k)) - k * jnp.log1p(x / k)
+        return weight * log_likelihood
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
         return super().draw(rng, rng.gamma(self.size * weight, mean / (self.size * weight)), weight, dispersion)
 
     @property
@@ -103,7 +111,9 @@ class Bernoulli(Loss):
     unit_dispersion: ClassVar[bool] = True
 
     def deviance(self, x: Array, eta: Array) -> Array:
-        return 2 * (x * (_log(x) + jax.nn.softplus(-eta)) + (1 - x) * (_log(1 - x) + jax.nn.softplus(eta)))
+        of_successes = x * (_log(x) + jax.nn.softplus(-eta))
+        of_failures = (1 - x) * (_log(1 - x) + jax.nn.softplus(eta))
+        return 2 * (of_successes + of_failures)
 
     def mean(self, eta: Array) -> Array:
         return jax.nn.sigmoid(eta)
@@ -112,10 +122,10 @@ class Bernoulli(Loss):
         return jnp.log(mean) - jnp.log1p(-mean)
 
     def saturated(self, x: Array, weight: Array) -> Array:
-        ways = gammaln(weight + 1) - gammaln(weight * x + 1) - gammaln(weight * (1 - x) + 1)
+        ways = _log_factorial(weight) - _log_factorial(weight * x) - _log_factorial(weight * (1 - x))
         return ways + weight * (x * _log(x) + (1 - x) * _log(1 - x))
 
-    def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
         trials = np.maximum(np.rint(weight), 1).astype(int)
         return rng.binomial(trials, mean) / trials
 

@@ -1,7 +1,5 @@
 """The losses that have a name."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +7,14 @@ import numpy as np
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.data.messages import Advice, Argument, Message, listing
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.types import DType
 from jaxdedicom.losses.counts import Bernoulli, Poisson
 from jaxdedicom.losses.measurements import Squares
 
 NAMED_LOSSES: dict[str, Loss] = {"squares": Squares(), "poisson": Poisson(), "bernoulli": Bernoulli()}
 
 
-def checked_loss(given: Any) -> Loss:
+def checked_loss(given: object) -> Loss:
     """Return the object for a fitter's `loss` argument."""
     loss = NAMED_LOSSES.get(given) if isinstance(given, str) else given
     if not isinstance(loss, Loss):
@@ -27,6 +26,6 @@ def checked_loss(given: Any) -> Loss:
     return loss
 
 
-def in_precision(loss: Loss, dtype: Any) -> Loss:
+def in_precision(loss: Loss, dtype: DType) -> Loss:
     """Return a loss with its numbers in a table's dtype."""
     return jax.tree.map(lambda x: (jnp if traced(x) else np).asarray(x, dtype), loss)

@@ -32,7 +32,8 @@ class Columnwise(Method):
     def step(self, problem: Problem, state: State) -> State:
         model, constraint = state.model, problem.constraint
         work = filled(problem, model)
-        X, M = add_axes(work.X, 3) / (1 + work.ridge), add_axes(model.factors()[1], 3)
+        X = add_axes(work.X, 3) / (1 + work.ridge)
+        M = add_axes(model.factors()[1], 3)
         n, p = model.A.shape
         eye = jnp.eye(n, dtype=X.dtype)
 
@@ -48,7 +49,9 @@ class Columnwise(Method):
             # Directions outside the subspace cost more than any inside, and a hair of the old column breaks ties.
             S = mm(P, half + half.T, P) + (3 * size + (size == 0)) * (eye - P)
             old = A[:, column, None]
-            a = mm(P, secular(S, mm(P, w + 64 * eps(w) * (size + (size == 0)) * old)[:, 0], 1, 1, 0.0)[:, None])
+            hair = 64 * eps(w) * (size + (size == 0))
+            pull = mm(P, w + hair * old)[:, 0]
+            a = mm(P, secular(S, pull, 1, 1, 0.0)[:, None])
             return A.at[:, column].set((a / lengths(a))[:, 0])
 
         return finished(problem, work, model.replace(A=loops.fori_loop(0, p, update, model.A)))

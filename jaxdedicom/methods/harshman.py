@@ -50,7 +50,8 @@ class Implicit(Method):
         return old + self.relaxation * (new - old)
 
     def step(self, problem: Problem, state: State) -> State:
-        model, work = state.model, filled(problem, state.model)
+        model = state.model
+        work = filled(problem, model)
         return finished(problem, work, model.replace(A=qr(self._relaxed(model.A, regression(work, model)))[0]))
 
 
@@ -79,11 +80,12 @@ class Harshman(Implicit):
         right = self._relaxed(right, regression(work, model))
         left = self._relaxed(model.A, regression(work, model.replace(A=right)))
         T = whiten(gram(left))
-        model, right = model.replace(A=mm(left, T)), mm(right, T)
+        model = model.replace(A=mm(left, T))
+        right = mm(right, T)
         U, V = model.factors()[0], model.replace(A=right).factors()[2]
-        R = mm(inverse(gram(U)), mm(U.T, model.problem_for_factors(work).table.times(V)), inverse(gram(V))) / (
-            1 + work.ridge
-        )
+        left_inverse = inverse(gram(U))
+        core = mm(U.T, model.problem_for_factors(work).table.times(V))
+        R = mm(left_inverse, core, inverse(gram(V))) / (1 + work.ridge)
         return State.at(problem, regressed(problem, model.replace(R=R)).with_others_updated(problem), (right, R))
 
     def report(self, problem: Problem, state: State) -> dict[str, Array]:

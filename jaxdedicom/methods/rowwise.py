@@ -37,7 +37,8 @@ def _regression(row: _Row, u: Array, relaxation: float) -> Array:
     pull = row.r - (row.H * u[None, :]).sum(-1) + ((row.w * errors)[:, None] * slopes).sum(0)
     H = row.H + mm(slopes.T, row.w[:, None] * slopes)
     d = (inverse(jnp.where(row.free[:, None] & row.free[None, :], H, 0)) * pull[None, :]).sum(-1)
-    first, second = (slopes * d[None, :]).sum(-1), (row.M * jnp.outer(d, d)[None]).sum((1, 2))
+    first = (slopes * d[None, :]).sum(-1)
+    second = (row.M * jnp.outer(d, d)[None]).sum((1, 2))
     quartic = (
         -2 * (pull * d).sum(),
         (H * jnp.outer(d, d)).sum() - 2 * (row.w * errors * second).sum(),
@@ -98,8 +99,10 @@ class Rowwise(Method):
         return State.at(problem, regressed(problem, model.renormalized(problem)))
 
     def _sweep(self, problem: Problem, model: Model) -> Array:
-        (n, p), (U, M, _) = model.A.shape, model.factors()
-        U, M = U.reshape(n, -1), add_axes(M, 3)
+        n, p = model.A.shape
+        U, M, _ = model.factors()
+        U = U.reshape(n, -1)
+        M = add_axes(M, 3)
         # A ridge is a second observation of zero in every cell.
         W, WX = add_axes(problem.W + problem.ridge, 3), add_axes(problem.W * problem.X, 3)
         mask = problem.constraint.mask()
@@ -109,7 +112,8 @@ class Rowwise(Method):
             others = (jnp.arange(n) != i)[None, :, None]
             F = jnp.concatenate([mm(U, swap(M)) * others, mm(U, M) * others], axis=1)
             w, wx = (jnp.concatenate([T[:, i, :], T[:, :, i]], axis=1)[..., None] for T in (W, WX))
-            H, r = sum_slices(mm(swap(F), w * F)), (F * wx).sum((0, 1))
+            H = sum_slices(mm(swap(F), w * F))
+            r = (F * wx).sum((0, 1))
             row = _Row(H, r, W[:, i, i], divide(WX[:, i, i], W[:, i, i]), M, free[i])
             exact = model.freedom.inner_products
             return U.at[i].set(_exact(row, U[i]) if exact else _regression(row, U[i], self.relaxation))

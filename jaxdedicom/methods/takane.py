@@ -81,11 +81,9 @@ class Damped(Takane):
     def _of_table(self, work: Problem) -> Any:
         if self.alpha == "eigen":
             return None
-        return (
-            self._eigenvalue(work, work.X)
-            if self.alpha == "eigen_table"
-            else spectral_norm(work.table, work.total.dtype)
-        )
+        if self.alpha == "eigen_table":
+            return self._eigenvalue(work, work.X)
+        return spectral_norm(work.table, work.total.dtype)
 
     @staticmethod
     def _eigenvalue(work: Problem, R: Array) -> Array:
@@ -93,18 +91,18 @@ class Damped(Takane):
             XE, XtE = work.table.products(E, E)
             return -(mm(XE, R.T) + mm(XtE, R)) / 2
 
-        return jnp.maximum(
-            extreme_eigenvalues(kronecker, hashed_uniform((work.table.shape[-1], len(R)), R.dtype))[1], 0
-        )
+        start = hashed_uniform((work.table.shape[-1], len(R)), R.dtype)
+        _, highest = extreme_eigenvalues(kronecker, start)
+        return jnp.maximum(highest, 0)
 
     def _damped(self, work: Problem, state: State, R: Array, G: Array) -> Array:
-        known = self._of_table(work) if state.cache is None else state.cache
+        table_part = self._of_table(work) if state.cache is None else state.cache
         if self.alpha == "eigen":
             alpha = self._eigenvalue(work, R)
         elif self.alpha == "singular":
-            alpha = known * root(jnp.linalg.eigvalsh(gram(R))[-1])
+            alpha = table_part * root(jnp.linalg.eigvalsh(gram(R))[-1])
         else:
-            alpha = known if self.alpha == "eigen_table" else known**2
+            alpha = table_part if self.alpha == "eigen_table" else table_part**2
         # The last term keeps the columns of A that G and α both leave undetermined.
         return _basis(work, G + (2 * alpha + eps(R) * (R * R).sum()) * state.model.A)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
 
@@ -11,6 +11,7 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg.small import qr
+from jaxdedicom.linalg.types import PyTree
 
 
 def filled(problem: Problem, model: Model) -> Problem:
@@ -53,7 +54,7 @@ class Update(Method):
     def has_user_code(self) -> bool:
         return True
 
-    def user_code(self, problem: Problem, model: Model) -> Any:
+    def user_code(self, problem: Problem, model: Model) -> PyTree:
         # A subclass may have changed more than the function, which alone is much quicker to trace.
         suits = type(self) is Update and len(problem.table.shape) == 2
         return self.update(problem.X, model.A) if suits else super().user_code(problem, model)

@@ -13,13 +13,16 @@ from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Init, Key
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
 from jaxdedicom.linalg.solve import bisect
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -43,9 +46,9 @@ class _Biased(Model):
 
     def _biases(self) -> tuple[Array, Array]:
         """Return the row and column biases, with constant ones on a side that has none."""
-        r, c = (
-            getattr(self, k) if k in self._free() else jnp.ones_like(self.row_bias) for k in ("row_bias", "column_bias")
-        )
+        free = self._free()
+        r = self.row_bias if "row_bias" in free else jnp.ones_like(self.row_bias)
+        c = self.column_bias if "column_bias" in free else jnp.ones_like(self.row_bias)
         return r, c
 
     def _along(self, name: str, cells: Array) -> Array:
@@ -81,12 +84,12 @@ class BiasedModel(_Biased):
 
     def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
         r, c = (b[:, None, None] for b in self._biases())
-        own = [(rowwise(self.A, H) * self.A).sum(1)[:, None, None] for H in (rows, columns)]
+        of_row_bias, of_column_bias = [(rowwise(self.A, H) * self.A).sum(1)[:, None, None] for H in (rows, columns)]
         rows, columns = (H if H.ndim == 3 else H[None] for H in (rows, columns))
-        return {"A": r * r * rows + c * c * columns, "row_bias": own[0], "column_bias": own[1]}
+        return {"A": r * r * rows + c * c * columns, "row_bias": of_row_bias, "column_bias": of_column_bias}
 
     def n_redundant(self, n: Any, rank: Any) -> Any:
-        return 1 + n * (self.bias == "both")  # R takes up a common factor, and A one bias of each pair.
+        return 1 + n if self.bias == "both" else 1  # R takes up a common factor, and A one bias of each pair.
 
     def easiest_form(self, problem: Problem) -> Self:
         # With both sides free, a bias of infinity on one side is a harmless zero on the other.
@@ -110,7 +113,8 @@ class BiasedModel(_Biased):
 
     def converted(self, bias: str, constraint: Constraint, true_sizes: TrueSizes = UNPADDED) -> Self:
         """Return the form with the same reconstruction that has its bias on the given side."""
-        (r, c), A, R = self._biases(), self.A, self.R
+        r, c = self._biases()
+        A, R = self.A, self.R
         size = jnp.maximum(jnp.abs(r), jnp.abs(c))
         presence = size * root((A * A).sum(1))
         present = presence > eps(A) ** 0.5 * presence.max()
@@ -131,7 +135,8 @@ class BiasedModel(_Biased):
                 counted = present & (jnp.abs(b) > limit * middling) & (limit * jnp.abs(b) < middling)
                 mean = jnp.exp(jnp.log(jnp.where(counted, jnp.abs(b), 1)).sum() / jnp.maximum(counted.sum(), 1))
                 mean = jnp.where(jnp.where(counted, jnp.sign(b), 0).sum() < 0, -mean, mean)
-                biases[name], R = jnp.where(present, b / mean, 1), R * mean
+                biases[name] = jnp.where(present, b / mean, 1)
+                R = R * mean
         return constraint.canonical(self.replace(A=A, R=R, bias=bias, **biases), true_sizes)
 
     def canonical(self, problem: Problem) -> Self:
@@ -169,8 +174,8 @@ class DataBiasedModel(_Biased):
         logs = {}
         for name, b in zip(("row_bias", "column_bias"), self._biases(), strict=True):
             active = self._active(problem, name)
-            own = jnp.where(active, jnp.log(jnp.abs(b)), 0)
-            logs[name] = jnp.where(active, own - own.sum() / jnp.maximum(active.sum(), 1), 0)
+            log = jnp.where(active, jnp.log(jnp.abs(b)), 0)
+            logs[name] = jnp.where(active, log - log.sum() / jnp.maximum(active.sum(), 1), 0)
         return logs
 
     def _normalised(self, problem: Problem) -> Self:
@@ -189,18 +194,21 @@ class DataBiasedModel(_Biased):
 
     def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
         seen = self.problem_for_factors(problem)
-        cells, n = seen.W * seen.X**2, len(self.A)
+        cells = seen.W * seen.X**2
+        n = len(self.A)
         floor = (0.1 * seen.total + problem.ridge * problem.energy) / n
-        own = {k: (self._along(k, cells) + floor) / getattr(self, k) ** 2 for k in ("row_bias", "column_bias")}
-        return {"A": rows + columns} | {name: h[:, None, None] for name, h in own.items()}
+        of_biases = {k: (self._along(k, cells) + floor) / getattr(self, k) ** 2 for k in ("row_bias", "column_bias")}
+        return {"A": rows + columns} | {name: h[:, None, None] for name, h in of_biases.items()}
 
     def renormalized(self, problem: Problem) -> Self:
         return Model.renormalized(self._normalised(problem), problem)
 
     def with_others_updated(self, problem: Problem) -> Self:
-        model, fitted = self, mm(self.A, self.R, self.A.T)
+        model = self
+        fitted = mm(self.A, self.R, self.A.T)
         for name in self._free():
-            b, active = getattr(model, name), self._active(problem, name)
+            b = getattr(model, name)
+            active = self._active(problem, name)
             X = model.row_bias[:, None] * problem.X * model.column_bias[None, :]
             # In the ratio of each new bias to the old, with the ridge's log² linearised.
             pull = problem.ridge * problem.energy / len(b)
@@ -224,8 +232,11 @@ def _unit_product(q: Array, l: Array, active: Array) -> Array:  # noqa: E741
         radical = root(l * l + 4 * q * mu)
         return jnp.where(active, jnp.where(l > 0, (l + radical) / (2 * q), divide(2 * mu, radical - l)), 1)
 
+    def negative_log_product(t: Array) -> Array:
+        return -jnp.log(at(t)).sum()
+
     high = 2 * (jnp.abs(q - l).max() - lowest) + q.max()
-    return at(bisect(lambda t: -jnp.log(at(t)).sum(), eps(q) ** 2 * high, high))
+    return at(bisect(negative_log_product, eps(q) ** 2 * high, high))
 
 
 @dataclass(frozen=True)
@@ -240,8 +251,10 @@ class BiasedSpec(ModelSpec):
     methods: ClassVar[tuple[str, ...]] = ("harshman", "implicit")
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[ModelSpec, None]:
-        return cls(choice(own["bias"], "bias", _FORMS), choice(own["side"], "side", ("model", "data"))), None
+    def configured(cls, **options: object) -> tuple[ModelSpec, None]:
+        bias = choice(options["bias"], "bias", _FORMS)
+        side = choice(options["side"], "side", ("model", "data"))
+        return cls(bias, side), None
 
     def dense_for(self) -> str:
         return self.name
@@ -255,28 +268,26 @@ class BiasedSpec(ModelSpec):
         return (BiasedModel if self.side == "model" else DataBiasedModel)(**parameters, bias=self.bias)
 
     def reported_form(self, problem: Problem, model: Model) -> Model:
-        return (
-            model.converted(self.bias, problem.constraint, problem.true_sizes)
-            if isinstance(model, BiasedModel)
-            else model.canonical(problem)
-        )
+        if isinstance(model, BiasedModel):
+            return model.converted(self.bias, problem.constraint, problem.true_sizes)
+        return model.canonical(problem)
 
 
 def biased_dedicom(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
     bias: str = "row",
     side: str = "model",
-    weights: Any = None,
+    weights: TableLike | None = None,
     diagonal: bool = True,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
 ) -> Fit:
     """Fit DEDICOM with a multiplicative bias for each row, each column or both (Harshman, 1981).

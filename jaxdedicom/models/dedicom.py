@@ -7,21 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.data.messages import Advice, Argument, Message
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.storage.whole import Whole
-from jaxdedicom.data.table import as_table
+from jaxdedicom.data.table import TableLike, as_table
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.types import DataFrame
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options, checked_start
 from jaxdedicom.fitting.problems import make_problem
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
 from jaxdedicom.linalg.operators import norm
 from jaxdedicom.linalg.small import divide, eigh, eps, gram, mm, qr, root
+from jaxdedicom.linalg.types import AnyArray, Flag, PyTree, Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -46,8 +51,8 @@ class DedicomSpec(ModelSpec):
     )
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[ModelSpec, Any]:
-        kind, weights = _balance(own["balance"])
+    def configured(cls, **options: Any) -> tuple[ModelSpec, AnyArray | None]:
+        kind, weights = _balance(options["balance"])
         return cls(kind), weights
 
     def dense_for(self) -> str | None:
@@ -70,11 +75,11 @@ class DedicomSpec(ModelSpec):
                 )
             )
 
-    def passes_check(self, storage: Storage) -> Any:
+    def passes_check(self, storage: Storage) -> Flag:
         W = None if self.balance is None else storage.cells()[1]
         return W is None or jnp.allclose(W, W.T)
 
-    def substitute_table(self, storage: Storage, settings: Any) -> Storage | None:
+    def substitute_table(self, storage: Storage, settings: PyTree) -> Storage | None:
         if self.balance is None:
             return None
         X, weights = storage.cells()
@@ -94,9 +99,11 @@ class DedicomSpec(ModelSpec):
         return Whole(size * (w[:, None, None] * parts).sum(0), weights, skip_diagonal=storage.skip_diagonal)
 
 
-def _balance(balance: Any) -> tuple[str | None, Any]:
-    if balance is None or (isinstance(balance, str) and balance == "equal"):
-        return balance and "equal", None
+def _balance(balance: str | ArrayLike | None) -> tuple[str | None, AnyArray | None]:
+    if balance is None:
+        return None, None
+    if isinstance(balance, str) and balance == "equal":
+        return "equal", None
     if traced(balance) and jnp.asarray(balance).shape == (2,):
         return "given", jnp.asarray(balance)
     if not traced(balance):
@@ -107,24 +114,24 @@ def _balance(balance: Any) -> tuple[str | None, Any]:
 
 
 def dedicom(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
-    weights: Any = None,
+    weights: TableLike | None = None,
     diagonal: bool = True,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
-    balance: Any = None,
-    loss: Any = "squares",
+    balance: str | ArrayLike | None = None,
+    loss: str | Loss = "squares",
     effects: str | None = None,
-    covariates: Any = None,
-    offset: Any = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Fit:
     """Fit X = A R A' by least squares (Harshman, 1978; Kiers, ten Berge, Takane & de Leeuw, 1990).
 
@@ -196,7 +203,7 @@ def dedicom(
     return fit_model(DedicomSpec, X, rank, options, balance=balance)
 
 
-def takane_is_monotone(X: Any, A: Any = None) -> Array:
+def takane_is_monotone(X: TableLike, A: ArrayLike | DataFrame | Fit | None = None) -> Array:
     """Tell whether a sufficient condition holds for Takane's algorithm not to raise the loss (Kiers et al., 1990).
 
     Without `A` it is the condition for every step: X ⊗ X + X' ⊗ X' is positive semidefinite. With loadings or a
@@ -228,7 +235,7 @@ def takane_is_monotone(X: Any, A: Any = None) -> Array:
     return _is_semidefinite(X, root(eigh(gram(mm(T.T, R - R.T, T)))[0][0]))
 
 
-def _is_semidefinite(X: Array, turn: Any) -> Array:
+def _is_semidefinite(X: Array, turn: Scalar) -> Array:
     """Tell whether the Hermitian matrix S + i turn K, of the symmetric and skew parts, is semidefinite."""
     values = eigh(jax.lax.complex(X + X.T, turn * (X - X.T)))[0]
     slack = 8 * len(X) * eps(X) * jnp.abs(values).max()

@@ -10,11 +10,14 @@ from jax import Array
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, Freedom, ParameterAxes
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model, runaway
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import (
@@ -31,6 +34,7 @@ from jaxdedicom.linalg.small import (
     swap,
 )
 from jaxdedicom.linalg.solve import backtrack
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -90,8 +94,10 @@ class Dedicom3Model(Model):
 
     def with_others_updated(self, problem: Problem) -> Self:
         work = problem.imputed(*self.factors())
-        A, R, (k, p) = self.A, self.R, self.D.shape
-        C, G = work.table.core(A[None], A[None]), gram(A)
+        A, R = self.A, self.R
+        k, p = self.D.shape
+        C = work.table.core(A[None], A[None])
+        G = gram(A)
         cost = work.ridge * R**2 * jnp.outer(diagonal(G), diagonal(G)) / k
 
         def form(M: Array, N: Array) -> Array:
@@ -100,24 +106,32 @@ class Dedicom3Model(Model):
         def update(index: Array, D: Array) -> Array:
             # The objective is a quartic in one entry of D.
             s, l = index // p, index % p  # noqa: E741
-            d, e, sizes = D[s], (jnp.arange(p) == l).astype(D.dtype), (D * D).sum(0)
+            d = D[s]
+            e = (jnp.arange(p) == l).astype(D.dtype)
+            sizes = (D * D).sum(0)
             M, first, second = (R * x for x in (jnp.outer(d, d), jnp.outer(e, d) + jnp.outer(d, e), jnp.outer(e, e)))
-            linear, square = ((cost[l] + cost[:, l]) * sizes).sum(), cost[l, l]
+            linear = ((cost[l] + cost[:, l]) * sizes).sum()
+            square = cost[l, l]
             c1 = 2 * (form(M, first) - (C[s] * first).sum() + linear * d[l])
             convex = form(first, first) + linear + 4 * square * d[l] ** 2
             c2 = convex + 2 * (form(M, second) - (C[s] * second).sum())
-            c3, c4 = 2 * form(first, second) + 4 * square * d[l], form(second, second) + square
+            c3 = 2 * form(first, second) + 4 * square * d[l]
+            c4 = form(second, second) + square
             t = -divide(c1, 2 * jnp.maximum(c2, convex / 2))
-            return D.at[s, l].add(t * backtrack((c1 * t, c2 * t**2, c3 * t**3, c4 * t**4)))
+            along_step = (c1 * t, c2 * t**2, c3 * t**3, c4 * t**4)
+            return D.at[s, l].add(t * backtrack(along_step))
 
         return self.replace(D=loops.fori_loop(0, k * p, update, self.D))
 
     def on_fixed_axes(self, constraint: Constraint) -> Self:
-        a, d = lengths(self.A) * signs(self.A), lengths(self.D) / np.sqrt(len(self.D)).item()
+        a = lengths(self.A) * signs(self.A)
+        d = lengths(self.D) / np.sqrt(len(self.D)).item()
         # The slice whose smallest weight is largest fixes the signs of D's columns.
         clearest = first_largest(jnp.abs(self.D / d).min(1, keepdims=True))[0]
         d = jnp.where(self.D[clearest][None, :] < 0, -d, d)
-        A, R, D = self.A / a, self.R * (a * d).T * (a * d), self.D / d
+        A = self.A / a
+        R = self.R * (a * d).T * (a * d)
+        D = self.D / d
         D = jnp.where(D.sum(1, keepdims=True) < 0, -D, D)
         return self.replace(A=A, R=R, D=D).reordered(DIMENSIONS, constraint.order((R * R).sum(0) + (R * R).sum(1)))
 
@@ -151,23 +165,23 @@ class Dedicom3Spec(ModelSpec):
 
 
 def dedicom3(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
-    weights: Any = None,
+    weights: TableLike | None = None,
     diagonal: bool = True,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
-    loss: Any = "squares",
+    loss: str | Loss = "squares",
     effects: str | None = None,
-    covariates: Any = None,
-    offset: Any = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Fit:
     """Fit X_k = A D_k R D_k A': one A and one R, with a weight for each dimension in each slice.
 

@@ -1,21 +1,25 @@
 """Dual-domain DEDICOM: X = A R B' (Harshman, Green, Wind & Lundy, 1982)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint, independent
 from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom, ParameterAxes
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, lengths, mm, qr, signs
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -81,23 +85,23 @@ class DualSpec(ModelSpec):
 
 
 def dual_domain(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
-    weights: Any = None,
+    weights: TableLike | None = None,
     diagonal: bool = True,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
-    loss: Any = "squares",
+    loss: str | Loss = "squares",
     effects: str | None = None,
-    covariates: Any = None,
-    offset: Any = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Fit:
     """Fit X = A R B', in which senders and receivers have loadings of their own.
 

@@ -11,17 +11,21 @@ from jax import Array
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes, UpdateKind
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model, SharedLoadings, runaway
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice, flag
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes, without_padding
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes, divide, eigh, eps, gram, mm, root
 from jaxdedicom.linalg.spectral import EXACT
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -70,7 +74,7 @@ class _Inner(SharedLoadings):
     def _constant_curvature(self, left: Array) -> Array:
         return left[-1, -1] ** 2 if self.has_constant else jnp.ones((), left.dtype)
 
-    def _offset(self, problem: Problem) -> Any:
+    def _offset(self, problem: Problem) -> Scalar:
         return (problem.true_sizes.count(self.A) * self.constant) ** 2 if self.has_constant else 0
 
     def extra_penalty(self, problem: Problem) -> Array:
@@ -79,9 +83,9 @@ class _Inner(SharedLoadings):
     def drift(self, problem: Problem) -> Array:
         # A δ of 1,000 is an angle within 0.06 degrees of a right one. The constant runs off against a column of A.
         limit = runaway(self.A)
-        size = jnp.maximum(
-            (self.skew() ** 2).sum() / (2 * limit**1.5), divide(self._offset(problem), limit * problem.energy)
-        )
+        of_skew = (self.skew() ** 2).sum() / (2 * limit**1.5)
+        of_constant = divide(self._offset(problem), limit * problem.energy)
+        size = jnp.maximum(of_skew, of_constant)
         return jnp.where(problem.ridge > 0, 0, size)
 
 
@@ -148,9 +152,10 @@ class GipscalModel(_Inner):
 
     def metric(self, left: Array, right: Array) -> dict[str, Metric]:
         p = self.A.shape[1]
-        own = block_curvatures(left[:p, :p])
-        own = own if self.variant == "generalized" or p < 2 else jnp.full_like(own, own.mean())
-        return {"delta": own, "constant": self._constant_curvature(left)}
+        curvatures = block_curvatures(left[:p, :p])
+        if self.variant != "generalized" and p >= 2:
+            curvatures = jnp.full_like(curvatures, curvatures.mean())
+        return {"delta": curvatures, "constant": self._constant_curvature(left)}
 
     def with_mixed_axes(self) -> Model:
         if self.variant != "generalized":
@@ -194,7 +199,7 @@ class _Open(_Inner):
         return GipscalModel(*_standard(self.A, self.skew()), self.constant, has_constant=self.has_constant)
 
 
-def gipscal_form(A: Array, R: Array, floor: Any = 0) -> tuple[Array, Array]:
+def gipscal_form(A: Array, R: Array, floor: Scalar = 0) -> tuple[Array, Array]:
     """Return the A and δ of the equivalence theorem, after lifting R's symmetric eigenvalues to `floor`."""
     values, V = eigh((R + R.T) / 2)
     sizes = jnp.sqrt(jnp.maximum(values, floor))
@@ -214,8 +219,9 @@ class GipscalSpec(ModelSpec):
     methods: ClassVar[tuple[str, ...]] = ("rowwise",)
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[ModelSpec, None]:
-        return cls(choice(own["variant"], "variant", ("generalized", "chino")), flag(own["constant"], "constant")), None
+    def configured(cls, **options: object) -> tuple[ModelSpec, None]:
+        variant = choice(options["variant"], "variant", ("generalized", "chino"))
+        return cls(variant, flag(options["constant"], "constant")), None
 
     def beside_effects(self) -> ModelSpec:
         return replace(self, constant=False)
@@ -250,14 +256,15 @@ class EscoufierSpec(GipscalSpec):
     rational: ClassVar[tuple[str, ...]] = ("hermitian",)
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[ModelSpec, None]:
+    def configured(cls, **options: object) -> tuple[ModelSpec, None]:
         return cls("escoufier_grorud", False), None
 
     def default_starts(self, complete: bool, constraint: Constraint) -> int:
         return 1 if complete and UpdateKind.BASIS in constraint.kept_by else 8
 
     def _loadings(self, problem: Problem, A: Array, R: Array, floor: Array, seed: Array) -> Array:
-        values, V = (x[..., : len(R) // 2] for x in eigh(jax.lax.complex(R + R.T, R - R.T) / 2))
+        hermitian = jax.lax.complex(R + R.T, R - R.T) / 2
+        values, V = (x[..., : len(R) // 2] for x in eigh(hermitian))
         # The rational start on a whole, complete table is the closed form, in which only positive eigenvalues count.
         closed = (seed == 0) & (problem.complete and len(A) <= EXACT)
         sizes = root(jnp.where(closed, values / (1 + problem.ridge), jnp.maximum(values, floor)))
@@ -265,25 +272,25 @@ class EscoufierSpec(GipscalSpec):
 
 
 def gipscal(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
     variant: str = "generalized",
     constant: bool = True,
-    weights: Any = None,
+    weights: TableLike | None = None,
     diagonal: bool = True,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
-    loss: Any = "squares",
+    loss: str | Loss = "squares",
     effects: str | None = None,
-    covariates: Any = None,
-    offset: Any = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Fit:
     """Fit X = A (I + Δ) A' + c, the DEDICOM model that can be drawn (Kiers & Takane, 1994).
 
@@ -332,23 +339,23 @@ def gipscal(
 
 
 def escoufier_grorud(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
-    weights: Any = None,
+    weights: TableLike | None = None,
     diagonal: bool = True,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
-    loss: Any = "squares",
+    loss: str | Loss = "squares",
     effects: str | None = None,
-    covariates: Any = None,
-    offset: Any = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Fit:
     """Fit X = A (I + K) A', which is GIPSCAL with every δ equal to one (Escoufier & Grorud, 1980).
 

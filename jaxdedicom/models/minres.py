@@ -1,6 +1,7 @@
 """MINRES factor analysis as off-diagonal DEDICOM of a symmetric table (ten Berge & Kiers, 1989)."""
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import jax
@@ -17,15 +18,17 @@ from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.messages import Advice, Message, listing
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
-from jaxdedicom.data.table import as_table
+from jaxdedicom.data.table import TableLike, as_table
 from jaxdedicom.data.tracing import is_sharded, traced
 from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Init, Key
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps, mm, root, signs
+from jaxdedicom.linalg.types import AnyArray, Flag, Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -75,10 +78,11 @@ class _Proper(MinresModel):
         return SEMIDEFINITE if name == "R" else super().constraint_on(problem, name)
 
 
-def _symmetric(X: Any, W: Any, xp: Any) -> Any:
+def _symmetric(X: AnyArray, W: AnyArray | None, xp: ModuleType) -> Flag:
     """Tell whether the cells observed on both sides agree, to the digits that a saved table keeps."""
-    both = ~xp.eye(len(X), dtype=bool) & (True if W is None else (W != 0) & (W.T != 0))
-    X = xp.where(both, X, 0)
+    compared = ~xp.eye(len(X), dtype=bool)
+    compared = compared & (True if W is None else (W != 0) & (W.T != 0))
+    X = xp.where(compared, X, 0)
     return ~(xp.abs(X - X.T).max() > 1e-5 * xp.abs(X).max())
 
 
@@ -94,8 +98,8 @@ class MinresSpec(ModelSpec):
     methods: ClassVar[tuple[str, ...]] = ("rowwise", "columnwise", "modified")
 
     @classmethod
-    def configured(cls, **own: Any) -> tuple[ModelSpec, None]:
-        return cls(flag(own["proper"], "proper")), None
+    def configured(cls, **options: object) -> tuple[ModelSpec, None]:
+        return cls(flag(options["proper"], "proper")), None
 
     def new_model(self, **parameters: Array) -> Model:
         return (_Proper if self.proper else MinresModel)(**parameters)
@@ -117,7 +121,7 @@ class MinresSpec(ModelSpec):
             remedy = Advice("symmetrize", "Pass (X + X.T) / 2, or use dedicom")
             raise ValueError(Message("X must be symmetric for minres. ", remedy, " with diagonal=False."))
 
-    def passes_check(self, storage: Storage) -> Any:
+    def passes_check(self, storage: Storage) -> Flag:
         return _symmetric(*storage.cells(), jnp)
 
     def equivalent_table(self, storage: Storage) -> Storage:
@@ -131,28 +135,29 @@ class MinresSpec(ModelSpec):
         return 16
 
 
-def _communalities(fit: Fit, X: Any) -> dict[str, Any]:
+def _communalities(fit: Fit, X: AnyArray) -> dict[str, AnyArray]:
     """Return each variable's communality and whether it exceeds the variance; in NumPy, unless they are traced."""
-    xp: Any = jnp if traced((fit, X)) or is_sharded(X) else np
+    xp: ModuleType = jnp if traced((fit, X)) or is_sharded(X) else np
     A, R = xp.asarray(fit.A), xp.asarray(fit.R)
-    communality, variance = (A[:, :, None] * R[None] * A[:, None, :]).sum((1, 2)), xp.diagonal(xp.asarray(X, A.dtype))
+    communality = (A[:, :, None] * R[None] * A[:, None, :]).sum((1, 2))
+    variance = xp.diagonal(xp.asarray(X, A.dtype))
     # A diagonal of zeros or NaN is a blank, not a variance.
     heywood = (communality > variance * (1 + eps(variance) ** 0.4)) & (variance != 0).any()
     return {"communality": communality, "heywood": heywood}
 
 
 def minres(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
-    weights: Any = None,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    weights: TableLike | None = None,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
     proper: bool = True,
 ) -> Fit:
@@ -180,14 +185,14 @@ def minres(
     >>> [round(float(a), 2) for a in fit.A[:, 0]]
     [0.9, 0.8, 0.7]
     """
-    X = as_table(X)
+    table = as_table(X)
     options = Options(weights, False, constraint, ridge, method, init, n_starts, key, tol, max_iter)
-    fit = fit_model(MinresSpec, X, rank, options, proper=proper)
-    details = _communalities(fit, X.values)
+    fit = fit_model(MinresSpec, table, rank, options, proper=proper)
+    details = _communalities(fit, table.values)
     fit = replace(fit, details=fit.details | jax.device_put(details))
     if not traced(fit):
         heywood = details["heywood"]
-        above = [(X.labels or range(len(heywood)))[i] for i in np.flatnonzero(heywood)]
+        above = [(table.labels or range(len(heywood)))[i] for i in np.flatnonzero(heywood)]
         if above:
             message = f"The communality of {listing(above)} exceeds its variance (a Heywood case)."
             warn(f"{message} Lower the rank or add a ridge.")

@@ -13,10 +13,13 @@ from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES, Freedom
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Init, Key
 from jaxdedicom.linalg.small import hashed_uniform, lengths, mm
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.compiling import Program
 
@@ -39,7 +42,7 @@ class _OwnSpec(ModelSpec):
         return model
 
 
-def _check_axes(model: Any) -> None:
+def _check_axes(model: object) -> None:
     if not (isinstance(model, type) and issubclass(model, Model) and is_dataclass(model)):
         raise ValueError(f"model must be a subclass of jaxdedicom.Model that is a frozen dataclass, but is {model!r}.")
     names = model.parameter_names()
@@ -60,8 +63,13 @@ def _check_axes(model: Any) -> None:
 @Program
 def _claims(_: None, model: Any) -> dict[str, tuple[Array, Array]]:
     """Return pairs of tables that are equal if the model's description holds, under the complaint for each."""
-    X, linear = model.reconstruct(), {name: getattr(model, name) for name in model.linear}
-    none, twice = (model.replace(**{k: c * x for k, x in linear.items()}).reconstruct() for c in (0, 2))
+    X = model.reconstruct()
+
+    def with_linear_times(factor: int) -> Array:
+        multiples = {name: factor * getattr(model, name) for name in model.linear}
+        return model.replace(**multiples).reconstruct()
+
+    none, twice = with_linear_times(0), with_linear_times(2)
     claims = {
         "is not linear in the parameters that linear names. Name only those that it is": (none + twice, 2 * X),
         "is not multiplied by scaled(unit). Write that method": (model.scaled(jnp.float32(4)).reconstruct(), 4 * X),
@@ -77,13 +85,14 @@ def _claims(_: None, model: Any) -> dict[str, tuple[Array, Array]]:
 
 def _check_claims(kind: type[Model]) -> None:
     """Try a model's description on one small case, since a false one would give wrong fits without a word."""
-    sizes, rng = {OBJECTS: 5, DIMENSIONS: 2, SLICES: 3}, np.random.default_rng(0)
+    sizes = {OBJECTS: 5, DIMENSIONS: 2, SLICES: 3}
+    rng = np.random.default_rng(0)
     shapes = {name: [sizes[axis] for axis in kind.axes[name]] for name in kind.parameter_names()}
     model = kind(**{name: np.float32(rng.uniform(0.5, 1.5, shape)) for name, shape in shapes.items()})
     if jax.tree.leaves(model)[0] is model:
         raise ValueError(f"{kind.__name__} must be a pytree. Decorate it with jax.tree_util.register_dataclass.")
-    for remedy, (found, expected) in _claims(None, model).items():
-        if not np.allclose(found, expected, rtol=1e-3, atol=1e-3 * np.abs(expected).max()):
+    for remedy, (actual, expected) in _claims(None, model).items():
+        if not np.allclose(actual, expected, rtol=1e-3, atol=1e-3 * np.abs(expected).max()):
             raise ValueError(f"The reconstruction of {kind.__name__} {remedy}.")
 
 
@@ -113,21 +122,21 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
     """
     _check_axes(model)
     _check_claims(model)
-    spec = type(f"{model.__name__}Family", (_OwnSpec,), {"name": model.__name__, "model": model})
+    spec = type(f"{model.__name__}Spec", (_OwnSpec,), {"name": model.__name__, "model": model})
 
     def fitter(
-        X: Any,
+        X: TableLike,
         rank: int,
         *,
-        weights: Any = None,
+        weights: TableLike | None = None,
         diagonal: bool = True,
-        constraint: Any = None,
-        ridge: Any = 0.0,
+        constraint: Constraints = None,
+        ridge: Scalar = 0.0,
         method: str | Method = "auto",
-        init: Any = "auto",
+        init: Init = "auto",
         n_starts: int | None = None,
-        key: Any = None,
-        tol: Any = None,
+        key: Key = None,
+        tol: Scalar | None = None,
         max_iter: int | None = None,
     ) -> Fit:
         """Fit the model by least squares. The options are those of `dedicom`."""

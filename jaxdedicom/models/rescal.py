@@ -1,7 +1,7 @@
 """RESCAL: X_k = A R_k A' (Nickel, Tresp & Kriegel, 2011)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, ParameterAxes
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import scale_problem
@@ -20,12 +21,14 @@ from jaxdedicom.data.conversion import shape_of
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.choice import store
-from jaxdedicom.data.table import Table, as_table, in_order
+from jaxdedicom.data.table import Table, TableLike, as_table, in_order
 from jaxdedicom.data.warn import withheld
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
 from jaxdedicom.linalg.pytree import pytree
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -61,23 +64,23 @@ class RescalSpec(ModelSpec):
 
 
 def rescal(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
-    weights: Any = None,
+    weights: TableLike | None = None,
     diagonal: bool = True,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
-    loss: Any = "squares",
+    loss: str | Loss = "squares",
     effects: str | None = None,
-    covariates: Any = None,
-    offset: Any = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Fit:
     """Fit X_k = A R_k A': one set of loadings, and relations of its own for each slice.
 
@@ -117,7 +120,9 @@ def rescal(
     return fit_model(RescalSpec, X, rank, options)
 
 
-def fit_slice(fit: Fit, X: Any, *, weights: Any = None, diagonal: bool = True, ridge: Any = 0.0) -> Array:
+def fit_slice(
+    fit: Fit, X: TableLike, *, weights: TableLike | None = None, diagonal: bool = True, ridge: Scalar = 0.0
+) -> Array:
     """Return the R of a new table, or of each in a stack, with the A of a `rescal` or `dedicom` fit held fixed.
 
     A labelled table is aligned to the fit. R is non-negative if the fit is.

@@ -1,7 +1,7 @@
 """Skew-symmetric DEDICOM: (X - X') / 2 = A R A' with R in 2 x 2 blocks (Gower, 1977; Kiers & Takane, 1993)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +10,19 @@ from jax import Array
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.description import BIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes, Part, UpdateKind
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import DedicomModel, Model, SharedLoadings
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, mm, qr, whiten
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -108,23 +112,23 @@ class SkewSpec(ModelSpec):
 
 
 def skew_dedicom(
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
-    weights: Any = None,
+    weights: TableLike | None = None,
     diagonal: bool = True,
-    constraint: Any = None,
-    ridge: Any = 0.0,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
     method: str | Method = "auto",
-    init: Any = "auto",
+    init: Init = "auto",
     n_starts: int | None = None,
-    key: Any = None,
-    tol: Any = None,
+    key: Key = None,
+    tol: Scalar | None = None,
     max_iter: int | None = None,
-    loss: Any = "squares",
+    loss: str | Loss = "squares",
     effects: str | None = None,
-    covariates: Any = None,
-    offset: Any = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Fit:
     """Fit the skew part (X - X') / 2 by `rank` / 2 bimensions (Gower, 1977; Kiers & Takane, 1993).
 
