@@ -18,6 +18,8 @@ from jaxdedicom.results.fit import Fit, require_dimensions
 from jaxdedicom.results.grid import Grid, Report
 from jaxdedicom.runtime.compiling import Program
 
+_TEXT_WIDTHS = {"bimension": 9, "delta": 11, "angle": 8, "symmetric SS": 14, "skew SS": 12, "skew share": 12}
+
 
 @pytree
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,11 +65,12 @@ class Bimensions(Report):
             return "Bimensions(values not available)"
         if self.delta.ndim > 1:
             return f"Bimensions: a batch of shape {self.delta.shape[:-1]}, {self.delta.shape[-1]} in each fit"
-        lines = [f"bimension{'delta':>11}{'angle':>8}{'symmetric SS':>14}{'skew SS':>12}{'skew share':>12}"]
         figures = np.array([self.delta, self.angle, self.symmetric, self.skew], float).T
+        cells = np.empty((len(figures), len(_TEXT_WIDTHS)), object)
         for i, (delta, angle, symmetric, skew) in enumerate(figures):
             share = skew / (symmetric + skew or 1)
-            lines.append(f"{i + 1:>9}{delta:>11.4g}{angle:>7.1f}°{symmetric:>14.5g}{skew:>12.5g}{share:>12.1%}")
+            cells[i] = [str(i + 1), f"{delta:.4g}", f"{angle:.1f}°", f"{symmetric:.5g}", f"{skew:.5g}", f"{share:.1%}"]
+        lines = [Grid({}, list(_TEXT_WIDTHS), cells).text(list(_TEXT_WIDTHS.values()), indent=0)]
         if self.single.size:
             lines.append(f"last dimension: symmetric SS {np.square(self.single).sum() ** 2:.5g}")
         if self.constant != 0:
@@ -90,7 +93,8 @@ def _planes(_: None, model: Any) -> Bimensions:
     rows = root(inner * jnp.cos(turn) + delta * jnp.sin(turn))[:, None, None] * planes
     quarter = jnp.stack([rows[..., 1], -rows[..., 0]], axis=-1)
     columns = jnp.cos(turn)[:, None, None] * rows + jnp.sin(turn)[:, None, None] * quarter
-    symmetric, skew = inner * (gram(planes) ** 2).sum((1, 2)), delta**2 * block_curvatures(gram(A))
+    symmetric = inner * (gram(planes) ** 2).sum((1, 2))
+    skew = delta**2 * block_curvatures(gram(A))
     return Bimensions(delta, jnp.degrees(turn), symmetric, skew, rows, columns, A[:, 2 * q :], constant)
 
 

@@ -5,18 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdedicom.core.status import Status
+from jaxdedicom.data.frames import crossed
+from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.results.fit import Fit
-from jaxdedicom.results.grid import Grid, Report, in_notebook, paragraphs, printable
+from jaxdedicom.results.grid import TEXT_ROWS, Grid, Report, in_notebook, paragraphs
 from jaxdedicom.results.parameters import axis_names
 from jaxdedicom.results.summary import by_slice
 
-_ROWS = 40
+_GAP = 3
+"""The spaces between two intervals, which have spaces inside them too."""
 _FIGURES = ("estimate", "standard_error", "lower", "upper")
 
 
@@ -25,24 +27,37 @@ class _Limits(Report):
 
     fit: Fit
     estimate: dict[str, np.ndarray]
+    lower: dict[str, np.ndarray]
+    upper: dict[str, np.ndarray]
 
-    def _axes(self) -> dict[str, list[Sequence[Any]]]:
+    def _axes(self) -> dict[str, list[Sequence[Label]]]:
         """Return, for each estimate, the names along each of its axes."""
         model = self.fit.model
         axes = {name: model.axes[name] for name in (*model.parameter_names(), "R")} | {"net_flows": model.axes["R"]}
-        names: dict[str, Any] = (
-            {"coefficients": [list(self.fit.coefficients)]} if "coefficients" in self.estimate else {}
-        )
-        for name in filter(self.estimate.__contains__, axes):
-            names[name] = list(map(partial(axis_names, self.fit), axes[name], self.estimate[name].shape))
+        names: dict[str, list[Sequence[Label]]] = {}
+        if "coefficients" in self.estimate:
+            names["coefficients"] = [list(self.fit.coefficients)]
+        for name in axes:
+            if name in self.estimate:
+                sized_axes = zip(axes[name], self.estimate[name].shape, strict=False)
+                names[name] = [axis_names(self.fit, axis, size) for axis, size in sized_axes]
         return names
+
+    def _bounds(self, name: str) -> np.ndarray:
+        """Return a parameter's estimate, lower and upper limit along a new last axis."""
+        return np.stack([self.estimate[name], self.lower[name], self.upper[name]], -1)
 
     def _grid(self) -> Grid:
         axes = self._axes()
         stacked = any(len(names) > 2 for names in axes.values())
-        rows = [(name, *_place(at, stacked)) for name, names in axes.items() for at in product(*names)]
-        headings = ["parameter", *["slice"] * stacked, "row", "column"]
-        figures = {k: np.concatenate([getattr(self, k)[name].ravel() for name in axes]) for k in _FIGURES}
+        headings = ["parameter", "slice", "row", "column"] if stacked else ["parameter", "row", "column"]
+        rows = []
+        for name, names in axes.items():
+            rows += [(name, *_place(at, stacked)) for at in product(*names)]
+        figures = {}
+        for figure in _FIGURES:
+            by_parameter = getattr(self, figure)
+            figures[figure] = np.concatenate([by_parameter[name].ravel() for name in axes])
         return Grid.of_columns(dict(zip(headings, zip(*rows, strict=True), strict=True)), figures)
 
     def _repr_html_(self) -> str:
@@ -53,43 +68,67 @@ class _Limits(Report):
         # An R that follows from δ is in the frame, but would say nothing new here.
         derived = {"R"} - {*self.fit.model.parameter_names()}
         for name, names in self._axes().items():
-            bounds = _bounds(self, name)
-            rows, *columns = names[-2:] or [[""]]
-            lay_out = partial(_intervals, rows=rows, columns=list(*columns))
-            if name not in derived:
-                lines += by_slice(self.fit, name, bounds, lay_out) if len(names) == 3 else ["", name, *lay_out(bounds)]
+            if name in derived:
+                continue
+            bounds = self._bounds(name)
+            as_text = partial(_intervals_text, names=names[-2:])
+            lines += by_slice(self.fit, name, bounds, as_text) if len(names) == 3 else ["", name, as_text(bounds)]
         return "\n".join(lines)
 
 
-def intervals_html(report: Any, **options: Any) -> str:
+def intervals_html(report: _Limits, **options: int) -> str:
     """Return the remarks, and a table for each parameter."""
     tables = []
     for name, names in report._axes().items():
-        cells = np.array(_written(_bounds(report, name)), object)
         *rows, columns = names if len(names) > 1 else [*names, [name]]
-        index = list(zip(*product(*rows), strict=True)) if rows else []
-        grid = Grid(
-            dict(zip(["slice", "row"][2 - len(index) :], index, strict=True)), columns, cells.reshape(-1, len(columns))
-        )
-        tables.append(grid.html(name, **options))
+        headings = ["slice", "row"][2 - len(rows) :]
+        index = crossed(dict(zip(headings, rows, strict=True)))
+        cells = _written(report._bounds(name)).reshape(-1, len(columns))
+        tables.append(Grid(index, columns, cells).html(name, **options))
     return paragraphs(report._remarks()) + "".join(tables)
 
 
-def _bounds(report: Any, name: str) -> np.ndarray:
-    return np.stack([report.estimate[name], report.lower[name], report.upper[name]], -1)
+def _intervals_text(bounds: np.ndarray, names: list[Sequence[Label]]) -> str:
+    """Return the first rows of a matrix, a vector or a scalar with its intervals. `names` are those along its axes."""
+    is_matrix = len(names) == 2
+    rows = names[0] if names else [""]
+    columns = names[1] if is_matrix else [""]
+    cells = _written(bounds.reshape(len(rows), -1, 3)[:TEXT_ROWS])
+    widths = [len(cells[0, 0]) + _GAP] * len(columns)
+    text = Grid({"row": rows[:TEXT_ROWS]}, columns, cells).text(widths, header=is_matrix)
+    if len(rows) > TEXT_ROWS:
+        text += f"\n  ... and {len(rows) - TEXT_ROWS:,} more"
+    return text
 
 
-def _written(bounds: np.ndarray) -> list[str]:
-    """Write each estimate with its interval, all in one width."""
+def _interval_format(bounds: np.ndarray) -> str:
+    """Return the format that gives the largest of some limits about three digits."""
     largest = np.abs(bounds[np.isfinite(bounds)]).max(initial=0) or 1
-    form = f"z.{np.clip(2 - int(np.log10(largest)), 0, 3) + (largest < 1)}f" if 1e-2 < largest < 1e7 else ".2e"
-    size = max(len(f"{x:{form}}") for x in bounds.ravel())
-    return ["{} [{}, {}]".format(*(f"{x:{form}}".rjust(size) for x in cell)) for cell in bounds.reshape(-1, 3)]
+    if not 1e-2 < largest < 1e7:
+        return ".2e"
+    decimals = np.clip(2 - int(np.log10(largest)), 0, 3)
+    if largest < 1:
+        decimals += 1
+    return f"z.{decimals}f"
 
 
-def _place(at: tuple, stacked: bool) -> tuple:
+def _written(bounds: np.ndarray) -> np.ndarray:
+    """Write each estimate with its interval, all in one width. The texts have the shape of the estimates."""
+    form = _interval_format(bounds)
+    width = max(len(format(x, form)) for x in bounds.ravel())
+    cells = []
+    for triple in bounds.reshape(-1, 3):
+        estimate, lower, upper = (format(x, form).rjust(width) for x in triple)
+        cells.append(f"{estimate} [{lower}, {upper}]")
+    return np.array(cells, object).reshape(bounds.shape[:-1])
+
+
+def _place(at: Labels, stacked: bool) -> Labels:
     """Return the slice, row and column of an entry, with nothing for an axis that its parameter lacks."""
-    return at if len(at) > 2 else (*[""] * stacked, *at, *[""] * (2 - len(at)))
+    if len(at) > 2:
+        return at
+    row, column = (*at, "", "")[:2]
+    return ("", row, column) if stacked else (row, column)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +168,8 @@ class Bootstrap(_Limits):
         return int((self.status != Status.CONVERGED).sum())
 
     def _remarks(self) -> list[str]:
-        fit, (n, p) = jax.device_get(self.fit), self.fit.A.shape
+        fit = jax.device_get(self.fit)
+        n, p = fit.A.shape
         lines = [
             f"{fit.fitter}: {n:,} objects, rank {p}, {100 * self.level:g}% intervals from resampled {self.resample}",
             converged_share(self.status),
@@ -163,7 +203,8 @@ class Intervals(_Limits):
     dispersion: float
 
     def _remarks(self) -> list[str]:
-        fit, (n, p) = jax.device_get(self.fit), self.fit.A.shape
+        fit = jax.device_get(self.fit)
+        n, p = fit.A.shape
         head = f"{fit.fitter}: {n:,} objects, rank {p}, {100 * self.level:g}% intervals"
         warning = [] if fit.converged else [f"The table's own fit: {fit.message}"]
         return [f"{head} at dispersion {self.dispersion:.4g}", *warning]
@@ -174,7 +215,7 @@ def converged_share(status: np.ndarray) -> str:
     failed = Counter(Status(code).name for code in status[status != Status.CONVERGED])
     causes = ", ".join(f"{number:,} {name}" for name, number in failed.most_common())
     text = f"{len(status) - failed.total():,} of {len(status):,} replicates converged"
-    tail = ", except that degenerate ones widen the intervals" * ("DEGENERATE" in failed)
+    tail = ", except that degenerate ones widen the intervals" if "DEGENERATE" in failed else ""
     return f"{text}; the rest are left out ({causes}){tail}" if failed else text
 
 
@@ -184,15 +225,3 @@ def jump_notice(count: int) -> str:
         f"{count:,} of the replicates jumped to another optimum, with a dimension over 45° from the fit's. The "
         "intervals of the weakest dimensions mix different solutions. Lower the rank, or transform a skewed table."
     )
-
-
-def _intervals(bounds: np.ndarray, rows: Any, columns: list[str]) -> list[str]:
-    """Lay out a labelled matrix of estimates with their intervals."""
-    bounds = bounds.reshape(len(rows), -1, 3)
-    cells = np.array(_written(bounds[:_ROWS])).reshape(-1, bounds.shape[1]).tolist()
-    table = [("", [printable(name) for name in columns])] * bool(columns) + [
-        (printable(rows[i]), row) for i, row in enumerate(cells)
-    ]
-    side = max(len(name) for name, _ in table)
-    lines = [f"  {name:<{side}}" + "".join(text.rjust(len(cells[0][0]) + 3) for text in row) for name, row in table]
-    return lines + [f"  ... and {len(bounds) - _ROWS:,} more"] * (len(bounds) > _ROWS)

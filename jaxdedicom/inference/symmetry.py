@@ -1,7 +1,7 @@
 """Tests of symmetry and quasi-symmetry for a table of counts (Caussinus, 1965)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +9,15 @@ from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.containers import open_cells
 from jaxdedicom.data.conversion import shape_of
 from jaxdedicom.data.storage.sparse import refuse_sparse
-from jaxdedicom.data.table import as_table
+from jaxdedicom.data.table import TableLike, as_table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.warn import warn
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.results.grid import Grid, Report
 from jaxdedicom.results.notices import overdispersion_notice
 from jaxdedicom.verify.measures import quiet
+
+_TEXT_WIDTHS = {"deviance": 16, "df": 8, "p": 11, "dispersion": 12}
 
 
 class Test(NamedTuple):
@@ -56,10 +58,13 @@ class SymmetryTest(Report):
     sparse_share: float
 
     def __repr__(self) -> str:
-        lines = [f"{'':<16}{'deviance':>14}{'df':>8}{'p':>11}{'dispersion':>12}"]
-        for name, test in (("symmetry", self.symmetry), ("quasi-symmetry", self.quasi_symmetry)):
-            lines.append(f"{name:<16}{test.deviance:>14.6g}{test.df:>8}{test.p_value:>11.3g}{test.dispersion:>12.3g}")
-        return "\n".join(lines + self._remarks())
+        tests = {"symmetry": self.symmetry, "quasi-symmetry": self.quasi_symmetry}
+        cells = [
+            [f"{test.deviance:.6g}", str(test.df), f"{test.p_value:.3g}", f"{test.dispersion:.3g}"]
+            for test in tests.values()
+        ]
+        grid = Grid({"test": list(tests)}, list(_TEXT_WIDTHS), np.array(cells, object))
+        return "\n".join([grid.text(list(_TEXT_WIDTHS.values()), indent=0), *self._remarks()])
 
     def _grid(self) -> Grid:
         columns = dict(zip(Test._fields, zip(self.symmetry, self.quasi_symmetry, strict=True), strict=True))
@@ -83,10 +88,12 @@ def _test(X: np.ndarray, means: np.ndarray, df: int) -> Test:
     means = np.where(means > 0, means, np.finfo(float).tiny)
     deviance = max(2 * float((xlogy(X, X / means) - X + means).sum()), 0)
     pearson = float(((X - means) ** 2 / means).sum())
-    return Test(deviance, df, float(chdtrc(df, deviance)) if df else np.nan, pearson / df if df else np.nan)
+    if not df:
+        return Test(deviance, df, np.nan, np.nan)
+    return Test(deviance, df, float(chdtrc(df, deviance)), pearson / df)
 
 
-def symmetry_test(X: Any) -> SymmetryTest:
+def symmetry_test(X: TableLike) -> SymmetryTest:
     """Test whether a table of independent counts is symmetric, or symmetric apart from its margins.
 
     The diagonal plays no part, and a pair counts only where both of its cells are observed. A pair without any event
@@ -109,7 +116,8 @@ def symmetry_test(X: Any) -> SymmetryTest:
     cells.refuse((cells.values < 0) | np.isinf(cells.values), "which is no count", "Correct it, or make it NaN.")
     paired = ~np.isnan(cells.values + cells.values.T)
     counts = np.where(paired, cells.values, 0).astype(float)
-    both, pairs = counts + counts.T, int(paired.sum()) // 2
+    both = counts + counts.T
+    pairs = int(paired.sum()) // 2
     if not both.any():
         raise ValueError("X has no event in any pair of observed cells off the diagonal, so there is nothing to test.")
     # Given each pair's total, quasi-symmetry is the model of Bradley and Terry for who sends to whom.

@@ -1,7 +1,7 @@
 """The result of a fitter."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -19,9 +19,10 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import MAX_DENSE_CELLS
 from jaxdedicom.data.labels import is_range_index, positions
 from jaxdedicom.data.tracing import array_module, traced
-from jaxdedicom.data.types import Labels
+from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes
+from jaxdedicom.linalg.types import PyTree, Scalar
 from jaxdedicom.results.baseline import Baseline
 from jaxdedicom.results.grid import in_notebook
 from jaxdedicom.results.remedies import explained_status
@@ -142,7 +143,7 @@ class Fit:
         return {kind: x.squeeze({ROWS: -1, COLUMNS: -2}.get(kind, (-2, -1))) for kind, x in effects.items()}
 
     @property
-    def coefficients(self) -> dict[Any, Array]:
+    def coefficients(self) -> dict[Label, Array]:
         """The β of each covariate, by name."""
         if self.baseline is None:
             return {}
@@ -156,10 +157,10 @@ class Fit:
         squares = self.loss if self.baseline is None else self.baseline.pearson
         return squares / array_module(self.df).where(self.df > 0, self.df, np.nan)
 
-    def _criterion(self, cost: Any) -> Any:
-        own: Any = self
+    def _criterion(self, cost: Scalar) -> Array:
+        fit: Any = self  # A fit that has `df` has the other optional figures too.
         variance = self.baseline is None or self.baseline.loss.scalable
-        return cost * (own.n_observed - own.df + variance) - 2 * own.log_likelihood
+        return cost * (fit.n_observed - fit.df + variance) - 2 * fit.log_likelihood
 
     @property
     def aic(self) -> Any:
@@ -210,7 +211,9 @@ class Fit:
         """Apply the inverse link, whose own numbers have the axes of a batch too."""
         return bare(self, baseline=self.baseline, model=eta).map(lambda one: one.baseline.loss.mean(one.model))
 
-    def predict(self, source: Any, target: Any, slice: Any = None) -> Array:
+    def predict(
+        self, source: Label | Iterable[Label], target: Label | Iterable[Label], slice: Label | Iterable[Label] = None
+    ) -> Array:
         """Return fitted cells without building the table.
 
         Parameters
@@ -246,7 +249,7 @@ class Fit:
         )
         return values.reshape(*values.shape[:-1], *jnp.broadcast_shapes(*(x.shape for x in cells)))
 
-    def map(self, function: Any) -> Any:
+    def map(self, function: Callable[..., PyTree]) -> PyTree:
         """Apply a function of one fit to this fit, or to each fit of a batch."""
         for _ in range(jnp.ndim(self.loss)):
             function = jax.vmap(function)
@@ -297,11 +300,11 @@ def index_of(names: Any, labels: Labels | None, size: int, what: str) -> Array:
             raise ValueError(f"{what} must be positions from 0 to {size - 1}, but has {index.min()} to {index.max()}.")
         return jnp.asarray(index)
     names = names.tolist() if hasattr(names, "tolist") else names
-    found = positions(names if several else [names], labels or range(size), what, "the fit")
-    return jnp.asarray(found if several else found[0], dtype=np.int32)
+    places = positions(names if several else [names], labels or range(size), what, "the fit")
+    return jnp.asarray(places if several else places[0], dtype=np.int32)
 
 
-def _is_mask(names: Any) -> bool:
+def _is_mask(names: object) -> bool:
     if isinstance(names, (list, tuple)):
         return bool(names) and all(map(_is_mask, names))
     return isinstance(names, bool) or getattr(getattr(names, "dtype", None), "kind", None) == "b"
@@ -316,13 +319,13 @@ def _selected(mask: Any, labels: Labels | None, size: int, what: str) -> Array:
     return jnp.asarray(np.flatnonzero(mask), dtype=np.int32)
 
 
-def require_fit(fit: Any, what: str) -> None:
+def require_fit(fit: object, what: str) -> None:
     """Raise unless `fit` is a `Fit`."""
     if not isinstance(fit, Fit):
         raise ValueError(f"{what} takes a Fit, not a {type(fit).__name__}: fit must be the Fit that a fitter returns.")
 
 
-def require_one_fit(fit: Any, what: str, verb: str = "work") -> None:
+def require_one_fit(fit: Fit, what: str, verb: str = "work") -> None:
     """Raise unless `fit` is a single `Fit` that holds a solution whose values can be seen."""
     require_fit(fit, what)
     if traced(fit):
@@ -336,22 +339,24 @@ def require_one_fit(fit: Any, what: str, verb: str = "work") -> None:
         raise ValueError(f"{what} has nothing to work on. {Status.INVALID_INPUT.message}")
 
 
-def require_dimensions(fit: Any, what: str) -> None:
+def require_dimensions(fit: Fit, what: str) -> None:
     """Raise unless `fit` is a `Fit` with at least one dimension."""
     require_fit(fit, what)
     if not fit.A.shape[-1]:
         raise ValueError(f"{what} works on dimensions, and a fit of rank 0 has none. Raise the rank.")
 
 
-def constraints_on(model: Model, constraint: Any) -> dict[str, Constraint]:
+def constraints_on(
+    model: Model, constraint: Constraint | tuple[Constraint | None, ...] | None
+) -> dict[str, Constraint]:
     """Return the constraint on each matrix of loadings, by name, from a fit's `constraint`."""
     given = constraint if isinstance(constraint, tuple) else (constraint,) * len(model.loadings)
-    return {name: own or FREE for name, own in zip(model.loadings, given, strict=True)}
+    return {name: each or FREE for name, each in zip(model.loadings, given, strict=True)}
 
 
-def bare(fit: Fit, **kept: Any) -> Fit:
+def bare(fit: Fit, **kept: PyTree) -> Fit:
     """Return a fit's single numbers and what is `kept`, so that a program depends on no other shape or label."""
-    dropped: dict[str, Any] = dict.fromkeys(
+    dropped: dict[str, PyTree] = dict.fromkeys(
         ("model", "history", "starts", "details", "constraint", "labels", "slices", "dimensions", "baseline")
     )
     return replace(fit, **dropped | kept)

@@ -1,13 +1,13 @@
 """Why a fit did not converge, with only the remedies that apply to it."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import OBJECTS, Freedom, Part
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.messages import CONTINUE, USE_FLOAT64, Argument, Message
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.results.types import FitLike
 
 _ONLY_PAIRS = (Freedom.SKEW_PLANES, Freedom.UNITARY)
 """A model with one of these freedoms has an even rank."""
@@ -23,35 +23,54 @@ def sentence(clause: str) -> str:
     return f" {clause[0].upper()}{clause[1:]}." if clause else ""
 
 
-def against_runaways(fit: Any, may_lower_rank: bool = True) -> list[str]:
+def _stronger_ridge(fit: FitLike) -> str:
+    """Suggest a ridge above the largest that a fit, or a batch, has."""
+    ridge = 0.0
+    if fit.ridge is not None and not traced(fit.ridge):
+        ridge = float(np.max(np.asarray(fit.ridge)))
+    return f"raise the ridge (try ridge={10 * ridge:.3g})" if ridge > 0 else "add a ridge (try ridge=1e-3)"
+
+
+def _lowest_rank(fit: FitLike) -> int:
+    """Return the lowest rank that the same fitter and options accept."""
+    if fit.baseline is not None:
+        return 0
+    return 2 if fit.model.freedom in _ONLY_PAIRS else 1
+
+
+def against_runaways(fit: FitLike, may_lower_rank: bool = True) -> list[str]:
     """Return what would hold the dimensions of a fit, or of a batch, that run off."""
-    rank, ridge = fit.A.shape[-1], 0 if fit.ridge is None or traced(fit.ridge) else float(np.max(np.asarray(fit.ridge)))
-    stronger = f"raise the ridge (try ridge={10 * ridge:.3g})" if ridge > 0 else "add a ridge (try ridge=1e-3)"
-    lowest = 0 if fit.baseline is not None else 1 + (fit.model.freedom in _ONLY_PAIRS)
-    return [stronger] * (rank > 0) + ["lower the rank"] * (may_lower_rank and rank > lowest)
+    rank = fit.A.shape[-1]
+    remedies = []
+    if rank > 0:
+        remedies.append(_stronger_ridge(fit))
+    if may_lower_rank and rank > _lowest_rank(fit):
+        remedies.append("lower the rank")
+    return remedies
 
 
-def _degenerate(fit: Any) -> str:
+def _degenerate(fit: FitLike) -> str:
     separated = fit.baseline is not None and not fit.baseline.loss.scalable
     cause = "the loss keeps falling as parameters or unobserved cells grow without bound."
     if separated:
         cause = "some cells are separated, so that the deviance keeps falling as parameters grow without bound."
-    others = [fit.model.remedy_for_drift(), *(own.remedy_for_drift() for own in _constraints(fit))]
+    others = [fit.model.remedy_for_drift(), *(constraint.remedy_for_drift() for constraint in _constraints(fit))]
     if separated and fit.coefficients:
         others.append("a ridge does not hold a coefficient: leave out a covariate that predicts some cells perfectly")
     remedies = "".join(map(sentence, dict.fromkeys([either(against_runaways(fit)), *others])))
     return f"The solution is degenerate and did not converge: {cause}{remedies or ' Use fewer effects.'}"
 
 
-def _constraints(fit: Any) -> list[Any]:
-    return [own for own in (fit.constraint if isinstance(fit.constraint, tuple) else [fit.constraint]) if own]
+def _constraints(fit: FitLike) -> list[Constraint]:
+    given = fit.constraint if isinstance(fit.constraint, tuple) else (fit.constraint,)
+    return [constraint for constraint in given if constraint]
 
 
-def explained_status(status: Status, fit: Any) -> str:
+def explained_status(status: Status, fit: FitLike) -> str:
     """Return what a status means for a fit, or for those of a batch that have it, and what to do."""
     if status == Status.DEGENERATE:
         return _degenerate(fit)
-    faster = ", or use method='auto'" * (fit.method != "auto")
+    faster = "" if fit.method == "auto" else ", or use method='auto'"
     if status == Status.MAX_ITER:
         holding = either(against_runaways(fit))
         growing = f" If the parameters keep growing, {holding}." if holding else ""
@@ -68,18 +87,23 @@ def explained_status(status: Status, fit: Any) -> str:
 def _is_heavy_tailed(cells: np.ndarray) -> bool:
     """Tell whether a table is non-negative, with half of its squares in under a twentieth of its non-zero cells."""
     squares = np.sort((cells[cells != 0] / np.abs(cells).max(initial=1e-30)) ** 2)
-    return bool(cells.min() >= 0 and squares[len(squares) - len(squares) // 20 :].sum() > squares.sum() / 2)
+    largest_twentieth = squares[len(squares) - len(squares) // 20 :]
+    return bool(cells.min() >= 0 and largest_twentieth.sum() > squares.sum() / 2)
 
 
-def for_failed_refits(fit: Any, status: np.ndarray, cells: np.ndarray, may_lower_rank: bool = True) -> str:
+def for_failed_refits(fit: FitLike, status: np.ndarray, cells: np.ndarray, may_lower_rank: bool = True) -> str:
     """Return the sentences that suit folds or replicates of a table which ended with these statuses."""
-    ran_off, remedies = (status == Status.DEGENERATE).any(), []
-    if ran_off or (status == Status.MAX_ITER).any():
-        remedies = against_runaways(fit, may_lower_rank) + ["raise max_iter"] * bool((status == Status.MAX_ITER).any())
-    usual = either(remedies + ["raise tol"] * bool((status == Status.STALLED).any()))
+    ran_off = (status == Status.DEGENERATE).any()
+    hit_limit = (status == Status.MAX_ITER).any()
+    remedies = against_runaways(fit, may_lower_rank) if ran_off or hit_limit else []
+    if hit_limit:
+        remedies.append("raise max_iter")
+    if (status == Status.STALLED).any():
+        remedies.append("raise tol")
+    usual = either(remedies)
     takes_a_loss = fit.model.part is Part.WHOLE and not fit.model.with_axes(OBJECTS)
     if ran_off and (fit.baseline is None or fit.baseline.loss.scalable) and _is_heavy_tailed(cells):
-        likelihood = ["fit counts with loss='poisson'"] * takes_a_loss
+        likelihood = ["fit counts with loss='poisson'"] if takes_a_loss else []
         milder = either([*likelihood, "take the table's square root or logarithm"])
         return f" A few large cells dominate the sum of squares, so {milder}.{sentence(f'otherwise {usual}')}"
     return sentence(usual)

@@ -6,32 +6,29 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdedicom.core.description import OBJECTS, SLICES
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import CONSTANT, EFFECTS
 from jaxdedicom.core.status import Status
-from jaxdedicom.results.grid import leading_rows, number_format, paragraphs, printable
+from jaxdedicom.data.types import Label
+from jaxdedicom.results.grid import Grid, paragraphs, printable
 from jaxdedicom.results.notices import overdispersion_notice, spare_notice
 from jaxdedicom.results.parameters import axis_names, parameter_grids, per_object
+from jaxdedicom.results.types import FitLike
 
-_ROWS = 40
+_SLICES_SHOWN = 4
 
 
-def grid(values: Any, rows: Sequence[Any], columns: Sequence[Any]) -> list[str]:
-    """Lay out a labelled matrix; of a long one, the rows with the largest entries."""
-    values = np.asarray(values, float)
-    shown = np.sort(leading_rows(values, _ROWS // 2)) if len(values) > _ROWS else np.arange(len(values))
-    form = number_format(values)
-    cells = [[format(x, form) for x in values[i]] for i in shown]
-    heads, names = [printable(c) for c in columns], [printable(rows[int(i)]) for i in shown]
-    width = max(len(text) for line in (heads, *cells) for text in line) + 2
-    side = max(map(len, names))
-    lines = [
-        f"  {name:<{side}}" + "".join(f"{text:>{width}}" for text in line)
-        for name, line in zip(["", *names], [heads, *cells], strict=True)
-    ]
-    hidden = len(values) - len(shown)
-    return lines + ([f"  ... and {hidden:,} more with smaller entries"] if hidden else [])
+def _matrix_text(values: np.ndarray, rows: Sequence[Label], columns: Sequence[Label]) -> str:
+    """Return a labelled matrix as text."""
+    return Grid({"row": rows}, columns, np.asarray(values, float)).text()
+
+
+def _on_one_line(name: str, values: ArrayLike, form: str) -> str:
+    """Return a few numbers after their name."""
+    return f"{name}: " + "  ".join(format(value, form) for value in np.ravel(values))
 
 
 def _batch(fit: Any) -> list[str]:
@@ -44,17 +41,21 @@ def _batch(fit: Any) -> list[str]:
     return [*lines, ", ".join(f"{count} {name}" for name, count in counts.most_common())]
 
 
-def by_slice(fit: Any, title: str, stack: Any, lay_out: Callable[[Any], list[str]]) -> list[str]:
+def by_slice(fit: FitLike, title: str, stack: np.ndarray, as_text: Callable[[np.ndarray], str]) -> list[str]:
     """Lay out the first few slices of a parameter."""
-    names, lines = axis_names(fit, SLICES, len(stack)), []
-    for k in range(min(len(stack), 4)):
-        lines += ["", f"{title} in slice {printable(names[k])}", *lay_out(stack[k])]
-    return lines + ([f"  ... and {len(stack) - 4} more slices"] if len(stack) > 4 else [])
+    names = axis_names(fit, SLICES, len(stack))
+    lines = []
+    for k, matrix in enumerate(stack[:_SLICES_SHOWN]):
+        lines += ["", f"{title} in slice {printable(names[k])}", as_text(matrix)]
+    if len(stack) > _SLICES_SHOWN:
+        lines.append(f"  ... and {len(stack) - _SLICES_SHOWN} more slices")
+    return lines
 
 
 def _likelihood(fit: Any) -> list[str]:
     """Describe a fit under a loss or with effects or covariates."""
-    loss, effects = fit.baseline.loss, next(name for name, own in EFFECTS.items() if set(own) == fit.effects.keys())
+    loss = fit.baseline.loss
+    effects = next(name for name, kinds in EFFECTS.items() if set(kinds) == fit.effects.keys())
     criteria = f", AIC {fit.aic:.8g}, BIC {fit.bic:.8g}" if np.isfinite(fit.log_likelihood) else ""
     lines = [f"loss {loss.name}, effects {effects}: {fit.df:,.0f} degrees of freedom{criteria}"]
     if fit.df > 0:
@@ -64,29 +65,35 @@ def _likelihood(fit: Any) -> list[str]:
             lines[-1] += overdispersion_notice(float(fit.dispersion), float(fit.df))
     named = {f"coefficient of {printable(name)}": x for name, x in fit.coefficients.items()}
     named |= {kind: x for kind, x in fit.effects.items() if kind == CONSTANT}
-    return lines + [f"{name}: " + "  ".join(f"{value:z.6g}" for value in np.ravel(x)) for name, x in named.items()]
+    return lines + [_on_one_line(name, x, "z.6g") for name, x in named.items()]
 
 
-def _title(model: Any, name: str) -> str:
+def _title(model: Model, name: str) -> str:
     return f"{name} ({model.titles[name]})" if name in model.titles else name
 
 
-def _parameters(fit: Any) -> list[str]:
-    model = fit.model
-    lines: list[str] = []
-    for name, x in model.reported().items() if fit.A.size else ():
-        x, axes = np.asarray(x), model.axes[name]
-        title = _title(model, name)
-        if x.ndim >= 2:
-            rows, columns = map(partial(axis_names, fit), axes[-2:], x.shape[-2:])
-            lay_out = partial(grid, rows=rows, columns=columns)
-            lines += by_slice(fit, title, x, lay_out) if x.ndim == 3 else ["", title, *lay_out(x)]
-        elif x.size and axes != (OBJECTS,):
-            lines += ["", f"{name}: " + "  ".join(f"{value:z.4g}" for value in x.ravel())]
+def _parameter(fit: FitLike, name: str, x: np.ndarray) -> list[str]:
+    """Lay out one parameter, unless it is empty or has one number for each object, as those share a table."""
+    axes, title = fit.model.axes[name], _title(fit.model, name)
+    if x.ndim < 2:
+        return ["", _on_one_line(name, x, "z.4g")] if x.size and axes != (OBJECTS,) else []
+    rows = axis_names(fit, axes[-2], x.shape[-2])
+    columns = axis_names(fit, axes[-1], x.shape[-1])
+    as_text = partial(_matrix_text, rows=rows, columns=columns)
+    return by_slice(fit, title, x, as_text) if x.ndim == 3 else ["", title, as_text(x)]
+
+
+def _parameters(fit: FitLike) -> list[str]:
+    lines = []
+    if fit.A.size:
+        for name, x in fit.model.reported().items():
+            lines += _parameter(fit, name, np.asarray(x))
     for name, x in fit.details.items():
-        lines += [] if np.ndim(x) else ["", f"{name}: {np.asarray(x):.4g}"]
-    if each := per_object(fit):
-        lines += ["", *grid(np.stack(list(each.values()), 1), axis_names(fit, OBJECTS, len(fit.A)), list(each))]
+        if not np.ndim(x):
+            lines += ["", f"{name}: {np.asarray(x):.4g}"]
+    if columns := per_object(fit):
+        values = np.stack(list(columns.values()), 1)
+        lines += ["", _matrix_text(values, axis_names(fit, OBJECTS, len(fit.A)), list(columns))]
     return lines
 
 
@@ -94,15 +101,16 @@ def _shares(fit: Any) -> list[str]:
     """Say how much is explained of the parts that are harder to fit than a table's level."""
     parts = ("the centered table", "the symmetric part", "the skew part")
     shares = zip(fit.shares or (), parts, strict=False)
-    known = [f"{float(share):z.1%} of {part}" for share, part in shares if np.isfinite(share)]
-    return [f"that is {', '.join(known)}"] if known else []
+    clauses = [f"{float(share):z.1%} of {part}" for share, part in shares if np.isfinite(share)]
+    return [f"that is {', '.join(clauses)}"] if clauses else []
 
 
 def headline(fit: Any) -> list[str]:
     """Return the lines on how well one fit, or a batch, fits and how it ended."""
     if np.ndim(fit.loss):
         return _batch(fit)
-    status, reached = Status(int(fit.status)), np.asarray(fit.starts.objective)
+    status = Status(int(fit.status))
+    reached = np.asarray(fit.starts.objective)
     measure = "loss" if fit.baseline is None or fit.baseline.loss.scalable else "deviance"
     lines = [
         f"{fit.fitter}: {fit.A.shape[0]:,} objects, rank {fit.A.shape[1]}, method {fit.method}",
@@ -132,7 +140,7 @@ def summary(fit: Any) -> str:
     return "\n".join(headline(fit) + (_parameters(fit) if _has_parameters(fit) else []))
 
 
-def parameters_html(fit: Any, **options: Any) -> str:
+def parameters_html(fit: FitLike, **options: int) -> str:
     """Return a table for each parameter of one fit."""
     return "".join(grid.html(_title(fit.model, name), **options) for name, grid in parameter_grids(fit).items())
 

@@ -1,0 +1,43 @@
+"""What the modules that `Fit` itself imports may read from a fit, since they cannot name its class."""
+
+from typing import Protocol
+
+from jax import Array
+
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.model import Model
+from jaxdedicom.data.types import Label, Labels
+from jaxdedicom.results.baseline import Baseline
+
+
+class FitLike(Protocol):
+    """The parameters of a `Fit`, their names, and how they were found."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def A(self) -> Array: ...
+    @property
+    def baseline(self) -> Baseline | None: ...
+    @property
+    def effects(self) -> dict[str, Array]: ...
+    @property
+    def coefficients(self) -> dict[Label, Array]: ...
+    @property
+    def details(self) -> dict[str, Array]: ...
+
+    @property
+    def labels(self) -> Labels | None: ...
+    @property
+    def slices(self) -> Labels | None: ...
+    @property
+    def dimensions(self) -> tuple[str, ...] | None: ...
+
+    @property
+    def constraint(self) -> Constraint | tuple[Constraint | None, ...] | None: ...
+    @property
+    def method(self) -> str: ...
+    @property
+    def ridge(self) -> Array | None: ...
+    @property
+    def loss(self) -> Array: ...
