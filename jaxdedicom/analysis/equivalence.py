@@ -13,11 +13,13 @@ from jaxdedicom.core.description import PLAIN_AXES, Freedom, Part
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import number
 from jaxdedicom.data.messages import UndeterminedWarning
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.warn import withheld
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes, eigh, eps, mm, qr
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.models.gipscal import GipscalModel, chino_matrix, gipscal, gipscal_form
 from jaxdedicom.results.fit import Fit, require_dimensions
@@ -161,7 +163,7 @@ class Equivalence(Report):
         return "\n".join(lines)
 
 
-def near_equivalence(X: Any, rank: int, *, margin: Any = 0.01, **options: Any) -> Equivalence:
+def near_equivalence(X: TableLike, rank: int, *, margin: Scalar = 0.01, **options: Any) -> Equivalence:
     """Fit DEDICOM and GIPSCAL without a constant, and compare what they explain (Kiers & Takane, 1994).
 
     Parameters
@@ -193,10 +195,9 @@ def near_equivalence(X: Any, rank: int, *, margin: Any = 0.01, **options: Any) -
         drawn = gipscal(X, rank, constant=False, **options)
     free = dedicom(X, rank, **options)
     values, definite = _spectrum(None, free.A, free.R)
-    gap, equivalent = (
-        free.explained - drawn.explained,
-        definite & (free.constraint or FREE).freedom_left(free.model.freedom).only_span_matters,
-    )
+    gap = free.explained - drawn.explained
+    rotatable = (free.constraint or FREE).freedom_left(free.model.freedom).only_span_matters
+    equivalent = definite & rotatable
     margin = jnp.asarray(margin, gap.dtype)
     return Equivalence(free, drawn, values, gap, equivalent, equivalent | (gap <= margin), margin)
 

@@ -1,6 +1,6 @@
 """The arguments of `project`: the cells between new objects and those of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.conversion import is_frame, is_sparse, numbers
 from jaxdedicom.data.labels import distinct, is_range_index, positions
 from jaxdedicom.data.messages import listing
-from jaxdedicom.data.table import Table
-from jaxdedicom.data.types import Labels
+from jaxdedicom.data.table import Table, TableLike
+from jaxdedicom.data.types import DataFrame, Label, Labels
+from jaxdedicom.fitting.types import Covariates
 from jaxdedicom.results.fit import Fit
 
 
@@ -23,28 +24,37 @@ class _Side(NamedTuple):
     names: Labels | None
 
 
-def _labelled(values: np.ndarray, old: Any, fit: Fit, name: str) -> np.ndarray:
+def _labelled(values: np.ndarray, old: Iterable[Label], fit: Fit, name: str) -> np.ndarray:
     """Put the last axis in the fit's order. An old object that is not listed has a missing cell."""
     cells = np.full((len(values), len(fit.A)), np.nan)
     cells[:, positions(distinct(old, name), fit.labels or range(len(fit.A)), name, "the fit")] = values
     return cells
 
 
+def _from_frame(frame: DataFrame, fit: Fit, name: str) -> _Side:
+    """Read a DataFrame that has a row for each new object."""
+    incoming = name == "received"
+    # An axis that pandas numbered by default says nothing about the objects.
+    new, old = (None if is_range_index(axis) else axis.tolist() for axis in frame.axes)
+    if old is None or not (fit.labels or set(old) <= set(range(len(fit.A)))):
+        by_position = _one_slice(numbers(frame.T if incoming else frame, name), fit, name)
+        return by_position._replace(names=new and tuple(new))
+    labels = set(fit.labels or ())
+    if set(new or ()) & labels and not set(old) & labels:
+        axis = "index" if incoming else "columns"
+        raise ValueError(f"{name} must have the fit's objects in its {axis}. Transpose it.")
+    return _Side(_labelled(numbers(frame, name), old, fit, name)[None], new and distinct(new, name))
+
+
 def _one_slice(given: Any, fit: Fit, name: str) -> _Side:
-    n, incoming = len(fit.A), name == "received"
+    n = len(fit.A)
+    incoming = name == "received"
     if isinstance(given, Mapping):
         return _Side(_labelled(numbers(list(given.values()), name)[None], list(given), fit, name)[None], None)
     if hasattr(given, "iloc"):
-        frame = given.to_frame().T if not is_frame(given) else given.T if incoming else given
-        # An axis that pandas numbered by default says nothing about the objects.
-        new, old = (None if is_range_index(axis) else axis.tolist() for axis in frame.axes)
-        if old is not None and (fit.labels or set(old) <= set(range(n))):
-            if set(new or ()) & set(fit.labels or ()) and not set(old) & set(fit.labels or ()):
-                raise ValueError(
-                    f"{name} must have the fit's objects in its {'index' if incoming else 'columns'}. Transpose it."
-                )
-            return _Side(_labelled(numbers(frame, name), old, fit, name)[None], new and distinct(new, name))
-        return _one_slice(numbers(frame.T if incoming else frame, name), fit, name)._replace(names=new and tuple(new))
+        if not is_frame(given):
+            return _from_frame(given.to_frame().T, fit, name)
+        return _from_frame(given.T if incoming else given, fit, name)
     cells = np.asarray(numbers(given.toarray() if is_sparse(given) else given, name), float)
     wanted = f"({n}, new objects)" if incoming else f"(new objects, {n})"
     if cells.ndim not in (1, 2) or n not in cells.shape or not cells.size:
@@ -60,7 +70,9 @@ def _side(given: Any, fit: Fit, fitted: Fitted, name: str) -> _Side:
     if is_frame(given) or not hasattr(given, "__len__") or len(given) != count:
         raise ValueError(f"{name} must be a list, dict or array with the cells of each of the fit's {count} slices.")
     if isinstance(given, Mapping):
-        given = [list(given.values())[k] for k in positions(fit.slices or range(count), list(given), "The fit", name)]
+        parts = list(given.values())
+        order = positions(fit.slices or range(count), list(given), "The fit", name)
+        given = [parts[k] for k in order]
     sides = _matched([_one_slice(part, fit, name) for part in given], f"The slices of {name}")
     return _Side(np.concatenate([side.cells for side in sides]), sides[0].names)
 
@@ -68,9 +80,9 @@ def _side(given: Any, fit: Fit, fitted: Fitted, name: str) -> _Side:
 def _matched(sides: list[_Side], what: str) -> list[_Side]:
     """Give all the sides the same new objects, in one order."""
     names = next((side.names for side in sides if side.names), None)
-    if len({side.cells.shape[1] for side in sides}) > 1 or any(
-        set(s.names or names) != set(names) for s in sides if names
-    ):
+    counts_differ = len({side.cells.shape[1] for side in sides}) > 1
+    names_differ = len({frozenset(side.names) for side in sides if side.names}) > 1
+    if counts_differ or names_differ:
         raise ValueError(f"{what} must have the same new objects. Use NaN for the cells that are missing.")
     orders = [positions(names, side.names, what) if names and side.names else slice(None) for side in sides]
     return [_Side(side.cells[:, order], names) for side, order in zip(sides, orders, strict=True)]
@@ -81,14 +93,16 @@ def _labels(fit: Fit, names: Labels | None, count: int) -> Labels | None:
         return None
     old = fit.labels or tuple(range(len(fit.A)))
     if names is None:
-        free = (name for i in range(count + len(old)) if (name := f"new {i + 1}") not in old)
-        names = tuple(free)[:count]
+        candidates = [f"new {i + 1}" for i in range(count + len(old))]
+        names = tuple(name for name in candidates if name not in old)[:count]
     if taken := set(names) & set(old):
         raise ValueError(f"The fit already has {listing(taken)}. Give each new object a label of its own.")
     return (*old, *names)
 
 
-def new_cells(fit: Fit, fitted: Fitted, sent: Any, received: Any) -> tuple[np.ndarray, Labels | None]:
+def new_cells(
+    fit: Fit, fitted: Fitted, sent: TableLike | None, received: TableLike | None
+) -> tuple[np.ndarray, Labels | None]:
     """Return the cells, shaped (new, sent and received, slices, old), and the labels of all the objects."""
     given = {name: x for name, x in (("sent", sent), ("received", received)) if x is not None}
     if not given or (fit.part is Part.SKEW and len(given) < 2):
@@ -109,30 +123,35 @@ def new_cells(fit: Fit, fitted: Fitted, sent: Any, received: Any) -> tuple[np.nd
     return cells.transpose(2, 0, 1, 3), _labels(fit, sides[0].names, cells.shape[2])
 
 
-def known_part(fit: Fit, labels: Labels | None, size: int, covariates: Any, offset: Any) -> np.ndarray | None:
+def _what_is_needed(fit: Fit, has_offset: bool) -> str:
+    """Name the covariates or the offset that a fit has."""
+    if fit.coefficients:
+        return f"covariates {listing(fit.coefficients)}"
+    return "an offset" if has_offset else "neither"
+
+
+def total_offset(
+    fit: Fit, labels: Labels | None, size: int, covariates: Covariates, offset: TableLike | None
+) -> np.ndarray | None:
     """Return offset + Σ β Z for the old and the new objects together."""
-    old, given = None if fit.baseline is None else fit.baseline.known, covariates or {}
-    if old is None and not given and offset is None:
+    old = None if fit.baseline is None else fit.baseline.known
+    given = covariates or {}
+    nothing_given = not given and offset is None
+    if old is None and nothing_given:
         return None
-    if (
-        old is None
-        or not isinstance(given, Mapping)
-        or set(given) != set(fit.coefficients)
-        or not (given or offset is not None)
-    ):
-        needed = (
-            f"covariates {listing(fit.coefficients)}" if fit.coefficients else "neither" if old is None else "an offset"
-        )
+    if old is None or nothing_given or not isinstance(given, Mapping) or set(given) != set(fit.coefficients):
+        needed = _what_is_needed(fit, old is not None)
         raise ValueError(
             f"project needs the covariates and the offset that the fit has ({needed}), as tables of the old and the "
             "new objects together."
         )
-    n, like = len(fit.A), Table(np.broadcast_to(0.0, (*old.shape[:-2], size, size)), labels, fit.slices)
-    known = like.values + (0 if offset is None else cellwise(offset, like, "offset"))
+    n = len(fit.A)
+    like = Table(np.broadcast_to(0.0, (*old.shape[:-2], size, size)), labels, fit.slices)
+    total = like.values + (0 if offset is None else cellwise(offset, like, "offset"))
     for name, beta in fit.coefficients.items():
-        known = known + float(beta) * cellwise(given[name], like, f"covariate {name!r}")
-    known = np.where(np.isfinite(known), known, np.nan)
-    if np.nanmax(np.abs(known[..., :n, :n] - old), initial=0) > 1e-3 * np.nanmax(np.abs(old), initial=0):
+        total = total + float(beta) * cellwise(given[name], like, f"covariate {name!r}")
+    total = np.where(np.isfinite(total), total, np.nan)
+    if np.nanmax(np.abs(total[..., :n, :n] - old), initial=0) > 1e-3 * np.nanmax(np.abs(old), initial=0):
         raise ValueError("Among the old objects, covariates and offset differ from the fit's. Pass the same ones.")
-    known[..., :n, :n] = old
-    return known
+    total[..., :n, :n] = old
+    return total

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import Freedom, UpdateKind
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.tracing import traced
@@ -49,18 +50,20 @@ def _rescaled(A: Array, scaling: str, constraint: Constraint) -> tuple[tuple[Arr
     """Return the new loadings with their T, and which columns cannot be scaled."""
     if scaling == "orthonormal" and UpdateKind.BASIS in constraint.kept_by:
         return _nearest_orthonormal(A), jnp.zeros(A.shape[1], bool)
-    size, failed = lengths(A)[0], (A == 0).all(0)
+    size = lengths(A)[0]
+    failed = (A == 0).all(0)
     if scaling == "unit_sum":
         size = A.sum(0)
         failed = jnp.abs(size) <= eps(A) ** 0.4 * jnp.abs(A).sum(0)
     elif scaling == "orthonormal":
-        failed = jnp.abs(gram(A / size[None, :]) - jnp.eye(len(size), dtype=A.dtype)).max(0) > eps(A) ** 0.6
+        cosines = gram(A / size[None, :])
+        failed = jnp.abs(cosines - jnp.eye(len(size), dtype=A.dtype)).max(0) > eps(A) ** 0.6
     size = jnp.where(failed, 1, size)
     return (A / size[None, :], jnp.diag(size)), failed
 
 
 @Program
-def _normalized(scaling: str, model: Any, constraints: dict[str, Constraint]) -> tuple[Any, dict[str, Array]]:
+def _normalized(scaling: str, model: Model, constraints: dict[str, Constraint]) -> tuple[Model, dict[str, Array]]:
     changes, failed = {}, {}
     for name, constraint in constraints.items():
         changes[name], failed[name] = _rescaled(getattr(model, name), scaling, constraint)
@@ -90,6 +93,17 @@ def _refuse(fit: Fit, scaling: str) -> None:
             f"scaling 'orthonormal' would mix the dimensions of {fit.fitter}, whose {fixer} fixes them. "
             "Use 'unit_length' or 'unit_sum'."
         )
+
+
+def _failed_names(fit: Fit, failed: dict[str, Array]) -> list[str]:
+    """Name the columns that could not be scaled in some fit of a batch."""
+    dimensions = dimension_names(fit)
+    names = []
+    for matrix, columns in failed.items():
+        suffix = f" of {matrix}" if len(failed) > 1 else ""
+        which = np.unique(np.nonzero(np.asarray(columns))[-1])
+        names += [dimensions[i] + suffix for i in which]
+    return names
 
 
 def normalize(fit: Fit, scaling: str) -> Fit:
@@ -123,12 +137,7 @@ def normalize(fit: Fit, scaling: str) -> Fit:
     model, failed = fit.map(lambda one: _normalized(scaling, one.model, constraints_on(one.model, one.constraint)))
     spoilt = jnp.concatenate(list(failed.values()), axis=-1).any(-1)
     if not traced(spoilt) and np.any(spoilt):
-        names = [
-            dimension_names(fit)[i] + (f" of {name}" if len(failed) > 1 else "")
-            for name, columns in failed.items()
-            for i in np.unique(np.nonzero(np.asarray(columns))[-1])
-        ]
-        cause = _FAILURES[scaling].format(", ".join(names))
+        cause = _FAILURES[scaling].format(", ".join(_failed_names(fit, failed)))
         if not spoilt.ndim:
             raise ValueError(f"scaling {scaling!r} is impossible: {cause}")
         warn(f"{np.sum(spoilt)} of {spoilt.size} fits are marked INVALID_INPUT: {cause}")

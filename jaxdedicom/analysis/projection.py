@@ -1,5 +1,6 @@
 """Placing new objects in a fit, whose own parameters stay as they are."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.analysis.newcomers import known_part, new_cells
+from jaxdedicom.analysis.newcomers import new_cells, total_offset
 from jaxdedicom.analysis.residuals import Fitted
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.loss import Loss
@@ -17,9 +18,13 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.messages import UndeterminedWarning, listing
+from jaxdedicom.data.table import TableLike
+from jaxdedicom.data.types import Label
 from jaxdedicom.data.warn import warn
+from jaxdedicom.fitting.types import Covariates
+from jaxdedicom.linalg.types import AnyArray, PyTree, Tree
 from jaxdedicom.losses.measurements import Squares
-from jaxdedicom.results.baseline import PINNED
+from jaxdedicom.results.baseline import PINNED, Baseline
 from jaxdedicom.results.fit import Fit, constraints_on, require_one_fit
 from jaxdedicom.runtime.compiling import Program
 
@@ -33,20 +38,20 @@ class _Newcomer(NamedTuple):
     """The problem of one new object. Its cells are shaped (sent and received, slices, old objects)."""
 
     model: Model  # Of this object alone, at the start.
-    own: dict[str, Any]  # The parameters and effects to find, at the start.
-    partners: Any  # What its row of U, and its row of V, is multiplied by.
-    fixed: Any  # All else in η.
-    cells: Any
-    counted: Any
+    unknowns: PyTree  # The parameters and effects to find, at the start.
+    partners: np.ndarray  # What its row of U, and its row of V, is multiplied by.
+    fixed: np.ndarray  # All else in η.
+    cells: np.ndarray
+    counted: np.ndarray
     loss: Loss
-    ridge: Any
+    ridge: np.ndarray
 
     def parts(self, x: Array) -> tuple[Array, Array]:
         """Return the model's own term in the cells, and η."""
-        own = ravel_pytree(self.own)[1](x)
-        U, _, V = self.model.replace(**own["model"]).reconstruction_factors()
+        values = ravel_pytree(self.unknowns)[1](x)
+        U, _, V = self.model.replace(**values["model"]).reconstruction_factors()
         term = jnp.einsum("sknp,sp->skn", self.partners, jnp.stack([U.ravel(), V.ravel()]))
-        effects = jnp.stack([own["effects"].get(kind, jnp.zeros(term.shape[1])) for kind in _SIDES])
+        effects = jnp.stack([values["effects"].get(kind, jnp.zeros(term.shape[1])) for kind in _SIDES])
         return term, jnp.where(self.counted, term + effects[..., None] + self.fixed, 0)
 
 
@@ -71,26 +76,31 @@ def _solved(new: _Newcomer, lowest: float) -> tuple[Any, Status, int]:
     """Return the parameters, how the search ended, and how many directions the cells leave open."""
     from scipy.optimize import minimize
 
-    start = np.concatenate([x.ravel() for x in jax.tree.leaves(new.own)] or [[]])
+    start = np.concatenate([x.ravel() for x in jax.tree.leaves(new.unknowns)] or [[]])
     if not len(start):
         return start, Status.CONVERGED, 0
     first = np.asarray(_information(None, new, start))
     # In these units the objective and the curvature in each parameter are one, whatever the units of the table.
-    size, curvature = max(float(_objective(None, new, start)[0]), 1e-300), np.diag(first)
+    size = max(float(_objective(None, new, start)[0]), 1e-300)
+    curvature = np.diag(first)
     step = np.sqrt(size / np.where(curvature > 0, curvature, np.inf))
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = map(np.asarray, _objective(None, new, start + step * z))
-        return (value / size, slope * step / size) if np.isfinite(slope).all() and np.isfinite(value) else (1e30, 0 * z)
+        if not (np.isfinite(slope).all() and np.isfinite(value)):
+            return 1e30, 0 * z
+        return value / size, slope * step / size
+
+    def curvatures(information: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(step[:, None] * information * step / size)
 
     least = np.where(step > 0, (lowest - start) / np.where(step > 0, step, 1), -np.inf)
     limits = {"ftol": 0, "gtol": 1e-12, "maxcor": 30, "maxiter": 2000, "maxls": 60}
-    found = minimize(scaled, 0 * start, jac=True, bounds=[(x, None) for x in least], options=limits)
-    x = np.maximum(start + step * found.x, lowest)
-    before, after = (
-        np.linalg.eigvalsh(step[:, None] * H * step / size) for H in (first, np.asarray(_information(None, new, x)))
-    )
-    slope = np.where((found.x <= least) & (found.jac > 0), 0, found.jac)
+    result = minimize(scaled, 0 * start, jac=True, bounds=[(x, None) for x in least], options=limits)
+    x = np.maximum(start + step * result.x, lowest)
+    before = curvatures(first)
+    after = curvatures(np.asarray(_information(None, new, x)))
+    slope = np.where((result.x <= least) & (result.jac > 0), 0, result.jac)
     status = Status.CONVERGED if np.abs(slope).max() <= 1e-6 else Status.MAX_ITER
     # A direction whose curvature is lost on the way leads to infinity.
     status = Status.DEGENERATE if (after > _FLAT).sum() < (before > _FLAT).sum() else status
@@ -109,80 +119,110 @@ def _typical(effect: np.ndarray, loss: Loss) -> np.ndarray:
     return np.where(finite, effect, 0).sum(1) / np.maximum(finite.sum(1), 1)
 
 
+def _in_float64(tree: Tree) -> Tree:
+    """Return a pytree with NumPy arrays of float64 for its leaves."""
+    return jax.tree.map(lambda x: np.asarray(x, float), tree)
+
+
 def _template(fit: Fit, fitted: Fitted) -> _Newcomer:
     """Return the problem of a new object, still without its cells. It starts as the average of the old ones."""
-    model = jax.tree.map(lambda x: np.asarray(x, float), fit.model)
+    model = _in_float64(fit.model)
     average = {k: x.mean(0, keepdims=True) for k, x in model.parameters().items() if model.axes[k][:1] == (OBJECTS,)}
-    loss = Squares() if fit.baseline is None else jax.tree.map(lambda x: np.asarray(x, float), fit.baseline.loss)
-    effects, blank = _effects(fit, len(fitted.M)), np.zeros((len(fitted.M), fitted.n))
-    own = {
+    loss = Squares() if fit.baseline is None else _in_float64(fit.baseline.loss)
+    effects = _effects(fit, len(fitted.M))
+    blank = np.zeros((len(fitted.M), fitted.n))
+    unknowns = {
         "model": {name: x for name, x in average.items() if name in model.estimated()},
         "effects": {kind: _typical(effects[kind], loss) for kind in _SIDES if kind in effects},
     }
     partners = np.stack([fitted.V @ fitted.M.mT, fitted.U @ fitted.M])
     fixed = np.stack([blank + effects.get(kind, 0) + effects.get(CONSTANT, 0) for kind in _SIDES[::-1]])
     ridge = np.asarray(0 if fit.ridge is None else fit.ridge, float)
-    return _Newcomer(model.replace(**average), own, partners, fixed, fixed, fixed, loss, ridge)
+    return _Newcomer(model.replace(**average), unknowns, partners, fixed, fixed, fixed, loss, ridge)
 
 
-def _placed(template: _Newcomer, cells: np.ndarray, known: Any, lowest: float) -> tuple[dict[str, Any], Status, bool]:
+def _placed(
+    template: _Newcomer, cells: np.ndarray, offsets: np.ndarray | float, lowest: float
+) -> tuple[dict[str, AnyArray], Status, bool]:
     """Fit one new object. An effect whose cells all lie on one bound is infinite, and those cells then do not count."""
-    loss, fixed = template.loss, template.fixed + known
+    loss = template.loss
+    fixed = template.fixed + offsets
     counted = ~np.isnan(cells) & (loss.scalable | (np.abs(template.fixed) < PINNED / 2))
     if np.isnan(fixed[counted]).any():
         raise ValueError(
             "A covariate or the offset is missing where a new object has a cell. Fill it in, or make that cell NaN."
         )
-    pinned, has_effect = np.zeros(cells.shape[:2]), np.array([[kind in template.own["effects"]] for kind in _SIDES])
+    pinned = np.zeros(cells.shape[:2])
+    has_effect = np.array([[kind in template.unknowns["effects"]] for kind in _SIDES])
     for sign, bound in zip((-1, 1), loss.bounds, strict=True):
         # An old object's own infinite effect is larger, and so still decides the cell that they share.
         pinned[has_effect & counted.any(-1) & (~counted | (cells == bound)).all(-1)] = sign * PINNED
     counted &= pinned[..., None] == 0
     new = template._replace(fixed=np.where(counted, fixed, 0), cells=np.where(counted, cells, 0), counted=counted)
     x, status, free = _solved(new, lowest)
-    own = jax.device_get(ravel_pytree(new.own)[1](x))
+    solution = jax.device_get(ravel_pytree(new.unknowns)[1](x))
     effects = {
-        kind: np.where(pin != 0, pin, own["effects"][kind])
+        kind: np.where(pin != 0, pin, solution["effects"][kind])
         for kind, pin in zip(_SIDES, pinned, strict=True)
-        if kind in own["effects"]
+        if kind in solution["effects"]
     }
-    return template.model.parameters() | own["model"] | effects, status, bool(free <= np.count_nonzero(pinned))
+    return template.model.parameters() | solution["model"] | effects, status, bool(free <= np.count_nonzero(pinned))
 
 
-def _enlarged(fit: Fit, found: list[dict[str, Any]], known: Any) -> dict[str, Any]:
+def _joined(old: AnyArray, newcomers: list[dict[str, AnyArray]], name: str, axis: int) -> Any:
+    """Return a parameter or an effect with each new object's part appended along the axis of the objects."""
+    shape = list(old.shape)
+    shape[axis] = 1
+    parts = [newcomer[name].reshape(shape) for newcomer in newcomers]
+    return np.concatenate([old, *parts], axis).astype(old.dtype)
+
+
+def _enlarged_effects(baseline: Baseline, newcomers: list[dict[str, AnyArray]]) -> dict[str, Array]:
+    """Return the effects with the new objects last."""
+    effects = dict(baseline.effects)
+    for kind, axis in ((ROWS, -2), (COLUMNS, -1)):
+        if kind in effects:
+            effects[kind] = _joined(effects[kind], newcomers, kind, axis)
+    return effects
+
+
+def _enlarged(fit: Fit, newcomers: list[dict[str, AnyArray]], offsets: Any) -> dict[str, PyTree]:
     """Return the model, baseline and details of the fit, with the new objects last."""
-
-    def joined(old: Any, name: str, axis: int) -> Any:
-        shape = [1 if i == axis % old.ndim else size for i, size in enumerate(old.shape)]
-        return np.concatenate([old, *(own[name].reshape(shape) for own in found)], axis).astype(old.dtype)
-
     model, baseline = fit.model, fit.baseline
     names = [name for name in model.parameters() if model.axes[name][:1] == (OBJECTS,)]
     if baseline is not None:
-        effects = {
-            k: x if k == CONSTANT else joined(x, k, -2 if k == ROWS else -1) for k, x in baseline.effects.items()
-        }
-        baseline = replace(baseline, effects=effects, known=None if known is None else known.astype(fit.A.dtype))
-    unknown = np.full(len(found), np.nan, fit.A.dtype)
-    details = {k: np.append(x, unknown) if np.shape(x) == fit.A.shape[:1] else x for k, x in fit.details.items()}
-    model = model.replace(**{name: joined(getattr(model, name), name, 0) for name in names})
+        offsets = None if offsets is None else offsets.astype(fit.A.dtype)
+        baseline = replace(baseline, effects=_enlarged_effects(baseline, newcomers), known=offsets)
+    blanks = np.full(len(newcomers), np.nan, fit.A.dtype)
+    details: dict[str, AnyArray] = {}
+    for name, x in fit.details.items():
+        per_object = np.shape(x) == fit.A.shape[:1]
+        details[name] = np.append(x, blanks) if per_object else x
+    model = model.replace(**{name: _joined(getattr(model, name), newcomers, name, 0) for name in names})
     return {"model": model, "baseline": baseline, "details": details}
 
 
-def _warn(names: Any, statuses: list[Status], determined: list[bool], ridge: bool) -> None:
-    if open_ := [name for name, known in zip(names, determined, strict=True) if not known]:
+def _warn(names: Sequence[Label], statuses: list[Status], determined: list[bool], ridge: bool) -> None:
+    if undetermined := [name for name, is_determined in zip(names, determined, strict=True) if not is_determined]:
+        verb = "has" if len(undetermined) == 1 else "have"
         cause = (
             "too few observed cells to determine every parameter. What is left open stays near the old objects' mean"
         )
-        warn(f"project: {listing(open_)} ha{'s' if len(open_) == 1 else 've'} {cause}.", UndeterminedWarning)
+        warn(f"project: {listing(undetermined)} {verb} {cause}.", UndeterminedWarning)
     if failed := [name for name, status in zip(names, statuses, strict=True) if status != Status.CONVERGED]:
-        remedy = (
-            f"Project into a fit with a {'larger ' * ridge}ridge, which holds loadings that would grow without bound"
-        )
+        penalty = "a larger ridge" if ridge else "a ridge"
+        remedy = f"Project into a fit with {penalty}, which holds loadings that would grow without bound"
         warn(f"project: the search did not converge for {listing(failed)}. {remedy}.", ConvergenceWarning)
 
 
-def project(fit: Fit, sent: Any = None, received: Any = None, *, covariates: Any = None, offset: Any = None) -> Fit:
+def project(
+    fit: Fit,
+    sent: TableLike | None = None,
+    received: TableLike | None = None,
+    *,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
+) -> Fit:
     """Place new objects in a fit from their cells with the old ones, under the fit's own loss and ridge.
 
     Each new object gets loadings, and any effects or biases, of its own. Nothing else changes, and cells between two
@@ -215,23 +255,25 @@ def project(fit: Fit, sent: Any = None, received: Any = None, *, covariates: Any
     """
     require_one_fit(fit, "project")
     fit = jax.device_get(fit)
-    fitted, lowest = Fitted(fit), min(own.lowest for own in constraints_on(fit.model, fit.constraint).values())
+    fitted = Fitted(fit)
+    lowest = min(constraint.lowest for constraint in constraints_on(fit.model, fit.constraint).values())
     cells, labels = new_cells(fit, fitted, sent, received)
     n, size = fitted.n, fitted.n + len(cells)
-    names, known = (labels or range(size))[n:], known_part(fit, labels, size, covariates, offset)
-    if empty := [name for name, own in zip(names, cells, strict=True) if np.isnan(own).all()]:
+    names = (labels or range(size))[n:]
+    offsets = total_offset(fit, labels, size, covariates, offset)
+    if empty := [name for name, its_cells in zip(names, cells, strict=True) if np.isnan(its_cells).all()]:
         raise ValueError(f"project has no observed cell for {listing(empty)}. Give each new object at least one.")
 
-    def known_for(i: int) -> Any:
-        return 0 if known is None else np.stack([known[..., i, :n], known[..., :n, i]]).reshape(2, -1, n)
+    def offsets_of(i: int) -> np.ndarray | float:
+        return 0 if offsets is None else np.stack([offsets[..., i, :n], offsets[..., :n, i]]).reshape(2, -1, n)
 
     with jax.enable_x64(True):
         template = _template(fit, fitted)
-        results = [_placed(template, own, known_for(i), lowest) for i, own in enumerate(cells, n)]
-    found, statuses, determined = (list(column) for column in zip(*results, strict=True))
+        results = [_placed(template, its_cells, offsets_of(i), lowest) for i, its_cells in enumerate(cells, n)]
+    newcomers, statuses, determined = (list(column) for column in zip(*results, strict=True))
     _warn(names, statuses, determined, bool(template.ridge > 0))
     status: Any = np.int32(fit.status or max(statuses))
     constraint = fit.constraint if np.isfinite(lowest) else None
     return jax.device_put(
-        replace(fit, **_enlarged(fit, found, known), labels=labels, status=status, constraint=constraint)
+        replace(fit, **_enlarged(fit, newcomers, offsets), labels=labels, status=status, constraint=constraint)
     )

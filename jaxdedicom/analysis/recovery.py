@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import permutations
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxdedicom.analysis.normalize import rebased
 from jaxdedicom.core.constraint import FREE, Constraint
@@ -18,11 +19,18 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import float_type, numbers
 from jaxdedicom.data.labels import is_range_index, positions
+from jaxdedicom.data.types import DataFrame
+from jaxdedicom.fitting.types import Constraints
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lengths, mm, qr, root
+from jaxdedicom.linalg.types import PyTree
 from jaxdedicom.results.fit import Fit, constraints_on, require_dimensions
 from jaxdedicom.runtime.compiling import Program
+
+Loadings: TypeAlias = Fit | Model | ArrayLike | DataFrame
+"""A matrix of loadings, or what holds one."""
+Alignable = TypeVar("Alignable", bound=Fit | Model)
 
 _ENUMERATED = 6
 
@@ -56,17 +64,18 @@ def _axes(
     `rigid` allows no stretching, and `fixed` says that the model itself determines the axes.
     """
     p = A.shape[1]
-    order, eye = jnp.arange(p), jnp.eye(p, dtype=A.dtype)
+    order = jnp.arange(p)
+    eye = jnp.eye(p, dtype=A.dtype)
     free = constraint.freedom_left(Freedom.SCALING if fixed else Freedom.MIXING).only_span_matters
     if free and rigid:
         Q = _polar(mm(A.T, target))
         return Q, Q.T, order
-    own, wanted = lengths(A), lengths(target)
-    G, C = gram(A / own), mm((A / own).T, target / wanted)
+    sizes, wanted = lengths(A), lengths(target)
+    G, C = gram(A / sizes), mm((A / sizes).T, target / wanted)
     if free:
         T = mm(inverse(G), C)
     else:
-        mixing = eye > 0 if fixed or rigid else constraint.mixing(A / own)
+        mixing = eye > 0 if fixed or rigid else constraint.mixing(A / sizes)
         # Entry (l, m, t) is the weight of column m where column l is turned to column t of the target.
         options = mm(inverse(G[None] * mixing[:, :, None] * mixing[:, None, :]), C)
         order = _assignment(root((options * C[None]).sum(1))) if permute else order
@@ -77,13 +86,14 @@ def _axes(
     # A target at right angles to a dimension would lose that dimension, and the reconstruction with it.
     sound = jnp.abs(back).max() * jnp.abs(T).max() < eps(A) ** (-1 / 3)
     T, back = jnp.where(sound, T, eye[:, order]), jnp.where(sound, back, eye[order])
-    wanted = own[:, order] if rigid else wanted
-    return T * wanted / own.T, back * own / wanted.T, order
+    wanted = sizes[:, order] if rigid else wanted
+    return T * wanted / sizes.T, back * sizes / wanted.T, order
 
 
-def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) -> tuple[Any, Array]:
+def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) -> tuple[Model, Array]:
     """Match the bimensions and turn each in its plane. A reflection would reverse the asymmetry."""
-    (Z, goal), (p, even) = map(to_complex, (model.A, target)), (target.shape[1], 2 * len(model.delta))
+    Z, goal = to_complex(model.A), to_complex(target)
+    p, even = target.shape[1], 2 * len(model.delta)
     order = jnp.arange(even // 2)
     C = mm(Z.conj().T, goal)
     if constraint.freedom_left(model.freedom) is Freedom.UNITARY:
@@ -98,7 +108,7 @@ def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) ->
     return model.replace(A=jnp.concatenate([to_real(Z), odd], axis=1), delta=model.delta[order]), columns
 
 
-def _slice_weights(model: Any, name: str, target: Array, rigid: bool) -> Any:
+def _slice_weights(model: Any, name: str, target: Array, rigid: bool) -> Model:
     """Match the signs of the weights in the slices, of which one is free in each dimension and one in each slice."""
     D = getattr(model, name)
     agreement = D * target
@@ -111,7 +121,7 @@ def _slice_weights(model: Any, name: str, target: Array, rigid: bool) -> Any:
 
 def _dimensions(
     model: Any, constraints: dict[str, Constraint], target: dict[str, Array], rigid: bool, permute: bool
-) -> tuple[Any, dict[str, Array]]:
+) -> tuple[Model, dict[str, Array]]:
     """Turn each matrix of loadings to its target, with R making up for it; also return each one's new order."""
     factors, fixed = model.freedom is Freedom.FACTORS, model.freedom is Freedom.SCALING
     uncorrelated = constraints["A"].freedom_left(model.freedom) is Freedom.FACTORS
@@ -130,7 +140,9 @@ def _dimensions(
     return model, orders
 
 
-def aligned(model: Any, constraint: Any, target: dict[str, Array], rigid: bool, permute: bool) -> tuple[Any, Any]:
+def aligned(
+    model: Model, constraint: Constraints, target: dict[str, Array], rigid: bool, permute: bool
+) -> tuple[Model, Constraints]:
     """Return one model nearest to the target's `landmarks`, and its constraint in the new order of dimensions."""
     each = constraints_on(model, constraint)
     if model.freedom is Freedom.NONE:
@@ -140,21 +152,24 @@ def aligned(model: Any, constraint: Any, target: dict[str, Array], rigid: bool, 
         orders = {"A": order}
     else:
         model, orders = _dimensions(model, each, target, rigid, permute)
-    moved = [None if own is FREE else own.reordered(orders[name]) for name, own in each.items()]
+    moved: list[Constraint | None] = []
+    for name, on_matrix in each.items():
+        moved.append(None if on_matrix is FREE else on_matrix.reordered(orders[name]))
     if len(moved) == 1 or (not isinstance(constraint, tuple) and moved[0] is constraint):
         return model, moved[0]
     return model, tuple(moved)
 
 
-def aligned_in_form(model: Any, constraint: Any, target: dict[str, Array]) -> Any:
+def aligned_in_form(model: Model, constraint: Constraints, target: dict[str, Array]) -> Model:
     """Return one model nearest to a target while its loadings have the same lengths and angles as the target's.
 
     A free transformation would make them nearly dependent, and R huge, wherever a direction is far from the target's.
     """
-    each = constraints_on(model, constraint).values()
-    if any(own.freedom_left(model.freedom) is not Freedom.MIXING for own in each):
+    constraints = constraints_on(model, constraint).values()
+    if any(each.freedom_left(model.freedom) is not Freedom.MIXING for each in constraints):
         # Columns with constraints of their own are told apart by those constraints.
-        return aligned(model, constraint, target, False, all(own.interchangeable for own in each))[0]
+        permute = all(each.interchangeable for each in constraints)
+        return aligned(model, constraint, target, False, permute)[0]
     changes = {}
     for name in model.loadings:
         (Q, T), (goal, form) = qr(getattr(model, name)), qr(target[name])
@@ -163,12 +178,12 @@ def aligned_in_form(model: Any, constraint: Any, target: dict[str, Array]) -> An
     return rebased(model, changes)
 
 
-def landmarks(model: Model) -> dict[str, Any]:
+def landmarks(model: Model) -> dict[str, Array]:
     """Return the parameters by which a model is aligned."""
     return {name: getattr(model, name) for name in (*model.loadings, model.slice_weights) if name}
 
 
-def _parts(x: Any, name: str) -> dict[str, Any]:
+def _parts(x: Loadings, name: str) -> dict[str, Array]:
     """Return the matrices that take part in an alignment."""
     model = x.model if isinstance(x, Fit) else x
     if isinstance(x, Fit):
@@ -183,15 +198,17 @@ def _parts(x: Any, name: str) -> dict[str, Any]:
 
 def _pair(fit: Any, target: Any, same_rank: bool = True) -> tuple[Array, dict[str, Array]]:
     """Return the fit's loadings, and the target's matrices in the fit's order and dtype."""
-    own, goal = _parts(fit, "fit"), _parts(target, "target")
-    A, shape = own["A"], goal["A"].shape
+    parts, goal = _parts(fit, "fit"), _parts(target, "target")
+    A, shape = parts["A"], goal["A"].shape
     if shape[-2] != A.shape[-2] or (same_rank and shape[-1] != A.shape[-1]) or shape[:-2] not in ((), A.shape[:-2]):
+        shared = "objects and rank" if same_rank else "objects"
         raise ValueError(
-            f"target must have the fit's objects{' and rank' * same_rank}, and be one or a batch like the fit, but "
+            f"target must have the fit's {shared}, and be one or a batch like the fit, but "
             f"its loadings have shape {shape} against {A.shape}."
         )
     dtype = float_type(A.dtype, "fit")
-    goal = {k: jnp.asarray(x, dtype) for k, x in goal.items() if k in own and x.shape[-2] == own[k].shape[-2]}
+    in_both = {name: x for name, x in goal.items() if name in parts}
+    goal = {name: jnp.asarray(x, dtype) for name, x in in_both.items() if x.shape[-2] == parts[name].shape[-2]}
     model, other = (getattr(x, "model", x) for x in (fit, target))
     if isinstance(model, Model) and isinstance(other, Model):
         model.check_comparable(other)
@@ -205,7 +222,7 @@ def _pair(fit: Any, target: Any, same_rank: bool = True) -> tuple[Array, dict[st
     return A, goal
 
 
-def _each(function: Callable[..., Any], A: Array, goal: dict[str, Array]) -> Callable[..., Any]:
+def _each(function: Callable[..., PyTree], A: Array, goal: dict[str, Array]) -> Callable[..., PyTree]:
     """Map a function of (fit, target) over the batch axes of A."""
     for _ in range(A.ndim - 2):
         function = jax.vmap(function, (0, 0 if goal["A"].ndim > 2 else None))
@@ -213,11 +230,14 @@ def _each(function: Callable[..., Any], A: Array, goal: dict[str, Array]) -> Cal
 
 
 @Program
-def _align(rigid: bool, model: Any, constraint: Any, goal: dict[str, Array]) -> tuple[Any, Any]:
-    return _each(lambda own, goal: aligned(own[0], own[1], goal, rigid, True), model.A, goal)((model, constraint), goal)
+def _align(rigid: bool, model: Model, constraint: Constraints, goal: dict[str, Array]) -> tuple[Model, Constraints]:
+    def one(constrained: tuple[Model, Constraints], goal: dict[str, Array]) -> tuple[Model, Constraints]:
+        return aligned(*constrained, goal, rigid, True)
+
+    return _each(one, model.A, goal)((model, constraint), goal)
 
 
-def align(fit: Any, target: Any, *, orthogonal: bool = False) -> Any:
+def align(fit: Alignable, target: Loadings, *, orthogonal: bool = False) -> Alignable:
     """Return the form of a fit whose loadings are nearest to a target's. The reconstruction stays.
 
     Only what the model and its constraint leave open changes:
@@ -252,7 +272,8 @@ def align(fit: Any, target: Any, *, orthogonal: bool = False) -> Any:
     """
     if not isinstance(fit, (Fit, Model)):
         raise ValueError(f"fit must be a Fit or a model, which says what may change, but is {type(fit).__name__}.")
-    goal, rigid = _pair(fit, target)[1], flag(orthogonal, "orthogonal")
+    goal = _pair(fit, target)[1]
+    rigid = flag(orthogonal, "orthogonal")
     if isinstance(fit, Model):
         return _align(rigid, fit, None, goal)[0]
     model, constraint = _align(rigid, fit.model, fit.constraint, goal)
@@ -268,7 +289,7 @@ def _congruence(A: Array, goal: dict[str, Array], match: bool) -> Array:
     return _each(one, A, goal)(A, goal)
 
 
-def congruence(fit: Any, target: Any, *, orthogonal: bool = False) -> Array:
+def congruence(fit: Loadings, target: Loadings, *, orthogonal: bool = False) -> Array:
     """Return Tucker's congruence, the cosine, of each column of the target's A with its match in the fit.
 
     A `Fit` or a model is first brought to the target by `align`, whose arguments these are. Bare loadings, such
@@ -285,16 +306,18 @@ def congruence(fit: Any, target: Any, *, orthogonal: bool = False) -> Array:
     >>> [round(float(x), 2) for x in jd.congruence([[0, -2], [3, 0], [4, 0]], [[1, 0], [0, 1], [0, 0]])]
     [1.0, 0.6]
     """
-    bare = not isinstance(fit, (Fit, Model))
-    if bare and flag(orthogonal, "orthogonal"):
+    if isinstance(fit, (Fit, Model)):
+        return _congruence(*_pair(align(fit, target, orthogonal=orthogonal), target), False)
+    if flag(orthogonal, "orthogonal"):
         raise ValueError("orthogonal needs a Fit or a model: bare loadings are never rotated. Leave it out.")
-    return _congruence(*_pair(fit if bare else align(fit, target, orthogonal=orthogonal), target), bare)
+    return _congruence(*_pair(fit, target), True)
 
 
 @jax.jit
 def _angles(A: Array, goal: dict[str, Array]) -> Array:
     def one(A: Array, goal: dict[str, Array]) -> Array:
-        narrow, wide = sorted((qr(A)[0], qr(goal["A"])[0]), key=lambda Q: Q.shape[1])
+        bases = qr(A)[0], qr(goal["A"])[0]
+        narrow, wide = sorted(bases, key=lambda Q: Q.shape[1])
         C = mm(wide.T, narrow)
         # The cosines alone lose half the digits of a small angle.
         sines, cosines = (one_by_one(jnp.linalg.svdvals)(M) for M in (narrow - mm(wide, C), C))
@@ -303,7 +326,7 @@ def _angles(A: Array, goal: dict[str, Array]) -> Array:
     return _each(one, A, goal)(A, goal)
 
 
-def subspace_angles(fit: Any, target: Any) -> Array:
+def subspace_angles(fit: Loadings, target: Loadings) -> Array:
     """Return the principal angles between the spans of two sets of loadings, in radians, largest first.
 
     Parameters

@@ -1,7 +1,7 @@
 """A fit beside the table that it was fitted to, a few rows at a time, so that a sparse table never becomes dense."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.storage.sparse import refuse_sparse, to_csr
 from jaxdedicom.data.storage.weighted import pair_weights
-from jaxdedicom.data.table import Table, as_table, in_order
+from jaxdedicom.data.table import Table, TableLike, as_table, in_order
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.compiling import Program
 
@@ -55,7 +55,9 @@ class Fitted:
 
     def __init__(self, fit: Fit) -> None:
         self.U, M, self.V = factors(fit)
-        self.n, self.stacked, self.baseline = len(self.U), M.ndim == 3, jax.device_get(fit.baseline)
+        self.n = len(self.U)
+        self.stacked = M.ndim == 3
+        self.baseline = jax.device_get(fit.baseline)
         self.M = M.reshape(math.prod(M.shape[:-2]), *M.shape[-2:])
 
     def predictor(self, k: int, rows: np.ndarray) -> np.ndarray:
@@ -78,9 +80,10 @@ class Fitted:
         return self.means(self.predictor(k, rows))
 
 
-def slices_like(fit: Fit, X: Any, name: str = "X") -> list[Any]:
+def slices_like(fit: Fit, X: TableLike, name: str = "X") -> list[Any]:
     """Return the slices of a table in the order of a fit, each a NumPy array or a CSR matrix."""
-    table, n = as_table(X, name), len(fit.A)
+    table = as_table(X, name)
+    n = len(fit.A)
     shape = (*factors(fit)[1].shape[:-2], n, n)
     if shape_of(table.values) != shape:
         raise ValueError(
@@ -116,9 +119,12 @@ class Rows(NamedTuple):
 class Comparison:
     """One fit and its table. A skew fit is compared with the table's skew part."""
 
-    def __init__(self, fit: Fit, X: Any, weights: Any = None, diagonal: bool | None = None) -> None:
-        table, self.fit, self.fitted = as_table(X), fit, Fitted(fit)
-        self.parts, self.weights = slices_like(fit, table), None
+    def __init__(self, fit: Fit, X: TableLike, weights: TableLike | None = None, diagonal: bool | None = None) -> None:
+        table = as_table(X)
+        self.fit = fit
+        self.fitted = Fitted(fit)
+        self.parts = slices_like(fit, table)
+        self.weights = None
         if weights is not None:
             refuse_sparse(table.values, "weights")
             W = np.broadcast_to(cellwise(weights, table, "weights"), shape_of(table.values))
@@ -136,7 +142,7 @@ class Comparison:
         counted = (W > 0) & np.isfinite(cells)
         return np.where(counted, cells, np.nan), np.where(counted, W, np.nan)
 
-    def _judged(self, cells: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, Any]:
+    def _judged(self, cells: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """Return each cell's loss, and the variance that the loss implies."""
         baseline = self.fitted.baseline
         if baseline is None:
@@ -148,32 +154,38 @@ class Comparison:
 
     def rows(self, k: int, rows: np.ndarray) -> Rows:
         """Compare some rows of slice k."""
-        (cells, W), eta = self._observed(k, rows), self.fitted.predictor(k, rows)
-        means, (loss, variance) = self.fitted.means(eta), self._judged(cells, eta)
-        spread = np.sqrt(np.where(variance > 0, variance, 1))
-        return Rows(cells, means, (cells - means) / spread, W * loss, W)
+        cells, W = self._observed(k, rows)
+        eta = self.fitted.predictor(k, rows)
+        means = self.fitted.means(eta)
+        loss, variance = self._judged(cells, eta)
+        standard_deviation = np.sqrt(np.where(variance > 0, variance, 1))
+        return Rows(cells, means, (cells - means) / standard_deviation, W * loss, W)
 
     def _blocks(self) -> Iterator[np.ndarray]:
         n = self.fitted.n
         return (np.arange(n)[span] for span in spans(n, n))
 
-    def _margins(self, cells: Any) -> np.ndarray:
+    def _margins(self, cells: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Sum what a function makes of each block of rows, for each sender and for each receiver."""
         sums = np.zeros((2, self.fitted.n))
         for rows in self._blocks():
             values = cells(rows)
-            sums[0, rows], sums[1] = np.nansum(values, 1), sums[1] + np.nansum(values, 0)
+            sums[0, rows] = np.nansum(values, 1)
+            sums[1] += np.nansum(values, 0)
         return sums
 
     def _sparse_squares(self, k: int, M: np.ndarray) -> np.ndarray:
         """Return the margins of (X - U M V')² from the entries alone."""
-        X, L, V = self.parts[k].astype(float), self.fitted.U @ M, self.fitted.V
+        X = self.parts[k].astype(float)
         X.data[~np.isfinite(X.data)] = 0
-        own = 0 if self.diagonal else (X.diagonal() - (L * V).sum(1)) ** 2
-        sides = [
-            Y.multiply(Y).sum(1) - 2 * (P * (Y @ Q)).sum(1) + (P @ (Q.T @ Q) * P).sum(1) - own
-            for Y, P, Q in ((X, L, V), (X.T, V, L))
-        ]
+        L, V = self.fitted.U @ M, self.fitted.V
+        left_out = 0 if self.diagonal else (X.diagonal() - (L * V).sum(1)) ** 2
+        sides = []
+        for Y, P, Q in ((X, L, V), (X.T, V, L)):
+            observed_squares = Y.multiply(Y).sum(1)
+            products = (P * (Y @ Q)).sum(1)
+            fitted_squares = (P @ (Q.T @ Q) * P).sum(1)
+            sides.append(observed_squares - 2 * products + fitted_squares - left_out)
         return np.maximum(sides, 0)
 
     def _losses(self, k: int) -> np.ndarray:
@@ -209,27 +221,31 @@ class Comparison:
 
     def largest(self, count: int) -> np.ndarray:
         """Return the cells of largest loss, as rows of slice, source, target, observed, fitted and standardized."""
-        n, by_row = self.fitted.n, self.losses[:, 0].ravel()
-        order, found = np.argsort(-by_row, kind="stable")[: max(1, _MOST_SEARCHED // n)], np.empty((0, 7))
+        n = self.fitted.n
+        by_row = self.losses[:, 0].ravel()
+        order = np.argsort(-by_row, kind="stable")[: max(1, _MOST_SEARCHED // n)]
+        worst = np.empty((0, 7))  # Each cell's loss comes before the six figures that are returned.
         for span in spans(len(order), n):
             # No cell has more loss than its whole row.
-            if len(found) == count and by_row[order[span][0]] <= found[-1, 0]:
+            if len(worst) == count and by_row[order[span][0]] <= worst[-1, 0]:
                 break
             slices, sources = np.divmod(order[span], n)
             for k in np.unique(slices):
-                block = self.rows(k, sources[slices == k])
+                rows = sources[slices == k]
+                block = self.rows(k, rows)
                 i, j = np.unravel_index(best_of(block.loss.ravel(), count), block.loss.shape)
-                new = [block.loss[i, j], 0 * i + k, sources[slices == k][i], j, *(x[i, j] for x in block[:3])]
-                found = np.vstack([found, np.transpose(new)])
-                found = found[best_of(found[:, 0], count)]
-        return found[:, 1:]
+                place = [np.full_like(i, k), rows[i], j]
+                figures = [block.observed[i, j], block.fitted[i, j], block.standardized[i, j]]
+                worst = np.vstack([worst, np.transpose([block.loss[i, j], *place, *figures])])
+                worst = worst[best_of(worst[:, 0], count)]
+        return worst[:, 1:]
 
 
 def _has_diagonal(fit: Fit, table: Table) -> bool:
     if fit.diagonal is not None:
         return bool(fit.diagonal)
     # A file of format 1 does not say, but the loss of an unweighted fit shows it.
-    without, whole = (Comparison(fit, table, diagonal=own).losses[:, 0].sum() for own in (False, True))
+    without, whole = (Comparison(fit, table, diagonal=counted).losses[:, 0].sum() for counted in (False, True))
     loss = float(fit.loss)
     return fit.part is not Part.SYMMETRIC and not abs(without - loss) < 0.01 * (whole - without) - 1e-5 * loss
 

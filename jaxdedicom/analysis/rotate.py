@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdedicom.analysis.normalize import rebased
 from jaxdedicom.core.description import Freedom
+from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import choice, flag
 from jaxdedicom.fitting.buckets import with_padded_objects
 from jaxdedicom.linalg.gower import orient, to_complex, to_real
@@ -36,7 +37,7 @@ def _ordered(change: tuple[Array, Array], strength: Array) -> tuple[Array, Array
     return change[0][:, order], change[1][order]
 
 
-def _dimensions(model: Any, method: str, kaiser: bool) -> Any:
+def _dimensions(model: Model, method: str, kaiser: bool) -> Model:
     changes = {}
     for name in model.loadings:
         Q, T = qr(getattr(model, name))
@@ -50,7 +51,7 @@ def _dimensions(model: Any, method: str, kaiser: bool) -> Any:
     return rebased(model, {k: _ordered(changes[k], s) for k, s in zip(model.loadings, strengths, strict=True)})
 
 
-def _factors(model: Any, method: str, kaiser: bool) -> Any:
+def _factors(model: Model, method: str, kaiser: bool) -> Model:
     """Rotate the loadings of uncorrelated factors, as factor analysis does, and keep the factors' variances at one."""
     model = model.on_principal_axes()
     L, back = _simple(model.A, method, kaiser)
@@ -59,11 +60,12 @@ def _factors(model: Any, method: str, kaiser: bool) -> Any:
     return rebased(model, {"A": _ordered((L, back), (L * L).sum(0))})
 
 
-def _bimensions(model: Any, method: str, kaiser: bool) -> Any:
+def _bimensions(model: Any, method: str, kaiser: bool) -> Model:
     """Rotate by equation 7 of Kiers and Takane (1993), combined with turns within the planes."""
     # The table is the imaginary part of Z Z* for Z = (P + iQ) Δ^½, so those combinations are the unitary matrices.
     # Equation 7 alone, a real one, would give a result that depends on how each plane happens to be turned.
-    present, model = (model.A != 0).any(1, keepdims=True), model.on_principal_axes()
+    present = (model.A != 0).any(1, keepdims=True)
+    model = model.on_principal_axes()
     # An empty plane has an arbitrary position, which must not leak into the others.
     delta = jnp.where(model.delta > 16 * eps(model.A) * model.delta.max(), model.delta, 0)
     Z = to_complex(model.A)
@@ -81,7 +83,7 @@ _ROTATIONS = {Freedom.MIXING: _dimensions, Freedom.FACTORS: _factors, Freedom.SK
 
 
 @Program
-def _rotated(how: tuple[str, bool], model: Any) -> Any:
+def _rotated(how: tuple[str, bool], model: Model) -> Model:
     return _ROTATIONS[model.freedom](model, *how)
 
 

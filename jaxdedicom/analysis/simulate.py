@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
 from jaxdedicom.data.conversion import float_type
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.types import Key
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import add_axes, divide, lengths, qr, swap
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
@@ -36,8 +38,11 @@ __all__ = [
     "skew_dedicom",
 ]
 
+Setting: TypeAlias = Scalar | str | None
+"""A number, which may be traced; the name of a loss; or None for no counts."""
+
 _DEFAULTS = {"noise": 0.0, "asymmetry": 0.5, "simple": 0.0, "missing": 0.0, "counts": None}
-_SPREAD_OF_TERM, _SPREAD_OF_EFFECTS = 0.7, 0.5
+_STD_OF_TERM, _STD_OF_EFFECTS = 0.7, 0.5
 _NORMAL_COUNT = 1e4
 """JAX draws Poisson counts in float32, which is too coarse for larger means."""
 
@@ -75,14 +80,16 @@ class _Draws:
 
     def loadings(self, width: int = 1) -> Array:
         group = np.arange(self.rank) // width
-        own = (np.arange(self.n) * (group[-1] + 1) // self.n)[:, None] == group[None, :]
-        A = self.normal(self.n, self.rank) * jnp.where(own, 1, 1 - self.settings["simple"])
+        in_group = (np.arange(self.n) * (group[-1] + 1) // self.n)[:, None] == group[None, :]
+        A = self.normal(self.n, self.rank) * jnp.where(in_group, 1, 1 - self.settings["simple"])
         return jnp.abs(A) if self.counts else A
 
     def relations(self, *slices: int) -> Array:
         G = self.normal(*slices, self.rank, self.rank)
         S = add_axes(jnp.eye(self.rank), G.ndim) + (G + swap(G)) / (4 * self.rank**0.5)
-        S, K = jnp.abs(S) if self.counts else S, G - swap(G)
+        if self.counts:
+            S = jnp.abs(S)
+        K = G - swap(G)
         ratio = divide(*(jnp.linalg.norm(M, axis=(-2, -1), keepdims=True) for M in (S, K)))
         R = S + self.settings["asymmetry"] * ratio * K
         return jnp.maximum(R, 0) if self.counts else R
@@ -91,20 +98,20 @@ class _Draws:
         return 1 / jnp.arange(1.0, self.rank // 2 + 1)
 
 
-def _dedicom(draw: _Draws) -> Any:
+def _dedicom(draw: _Draws) -> Model:
     return DedicomModel(draw.loadings(), draw.relations())
 
 
-def _skew_dedicom(draw: _Draws) -> Any:
+def _skew_dedicom(draw: _Draws) -> Model:
     return SkewModel(qr(draw.loadings(2))[0], draw.n * draw.falling())
 
 
-def _gipscal(draw: _Draws) -> Any:
+def _gipscal(draw: _Draws) -> Model:
     model = GipscalModel(draw.loadings(2), draw.settings["asymmetry"] * draw.falling(), jnp.zeros(()))
     return model.replace(constant=1 - jnp.minimum(model.reconstruct().min(), 0) * draw.counts)
 
 
-def _escoufier_grorud(draw: _Draws) -> Any:
+def _escoufier_grorud(draw: _Draws) -> Model:
     A = draw.loadings(2)
     if draw.counts:
         # A cell is cos θ + sin θ times two lengths, so no two objects may be more than 45 degrees apart.
@@ -113,7 +120,7 @@ def _escoufier_grorud(draw: _Draws) -> Any:
     return GipscalModel(A, jnp.ones(draw.rank // 2), jnp.zeros(()), "escoufier_grorud", False)
 
 
-def _biased_dedicom(draw: _Draws, bias: str) -> Any:
+def _biased_dedicom(draw: _Draws, bias: str) -> Model:
     logs = 0.3 * draw.normal(draw.n)
     row, column = {"row": (1, 0), "column": (0, 1), "both": (0.5, -0.5)}[bias]
     biases = (jnp.exp(share * (logs - logs.mean())) for share in (row, column))
@@ -123,36 +130,38 @@ def _biased_dedicom(draw: _Draws, bias: str) -> Any:
 _BIASED = {bias: partial(_biased_dedicom, bias=bias) for bias in ("row", "column", "both")}
 
 
-def _dual_domain(draw: _Draws) -> Any:
-    A, apart = draw.loadings(), draw.settings["asymmetry"]
+def _dual_domain(draw: _Draws) -> Model:
+    A = draw.loadings()
+    apart = draw.settings["asymmetry"]
     return DualModel(A, draw.relations(), (A + apart * draw.loadings()) / jnp.sqrt(1 + apart**2))
 
 
-def _minres(draw: _Draws) -> Any:
+def _minres(draw: _Draws) -> Model:
     A = draw.loadings()
     communality = 0.3 + 0.5 * jax.scipy.special.ndtr(draw.normal(draw.n, 1))
     return MinresModel(A / lengths(A.T).T * jnp.sqrt(communality), jnp.eye(draw.rank))
 
 
-def _dedicom3(draw: _Draws) -> Any:
+def _dedicom3(draw: _Draws) -> Model:
     D = jnp.exp(0.5 * draw.normal(draw.slices, draw.rank))
     return Dedicom3Model(draw.loadings(), draw.relations(), D / lengths(D) * draw.slices**0.5)
 
 
-def _rescal(draw: _Draws) -> Any:
+def _rescal(draw: _Draws) -> Model:
     return RescalModel(draw.loadings(), draw.relations(draw.slices))
 
 
-def _under_a_likelihood(model: Any, loss: str, key: Array, settings: dict[str, Array]) -> Planted:
+def _under_a_likelihood(model: Model, loss: str, key: Array, settings: dict[str, Array]) -> Planted:
     """Draw counts or ties whose linear predictor is the model's term plus row and column effects."""
     for_effects, for_cells, for_holes = jax.random.split(key, 3)
-    model = model.replace(**{name: (A := getattr(model, name)) - A.mean(0, keepdims=True) for name in model.loadings})
+    loadings = {name: getattr(model, name) for name in model.loadings}
+    model = model.replace(**{name: A - A.mean(0, keepdims=True) for name, A in loadings.items()})
     if "constant" in model.parameters():
-        model = model.replace(constant=0 * model.constant, has_constant=False)
-    model = model.scaled(divide(_SPREAD_OF_TERM, model.reconstruct().std()))
+        model = model.replace(constant=0 * model.parameters()["constant"], has_constant=False)
+    model = model.scaled(divide(_STD_OF_TERM, model.reconstruct().std()))
     term = model.reconstruct()
     draws = jax.random.normal(for_effects, (3, *term.shape))
-    eta = term + _SPREAD_OF_EFFECTS * (draws[0, ..., :1] + draws[1, ..., :1, :]) + settings["noise"] * draws[2]
+    eta = term + _STD_OF_EFFECTS * (draws[0, ..., :1] + draws[1, ..., :1, :]) + settings["noise"] * draws[2]
     if loss == "poisson":
         X = jax.random.poisson(for_cells, settings.get("counts", 20) * jnp.exp(eta) / jnp.exp(eta).mean())
     else:
@@ -161,28 +170,37 @@ def _under_a_likelihood(model: Any, loss: str, key: Array, settings: dict[str, A
     return Planted(jnp.where(seen, X.astype(term.dtype), jnp.nan), seen.astype(term.dtype), model)
 
 
+def _tables_needed(settings: dict[str, Array]) -> int:
+    """Count the tables of normal numbers to draw: the errors, then one for the holes and one for large counts."""
+    # Drawing is most of the work. Fewer tables of numbers are the first ones of more, so the unused can be spared.
+    if "counts" in settings or not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        return 3
+    return 2 if "missing" in settings else 1
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _plant(
-    build: Callable[[_Draws], Any], n: int, rank: int, slices: int, loss: str, seed: Array, settings: dict
+    build: Callable[[_Draws], Model], n: int, rank: int, slices: int, loss: str, seed: Array, settings: dict
 ) -> Planted:
     for_model, for_cells, for_counts = jax.random.split(jax.random.wrap_key_data(seed[:2], impl="threefry2x32"), 3)
     if loss != "squares":
         signed = {name: x for name, x in settings.items() if name != "counts"}
         return _under_a_likelihood(build(_Draws(for_model, n, rank, slices, signed)), loss, for_cells, settings)
     model = build(_Draws(for_model, n, rank, slices, settings))
-    X, skew, symmetric = model.reconstruct(), build is _skew_dedicom, build is _minres
+    X = model.reconstruct()
+    skew, symmetric = build is _skew_dedicom, build is _minres
 
     def mirrored(M: Array) -> Array:
         return jnp.triu(M) + swap(jnp.triu(M, 1))
 
-    # Drawing is most of the work. Fewer tables of numbers are the first ones of more, so the unused can be spared.
-    needed = 3 if "counts" in settings or not jax.config.jax_threefry_partitionable else 1 + ("missing" in settings)  # type: ignore[attr-defined]
-    errors, *others = jax.random.normal(for_cells, (needed, *X.shape))
-    errors, noise = mirrored(errors) if symmetric else errors, settings["noise"]
+    errors, *others = jax.random.normal(for_cells, (_tables_needed(settings), *X.shape))
+    errors = mirrored(errors) if symmetric else errors
+    noise = settings["noise"]
     if "counts" in settings:
         X = X + 1.1 * X.max() if skew else X
         unit = settings["counts"] / X.mean()
-        model, mean = model.scaled(unit), jnp.maximum(unit * X, 0) * jnp.exp(noise * errors - noise**2 / 2)
+        model = model.scaled(unit)
+        mean = jnp.maximum(unit * X, 0) * jnp.exp(noise * errors - noise**2 / 2)
         exact = jax.random.poisson(for_counts, jnp.minimum(mean, _NORMAL_COUNT))
         X = jnp.where(mean <= _NORMAL_COUNT, exact, jnp.round(mean + jnp.sqrt(mean) * others[1]))
         X = mirrored(X) if symmetric else X
@@ -191,11 +209,14 @@ def _plant(
         X = jnp.where(jnp.eye(n, dtype=bool), 1, mirrored(X)) if symmetric else X
     if "missing" not in settings:
         return Planted(X, jnp.ones_like(X), model)
-    seen = jax.scipy.special.ndtr(mirrored(others[0]) if skew or symmetric else others[0]) >= settings["missing"]
+    for_holes = mirrored(others[0]) if skew or symmetric else others[0]
+    seen = jax.scipy.special.ndtr(for_holes) >= settings["missing"]
     return Planted(jnp.where(seen, X, jnp.nan), seen.astype(X.dtype), model)
 
 
-def _simulate(build: Any, key: Any, n: int, rank: int, given: dict[str, Any], slices: int = 1) -> Planted:
+def _simulate(
+    build: Callable[[_Draws], Model], key: Key, n: int, rank: int, given: dict[str, Setting], slices: int = 1
+) -> Planted:
     n = whole_number(n, "n", 1)
     rank = whole_number(rank, "rank", 1, n, ", the number of objects")
     allowed, given = dict(_DEFAULTS), dict(given)
@@ -219,7 +240,7 @@ def _simulate(build: Any, key: Any, n: int, rank: int, given: dict[str, Any], sl
     return _plant(build, n, rank, whole_number(slices, "slices", 1), loss, key_bits(key), settings)
 
 
-def dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:
+def dedicom(key: Key, n: int, rank: int, **settings: Setting) -> Planted:
     """Draw X = A R A' plus noise. A is standard normal, and R's symmetric part lies near the identity.
 
     The key and all settings can be traced. One key gives the same draws under every setting.
@@ -264,7 +285,7 @@ def dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:
     return _simulate(_dedicom, key, n, rank, settings)
 
 
-def skew_dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:
+def skew_dedicom(key: Key, n: int, rank: int, **settings: Setting) -> Planted:
     """Draw a skew table with δ = n, n/2, n/3, ... The settings are those of `dedicom` without `asymmetry`.
 
     Cells go missing in pairs, `simple` groups by bimension, and counts get a constant that makes them positive.
@@ -278,7 +299,7 @@ def skew_dedicom(key: Any, n: int, rank: int, **settings: Any) -> Planted:
     return _simulate(_skew_dedicom, key, n, rank, settings)
 
 
-def gipscal(key: Any, n: int, rank: int, **settings: Any) -> Planted:
+def gipscal(key: Key, n: int, rank: int, **settings: Setting) -> Planted:
     """Draw X = A (I + Δ) A' + 1 with δ = `asymmetry` times 1, 1/2, 1/3, ... The settings are those of `dedicom`.
 
     `simple` groups by bimension, and counts raise the constant until every mean is positive.
@@ -292,7 +313,7 @@ def gipscal(key: Any, n: int, rank: int, **settings: Any) -> Planted:
     return _simulate(_gipscal, key, n, rank, settings)
 
 
-def escoufier_grorud(key: Any, n: int, rank: int, **settings: Any) -> Planted:
+def escoufier_grorud(key: Key, n: int, rank: int, **settings: Setting) -> Planted:
     """Draw X = A (I + K) A'. The settings are those of `dedicom` without `asymmetry`; `simple` groups by bimension.
 
     Examples
@@ -304,7 +325,7 @@ def escoufier_grorud(key: Any, n: int, rank: int, **settings: Any) -> Planted:
     return _simulate(_escoufier_grorud, key, n, rank, settings)
 
 
-def biased_dedicom(key: Any, n: int, rank: int, *, bias: str = "row", **settings: Any) -> Planted:
+def biased_dedicom(key: Key, n: int, rank: int, *, bias: str = "row", **settings: Setting) -> Planted:
     """Draw DEDICOM with a `bias` on the "row", "column" or "both" sides. The settings are those of `dedicom`.
 
     The logarithm of an object's row bias over its column bias is normal with standard deviation 0.3.
@@ -318,7 +339,7 @@ def biased_dedicom(key: Any, n: int, rank: int, *, bias: str = "row", **settings
     return _simulate(_BIASED[choice(bias, "bias", _BIASED)], key, n, rank, settings)
 
 
-def dual_domain(key: Any, n: int, rank: int, **settings: Any) -> Planted:
+def dual_domain(key: Key, n: int, rank: int, **settings: Setting) -> Planted:
     """Draw X = A R B'. The settings are those of `dedicom`; B is A plus `asymmetry` times new loadings, rescaled.
 
     Examples
@@ -330,7 +351,7 @@ def dual_domain(key: Any, n: int, rank: int, **settings: Any) -> Planted:
     return _simulate(_dual_domain, key, n, rank, settings)
 
 
-def minres(key: Any, n: int, rank: int, **settings: Any) -> Planted:
+def minres(key: Key, n: int, rank: int, **settings: Setting) -> Planted:
     """Draw correlations from independent factors, with communalities from 0.3 to 0.8.
 
     The settings are those of `dedicom` without `asymmetry`. Noise, counts and holes are symmetric.
@@ -344,7 +365,7 @@ def minres(key: Any, n: int, rank: int, **settings: Any) -> Planted:
     return _simulate(_minres, key, n, rank, settings)
 
 
-def dedicom3(key: Any, n: int, rank: int, *, slices: int = 4, **settings: Any) -> Planted:
+def dedicom3(key: Key, n: int, rank: int, *, slices: int = 4, **settings: Setting) -> Planted:
     """Draw `slices` tables X_k = A D_k R D_k A' with a log-normal D. The settings are those of `dedicom`.
 
     Examples
@@ -356,7 +377,7 @@ def dedicom3(key: Any, n: int, rank: int, *, slices: int = 4, **settings: Any) -
     return _simulate(_dedicom3, key, n, rank, settings, slices)
 
 
-def rescal(key: Any, n: int, rank: int, *, slices: int = 4, **settings: Any) -> Planted:
+def rescal(key: Key, n: int, rank: int, *, slices: int = 4, **settings: Setting) -> Planted:
     """Draw `slices` tables X_k = A R_k A' with independent R_k. The settings are those of `dedicom`.
 
     Examples

@@ -8,8 +8,10 @@ import numpy as np
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import OBJECTS, Freedom
+from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import number
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.results.fit import Fit, constraints_on, require_dimensions
 from jaxdedicom.results.grid import Grid, Report, in_notebook, paragraphs
 from jaxdedicom.results.parameters import dimension_names
@@ -70,7 +72,7 @@ def _join(names: list[str], chosen: np.ndarray) -> str:
     return ", ".join(dict.fromkeys(names[i] for i in np.flatnonzero(chosen)))
 
 
-def _basis(G: Any) -> np.ndarray:
+def _basis(G: AnyArray) -> np.ndarray:
     Q, sizes, _ = np.linalg.svd(_unit(np.asarray(G, float))[0], full_matrices=False)
     return Q[:, sizes > (1e-5 if G.dtype == np.float32 else 1e-12) * sizes[0]]
 
@@ -93,24 +95,47 @@ def _mixing(allowed: list[np.ndarray], tol: float) -> np.ndarray:
     return np.stack([_involved(N, tol) for N in allowed], axis=1) & ~np.eye(len(allowed), dtype=bool)
 
 
-def _absorbed(model: Any, R: np.ndarray, ones: np.ndarray | None) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the middle factor M of a model that restricts it, and the changes in M that its parameters can make."""
+def _absorbed_by_slices(D: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the D_k R D_k, and the changes in them that each entry of R and of D can make."""
     p = R.shape[0]
+    DD = D[:, :, None] * D[:, None, :]
+    changes = [DD * E for E in np.eye(p * p).reshape(-1, p, p)]
+    for E in np.eye(D.size).reshape(-1, *D.shape):
+        step = E[:, :, None] * D[:, None, :]
+        changes.append((step + step.mT) * R)
+    return DD * R, changes
+
+
+def _skew_blocks(p: int) -> list[np.ndarray]:
+    """Return the change in R that the weight of each bimension makes."""
+    eye = np.eye(p)
+    planes = zip(eye[::2], eye[1::2], strict=False)
+    return [np.outer(e, f) - np.outer(f, e) for e, f in planes]
+
+
+def _absorbed(model: Model, R: np.ndarray, ones: np.ndarray | None) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the middle factor M of a model that restricts it, and the changes in M that its parameters can make."""
     if model.slice_weights:
-        D = np.asarray(getattr(model, model.slice_weights), float)
-        DD = D[:, :, None] * D[:, None, :]
-        steps = [E[:, :, None] * D[:, None, :] for E in np.eye(D.size).reshape(-1, *D.shape)]
-        return DD * R, [DD * E for E in np.eye(p * p).reshape(-1, p, p)] + [(S + S.mT) * R for S in steps]
-    planes = [np.outer(e, f) - np.outer(f, e) for e, f in zip(np.eye(p)[::2], np.eye(p)[1::2], strict=False)]
-    changes = {Freedom.ORDERED_PLANES: [R - R.T], Freedom.UNITARY: []}.get(model.freedom, planes)
-    return R, changes + ([] if ones is None else [np.outer(ones, ones)])
+        return _absorbed_by_slices(np.asarray(getattr(model, model.slice_weights), float), R)
+    if model.freedom is Freedom.ORDERED_PLANES:
+        changes = [R - R.T]
+    elif model.freedom is Freedom.UNITARY:
+        changes = []
+    else:
+        changes = _skew_blocks(R.shape[0])
+    if ones is not None:
+        changes.append(np.outer(ones, ones))
+    return R, changes
 
 
 def _turns(allowed: list[np.ndarray], M: np.ndarray, absorbed: list[np.ndarray], tol: float) -> np.ndarray:
     """Return a basis, p x p x m, of the E for which A (I + εE) meets the constraint and keeps the model's form."""
-    p = len(allowed)
-    E = np.stack([np.outer(t, np.eye(p)[i]) for i, N in enumerate(allowed) for t in np.linalg.qr(N).Q.T], axis=-1)
-    effects = np.stack([(e @ M + M @ e.T).ravel() for e in np.moveaxis(E, -1, 0)], axis=1) / (np.abs(M).max() or 1)
+    directions = []
+    for column, N in zip(np.eye(len(allowed)), allowed, strict=True):
+        directions += [np.outer(t, column) for t in np.linalg.qr(N).Q.T]
+    E = np.stack(directions, axis=-1)
+    changes_in_M = [(e @ M + M @ e.T).ravel() for e in np.moveaxis(E, -1, 0)]
+    effects = np.stack(changes_in_M, axis=1) / (np.abs(M).max() or 1)
     if absorbed:
         J = _unit(np.stack([change.ravel() for change in absorbed], axis=1))[0]
         effects = effects - J @ np.linalg.lstsq(J, effects, rcond=tol)[0]
@@ -123,10 +148,12 @@ def _report(mixing: np.ndarray, names: list[str], notes: list[str], doubts: list
     if not undetermined:
         proof = f"The loadings are determined up to {up_to}."
         return Uniqueness(None, (), tuple(doubts)) if doubts else Uniqueness(True, (), (proof,))
-    lines, own = [], np.array(names)
+    lines = []
     for name in undetermined:
-        others = _join(names, mixing[:, own == name].any(1) & (own != name))
-        lines.append(f"{name} can {f'take in some of {others}' if others else 'be stretched'} at no cost in fit.")
+        its_columns = np.array(names) == name
+        others = _join(names, mixing[:, its_columns].any(1) & ~its_columns)
+        change = f"take in some of {others}" if others else "be stretched"
+        lines.append(f"{name} can {change} at no cost in fit.")
     return Uniqueness(False, undetermined, (*lines, *notes, *doubts))
 
 
@@ -157,35 +184,41 @@ def _before(constraint: Constraint, tol: float | None) -> Uniqueness:
     draws = np.random.default_rng(0).normal(size=(p, n, 1))
     A = _unit(np.hstack([_inside(bound, i, draws[i]) for i in range(p)]))[0]
     doubt = "The subspaces overlap. Almost all loadings in them are determined; call uniqueness on the fit to be sure."
-    mixing, names = _mixing(_allowed(A, bound, tol), tol), [f"dim{i + 1}" for i in range(p)]
+    mixing = _mixing(_allowed(A, bound, tol), tol)
+    names = [f"dim{i + 1}" for i in range(p)]
     note = ["That holds for every table. Constrain these dimensions further."]
     return _report(mixing, names, note, [] if mixing.any() else [doubt], _COLUMNS)
 
 
 def _deficient(A: np.ndarray, relations: np.ndarray, names: list[str], tol: float) -> list[str]:
     """Check the premise of full rank. `relations` has one column per dimension."""
-    found = {"loadings": _null(A, tol), "relations": _null(relations, tol * np.abs(relations).max())}
+    null_spaces = {"loadings": _null(A, tol), "relations": _null(relations, tol * np.abs(relations).max())}
     return [
         f"The {what} of {_join(names, _involved(N, tol))} lack full rank, which the conditions assume. Lower the rank."
-        for what, N in found.items()
+        for what, N in null_spaces.items()
         if N.size
     ]
 
 
 def _by_dimension(fit: Fit, tol: float) -> Uniqueness:
-    model, constraints, p = fit.model, constraints_on(fit.model, fit.constraint), fit.A.shape[1]
+    model = fit.model
+    constraints = constraints_on(fit.model, fit.constraint)
+    p = fit.A.shape[1]
     unit = {name: _unit(np.asarray(getattr(model, name), float)) for name in constraints}
     sizes = np.outer(unit["A"][1], unit[model.loadings[-1]][1])
     M = np.asarray(model.factors()[1], float) * sizes
     sent, received = M.mT.reshape(-1, p), M.reshape(-1, p)
     # The rows and columns of the table together span A, so R itself may be singular, as a skew R of odd rank is.
     relations = (sent, received) if len(unit) == 2 else (np.vstack([sent, received]),)
-    mixing, names, doubts = np.zeros((len(unit) * p,) * 2, bool), [], []
-    up_to, notes = _COLUMNS, ["A Pattern with enough zeros fixes the axes; a rotation only chooses among them."]
+    mixing = np.zeros((len(unit) * p,) * 2, bool)
+    names, doubts = [], []
+    up_to = _COLUMNS
+    notes = ["A Pattern with enough zeros fixes the axes; a rotation only chooses among them."]
     for side, (name, constraint) in enumerate(constraints.items()):
-        own = [called + (f" of {name}" if len(unit) == 2 else "") for called in dimension_names(fit)]
-        names += own
-        doubts += _deficient(unit[name][0], relations[side], own, tol)
+        suffix = f" of {name}" if len(unit) == 2 else ""
+        column_names = [dimension + suffix for dimension in dimension_names(fit)]
+        names += column_names
+        doubts += _deficient(unit[name][0], relations[side], column_names, tol)
         allowed = _allowed(unit[name][0], constraint, tol)
         if p > 1 and (uncovered := constraint.doubts_of_uniqueness()):
             doubts += uncovered
@@ -200,12 +233,17 @@ def _by_dimension(fit: Fit, tol: float) -> Uniqueness:
 
 
 def _by_bimension(fit: Fit, tol: float) -> Uniqueness:
-    model, (n, p) = fit.model, fit.A.shape
-    (A, sizes), R = _unit(np.asarray(fit.A, float)), np.asarray(fit.R, float)
-    names = [f"bimension {i // 2 + 1}" if i < p // 2 * 2 else dimension_names(fit)[-1] for i in range(p)]
+    model = fit.model
+    n, p = fit.A.shape
+    A, sizes = _unit(np.asarray(fit.A, float))
+    R = np.asarray(fit.R, float)
+    names = [f"bimension {i // 2 + 1}" for i in range(p)]
+    if p % 2:
+        names[-1] = dimension_names(fit)[-1]
     same = np.equal.outer(np.arange(p) // 2, np.arange(p) // 2)
     gipscal = model.freedom.inner_products
-    doubts = _deficient(A * (sizes > tol**0.5 * sizes.max()), np.eye(p) if gipscal else R, names, tol)
+    substantial = sizes > tol**0.5 * sizes.max()
+    doubts = _deficient(A * substantial, np.eye(p) if gipscal else R, names, tol)
     sizes = np.where(sizes > 0, sizes, 1)
     ones, notes = None, []
     if "constant" in model.estimated():
@@ -220,8 +258,10 @@ def _by_bimension(fit: Fit, tol: float) -> Uniqueness:
     mixing = _involved(np.where(same[:, :, None], within, turns), tol)
     if gipscal:
         delta = np.linalg.norm(R - np.eye(p), axis=0)
-        tied = (np.abs(delta[:, None] - delta[None, :]) <= 2 * tol * np.abs(R).max()) & ~same & mixing
-        notes += [f"The weights δ of {_join(names, tied.any(0))} are not distinct."] if tied.any() else []
+        gaps = np.abs(delta[:, None] - delta[None, :])
+        tied = (gaps <= 2 * tol * np.abs(R).max()) & ~same & mixing
+        if tied.any():
+            notes.append(f"The weights δ of {_join(names, tied.any(0))} are not distinct.")
     else:
         notes.append("Planes that share objects can mix; orthogonal ones are a convention. A Pattern can fix them.")
     return _report(mixing, names, notes, doubts, "a turn within each bimension")

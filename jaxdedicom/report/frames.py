@@ -11,7 +11,10 @@ from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.labels import cell_names, row_axes
 from jaxdedicom.data.messages import listing
+from jaxdedicom.data.table import TableLike
+from jaxdedicom.data.types import DataFrame
 from jaxdedicom.data.warn import warn
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.results.fit import Fit, require_one_fit
 from jaxdedicom.results.grid import Grid
 from jaxdedicom.results.parameters import parameter_grids, per_object
@@ -22,7 +25,8 @@ _LARGEST = 1000
 
 def object_grid(comparison: Comparison) -> Grid:
     """Return how well each object is fitted as a sender and as a receiver, and its own parameters."""
-    fit, explained, loss = comparison.fit, comparison.explained(), comparison.losses.sum(0)
+    fit = comparison.fit
+    explained, loss = comparison.explained(), comparison.losses.sum(0)
     sides = list(enumerate(("sender", "receiver")))
     figures = {f"{name}_as_{side}": x[i] for name, x in (("explained", explained), ("loss", loss)) for i, side in sides}
     return Grid.of_columns({"object": fit.labels or range(len(fit.A))}, per_object(fit) | figures)
@@ -55,7 +59,7 @@ def cell_grids(fit: Fit, comparison: Comparison | None, most_cells: int) -> dict
     return {name: Grid.of_array(x, rows, rows["source"]) for name, x in tables.items()}
 
 
-def to_frames(fit: Fit, X: Any = None, *, weights: Any = None) -> dict[str, Any]:
+def to_frames(fit: Fit, X: TableLike | None = None, *, weights: TableLike | None = None) -> dict[str, DataFrame]:
     """Return a fit as labelled DataFrames of plain floats.
 
     Parameters
@@ -92,11 +96,14 @@ def to_frames(fit: Fit, X: Any = None, *, weights: Any = None) -> dict[str, Any]
     return {name: grid.frame() for name, grid in grids.items()}
 
 
-def _figures(fit: Fit) -> dict[str, Any]:
-    shares = zip(Shares._fields, fit.shares or [None] * 3, strict=True)
-    figures = {"rank": fit.A.shape[-1], "explained": fit.explained} | {f"explained_{name}": x for name, x in shares}
+def _figures(fit: Fit) -> dict[str, float]:
+    """Return a fit's row of the comparison, with NaN for a figure that it lacks."""
+    figures: dict[str, Scalar | None] = {"rank": fit.A.shape[-1], "explained": fit.explained}
+    for name, share in zip(Shares._fields, fit.shares or [None] * 3, strict=True):
+        figures[f"explained_{name}"] = share
     figures |= {name: getattr(fit, name) for name in ("loss", "df", "dispersion", "log_likelihood", "aic", "bic")}
-    return figures | {"converged": int(fit.status) == Status.CONVERGED}
+    figures["converged"] = int(fit.status) == Status.CONVERGED
+    return {name: np.nan if x is None else float(x) for name, x in figures.items()}
 
 
 def _doubts(fits: Mapping[Any, Fit]) -> list[str]:
@@ -108,7 +115,7 @@ def _doubts(fits: Mapping[Any, Fit]) -> list[str]:
     return doubts
 
 
-def compare(fits: Mapping[Any, Fit]) -> Any:
+def compare(fits: Mapping[Any, Fit]) -> DataFrame:
     """Return the figures of several fits of one table as a DataFrame of floats, with a row for each.
 
     Parameters
@@ -140,5 +147,5 @@ def compare(fits: Mapping[Any, Fit]) -> Any:
     for doubt in _doubts(fits):
         warn(f"compare: {doubt}")
     rows = [_figures(jax.device_get(fit)) for fit in fits.values()]
-    values = [[np.nan if x is None else float(x) for x in row.values()] for row in rows]
+    values = [list(row.values()) for row in rows]
     return Grid.of_array(values, {"fit": list(fits)}, list(rows[0])).frame()

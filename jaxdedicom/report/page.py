@@ -29,7 +29,8 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 def picture(png: bytes, caption: str, dpi: int) -> str:
     """Return a figure with its image inside it, at the size at which it was drawn."""
-    width, source = int.from_bytes(png[16:20]) * 100 // dpi, b64encode(png).decode("ascii")
+    width = int.from_bytes(png[16:20]) * 100 // dpi
+    source = b64encode(png).decode("ascii")
     image = f'<img src="data:image/png;base64,{source}" width="{width}" alt="{escape(caption)}">'
     return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
 

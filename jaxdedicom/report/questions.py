@@ -1,6 +1,7 @@
 """Where each object belongs, and whom it is most likely to choose."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TypeGuard
 
 import jax
 import numpy as np
@@ -10,13 +11,14 @@ from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.conversion import is_frame, is_sparse
 from jaxdedicom.data.graphs import is_graph
 from jaxdedicom.data.labels import cell_names
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, TableLike
+from jaxdedicom.data.types import DataFrame, Label, Labels
 from jaxdedicom.results.fit import Fit, index_of, require_dimensions, require_one_fit
 from jaxdedicom.results.grid import Grid
 from jaxdedicom.results.parameters import dimension_names
 
 
-def memberships(fit: Fit) -> Any:
+def memberships(fit: Fit) -> DataFrame:
     """Return each object's shares of the dimensions, and its main one, as a DataFrame.
 
     A share is a squared loading over the sum of the object's squared loadings, once each column of A has length one.
@@ -37,10 +39,13 @@ def memberships(fit: Fit) -> Any:
     """
     require_one_fit(fit, "memberships")
     require_dimensions(fit, "memberships")
-    squares, names = np.asarray(fit.A, float) ** 2, dimension_names(fit)
+    squares = np.asarray(fit.A, float) ** 2
+    names = dimension_names(fit)
     if fit.model.freedom.paired:
         squares = np.add.reduceat(squares, range(0, len(names), 2), axis=1)
-        names = [f"bimension {i + 1}" for i in range(len(names) // 2)] + names[len(names) // 2 * 2 :]
+        pairs = len(names) // 2
+        unpaired = names[2 * pairs :]
+        names = [f"bimension {i + 1}" for i in range(pairs)] + unpaired
     if "main" in names:
         raise ValueError("A dimension is named 'main', which is the column for each object's main one. Rename it.")
     squares /= np.where(squares.any(0), squares.sum(0), 1)
@@ -51,18 +56,25 @@ def memberships(fit: Fit) -> Any:
     return Grid.of_columns({"object": fit.labels or range(len(shares))}, columns).frame()
 
 
-def _is_table(exclude: Any) -> bool:
+def _is_table(exclude: object) -> TypeGuard[TableLike]:
     if isinstance(exclude, (Table, dict)) or is_frame(exclude) or is_sparse(exclude) or is_graph(exclude):
         return True
     first = exclude[0] if isinstance(exclude, list) and exclude else None
     return getattr(exclude, "ndim", 0) > 1 or isinstance(first, list) or getattr(first, "ndim", 0) > 0
 
 
-def _positions(names: Any, labels: Any, size: int, what: str) -> np.ndarray:
+def _positions(names: object, labels: Labels | None, size: int, what: str) -> np.ndarray:
     return np.asarray(index_of(list(names) if isinstance(names, (set, frozenset)) else names, labels, size, what))
 
 
-def top_links(fit: Fit, source: Any, k: int = 10, exclude: Any = None, *, slice: Any = None) -> Any:
+def top_links(
+    fit: Fit,
+    source: Label | Iterable[Label],
+    k: int = 10,
+    exclude: TableLike | Label | Iterable[Label] = None,
+    *,
+    slice: Label = None,
+) -> DataFrame:
     """Return the targets with the largest fitted cells from a source, which is never one of them.
 
     Only the source's own row is worked out, so the fit may be of any size.
@@ -92,27 +104,32 @@ def top_links(fit: Fit, source: Any, k: int = 10, exclude: Any = None, *, slice:
     ['b', 'a']
     """
     require_one_fit(fit, "top_links")
-    fitted, k = Fitted(jax.device_get(fit)), whole_number(k, "k", 1)
+    fitted = Fitted(jax.device_get(fit))
+    k = whole_number(k, "k", 1)
     if slice is not None and not fitted.stacked:
         raise ValueError(f"slice needs a three-way fit, but this is a fit by {fit.fitter}. Leave it out.")
     sources = _positions(source, fit.labels, fitted.n, "source")
     slices = np.arange(len(fitted.M)) if slice is None else _positions(slice, fit.slices, len(fitted.M), "slice")
-    known = slices_like(fit, exclude, "exclude") if _is_table(exclude) else None
-    barred = _positions([] if exclude is None or known else exclude, fit.labels, fitted.n, "exclude")
+    links = slices_like(fit, exclude, "exclude") if _is_table(exclude) else None
+    barred = _positions([] if exclude is None or links else exclude, fit.labels, fitted.n, "exclude")
 
-    def candidates(own: Any, rows: np.ndarray) -> np.ndarray:
+    def candidates(in_slice: int, rows: np.ndarray) -> np.ndarray:
         # Means that round to their bound still differ in η.
-        eta = fitted.predictor(own, rows)
+        eta = fitted.predictor(in_slice, rows)
         eta[np.arange(len(rows)), rows] = eta[:, barred] = np.nan
-        return eta if known is None else np.where(np.abs(dense_rows(known[own], rows)) > 0, np.nan, eta)
+        if links is None:
+            return eta
+        return np.where(np.abs(dense_rows(links[in_slice], rows)) > 0, np.nan, eta)
 
-    found = [np.empty((4, 0))]
+    top_cells = [np.empty((4, 0))]
     for span in spans(sources.size, slices.size * fitted.n):
         rows = sources.ravel()[span]
-        for row, eta in zip(rows, np.hstack([candidates(own, rows) for own in slices.ravel()]), strict=True):
+        all_slices = np.hstack([candidates(in_slice, rows) for in_slice in slices.ravel().tolist()])
+        for row, eta in zip(rows, all_slices, strict=True):
             best = best_of(eta, k)
-            found.append(np.stack([slices.ravel()[best // fitted.n], 0 * best + row, best % fitted.n, eta[best]]))
-    *at, eta = np.hstack(found)
+            which_slices, targets = np.divmod(best, fitted.n)
+            top_cells.append(np.stack([slices.ravel()[which_slices], np.full_like(best, row), targets, eta[best]]))
+    *at, eta = np.hstack(top_cells)
     columns = cell_names(fit.labels, fit.slices, fitted.stacked and slices.ndim > 0, *(x.astype(int) for x in at))
     if not sources.ndim:
         del columns["source"]
