@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from jaxdedicom.data.types import Label
 from jaxdedicom.results.grid import printable
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.container import Container
 else:
     Axes = Any
 
@@ -33,7 +36,7 @@ def axes(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
     return ax
 
 
-def text(label: Any) -> str:
+def text(label: Label) -> str:
     """Return a label on one line."""
     return printable(label, 40)
 
@@ -61,7 +64,7 @@ def series(index: int) -> dict[str, Any]:
     }
 
 
-def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
+def legend(ax: Axes, handles: Sequence["Artist | Container"], names: Sequence[str], **options: Any) -> None:
     """Add a legend whose entries are drawn as typed."""
     # Naming the entries afterwards keeps those that begin with an underscore.
     box = ax.legend(handles, ["entry"] * len(handles), fontsize=SMALL_FONT, frameon=False, **options)
@@ -69,12 +72,13 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], **options: An
         entry.set(text=name, **AS_TYPED)
 
 
-def name_ticks(ax: Axes, side: str, names: Sequence[Any]) -> None:
+def name_ticks(ax: Axes, side: str, names: Sequence[Label]) -> None:
     """Name the positions 0, 1, ... along "x" or "y"; where they cannot all fit, every second or third."""
-    shown, box = [text(name) for name in names], ax.get_window_extent()
-    room = (box.width if side == "x" else box.height) * 72 / ax.figure.dpi / len(shown)
-    step = int(5.5 // room) + 1
-    size = min(SMALL_FONT, 0.9 * room * step)
-    upright = side == "x" and 0.65 * size * max(map(len, shown)) > room * step
+    shown = [text(name) for name in names]
+    box = ax.get_window_extent()
+    points_per_tick = (box.width if side == "x" else box.height) * 72 / ax.figure.dpi / len(shown)
+    step = int(5.5 // points_per_tick) + 1
+    size = min(SMALL_FONT, 0.9 * points_per_tick * step)
+    upright = side == "x" and 0.65 * size * max(map(len, shown)) > points_per_tick * step
     axis = ax.xaxis if side == "x" else ax.yaxis
-    axis.set_ticks(range(0, len(shown), step), shown[::step], fontsize=size, rotation=90 * upright, **AS_TYPED)
+    axis.set_ticks(range(0, len(shown), step), shown[::step], fontsize=size, rotation=90 if upright else 0, **AS_TYPED)

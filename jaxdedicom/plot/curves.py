@@ -1,7 +1,7 @@
 """Figures of curves: over iterations, over slices and over ranks."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,12 @@ from jaxdedicom.plot.contents import check, fit_caption
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.parameters import dimension_names
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.container import Container
+
+Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[Any, Fit]
+
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
@@ -32,23 +38,40 @@ def _chart(ax: Axes | None, width: float = 6.0, height: float = 3.6) -> Axes:
     return ax
 
 
-def _named(fits: Any) -> list[tuple[str, Fit]]:
+def _listed(fits: Any) -> list[Fit]:
+    """Return one fit, or those in a list or a dict, as a list."""
+    if isinstance(fits, Mapping):
+        return list(fits.values())
+    return list(fits) if isinstance(fits, (list, tuple)) else [fits]
+
+
+def _telling_names(fits: list[Fit]) -> list[str]:
+    """Name each fit by what sets it apart from the others, or else by its method. Equal names are numbered."""
+    fitters = [fit.fitter for fit in fits]
+    methods = [fit.method for fit in fits]
+    ranks = [f"rank {fit.A.shape[1]}" for fit in fits]
+    telling = [trait for trait in (fitters, methods, ranks) if len(set(trait)) > 1] or [methods]
+    names = [", ".join(words) for words in zip(*telling, strict=True)]
+    return [name if names.count(name) == 1 else f"{name} ({i})" for i, name in enumerate(names, 1)]
+
+
+def _named(fits: Fits) -> list[tuple[str, Fit]]:
     """Check the fits and name each by its key, or by what sets it apart from the others."""
-    group = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, (list, tuple)) else [fits])
+    group = _listed(fits)
     if not group:
         raise ValueError("fits is empty. Pass a fit, a list of fits, or a dict from names to fits.")
     for fit in group:
         check(fit, "histories", of_dimensions=False)
-    if isinstance(fits, Mapping):
-        return list(zip(map(text, fits), group, strict=True))
-    traits = [(fit.fitter, fit.method, f"rank {fit.A.shape[1]}") for fit in group]
-    telling = [k for k in range(3) if len({own[k] for own in traits}) > 1] or [1]
-    names = [", ".join(own[k] for k in telling) for own in traits]
-    names = [name if names.count(name) == 1 else f"{name} ({i + 1})" for i, name in enumerate(names)]
+    names = [text(key) for key in fits] if isinstance(fits, Mapping) else _telling_names(group)
     return list(zip(names, group, strict=True))
 
 
-def histories(fits: Any, ax: Axes | None = None) -> Axes:
+def _rounding_level(fit: Fit) -> float:
+    """Return the difference in a fit's objective that rounding alone can make."""
+    return np.finfo(fit.history.dtype).eps * abs(float(fit.history[0]))
+
+
+def histories(fits: Fits, ax: Axes | None = None) -> Axes:
     """Draw how far each fit's objective lies above the lowest of all, iteration by iteration.
 
     The scale is logarithmic, so linear convergence is a straight line and a worse optimum is a plateau.
@@ -70,7 +93,7 @@ def histories(fits: Any, ax: Axes | None = None) -> Axes:
     named = _named(fits)
     curves = [np.asarray(fit.history, float)[: int(fit.n_iter) + 1] for _, fit in named]
     lowest = min(np.nanmin(curve) for curve in curves)
-    floor = max(np.finfo(fit.history.dtype).eps * abs(float(fit.history[0])) for _, fit in named) or 1e-16
+    floor = max(_rounding_level(fit) for _, fit in named) or 1e-16
     ax = _chart(ax)
     lines = [
         ax.plot(np.maximum(curve - lowest, floor), markevery=[len(curve) - 1], **series(i))[0]
@@ -118,11 +141,14 @@ def slice_weights(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _frame_errors(ax: Axes, ranks: np.ndarray, error: np.ndarray, spread: np.ndarray, missed: np.ndarray) -> None:
+def _frame_errors(
+    ax: Axes, ranks: np.ndarray, error: np.ndarray, standard_error: np.ndarray, missed: np.ndarray
+) -> None:
     """Scale the axis to the ranks that compete. A wild error would flatten them, so it is written at the edge."""
     if not np.isfinite(error).any():
         return
-    reach, best = error + np.nan_to_num(spread), np.nanargmin(error)
+    reach = error + np.nan_to_num(standard_error)
+    best = np.nanargmin(error)
     ceiling = 1.5 * max(np.nanmax(missed, initial=0), 2 * error[best], reach[best])
     top = 1.1 * min(np.nanmax([reach, missed]), ceiling) or 1
     if top > 30 * np.nanmin(error) > 0 and np.nanmin(missed, initial=1) > 0:
@@ -133,8 +159,18 @@ def _frame_errors(ax: Axes, ranks: np.ndarray, error: np.ndarray, spread: np.nda
     for rank, value in zip(ranks, error, strict=True):
         if value > ax.get_ylim()[1]:
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-            where: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "top", "bbox": box}
-            ax.text(rank, 0.95, f"↑ {value:.3g}", fontsize=SMALL_FONT, color=BLUE, gid="beyond", **where)
+            ax.text(
+                rank,
+                0.95,
+                f"↑ {value:.3g}",
+                fontsize=SMALL_FONT,
+                color=BLUE,
+                gid="beyond",
+                transform=ax.get_xaxis_transform(),
+                ha="center",
+                va="top",
+                bbox=box,
+            )
 
 
 def rank_selection(report: Any, ax: Axes | None = None) -> Axes:
@@ -159,30 +195,28 @@ def rank_selection(report: Any, ax: Axes | None = None) -> Axes:
     if not all(hasattr(report, name) for name in (*fields, "rank")):
         raise ValueError(f"plot.rank_selection takes the report of select_rank, not a {type(report).__name__}.")
     figures = np.array([getattr(report, name) for name in fields], float)
-    ranks, explained, error, spread = np.where(np.isfinite(figures), figures, np.nan)[:, np.argsort(figures[0])]
+    order = np.argsort(figures[0])
+    ranks, explained, error, standard_error = np.where(np.isfinite(figures), figures, np.nan)[:, order]
     ax = _chart(ax)
-    held_out = ax.errorbar(ranks, error, spread, capsize=2.5, elinewidth=0.8, **series(0))
+    held_out = ax.errorbar(ranks, error, standard_error, capsize=2.5, elinewidth=0.8, **series(0))
     (fitted,) = ax.plot(ranks, 1 - explained, gid="fitted", **series(1))
     ax.axvline(int(report.rank), color=GREY, linewidth=0.8, linestyle=":", zorder=0, gid="chosen")
-    _frame_errors(ax, ranks, error, spread, 1 - explained)
-    entries = {"held-out cells, ± 1 standard error": held_out, "fitted cells": fitted}
-    title, simplest = f"Rank {int(report.rank)} is chosen", getattr(report, "simplest_rank", report.rank)
+    _frame_errors(ax, ranks, error, standard_error, 1 - explained)
+    entries: dict[str, Artist | Container] = {"held-out cells, ± 1 standard error": held_out, "fitted cells": fitted}
+    title = f"Rank {int(report.rank)} is chosen"
+    simplest = getattr(report, "simplest_rank", report.rank)
     if simplest != report.rank:
         title += f"; rank {simplest} is within one standard error"
-        ax.axhline((error + spread)[ranks == report.rank][0], color=FAINT, linewidth=0.8, zorder=0, gid="within")
-    ran_off = np.asarray(getattr(report, "n_degenerate", 0 * ranks))[np.argsort(figures[0])] > 0
+        ax.axhline(
+            (error + standard_error)[ranks == report.rank][0], color=FAINT, linewidth=0.8, zorder=0, gid="within"
+        )
+    ran_off = np.asarray(getattr(report, "n_degenerate", 0 * ranks))[order] > 0
     if ran_off.any():
-        cross: dict[str, Any] = {
-            "marker": "x",
-            "markersize": 10,
-            "linestyle": "",
-            "color": INK,
-            "gid": "degenerate",
-            "clip_on": False,
-        }
-        entries["some folds ran off"] = ax.plot(ranks[ran_off], np.minimum(error, ax.get_ylim()[1])[ran_off], **cross)[
-            0
-        ]
+        heights = np.minimum(error, ax.get_ylim()[1])[ran_off]
+        (crosses,) = ax.plot(
+            ranks[ran_off], heights, marker="x", markersize=10, linestyle="", color=INK, gid="degenerate", clip_on=False
+        )
+        entries["some folds ran off"] = crosses
     ax.set_xticks(ranks[:: len(ranks) // 21 + 1].astype(int))
     caption(ax, title, "rank", "share left unexplained")
     legend(ax, list(entries.values()), list(entries), ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17))

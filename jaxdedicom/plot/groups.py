@@ -1,15 +1,19 @@
 """Objects in groups of the user's own."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxdedicom.data.conversion import is_frame
 from jaxdedicom.data.labels import distinct, find, is_range_index
+from jaxdedicom.data.types import Label
 from jaxdedicom.plot.canvas import COLORS, text
 from jaxdedicom.plot.contents import names
 from jaxdedicom.results.fit import Fit
+
+Grouping: TypeAlias = Iterable[Label] | None
+"""A dict or Series from labels to groups, or a group for each object in turn."""
 
 _MARKERS = "os"
 _MOST = 2 * len(COLORS)
@@ -41,7 +45,7 @@ class Groups(NamedTuple):
         return _MARKERS[code // len(COLORS) if code < len(self.names) else 0]
 
 
-def _is_missing(group: Any) -> bool:
+def _is_missing(group: object) -> bool:
     return group is None or str(group) == "<NA>" or group != group
 
 
@@ -51,17 +55,23 @@ def grouped(fit: Fit, groups: Any) -> Groups:
     labelled = hasattr(groups, "iloc") and (not is_range_index(groups.index) or None not in find(objects, groups.index))
     if is_frame(groups) or isinstance(groups, str) or not hasattr(groups, "__len__"):
         raise ValueError("groups must be a dict or a Series from labels to groups, or list a group for each object.")
-    listed: Any
+    listed: Sequence[Label]
     if labelled or isinstance(groups, Mapping):
         keys, listed = zip(*groups.items(), strict=True) if len(groups) else ((), ())
-        own = [None if i is None else listed[i] for i in find(objects, distinct(keys, "groups"))]
+        places = find(objects, distinct(keys, "groups"))
+        of_objects = [None if i is None else listed[i] for i in places]
     else:
-        listed = own = groups.tolist() if hasattr(groups, "tolist") else list(groups)
-    if len(own) != len(objects):
-        raise ValueError(f"groups must have one entry for each of the {len(objects)} objects, but has {len(own)}.")
-    used = {group for group in own if not _is_missing(group)}
+        listed = of_objects = groups.tolist() if hasattr(groups, "tolist") else list(groups)
+    if len(of_objects) != len(objects):
+        raise ValueError(
+            f"groups must have one entry for each of the {len(objects)} objects, but has {len(of_objects)}."
+        )
+    used = {group for group in of_objects if not _is_missing(group)}
     if not used:
         raise ValueError("groups has a group for none of the fit's objects. Use their labels as its keys.")
+    # A categorical Series has an order of its own.
     listed = getattr(getattr(groups, "cat", None), "categories", listed)
-    number = {group: i for i, group in enumerate(dict.fromkeys(x for x in listed if not _is_missing(x) and x in used))}
-    return Groups(list(map(text, number)), np.array([len(number) if _is_missing(x) else number[x] for x in own]))
+    in_order = dict.fromkeys(group for group in listed if not _is_missing(group) and group in used)
+    number = {group: i for i, group in enumerate(in_order)}
+    codes = [len(number) if _is_missing(group) else number[group] for group in of_objects]
+    return Groups([text(group) for group in number], np.array(codes))

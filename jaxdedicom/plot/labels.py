@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection
 
 from jaxdedicom.plot.canvas import AS_TYPED, GREY, SMALL_FONT
@@ -18,7 +19,7 @@ _GAP = np.repeat(_GAPS, len(_TURNS))[:, None]
 _MARKER = 2.5
 
 
-def _hits(centres: np.ndarray, half: np.ndarray, others: np.ndarray, other_half: Any) -> np.ndarray:
+def _hits(centres: np.ndarray, half: np.ndarray, others: np.ndarray, other_half: np.ndarray | float) -> np.ndarray:
     """Tell which of the boxes around `centres` overlap which of those around `others`."""
     return (np.abs(centres[:, None] - others[None]) < half + other_half).all(-1)
 
@@ -85,13 +86,14 @@ class PointLabels(Artist):
         ax.apply_aspect()
         self._place(None)
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         self._place(renderer)
 
-    def _place(self, renderer: Any) -> None:
+    def _place(self, renderer: RendererBase | None) -> None:
         if not self.texts:
             return
-        scale, transform = 72 / self.ax.figure.dpi, self.ax.transData
+        scale = 72 / self.ax.figure.dpi
+        transform = self.ax.transData
         for label in self.texts:
             label.set(visible=True, annotation_clip=False)
         sizes = scale * np.array([label.get_window_extent(renderer).size for label in self.texts])

@@ -1,7 +1,6 @@
 """The two pictures of a bimension: inner products in a biplot, and areas of triangles."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +9,13 @@ from jaxdedicom.analysis.bimensions import bimensions
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import DedicomModel
 from jaxdedicom.data.arguments import flag, whole_number
+from jaxdedicom.data.types import Label
+from jaxdedicom.inference.reports import Bootstrap
 from jaxdedicom.linalg.gower import gower, orient
 from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, figure, legend, text
-from jaxdedicom.plot.contents import check, chosen, fit_caption, locate, names, of_slice
-from jaxdedicom.plot.points import Scatter, dots, plane, symbol
+from jaxdedicom.plot.contents import Objects, check, chosen, fit_caption, locate, names, of_slice
+from jaxdedicom.plot.groups import Grouping
+from jaxdedicom.plot.points import LegendEntry, Scatter, dots, plane, symbol
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.parameters import dimension_names
 
@@ -21,7 +23,7 @@ _SHORT_ARC = 20
 _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
 
 
-def _one_table(fit: Fit, bimension: Any, slice: Any, plot: str) -> tuple[Fit, int, str]:
+def _one_table(fit: Fit, bimension: int, slice: Label, plot: str) -> tuple[Fit, int, str]:
     """Check the arguments; return the fit of one table, the bimension, and the words that name the slice."""
     check(fit, plot)
     if len(fit.model.loadings) > 1 or fit.model.with_axes(OBJECTS):
@@ -38,18 +40,18 @@ def _one_table(fit: Fit, bimension: Any, slice: Any, plot: str) -> tuple[Fit, in
     return fit, index, where
 
 
-def _outermost(fit: Fit, objects: Any, points: np.ndarray) -> np.ndarray:
+def _outermost(fit: Fit, objects: Objects, points: np.ndarray) -> np.ndarray:
     """Return the objects to name: by default the farthest from the origin, which have the largest cells."""
     return chosen(fit, objects, np.hypot(*points.T)[:, None])
 
 
-def _label(ax: Axes, *arguments: Any) -> None:
+def _label(ax: Axes, points: np.ndarray, words: list[str], styles: list[dict[str, str]], markers: np.ndarray) -> None:
     from jaxdedicom.plot.labels import PointLabels
 
-    PointLabels(ax, *arguments)
+    PointLabels(ax, points, words, styles, markers)
 
 
-def _legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+def _legend(ax: Axes, entries: list[LegendEntry]) -> None:
     if entries:
         handles, words = zip(*entries, strict=True)
         legend(ax, handles, words, ncols=int(np.clip(70 // (max(map(len, words)) + 6), 1, 6)), **_BELOW)
@@ -58,18 +60,24 @@ def _legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
 def _share(part: tuple[np.ndarray, ...], whole: tuple[np.ndarray, ...]) -> float:
     """Return a part's inner product with the whole over the whole's squares, so that the shares add up to one."""
     (U, M, V), (P, N, Q) = part, whole
-    return float(((U.T @ P @ N) * (M @ V.T @ Q)).sum() / (((P.T @ P @ N) * (N @ Q.T @ Q)).sum() or 1))
+    inner_product = ((U.T @ P @ N) * (M @ V.T @ Q)).sum()
+    squares = ((P.T @ P @ N) * (N @ Q.T @ Q)).sum()
+    return float(inner_product / (squares or 1))
 
 
 def _axis_names(fit: Fit, index: int, others: str) -> list[str]:
     """Name a plane's axes. They are the fit's dimensions only where those come in bimensions."""
-    own = dimension_names(fit) if fit.model.freedom.paired else [f"{others} axis {i + 1}" for i in range(2 * index + 2)]
-    return [text(name) for name in own[2 * index : 2 * index + 2]]
+    dimensions = (2 * index, 2 * index + 1)
+    if fit.model.freedom.paired:
+        return [text(dimension_names(fit)[i]) for i in dimensions]
+    return [f"{others} axis {i + 1}" for i in dimensions]
 
 
-def _receivers(ax: Axes, scatter: Scatter, columns: np.ndarray, angle: float) -> list[tuple[Any, str]]:
+def _receivers(ax: Axes, scatter: Scatter, columns: np.ndarray, angle: float) -> list[LegendEntry]:
     """Draw the objects as receivers; return the legend's entries for both roles."""
-    edges = RED if scatter.groups is None else [scatter.color(i) for i in range(len(columns))]
+    edges: str | list[str] = RED
+    if scatter.groups is not None:
+        edges = [scatter.color(i) for i in range(len(columns))]
     dots(ax, columns, len(columns), marker="^", facecolors="none", edgecolors=edges, linewidths=0.8, gid="columns")
     # A receiver is known by the arc from its sender while arcs are short, and needs its own label after that.
     if angle < _SHORT_ARC:
@@ -80,15 +88,30 @@ def _receivers(ax: Axes, scatter: Scatter, columns: np.ndarray, angle: float) ->
     return [(symbol(sender, "o"), "as sender (row)"), (symbol(receiver, "^", filled=False), "as receiver (column)")]
 
 
+def _label_biplot(ax: Axes, fit: Fit, scatter: Scatter, markers: np.ndarray, twice: np.ndarray) -> None:
+    """Name senders, and for those marked `twice` the receiver too. `markers` has the senders, then any receivers."""
+    places, words, styles = [], [], []
+    for i, as_receiver_too in zip(scatter.named, twice, strict=True):
+        name = text(names(fit)[i])
+        places.append(i)
+        words.append(name)
+        styles.append({"color": scatter.color(i)})
+        if as_receiver_too:
+            places.append(i + len(scatter.points))
+            words.append(name)
+            styles.append({"color": scatter.color(i, RED), "fontstyle": "italic"})
+    _label(ax, markers[places], words, styles, markers)
+
+
 def biplot(
     fit: Fit,
     bimension: int = 0,
     ax: Axes | None = None,
     *,
-    slice: Any = None,
-    objects: Any = None,
-    groups: Any = None,
-    ellipses: Any = None,
+    slice: Label = None,
+    objects: Objects = None,
+    groups: Grouping = None,
+    ellipses: Bootstrap | None = None,
     receivers: bool = True,
 ) -> Axes:
     """Draw the objects as senders and, turned by the bimension's angle, as receivers (Kiers & Takane, 1994).
@@ -124,11 +147,14 @@ def biplot(
     rows, columns, delta, angle = (
         np.asarray(x, float)[index] for x in (planes.rows, planes.columns, planes.delta, planes.angle)
     )
-    named, both = _outermost(fit, objects, rows), np.vstack([rows, columns] if flag(receivers, "receivers") else [rows])
+    named = _outermost(fit, objects, rows)
+    both = np.vstack([rows, columns] if flag(receivers, "receivers") else [rows])
     scatter = Scatter(fit, rows, named, groups, ellipses)
     ax = plane(ax, np.vstack([both, scatter.extent()]))
     entries = scatter.draw(ax, "rows")
-    _legend(ax, (_receivers(ax, scatter, columns, angle) if receivers else []) + entries)
+    if receivers:
+        entries = _receivers(ax, scatter, columns, angle) + entries
+    _legend(ax, entries)
     A, R = np.asarray(fit.A, float), np.asarray(fit.R, float)
     shares = [_share((rows[:, [i]], np.eye(1), columns[:, [i]]), (A, R, A)) for i in range(2)]
     x, y = (
@@ -136,14 +162,9 @@ def biplot(
         for name, share in zip(_axis_names(fit, index, "GIPSCAL"), shares, strict=True)
     )
     fit_caption(ax, fit, f"Bimension {index + 1}", f"{where}: δ = {figure(delta)}, angle {angle:.1f}°", x, y)
-    apart = np.hypot(*(rows - columns)[named].T) > (0.06 * np.ptp(both, axis=0).max() if angle < _SHORT_ARC else 0)
-    order = [(i, side) for i, twice in zip(named, apart & receivers, strict=True) for side in range(1 + twice)]
-    styles = [
-        {"color": scatter.color(i, RED), "fontstyle": "italic"} if side else {"color": scatter.color(i)}
-        for i, side in order
-    ]
-    points = both[[i + side * len(rows) for i, side in order]]
-    _label(ax, points, [text(names(fit)[i]) for i, _ in order], styles, both)
+    least_gap = 0.06 * np.ptp(both, axis=0).max() if angle < _SHORT_ARC else 0
+    apart = np.hypot(*(rows - columns)[named].T) > least_gap
+    _label_biplot(ax, fit, scatter, both, apart & receivers)
     return ax
 
 
@@ -156,7 +177,8 @@ def _areas(fit: Fit, index: int) -> tuple[np.ndarray, float, str]:
         A, T = np.linalg.qr(A)
         R = T @ np.asarray(fit.R, float) @ T.T
         Q, sizes = gower(jnp.asarray(R - R.T) / 2)
-        A, delta = np.asarray(orient(jnp.asarray(A) @ Q, sizes)[0], float), float(sizes[index])
+        A = np.asarray(orient(jnp.asarray(A) @ Q, sizes)[0], float)
+        delta = float(sizes[index])
         if delta <= 16 * np.finfo(fit.A.dtype).eps * np.abs(R).max():
             raise ValueError(
                 f"plot.bimension draws asymmetry, but this fit by {fit.fitter} has none in bimension={index}. "
@@ -174,7 +196,7 @@ def _flow(ax: Axes) -> None:
     ax.text(0.99, 0.01, words, transform=ax.transAxes, ha="right", va="bottom", fontsize=SMALL_FONT, color=GREY)
 
 
-def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> tuple[Any, str]:
+def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> LegendEntry:
     """Shade the triangle of a pair, with an arrow from the one that sends more; return its entry in the legend."""
     skew = weight * float(np.linalg.det(corners))
     if skew < 0:
@@ -190,13 +212,13 @@ def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> 
 def bimension(
     fit: Fit,
     bimension: int = 0,
-    pair: Any = None,
+    pair: Objects = None,
     ax: Axes | None = None,
     *,
-    slice: Any = None,
-    objects: Any = None,
-    groups: Any = None,
-    ellipses: Any = None,
+    slice: Label = None,
+    objects: Objects = None,
+    groups: Grouping = None,
+    ellipses: Bootstrap | None = None,
 ) -> Axes:
     """Draw a plane in which areas are asymmetries (Gower, 1977).
 
@@ -232,7 +254,10 @@ def bimension(
     ax = plane(ax, scatter.extent())
     entries = scatter.draw(ax, "objects")
     _flow(ax)
-    _legend(ax, ([_triangle(ax, points[ends], [text(names(fit)[i]) for i in ends], weight)] if ends else []) + entries)
+    if ends:
+        pair_names = [text(names(fit)[i]) for i in ends]
+        entries.insert(0, _triangle(ax, points[ends], pair_names, weight))
+    _legend(ax, entries)
     A, R = np.asarray(fit.A, float), np.asarray(fit.R, float)
     share = _share((points, weight * np.array([[0, 1], [-1, 0]]), points), (A, (R - R.T) / 2, A))
     x, y = _axis_names(fit, index, "skew")

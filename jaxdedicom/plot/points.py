@@ -1,14 +1,20 @@
 """The objects of a plane as points, with their groups and their confidence ellipses."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdedicom.inference.reports import Bootstrap
 from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, Axes, axes
 from jaxdedicom.plot.contents import ALL
-from jaxdedicom.plot.groups import Groups, grouped
+from jaxdedicom.plot.groups import Grouping, Groups, grouped
 from jaxdedicom.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+
+LegendEntry: TypeAlias = tuple["Artist", str]
 
 LEAST_REPLICATES = 10
 _CIRCLE = np.stack([np.cos(np.linspace(0, 2 * np.pi, 61)), np.sin(np.linspace(0, 2 * np.pi, 61))], 1)
@@ -28,17 +34,18 @@ def plane(ax: Axes | None, points: np.ndarray) -> Axes:
     return ax
 
 
-def dots(ax: Axes, points: np.ndarray, count: int, **style: Any) -> Any:
+def dots(ax: Axes, points: np.ndarray, count: int, **style: Any) -> None:
     """Draw some of `count` points, in a size that suits them all."""
     size, alpha = (18, 1) if count <= ALL else (max(3, 18 * (ALL / count) ** 0.4), 0.6)
-    return ax.scatter(points[:, 0], points[:, 1], s=size, alpha=alpha, zorder=3, rasterized=count > 5000, **style)
+    ax.scatter(points[:, 0], points[:, 1], s=size, alpha=alpha, zorder=3, rasterized=count > 5000, **style)
 
 
-def confidence_ellipses(fit: Fit, points: np.ndarray, report: Any, which: np.ndarray) -> np.ndarray:
+def confidence_ellipses(fit: Fit, points: np.ndarray, report: Bootstrap, which: np.ndarray) -> np.ndarray:
     """Return the outline around each of some points that holds the report's share of its replicates."""
     if not isinstance(report, Bootstrap):
         raise ValueError("ellipses must be the report of bootstrap, whose replicates show how loadings vary together.")
-    A, replicates = report.estimate.get("A", np.zeros((0, 0))).astype(float), report.replicates.get("A", np.zeros(0))
+    A = report.estimate.get("A", np.zeros((0, 0))).astype(float)
+    replicates = report.replicates.get("A", np.zeros(0))
     # A plane's points are linear in the loadings, whatever their axes.
     T = np.linalg.lstsq(A, points)[0] if A.shape == fit.A.shape and report.fit.labels == fit.labels else None
     if T is None or np.abs(A @ T - points).max() > 1e-2 * np.abs(points).max():
@@ -49,41 +56,46 @@ def confidence_ellipses(fit: Fit, points: np.ndarray, report: Any, which: np.nda
         )
     errors = (replicates[:, which] - replicates[:, which].mean(0)).swapaxes(0, 1) @ T
     variances, directions = np.linalg.eigh(errors.mT @ errors / len(replicates))
-    spread = np.sqrt(np.maximum(variances, 1e-12 * variances.max(1, keepdims=True) + 1e-300))[:, None]
-    radius = np.quantile(np.linalg.norm(errors @ directions / spread, axis=-1), report.level, axis=1)
-    return points[which, None] + (radius[:, None, None] * spread * _CIRCLE) @ directions.mT
+    deviations = np.sqrt(np.maximum(variances, 1e-12 * variances.max(1, keepdims=True) + 1e-300))[:, None]
+    radius = np.quantile(np.linalg.norm(errors @ directions / deviations, axis=-1), report.level, axis=1)
+    return points[which, None] + (radius[:, None, None] * deviations * _CIRCLE) @ directions.mT
 
 
 class Scatter:
     """The points of one plane, and the entries that they add to its legend."""
 
-    def __init__(self, fit: Fit, points: np.ndarray, named: Any, groups: Any, ellipses: Any) -> None:
-        self.points, self.named, self.report = points, np.asarray(named, int), ellipses
+    def __init__(
+        self, fit: Fit, points: np.ndarray, named: ArrayLike, groups: Grouping, ellipses: Bootstrap | None
+    ) -> None:
+        self.points = points
+        self.named = np.asarray(named, int)
+        self.report = ellipses
         self.groups: Groups | None = None if groups is None else grouped(fit, groups).largest()
         self.outlines = (
             np.empty((0, 1, 2)) if ellipses is None else confidence_ellipses(fit, points, ellipses, self.named)
         )
 
-    def color(self, i: int, plain: str = BLUE) -> str:
+    def color(self, i: int, default: str = BLUE) -> str:
         """Return an object's colour: that of its group, if there are groups."""
-        return plain if self.groups is None else self.groups.color(self.groups.codes[i])
+        return default if self.groups is None else self.groups.color(self.groups.codes[i])
 
     def extent(self) -> np.ndarray:
         """Return all the points that the axes must hold."""
         return np.vstack([self.points, *self.outlines])
 
-    def draw(self, ax: Axes, gid: str) -> list[tuple[Any, str]]:
+    def draw(self, ax: Axes, gid: str) -> list[LegendEntry]:
         """Draw the points and ellipses; return the legend's entries for them."""
-        entries: list[tuple[Any, str]] = []
+        entries: list[LegendEntry] = []
         count = len(self.points)
         if self.groups is None:
             dots(ax, self.points, count, color=BLUE, linewidths=0, gid=gid)
         else:
             # The objects without a group are drawn first, and so lie beneath the others.
             for code in np.unique(self.groups.codes)[::-1]:
-                style: dict[str, Any] = {"color": self.groups.color(code), "marker": self.groups.marker(code)}
-                dots(ax, self.points[self.groups.codes == code], count, gid=f"{gid} {code}", linewidths=0, **style)
-                entries.insert(0, (symbol(**style), self.groups.name(code)))
+                color, marker = self.groups.color(code), self.groups.marker(code)
+                members = self.points[self.groups.codes == code]
+                dots(ax, members, count, gid=f"{gid} {code}", linewidths=0, color=color, marker=marker)
+                entries.insert(0, (symbol(color, marker), self.groups.name(code)))
         # Many shaded ellipses would hide the points.
         shade, line = ("14", "90") if len(self.outlines) <= 12 else ("00", "50")
         for i, outline in zip(self.named, self.outlines, strict=False):
@@ -99,7 +111,7 @@ class Scatter:
         return entries
 
 
-def symbol(color: str, marker: str, filled: bool = True, size: float = 4.5) -> Any:
+def symbol(color: str, marker: str, filled: bool = True, size: float = 4.5) -> "Artist":
     """Return a marker for a legend."""
     from matplotlib.lines import Line2D
 
