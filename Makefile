@@ -3,17 +3,20 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo docs test test-slow optima lint bench bench-waiting bench-counts bench-reading bench-studies clean
+.PHONY: demo docs test test-slow test-full optima lint bench bench-waiting bench-counts bench-reading bench-studies clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima and not slow'
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima and not slow and not full'
 
 # TESTS may name some files or tests.
 test-slow: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m slow $(TESTS)
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'slow and not full' $(TESTS)
+
+test-full: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima' $(TESTS)
 
 optima: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n $(WORKERS) -m optima

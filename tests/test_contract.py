@@ -1,8 +1,11 @@
-"""The contract that every fitter keeps. A new fitter or option joins by adding a line to CASES."""
+"""The contract that every fitter keeps. A new fitter or option joins by adding a line to COVERING or to OTHERS.
+
+Every point runs on COVERING, which has each model, loss and route at least once. `make test-full` adds the rest.
+"""
 
 import subprocess
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import jax
@@ -32,6 +35,7 @@ class Case:
         D = np.array([[[1.0, 0.4]], [[0.5, 1.2]], [[1.0, 1.0]]]) if self.slices else 1
         X = (A * D) @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ np.swapaxes(A * D, -1, -2)
         X = X + rng.uniform(0, 0.15, X.shape)
+        X = X / (1 + X) if self.options.get("loss") == "bernoulli" else X
         return X + X.T + np.eye(n) if self.symmetric else X
 
     def weights(self, seed):
@@ -45,10 +49,24 @@ class Case:
     def target(self, X):
         return (X - X.T) / 2 if self.fitter is jd.skew_dedicom else X
 
+    @property
+    def sized(self):
+        """Whether an option is shaped for N objects."""
+        return any(not isinstance(x, (str, int, jd.losses.Loss, jd.Nonnegative)) for x in self.options.values())
+
+    @property
+    def scales(self):
+        """The factors by which a table may be multiplied without a change in the share explained."""
+        return (1e-12, 1, 1e12) if self.options.get("loss", "poisson") == "poisson" else (1,)
+
     def deviance(self, X, fitted):
         loss = self.options.get("loss")
         if loss == "poisson":
             return 2 * (X * np.log(X / fitted) - X + fitted)
+        if loss == "bernoulli":
+            return 2 * (X * np.log(X / fitted) + (1 - X) * np.log((1 - X) / (1 - fitted)))
+        if isinstance(loss, jd.losses.NegativeBinomial):
+            return 2 * (X * np.log(X / fitted) - (X + loss.size) * np.log((X + loss.size) / (fitted + loss.size)))
         error = np.abs(self.target(X) - fitted)
         return (
             error**2 if loss is None else np.where(error < loss.delta, error**2, loss.delta * (2 * error - loss.delta))
@@ -64,9 +82,19 @@ class Case:
         return W * (1 - np.eye(N)) if hollow else W
 
 
-FITTERS = {
+COLUMNS = jd.ColumnSubspaces([np.c_[FREE[:, 0], BASIS[:, :3]], np.eye(N)[:, 3:]])
+COVERING = {
     "dedicom": Case(jd.dedicom, {"n_starts": 6}),
     "skew": Case(jd.skew_dedicom, paired=True),
+    "gipscal poisson": Case(jd.gipscal, {"loss": "poisson", "effects": "rows", "covariates": {"z": BASIS @ BASIS.T}}),
+    "escoufier bernoulli": Case(jd.escoufier_grorud, {"loss": "bernoulli", "effects": "rows"}, paired=True),
+    "biased exact": Case(jd.biased_dedicom, {"side": "data", "bias": "both"}),
+    "dual negative binomial": Case(jd.dual_domain, {"loss": jd.losses.NegativeBinomial(5), "effects": "rows"}),
+    "minres subspace": Case(jd.minres, {"constraint": jd.Subspace(np.c_[FREE, BASIS])}, symmetric=True),
+    "dedicom3 nonnegative": Case(jd.dedicom3, {"constraint": jd.Nonnegative()}, slices=(3,)),
+    "rescal huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
+}
+PLAIN = {
     "gipscal": Case(jd.gipscal),
     "escoufier": Case(jd.escoufier_grorud, paired=True),
     "biased": Case(jd.biased_dedicom),
@@ -75,29 +103,34 @@ FITTERS = {
     "dedicom3": Case(jd.dedicom3, slices=(3,)),
     "rescal": Case(jd.rescal, slices=(3,)),
 }
-CASES = FITTERS | {
+OTHERS = {
     "balance": Case(jd.dedicom, {"balance": "equal", "diagonal": False}),
     "subspace": Case(jd.dedicom, {"constraint": jd.Subspace(BASIS)}),
     "pattern": Case(jd.dedicom, {"constraint": jd.Pattern(FREE)}),
-    "columns": Case(
-        jd.rescal, {"constraint": jd.ColumnSubspaces([np.c_[FREE[:, 0], BASIS[:, :3]], np.eye(N)[:, 3:]])}, slices=(3,)
-    ),
-    "nonnegative": Case(jd.dedicom3, {"constraint": jd.Nonnegative()}, slices=(3,)),
-    "data_bias": Case(jd.biased_dedicom, {"side": "data", "bias": "both"}),
+    "columns": Case(jd.rescal, {"constraint": COLUMNS}, slices=(3,)),
     "chino": Case(jd.gipscal, {"variant": "chino", "constant": False}),
     "poisson": Case(jd.dedicom, {"loss": "poisson", "effects": "rows", "covariates": {"z": BASIS @ BASIS.T}}),
-    "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
 }
+CASES = COVERING | PLAIN | OTHERS
+FITTERS = {name: COVERING[name] for name in ("dedicom", "skew")} | PLAIN
 
 
 def each(cases, quick=False):
-    # The tests of one case share their compilations, so they stay on one worker.
     def marks(name):
-        return [pytest.mark.xdist_group(name), *([] if quick or name == "dedicom" else [pytest.mark.slow])]
+        suite = [pytest.mark.slow] if name in COVERING else [pytest.mark.full]
+        # The tests of one case share their compilations, so they stay on one worker.
+        return [pytest.mark.xdist_group(name), *([] if quick or name == "dedicom" else suite)]
 
     return pytest.mark.parametrize(
         "case", [pytest.param(case, id=name, marks=marks(name)) for name, case in cases.items()]
     )
+
+
+def labelled(options, names):
+    """Give the options that have a row for each object their labels, so that they can follow a new order."""
+    tables = {"offset": lambda x: jd.Table(x, names), "covariates": lambda x: {k: jd.Table(x[k], names) for k in x}}
+    tables["constraint"] = lambda x: replace(x, labels=tuple(names)) if isinstance(x, jd.Subspace) else x
+    return {name: tables[name](x) if name in tables else x for name, x in options.items()}
 
 
 def rise(fit):
@@ -151,10 +184,11 @@ def test_new_values_compile_nothing(case, compilations):
     assert compiled == []
 
 
-@each(FITTERS)
+@each(COVERING | PLAIN)
 def test_a_fit_is_a_start_for_its_table_in_another_order(case):
     X, W, names, order = case.table(0), case.weights(0), np.array(list("abcdefgh")), np.roll(np.arange(N), 3)
     slices = np.array(list("xyz")) if case.slices else None
+    case = replace(case, options=labelled(case.options, names))
     fit = case.fit(jd.Table(X, names, slices), weights=W, ridge=1e-3)
 
     def moved(T):
@@ -191,32 +225,36 @@ def test_derivatives_match_finite_differences(case):
     np.testing.assert_allclose(jax.jit(jax.jacrev(outcome))(0.0), expected, rtol=1e-5)
 
 
-@each(FITTERS)
+@each(COVERING | PLAIN)
 def test_float32_stays_and_scale_does_not_matter(case):
     X = case.table(0)
     reference = case.fit(X)
-    assert case.fit(1e-12 * X).explained == pytest.approx(float(reference.explained), abs=1e-10)
-    for scale in (1e-12, 1, 1e12):
+    assert case.fit(case.scales[0] * X).explained == pytest.approx(float(reference.explained), abs=1e-10)
+    for scale in case.scales:
         fit = case.fit((scale * X).astype(np.float32))
         assert {x.dtype for x in jax.tree.leaves(fit)} <= {np.dtype(t) for t in ("float32", "int32", "bool")}
         assert fit.converged
         assert fit.explained == pytest.approx(float(reference.explained), abs=1e-5)
-    assert case.fit(np.rint(10 * X).astype(int)).A.dtype == np.float64
+    assert case.fit(np.rint(10 * X).astype(int) if X.max() > 1 else X > 0.5, tol=np.inf).A.dtype == np.float64
 
 
-@each(FITTERS)
-@pytest.mark.filterwarnings("ignore")
+@each(COVERING | PLAIN)
+@pytest.mark.filterwarnings(
+    "ignore::jaxdedicom.data.messages.UndeterminedWarning", "ignore::jaxdedicom.ConvergenceWarning"
+)
 def test_awkward_tables_give_finite_results(case):
     lonely = case.table(0)
     lonely[..., 2, :] = lonely[..., :, 2] = 0
     ones = np.ones_like(lonely)
-    fits = [
-        case.fit(X) for X in (0 * ones, ones, ones * np.eye(N), ones * np.arange(N) * np.arange(N)[:, None], lonely)
-    ]
-    assert fits[0].converged
-    assert fits[0].loss == 0
-    fits.append(case.fit(case.table(0, 2)))
-    if not case.paired and case.fitter is not jd.minres:
+    rank_one = ones * np.arange(N) * np.arange(N)[:, None]
+    rank_one /= N**2 if case.options.get("loss") == "bernoulli" else 1
+    fits = [case.fit(X) for X in (0 * ones, ones, ones * np.eye(N), rank_one, lonely)]
+    if "offset" not in case.options:
+        assert fits[0].converged
+        assert fits[0].loss == 0
+    if not case.sized:
+        fits.append(case.fit(case.table(0, 2)))
+    if not (case.sized or case.paired) and case.fitter is not jd.minres:
         fits.append(case.fit(case.table(0, 1), 1))
         assert fits[-1].explained == pytest.approx(1)
     for fit in fits:
@@ -224,7 +262,7 @@ def test_awkward_tables_give_finite_results(case):
         assert rise(fit) < 1e-14 if fit.total else fit.explained == 1
 
 
-@each(FITTERS)
+@each(COVERING | PLAIN)
 def test_a_fit_that_stops_early_says_so(case):
     with pytest.warns(jd.ConvergenceWarning, match="Raise tol"):
         fit = case.fit(case.table(0), weights=case.weights(0), tol=0.0)

@@ -1,5 +1,6 @@
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "jaxdedicom"
@@ -66,3 +67,21 @@ def test_no_test_draws_from_a_generator_that_other_tests_share():
             names = [node for node in ast.walk(function) if isinstance(node, ast.Name)]
             own = {name.id for name in names if isinstance(name.ctx, ast.Store)}
             assert not generators(module.body) & ({name.id for name in names} - own), f"{path}: {function.name}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        named = {part for name in imports(path) for part in (name, name.rpartition(".")[0])}
+        graph[module] = named & paths.keys()
+    assert len(list(TopologicalSorter(graph).static_order())) == len(paths)
+
+
+def test_one_pool_runs_all_work_and_no_library_code_edits_the_warning_filters():
+    def users(text):
+        return {path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py") if text in path.read_text()}
+
+    assert users("ThreadPoolExecutor(usable_cores()") == {"runtime/threads.py"}
+    assert users("ThreadPoolExecutor(") == users("ThreadPoolExecutor(1)") | {"runtime/threads.py"}
+    assert {name for name in users("catch_warnings") if not name.startswith("cli/")} == {"data/warn.py"}

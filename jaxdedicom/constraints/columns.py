@@ -60,7 +60,7 @@ class ByColumn(FixedAxes):
         n, p = A.shape
         A = true_sizes.qr(A)[0]
         # Between directions that are equally near, the earlier column wins.
-        place = jnp.arange(p, dtype=A.dtype) / jnp.maximum(true_sizes.rank(A) - 1, 1)
+        place = jnp.arange(p, dtype=A.dtype) / jnp.maximum(true_sizes.n_dimensions(A) - 1, 1)
         prefer = jnp.diag(without_padding(1e-3 * (1 - place), true_sizes.dimensions))
         repeats = self._repeats(p, n, A.dtype)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,7 +26,9 @@ def observations(problem: Problem, part: Part) -> tuple[Array, Array]:
         logs = jnp.zeros_like(counts)
     else:
         counts, logs = problem.weight_sums.counts, problem.weight_sums.log_weights
-    return (counts.sum(), logs.sum()) if part is Part.WHOLE else (counts[0] / 2, logs[0] / 2)
+    if part is Part.WHOLE:
+        return counts.sum(), logs.sum()
+    return counts[0] / 2, logs[0] / 2
 
 
 def shiftable(problem: Problem, model: Model, kinds: Collection[str]) -> dict[str, Array]:
@@ -34,7 +37,8 @@ def shiftable(problem: Problem, model: Model, kinds: Collection[str]) -> dict[st
     ones, shifts = problem.true_sizes.zeroed(jnp.ones_like(model.A)), {}
     for name, taking_up in zip(model.loadings, needed, strict=True):
         lost = jnp.abs(model.constraint_on(problem, name).project(ones) - ones).max(0, keepdims=True)
-        shifts[name] = (lost < eps(ones) ** 0.5) & (ones[:1] > 0) & (taking_up <= set(kinds))
+        allowed, real = lost < eps(ones) ** 0.5, ones[:1] > 0
+        shifts[name] = allowed & real & (taking_up <= set(kinds))
     return shifts
 
 
@@ -52,16 +56,18 @@ def _turns(freedom: Freedom, constraint: Constraint, A: Array, rank: Array | int
 
 def term_parameters(problem: Problem, model: Model, kinds: Collection[str] = ()) -> Scalar:
     """Count the parameters of U M V' that a table in general position identifies, beside these kinds of effect."""
-    observed, rank = problem.observed(), problem.true_sizes.dimensions
-    n = problem.true_sizes.count(model.A) if observed is None else observed.sum()
-    rank = model.A.shape[1] if rank is None else rank
-    sizes = {OBJECTS: n, DIMENSIONS: rank, BIMENSIONS: rank // 2, SLICES: problem.table.shape[0]}
-    others = model.estimated().keys() & model.parameters().keys() - set(model.loadings)
-    count = sum(math.prod(sizes[axis] for axis in model.axes[name]) for name in sorted(others))
+    observed, true_sizes = problem.observed(), problem.true_sizes
+    n = true_sizes.n_objects(model.A) if observed is None else observed.sum()
+    rank = true_sizes.n_dimensions(model.A)
+    sizes: dict[str, Any] = {OBJECTS: n, DIMENSIONS: rank, BIMENSIONS: rank // 2, SLICES: problem.table.shape[0]}
+    count: Scalar = 0
+    for name in sorted(model.estimated().keys() & model.parameters().keys() - set(model.loadings)):
+        count += math.prod(sizes[axis] for axis in model.axes[name])
     for name in model.loadings:
         constraint = model.constraint_on(problem, name)
         count += constraint.n_free(n, rank) - _turns(model.freedom, constraint, getattr(model, name), rank)
-    count -= sum(x.sum() for x in shiftable(problem, model, kinds).values()) if kinds else 0
+    if kinds:
+        count -= sum(x.sum() for x in shiftable(problem, model, kinds).values())
     return count - model.n_redundant(n, rank)
 
 

@@ -88,10 +88,13 @@ class Loss:
 
 def _flatten(loss: Loss) -> tuple[list, tuple]:
     # A loss that was rebuilt may hold JAX's placeholders, so it remembers which attributes were its numbers.
-    own = {name: x for name, x in vars(loss).items() if name != "_numbers"}
+    attributes = {name: x for name, x in vars(loss).items() if name != "_numbers"}
     numbers = vars(loss).get("_numbers")
-    numbers = numbers or tuple(k for k, x in own.items() if isinstance(x, (float, np.floating, np.ndarray, jax.Array)))
-    return [own[name] for name in numbers], (type(loss), numbers, tuple(x for x in own.items() if x[0] not in numbers))
+    numbers = numbers or tuple(
+        k for k, x in attributes.items() if isinstance(x, (float, np.floating, np.ndarray, jax.Array))
+    )
+    others = tuple((name, x) for name, x in attributes.items() if name not in numbers)
+    return [attributes[name] for name in numbers], (type(loss), numbers, others)
 
 
 def _unflatten(fixed: tuple, values: Any) -> Loss:

@@ -259,7 +259,7 @@ class Model:
         R = mm(T, self.reported()["R"], T.T)
         strength = sum_slices(mm(R, swap(R)) + gram(R))
         # A skew table's axes come in tied pairs; the order of the objects then decides.
-        ramp = (1 - jnp.arange(len(A), dtype=A.dtype)[:, None] / jnp.maximum(true_sizes.count(A) - 1, 1)) ** 2
+        ramp = (1 - jnp.arange(len(A), dtype=A.dtype)[:, None] / jnp.maximum(true_sizes.n_objects(A) - 1, 1)) ** 2
         nudge = eps(A) ** (2 / 3) / 2 * mm(strength, mm(A.T, ramp * A))
         Q = true_sizes.eigh(strength + nudge + nudge.T)[1]
         A = mm(A, Q)

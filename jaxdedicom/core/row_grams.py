@@ -1,6 +1,7 @@
 """The sums over a table's cells that the normal equations need: X V, X' U and the row Grams Σ_j w_ij v_j v_j'."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,13 +21,13 @@ _WRITTEN_OUT = 8
 
 
 class RowGrams(NamedTuple):
-    """Σ_j (w_ij + ridge) v_j v_j' for every row i: `shared`, less v_i v_i' if `own`, plus `each`.
+    """Σ_j (w_ij + ridge) v_j v_j' for every row i: `shared`, less v_i v_i' if `left_out`, plus `each`.
 
     A number as `shared` stands for that multiple of the identity.
     """
 
     shared: Array
-    own: Array | None
+    left_out: Array | None
     each: Array | None
     by_slice: bool = False
     """Whether a product with all the slices at once would be too large."""
@@ -48,14 +49,17 @@ class RowGrams(NamedTuple):
         if self.each is not None:
             return rowwise(Y, self.each)
         product = self.times_shared(Y)
-        return product if self.own is None else product - row_dots(Y, self.own) * self.own
+        return product if self.left_out is None else product - row_dots(Y, self.left_out) * self.left_out
+
+    def _normal_by_slice(self, U: Array, left: Array, M: Array) -> Array:
+        whole = mm(left, self.times_shared(M))
+        return whole if self.left_out is None else whole - diagonal_slopes(U[0], M, self.left_out[0])[2]
 
     def normal(self, U: Array) -> Callable[[Array], Array]:
         """Return the left side of the normal equations in M, which is M → U'(W∘U M V')V."""
         n, p = U.shape[-2:]
         if self.by_slice:
-            left, V = gram(U), self.own
-            return lambda M: mm(left, self.times_shared(M)) - (0 if V is None else diagonal_slopes(U[0], M, V[0])[2])
+            return partial(self._normal_by_slice, U, gram(U))
         if self.each is None or U.ndim > 2 or n > SMALL or p > _WRITTEN_OUT:
             return lambda M: cross(U, self.times(mm(U, M)))
         # A solver applies it about ten times, and written out it no longer passes over the objects.
@@ -82,9 +86,9 @@ class RowGrams(NamedTuple):
             return sum_slices((half[..., None, :] * M[..., None, None, :, :]).sum(-1), 3)
         shared = self.between_shared(M)
         # In a large table no single cell weighs enough to matter to a preconditioner.
-        if self.own is None or self.own.shape[-2] * M.size > ROWWISE_LIMIT // 256:
+        if self.left_out is None or self.left_out.shape[-2] * M.size > ROWWISE_LIMIT // 256:
             return shared
-        return shared[None] - sum_slices(row_outers(mm(self.own, swap(M))), 3)
+        return shared[None] - sum_slices(row_outers(mm(self.left_out, swap(M))), 3)
 
 
 def row_outers(V: Array) -> Array:

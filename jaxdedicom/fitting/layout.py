@@ -191,7 +191,7 @@ class PaddedLayout(Layout):
             history=fit.history[:, : plan.max_iter + 1],
             starts=Starts(*(x[:, : plan.n_starts] for x in fit.starts)),
             constraint=_cropped_like(fit.constraint, inputs.constraints),
-            diagonal=fit.diagonal & (not inputs.storage.skip_diagonal),
+            diagonal=jax.tree.map(lambda fitted: fitted & (not inputs.storage.skip_diagonal), fit.diagonal),
             baseline=baseline,
         )
         return finished._replace(fit=fit, fitted=finished.fitted[..., :n, :n])

@@ -19,7 +19,6 @@ from jaxdedicom.data.storage.copies import empty
 from jaxdedicom.fitting.search import BestSoFar, StartRange
 from jaxdedicom.linalg.rows import first_member, with_first_member
 from jaxdedicom.linalg.types import DType, PyTree
-from jaxdedicom.results.fit import Starts
 from jaxdedicom.runtime.threads import on_all_cores, usable_cores
 
 _WORTH_A_CALL = 0.015
@@ -77,7 +76,7 @@ def search_in_ranges(call: Callable[[StartRange], Searched], whole: StartRange) 
 
     began, done = time.perf_counter(), max(1, n_starts // 16)
     best = run(whole.best, (0, done))
-    records = Starts(*map(np.array, first_member(best.found).starts))
+    records = jax.tree.map(np.array, first_member(best.found).starts)
     pace = (time.perf_counter() - began) / done
     while done < n_starts:
         began, length = time.perf_counter(), _range_length(n_starts - done, cores, pace)

@@ -91,8 +91,10 @@ class _Route:
         if plan.rank or controls.given is not None:
             arguments = self.numbers, prepared.scaled, baseline, controls.given
             sources = self.call("sources", sources_program, layout.sources_plan(), *arguments)
-        arguments = self.numbers, prepared.scaled, sources, controls._replace(given=None), predictors and WHOLE_FIT
-        search = partial(self.call, "search", search_program, layout.plan, *arguments)
+        steering = controls._replace(given=None), None if predictors is None else WHOLE_FIT
+        search = partial(
+            self.call, "search", search_program, layout.plan, self.numbers, prepared.scaled, sources, *steering
+        )
         return self.all_ranges(search, self.starts(plan)), null
 
     def finish(self, prepared: Prepared, searched: Searched, null: PyTree) -> PyTree:

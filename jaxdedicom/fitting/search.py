@@ -107,7 +107,8 @@ def _multistart(
     # A reduced problem has fewer rows than the range has for the best loadings.
     A, objective, (status, n_iter, winner) = starts.best
     best = best._replace(model=best.model.replace(A=A[:n]), objective=objective, status=status, n_iter=n_iter)
-    best, winner, records = loops.fori_loop(*starts.bounds, improve, (best, winner.astype(np.uint32), records))
+    lower, upper = starts.bounds
+    best, winner, records = loops.fori_loop(lower, upper, improve, (best, winner.astype(np.uint32), records))
     counts = jnp.stack([best.status, best.n_iter, winner.astype(np.int32)])
     return best, records, BestSoFar(jnp.pad(best.model.A, ((0, len(A) - n), (0, 0))), best.objective, counts)
 

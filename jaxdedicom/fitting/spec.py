@@ -92,7 +92,8 @@ class ModelSpec:
         if {name: jnp.shape(x) for name, x in parameters.items()} != self._shapes(n, rank, shape[0]):
             return False
         ours = self.new_model(**parameters)
-        return type(ours) is type(model) and jax.tree.structure(ours) == jax.tree.structure(model)
+        structures: list[object] = [jax.tree.structure(ours), jax.tree.structure(model)]
+        return type(ours) is type(model) and structures[0] == structures[1]
 
     def blank(self, problem: Problem, A: Array) -> Model:
         """Return a model with these loadings, zeros that await a regression, and ones in any other parameter."""

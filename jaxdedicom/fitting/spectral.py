@@ -36,7 +36,8 @@ def eigenvectors(view: Sketch, kind: str, rank: int, true_sizes: TrueSizes) -> A
     if kind in ("symmetric", "positive"):
         matrix = X + X.T
     elif kind == "closed":
-        matrix = jnp.where(jnp.abs(X - swap(X)).max() <= 64 * eps(X) * jnp.abs(X).max(), X, matrix)
+        symmetric = jnp.abs(X - swap(X)).max() <= 64 * eps(X) * jnp.abs(X).max()
+        matrix = jnp.where(symmetric, X, matrix)
         matrix = jnp.where((rank if true_sizes.dimensions is None else true_sizes.dimensions) == 1, X + X.T, matrix)
     values, vectors = jnp.linalg.eigh(set_apart(matrix, n), symmetrize_input=False)
     if kind in ("squares", "sent", "positive"):

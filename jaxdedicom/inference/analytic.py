@@ -1,12 +1,11 @@
 """Intervals from the information matrix."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdedicom.analysis.recovery import align
+from jaxdedicom.analysis.recovery import Loadings, align
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import positive
@@ -29,9 +28,11 @@ MOST_PARAMETERS = 6000
 _INFLATED = 1.5
 
 
-def _with_net_flows(found: dict[str, np.ndarray], fit: Fit) -> dict[str, np.ndarray]:
+def _with_net_flows(estimate: dict[str, np.ndarray], fit: Fit) -> dict[str, np.ndarray]:
     """Add R - R', where rows and columns of R are the same dimensions."""
-    return found | {"net_flows": found["R"] - found["R"].mT} if "R" in found and len(fit.model.loadings) == 1 else found
+    if "R" not in estimate or len(fit.model.loadings) > 1:
+        return estimate
+    return estimate | {"net_flows": estimate["R"] - estimate["R"].mT}
 
 
 def _principal_errors(information: np.ndarray, identified: int, precision: float) -> np.ndarray:
@@ -44,9 +45,9 @@ def _principal_errors(information: np.ndarray, identified: int, precision: float
     return (vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]).T
 
 
-def _standard_errors(around: Neighbourhood, own: Fit, fit: Fit, dispersion: float) -> dict[str, np.ndarray]:
+def _standard_errors(around: Neighbourhood, unaligned: Fit, fit: Fit, dispersion: float) -> dict[str, np.ndarray]:
     """Carry the parameters' errors through the reported form and the alignment, by central differences."""
-    align_all = aligner(own, fit.model)
+    align_all = aligner(unaligned, fit.model)
     matrix, theta, units = around.information()
     identified = round(float(np.subtract(np.asarray(fit.n_observed), np.asarray(fit.df))))
     errors = _principal_errors(matrix.astype(float), identified, eps(theta))
@@ -94,13 +95,13 @@ def _request(fitter: Fitter, X: TableLike, rank: int, options: Keywords) -> Requ
 
 
 def intervals(
-    fitter: Callable[..., Fit],
-    X: Any,
+    fitter: Fitter,
+    X: TableLike,
     rank: int,
     dispersion: float | None = None,
     *,
     level: float = 0.95,
-    target: Any = None,
+    target: Loadings | None = None,
     **options: Any,
 ) -> Intervals:
     """Return intervals from the information matrix: for the coefficients, the loadings, R and the net flows R - R'.
@@ -139,11 +140,11 @@ def intervals(
     from scipy.special import ndtri, stdtrit
 
     (fitter, table, _, _, options), level = read_call(fitter, X, options, "intervals"), checked_level(level)
-    known = dispersion is not None and positive(dispersion, "dispersion")
+    given = dispersion is not None and positive(dispersion, "dispersion")
     with working("Working out intervals"):
-        own = fitter(table, rank, **options)
-        fit, df = own if target is None else align(own, target), float(np.asarray(own.df))
-        request = _request(fitter, table, rank, problem_options(options) | {"init": own, "method": "gradient"})
+        unaligned = fitter(table, rank, **options)
+        fit, df = unaligned if target is None else align(unaligned, target), float(np.asarray(unaligned.df))
+        request = _request(fitter, table, rank, problem_options(options) | {"init": unaligned, "method": "gradient"})
         size = sum(np.size(x) for x in jax.tree.leaves(request.controls.given))
         if size > MOST_PARAMETERS:
             raise ValueError(
@@ -151,20 +152,22 @@ def intervals(
             )
         if not (estimate := _with_net_flows(estimates(fit), fit)):
             raise ValueError("A fit of rank 0 without covariates has nothing to give intervals for. Raise the rank.")
-        if not (known or df > 0):
+        if not (given or df > 0):
             raise ValueError(
                 "The fit leaves no degree of freedom to estimate the dispersion. Give it, or lower the rank."
             )
         # Where mirrored cells count as one, each is in the loss twice.
-        mirrored = 1 if own.part is Part.WHOLE else 2
-        dispersion = known or float(jax.device_get(own).dispersion) / mirrored
-        error = _standard_errors(Neighbourhood(request), own, fit, mirrored * dispersion)
-    reach = ndtri((1 + level) / 2) if known else stdtrit(df, (1 + level) / 2)
+        mirrored = 1 if unaligned.part is Part.WHOLE else 2
+        dispersion = given or float(jax.device_get(unaligned).dispersion) / mirrored
+        error = _standard_errors(Neighbourhood(request), unaligned, fit, mirrored * dispersion)
+    reach = ndtri((1 + level) / 2) if given else stdtrit(df, (1 + level) / 2)
     error = {
         name: error[name] if int(fit.status) == Status.CONVERGED else np.full_like(x, np.nan)
         for name, x in estimate.items()
     }
     _warn_of_inflation(estimate, error)
-    lower, upper = ({k: (x + sign * reach * error[k]).astype(x.dtype) for k, x in estimate.items()} for sign in (-1, 1))
+    lower, upper = {}, {}
+    for name, x in estimate.items():
+        lower[name], upper[name] = ((x + sign * reach * error[name]).astype(x.dtype) for sign in (-1, 1))
     lower |= {name: np.maximum(lower[name], 0) for name in fit.model.unsigned if name in lower}
     return Intervals(fit, estimate, lower, upper, error, level, dispersion)

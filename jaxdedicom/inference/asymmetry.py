@@ -20,7 +20,8 @@ def _strengths(model: Any) -> np.ndarray:
     """Return the singular value of each bimension's skew part, for one model or a batch."""
     A, delta = np.asarray(model.A, float), np.asarray(model.delta, float)
     P, Q = (A[..., side : 2 * delta.shape[-1] : 2] for side in (0, 1))
-    return np.abs(delta) * np.sqrt(np.maximum((P * P).sum(-2) * (Q * Q).sum(-2) - (P * Q).sum(-2) ** 2, 0))
+    squared_area = (P * P).sum(-2) * (Q * Q).sum(-2) - (P * Q).sum(-2) ** 2
+    return np.abs(delta) * np.sqrt(np.maximum(squared_area, 0))
 
 
 def _skew_part(model: Any, planes: np.ndarray) -> np.ndarray:
@@ -52,15 +53,15 @@ def may_be_zero(
     fit: Fit, X: np.ndarray, W: np.ndarray, resampler: Resampler, refits: Refits, weights: Any, level: float
 ) -> np.ndarray:
     """Tell, for each δ, whether tables without its bimension give one as strong too often to rule out zero."""
-    model, own = fit.model, _strengths(fit.model)
-    order, doubtful = np.argsort(-own), np.zeros(len(own), bool)
+    model, strengths = fit.model, _strengths(fit.model)
+    order, doubtful = np.argsort(-strengths), np.zeros(len(strengths), bool)
     ranked = constraints_on(model, fit.constraint)["A"].interchangeable
 
     def by_chance(plane: int, kept: np.ndarray) -> bool:
         draw = _without(fit, kept, X, W, resampler)
         found = refits.run(lambda span: (draw(span), weights), lambda _, fits, __: _strengths(fits.model), False)
         rivals = np.sort(found)[:, -1 - len(kept)] if ranked else found[:, plane]
-        return bool(np.mean(~(rivals < own[plane])) >= (1 - level) / 2)
+        return bool(np.mean(~(rivals < strengths[plane])) >= (1 - level) / 2)
 
     if model.freedom is Freedom.ORDERED_PLANES:  # Chino's weights are one number.
         return doubtful | any(by_chance(plane, order[:0]) for plane in order[:1])

@@ -1,19 +1,19 @@
 """Bootstrap intervals for a fit's parameters."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxdedicom.analysis.recovery import align
+from jaxdedicom.analysis.recovery import Loadings, align
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.arguments import choice, key_bits, whole_number
 from jaxdedicom.data.messages import UndeterminedWarning
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.plan import default_tol
+from jaxdedicom.fitting.types import Fitter, Key, Keywords
 from jaxdedicom.inference.asymmetry import may_be_zero
 from jaxdedicom.inference.estimates import aligner, checked_level, coefficients_of, estimates
 from jaxdedicom.inference.refit import Refits, read_call
@@ -54,9 +54,11 @@ def _stretches(model: Model, residuals: np.ndarray | None, level: float) -> dict
     squares = (residuals.reshape(-1, n, n).astype(float) / (np.abs(residuals).max() or 1)) ** 2
     sent, received = np.hstack(squares * receiver), np.hstack(squares.mT * sender)
     each, whole = stretch(np.hstack([sent, received])), stretch((sent * sender[:, None]).ravel())
-    return {
-        k: each.reshape(n, *[1] * len(axes[1:])) if axes[:1] == (OBJECTS,) else whole for k, axes in model.axes.items()
-    }
+    stretches = {}
+    for name, axes in model.axes.items():
+        by_object = axes[:1] == (OBJECTS,)
+        stretches[name] = np.expand_dims(each, tuple(range(1, len(axes)))) if by_object else whole
+    return stretches
 
 
 def _pull(A: Any) -> np.ndarray:
@@ -64,7 +66,7 @@ def _pull(A: Any) -> np.ndarray:
     return (np.linalg.qr(np.asarray(A, float)).Q ** 2).sum(1)
 
 
-def _replicate_options(found: Fit, options: dict[str, Any], noise: float) -> dict[str, Any]:
+def _replicate_options(found: Fit, options: Keywords, noise: float) -> Keywords:
     each = {k: x for k, x in options.items() if k not in ("weights", "n_starts", "key") and x is not None}
     # Digits far below the sampling error cost iterations and change no interval.
     each.setdefault("tol", max(1e-5 * float(noise) * (found.baseline is None), default_tol(found.loss.dtype)))
@@ -86,6 +88,10 @@ def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: Any, lea
     return np.maximum([center - reach, center + reach], least).astype(estimate.dtype)
 
 
+def _standard_error(replicates: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    return replicates.std(0, ddof=1) if len(replicates) > 1 else np.full_like(estimate, np.nan)
+
+
 def _jumped(model: Model, estimate: dict[str, np.ndarray], replicates: dict[str, np.ndarray]) -> int:
     """Count the replicates in which some direction of the loadings is nearer to right angles than to the fit's."""
     if not model.A.size:
@@ -102,15 +108,15 @@ def _jumped(model: Model, estimate: dict[str, np.ndarray], replicates: dict[str,
 
 
 def bootstrap(
-    fitter: Callable[..., Fit],
-    X: Any,
+    fitter: Fitter,
+    X: TableLike,
     rank: int,
     *,
     n_replicates: int = 1000,
     resample: str = "residuals",
     level: float = 0.95,
-    target: Any = None,
-    key: Any = None,
+    target: Loadings | None = None,
+    key: Key = None,
     progress: bool = False,
     **options: Any,
 ) -> Bootstrap:
@@ -165,15 +171,15 @@ def bootstrap(
         raise ValueError("resample='counts' needs whole, non-negative cells in X. Use resample='residuals'.")
     options = options if key is None else options | {"key": key}
     with working("Bootstrapping"):
-        own = fitter(table, rank, **options)
-        if not estimates(own):
+        unaligned = fitter(table, rank, **options)
+        if not estimates(unaligned):
             raise ValueError("A fit of rank 0 without covariates has nothing to give intervals for. Raise the rank.")
-        fit = own if target is None else align(own, target)
+        fit = unaligned if target is None else align(unaligned, target)
         noise = _noise(fit, cells, counts)
         implied = 1 if options.get("diagonal", True) else ~np.eye(W.shape[-1], dtype=bool)
         weights, like = None if np.all(np.equal(W, implied)) else W, Table(cells, table.labels, table.slices)
-        refits = Refits(fitter, like, weights, rank, _replicate_options(own, options, noise), n_replicates)
-        align_all = aligner(own, fit.model)
+        refits = Refits(fitter, like, weights, rank, _replicate_options(unaligned, options, noise), n_replicates)
+        align_all = aligner(unaligned, fit.model)
         tables = resampler(fit, cells, W, counts, np.asarray(key_bits(options.get("key"))))
         found, status = refits.run(
             lambda span: (tables.draw(span), weights),
@@ -187,7 +193,7 @@ def bootstrap(
     kept = status == Status.CONVERGED
     if kept.mean() < 1 - _MANY_FAILED:
         doubt = f"bootstrap: {converged_share(status)}. The intervals are in doubt."
-        warn(doubt + for_failed_refits(own, status, cells), ConvergenceWarning)
+        warn(doubt + for_failed_refits(unaligned, status, cells), ConvergenceWarning)
     estimate = estimates(fit)
     replicates = {name: found[name][kept] for name in estimate}
     lowest = constraints_on(fit.model, fit.constraint)["A"].lowest
@@ -202,11 +208,12 @@ def bootstrap(
         for name, x in estimate.items()
     }
     lower, upper = ({name: x[i] for name, x in bounds.items()} for i in range(2))
-    error = {k: x.std(0, ddof=1) if len(x) > 1 else np.full_like(estimate[k], np.nan) for k, x in replicates.items()}
+    error = {name: _standard_error(replicates[name], x) for name, x in estimate.items()}
     for k in np.flatnonzero(zero):
+        forwards, backwards = (2 * k, 2 * k + 1), (2 * k + 1, 2 * k)
         lower["delta"][k] = 0
-        lower["R"][2 * k, 2 * k + 1] = min(lower["R"][2 * k, 2 * k + 1], 0)
-        upper["R"][2 * k + 1, 2 * k] = max(upper["R"][2 * k + 1, 2 * k], 0)
+        lower["R"][forwards] = min(lower["R"][forwards], 0)
+        upper["R"][backwards] = max(upper["R"][backwards], 0)
     jumped = _jumped(fit.model, estimate, replicates)
     if jumped > _MANY_FAILED * kept.sum():
         warn(f"bootstrap: {jump_notice(jumped)}", UndeterminedWarning)

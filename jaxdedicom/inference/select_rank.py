@@ -1,6 +1,6 @@
 """Choosing the rank by cross-validation over held-out cells."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,8 +13,9 @@ from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import key_bits, whole_number
 from jaxdedicom.data.messages import Argument, Message, about, listing
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.fitting.padded import on_padded_cells
+from jaxdedicom.fitting.types import Fitter, Key
 from jaxdedicom.inference.refit import Refits, fitted_cells, read_call
 from jaxdedicom.models.catalog import planned
 from jaxdedicom.results.fit import Fit
@@ -23,6 +24,7 @@ from jaxdedicom.results.remedies import explained_status, for_failed_refits
 from jaxdedicom.runtime.compiling import Program
 from jaxdedicom.runtime.progress import working
 
+_TEXT_WIDTHS = {"rank": 5, "explained": 11, "held-out error": 16, "standard error": 16}
 _STARTS = 8
 _FEW_CELLS = 2**16
 """Up to this size a fitter's own choice of starts is more than a fold needs."""
@@ -86,18 +88,21 @@ class RankSelection(Report):
             lines.append("No rank predicts the held-out cells better than zero does, or than the effects fit them.")
         elif 0 < at == len(self.ranks) - 1:
             lines.append("This is the highest rank tried, so a higher one may predict better.")
-        return lines + [self.advice] * bool(self.advice)
+        return [*lines, self.advice] if self.advice else lines
 
     def __repr__(self) -> str:
         best, simplest, *notes = self._remarks()
-        lines = [best, simplest, "", "  rank  explained  held-out error  standard error  unconverged folds"]
-        for i, rank in enumerate(self.ranks):
-            degenerate = f" ({self.n_degenerate[i]} degenerate)" if self.n_degenerate[i] else ""
-            lines.append(
-                f"{'*' if rank == self.rank else ' '}{rank:>5}{self.explained[i]:>11.2%}{self.error[i]:>16.2%}"
-                f"{self.standard_error[i]:>16.2%}  {self.n_unconverged[i]}{degenerate}"
-            )
-        return "\n\n".join(["\n".join(lines), *notes])
+        shares = [[f"{x:.2%}" for x in column] for column in (self.explained, self.error, self.standard_error)]
+        cells = np.array([self.ranks.tolist(), *shares], object).T
+        marks = ["*" if rank == self.rank else "" for rank in self.ranks]
+        table = Grid({"best": marks}, list(_TEXT_WIDTHS), cells).text(list(_TEXT_WIDTHS.values()), indent=0)
+        folds = ["unconverged folds", *map(_folds_text, self.n_unconverged, self.n_degenerate)]
+        lines = [f"{line}  {text}" for line, text in zip(table.splitlines(), folds, strict=True)]
+        return "\n\n".join([f"{best}\n{simplest}", "\n".join(lines), *notes])
+
+
+def _folds_text(unconverged: int, degenerate: int) -> str:
+    return f"{unconverged} ({degenerate} degenerate)" if degenerate else str(unconverged)
 
 
 def _folds(observed: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -141,10 +146,13 @@ def _scores(
 ) -> dict[str, Any]:
     """Return what some folds miss of their held-out cells. Sums come as pairs: off the diagonal, and on it."""
     cells, weights = fitted_cells(fits.part, X, W)
-    unit, own = max(np.abs(cells).max(), np.finfo(X.dtype).tiny), np.eye(X.shape[-1], dtype=bool)
+    unit, diagonal = max(np.abs(cells).max(), np.finfo(X.dtype).tiny), np.eye(X.shape[-1], dtype=bool)
 
     def parted(terms: np.ndarray) -> list[float]:
-        return [np.where(own, 0, weights * terms).sum(dtype=float), np.where(own, weights * terms, 0).sum(dtype=float)]
+        return [
+            np.where(diagonal, 0, weights * terms).sum(dtype=float),
+            np.where(diagonal, weights * terms, 0).sum(dtype=float),
+        ]
 
     def missed(held: np.ndarray, predicted: np.ndarray) -> list[float]:
         # A fit that runs off in a hole pays for it, but cannot make the error infinite.
@@ -170,25 +178,24 @@ def _shares(runs: dict[str, np.ndarray]) -> np.ndarray:
 
 def _advice(fits: dict[int, Fit], status: np.ndarray, best: int, cells: np.ndarray) -> Message:
     """Say what went wrong at the best rank and in the folds, given a fit of each rank and every fold's status."""
-    parts, own = [], Status(status[list(fits).index(best), -1])
-    if own != Status.CONVERGED:
-        parts += [f"On all cells at rank {best}: ", explained_status(own, fits[best]), " "]
+    parts, of_best = [], Status(status[list(fits).index(best), -1])
+    if of_best != Status.CONVERGED:
+        parts += [f"On all cells at rank {best}: ", explained_status(of_best, fits[best]), " "]
     if ran_off := [rank for rank, folds in zip(fits, status[:, :-1], strict=True) if Status.DEGENERATE in folds]:
-        cause = (
-            f"Folds ran off at rank{'s' * (len(ran_off) > 1)} {listing(ran_off, 12)}, which inflates the error there."
-        )
+        ranks = "ranks" if len(ran_off) > 1 else "rank"
+        cause = f"Folds ran off at {ranks} {listing(ran_off, 12)}, which inflates the error there."
         # The ranks below are in the report already.
         parts += [cause, for_failed_refits(fits[ran_off[0]], status[:, :-1], cells, may_lower_rank=False), " "]
     return Message(*parts[:-1])
 
 
 def select_rank(
-    fitter: Callable[..., Fit],
-    X: Any,
+    fitter: Fitter,
+    X: TableLike,
     ranks: Iterable[int],
     *,
     n_folds: int = 10,
-    key: Any = None,
+    key: Key = None,
     progress: bool = False,
     **options: Any,
 ) -> RankSelection:
@@ -258,8 +265,8 @@ def select_rank(
         planned(fitter, table, tried[0], options)  # Bad options are named before the folds can blur the cause.
         # No cell is in the last fold, which makes it the fit of all cells. All ranks are compiled side by side.
         refits = {rank: Refits(fitter, like, W, rank, each, n_folds + 1, each_weighted=True) for rank in tried}
-        for rank, own in refits.items():
-            found.append(own.run(without, scores, progress and f"rank {rank}"))
+        for rank, of_rank in refits.items():
+            found.append(of_rank.run(without, scores, progress and f"rank {rank}"))
             if found[-1]["status"][-1] == Status.INVALID_INPUT:
                 fitter(table, rank, **options)  # In a call of its own, the fitter names the cause.
                 raise ValueError(Status.INVALID_INPUT.message)

@@ -35,11 +35,11 @@ class TrueSizes(NamedTuple):
     cells: Array | None = None
     """How many cells of a slice the weights describe: all the real ones, unless they only hide the diagonal."""
 
-    def count(self, A: Array) -> Array | int:
+    def n_objects(self, A: Array) -> Array | int:
         """Return the number of real rows."""
         return A.shape[-2] if self.objects is None else self.objects.astype(A.dtype)
 
-    def rank(self, A: Array) -> Array | int:
+    def n_dimensions(self, A: Array) -> Array | int:
         """Return the number of real columns."""
         return A.shape[-1] if self.dimensions is None else self.dimensions.astype(A.dtype)
 

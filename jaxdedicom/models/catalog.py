@@ -60,7 +60,8 @@ def compile_side_by_side(fitter: Fitter, X: TableLike, rank: int, *calls: Keywor
 def unwrapped(fitter: Fitter, options: Keywords) -> tuple[Fitter, Keywords]:
     """Return the function inside any `functools.partial`, and all the options that it gets."""
     while isinstance(fitter, partial) and not fitter.args:
-        fitter, options = fitter.func, fitter.keywords | options
+        options = fitter.keywords | options
+        fitter = fitter.func
     if not callable(fitter):
         raise ValueError(f"fitter must be a function such as jaxdedicom.dedicom, but is {fitter!r}.")
     return fitter, options

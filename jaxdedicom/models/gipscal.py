@@ -75,7 +75,7 @@ class _Inner(SharedLoadings):
         return left[-1, -1] ** 2 if self.has_constant else jnp.ones((), left.dtype)
 
     def _offset(self, problem: Problem) -> Scalar:
-        return (problem.true_sizes.count(self.A) * self.constant) ** 2 if self.has_constant else 0
+        return (problem.true_sizes.n_objects(self.A) * self.constant) ** 2 if self.has_constant else 0
 
     def extra_penalty(self, problem: Problem) -> Array:
         return problem.energy * (self.skew() ** 2).sum() / 2 + self._offset(problem)

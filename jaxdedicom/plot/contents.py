@@ -1,7 +1,7 @@
 """What the figures read from a fit, as NumPy arrays, and their refusals."""
 
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def names(fit: Fit) -> Sequence[Label]:
 def locate(wanted: Objects, labels: Labels | None, size: int, what: str) -> list[int]:
     """Return the positions of labels. A number is a position unless the labels are numbers themselves."""
     wanted = wanted.tolist() if hasattr(wanted, "tolist") else wanted
-    listed = list(wanted) if isinstance(wanted, (list, tuple, range, set)) else [wanted]
+    listed: list[Any] = list(wanted) if isinstance(wanted, (list, tuple, range, set)) else [wanted]
     places = find(listed, labels or range(size))
     if None in places and labels and not any(str(label).isdigit() for label in labels):
         for k, name in enumerate(listed):

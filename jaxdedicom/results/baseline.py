@@ -45,7 +45,8 @@ class Baseline:
         def moved(x: Any) -> Any:
             if axis != OBJECTS:
                 return x[order]
-            return x[..., order if x.shape[-2] > 1 else slice(None), :][..., order if x.shape[-1] > 1 else slice(None)]
+            rows = x[..., order, :] if x.shape[-2] > 1 else x
+            return rows[..., order] if x.shape[-1] > 1 else rows
 
         known = None if self.known is None else moved(self.known)
         return replace(self, effects={kind: moved(x) for kind, x in self.effects.items()}, known=known)

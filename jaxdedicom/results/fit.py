@@ -273,13 +273,14 @@ def _cells(model: Model, baseline: Baseline | None, i: Array, j: Array, k: Array
 
     def cell(at: tuple[Array, Array, Array | None]) -> Array:
         i, j, k = at
-        term = ((M if k is None else M[k]) * add_axes(U[i][:, None] * V[j][None, :], M.ndim if k is None else 2)).sum(
-            (-2, -1)
-        )
+        relations = M if k is None else M[k]
+        term = (relations * add_axes(jnp.outer(U[i], V[j]), relations.ndim)).sum((-2, -1))
 
         def pick(T: Array) -> Array:
             # An effect has an axis of length one where it does not vary.
-            return T[... if k is None else k, i if T.shape[-2] > 1 else 0, j if T.shape[-1] > 1 else 0]
+            row = i if T.shape[-2] > 1 else 0
+            column = j if T.shape[-1] > 1 else 0
+            return T[..., row, column] if k is None else T[k, row, column]
 
         return term if baseline is None else baseline.loss.mean(baseline.predictor(term, pick))
 

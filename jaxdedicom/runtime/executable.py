@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,8 @@ from jaxdedicom.runtime.threads import Task
 THOROUGH, QUICK, HASTY = None, 1, 0
 """How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
 else. `HASTY` halves it again and runs several times slower, which suits what is done once for each fit."""
-_FOR_SMALL_ARRAYS: dict[str, str | bool | int] = {
+Options: TypeAlias = dict[str, Any]
+_FOR_SMALL_ARRAYS: Options = {
     "xla_cpu_use_fusion_emitters": False,  # The newer emitters take twice as long to compile.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # Its sums take 25 µs however short.
 }
@@ -48,7 +49,7 @@ def _is_known(option: str) -> bool:
     return True
 
 
-def compiler_options(level: int | None) -> dict[str, str | bool | int]:
+def compiler_options(level: int | None) -> Options:
     """Return XLA's options for one of the three levels."""
     if level is THOROUGH:
         return {}
@@ -132,14 +133,15 @@ def loaded(path: Path | None) -> Executable | None:
     if b"lapack_" in data:
         _set_up_lapack()
     try:
-        serialized, outline = pickle.loads(data)
-        code = serialize_executable.deserialize_and_load(*serialized, execution_devices=jax.local_devices()[:1])
+        (serialized, arguments, results), outline = pickle.loads(data)
+        devices = jax.local_devices()[:1]
+        code = serialize_executable.deserialize_and_load(serialized, arguments, results, execution_devices=devices)
     except Exception:  # Whatever is wrong with an entry, compiling again mends it.
         return None
     return Executable(code, outline)
 
 
-def _compiled(lowered: Lowered, options: dict[str, str | bool | int], path: Path | None, outline: _Outline) -> Compiled:
+def _compiled(lowered: Lowered, options: Options, path: Path | None, outline: _Outline) -> Compiled:
     code = lowered.compile(options)
     if path is not None:
         with suppress(Exception):  # A program that cannot be kept is still good for this process.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax
@@ -12,10 +13,11 @@ from jax import Array
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import is_sparse
-from jaxdedicom.data.table import Table, as_table
+from jaxdedicom.data.table import Table, TableLike, as_table
 from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.options import fit_in_order, method_name
 from jaxdedicom.fitting.plan import default_tol
+from jaxdedicom.fitting.types import Fitter, Keywords
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.methods.auto import Auto
@@ -26,7 +28,6 @@ from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.measures import (
     GRADIENT_STEPS,
     Check,
-    Fitter,
     Limits,
     Verdict,
     all_held,
@@ -177,7 +178,7 @@ def _as_start(fit: Fit, aside: float = 0) -> Fit:
     return replace(fit, model=model, baseline=replace(fit.baseline, effects=effects, beta=beta))
 
 
-def _replayed(fitter: Fitter, X: Any, rank: int, options: dict[str, Any], fit: Fit) -> Fit | None:
+def _replayed(fitter: Fitter, X: TableLike, rank: int, options: Keywords, fit: Fit) -> Fit | None:
     """Fit again with the losses recomputed from the iterates. "auto" and "gradient" do just that themselves."""
     if options.get("method", "auto") in ("auto", "gradient", Auto()) or type(options["method"]) is Gradient:
         return None
@@ -185,14 +186,14 @@ def _replayed(fitter: Fitter, X: Any, rank: int, options: dict[str, Any], fit: F
     return fitter(X, rank, **options | starts | {"method": Audited.of(options["method"])})
 
 
-def _sums(fit: Fit, measured: Fit, table: Table, options: dict[str, Any], direct: bool) -> Sums:
+def _sums(fit: Fit, measured: Fit, table: Table, options: Keywords, direct: bool) -> Sums:
     """Recompute a fit's sums. Only its result tells whether a function of the user's left out the diagonal."""
     diagonal = options.get("diagonal", True) if direct else measured.diagonal
     sums = recomputed(fit_in_order(fit, table), table, options.get("weights"), diagonal, measured.ridge)
     return sums if fit.baseline is None else sums._replace(total=array_module(measured).asarray(measured.total))
 
 
-def _loss_error(xp: Any, fit: Fit, measured: Fit, sums: Sums, sparse: bool) -> Any:
+def _loss_error(xp: ModuleType, fit: Fit, measured: Fit, sums: Sums, sparse: bool) -> Any:
     """Return the error as a share of the table's squares; for a close fit, of a thousand times the loss itself."""
     error, size = xp.maximum(xp.abs(fit.loss - sums.loss), xp.abs(measured.loss - sums.loss)), sums.total
     if not (sparse or fit.baseline):
@@ -200,13 +201,13 @@ def _loss_error(xp: Any, fit: Fit, measured: Fit, sums: Sums, sparse: bool) -> A
     return error / xp.where(size > 0, size, 1)
 
 
-def _relations_gradient(xp: Any, sums: Sums) -> Any:
+def _relations_gradient(xp: ModuleType, sums: Sums) -> Any:
     """Return how far R is from its regression on the table itself, which a balanced fit's own loss does not see."""
     size = xp.abs(sums.table_products).max()
     return xp.abs(sums.fitted_products - sums.table_products).max() / xp.where(size > 0, size, 1)
 
 
-def _figures(table: Table, options: dict[str, Any], sums: Sums, direct: bool, fits: tuple) -> dict[str, Any]:
+def _figures(table: Table, options: Keywords, sums: Sums, direct: bool, fits: tuple) -> dict[str, Any]:
     """Return the fields of a `CrossCheck` besides its two fits."""
     xp = array_module((fits, sums))
     fit, measured, polished, independent, replay = jax.device_get(fits) if xp is np else fits
@@ -234,7 +235,7 @@ def _figures(table: Table, options: dict[str, Any], sums: Sums, direct: bool, fi
     return jax.device_put(figures | {"misreported": wrong, "same_table": same_table})
 
 
-def cross_check(fitter: Fitter, X: Any, rank: int, *, fit: Fit | None = None, **options: Any) -> CrossCheck:
+def cross_check(fitter: Fitter, X: TableLike, rank: int, *, fit: Fit | None = None, **options: Any) -> CrossCheck:
     """Fit a table, and check the answer by automatic differentiation of the same loss.
 
     Parameters
@@ -257,20 +258,20 @@ def cross_check(fitter: Fitter, X: Any, rank: int, *, fit: Fit | None = None, **
     >>> bool(jd.cross_check(jd.dedicom, [[1.0, 0, 0], [0, 2, 0], [1, 1, -2]], 2).passed)
     True
     """
-    (fitter, options), examined = unwrapped(fitter, options), CurvatureProbe()
-    anew = problem_options(options) | {"method": examined, "init": "random", "key": options.get("key")}
+    (fitter, options), probe = unwrapped(fitter, options), CurvatureProbe()
+    anew = problem_options(options) | {"method": probe, "init": "random", "key": options.get("key")}
     table = as_table(X)
     with quiet(), working("Cross-checking"):
         fit = fitter(X, rank, **options) if fit is None else fit
         tol = default_tol(fit.loss.dtype)
         anew |= {"n_starts": min(len(fit.starts.status) + 1, 4), "tol": tol, "max_iter": GRADIENT_STEPS}
         at, beside = (
-            gradient_options(options, _as_start(fit, aside), bound, examined)
+            gradient_options(options, _as_start(fit, aside), bound, probe)
             for aside, bound in ((0, np.inf), (_ASIDE, tol / 10))
         )
         compile_side_by_side(fitter, table, rank, anew, at)
-        measured, polished, independent = (fitter(X, rank, **own) for own in (at, beside, anew))
-        direct = any(fitter is own for own in SPECS)
+        measured, polished, independent = (fitter(X, rank, **each) for each in (at, beside, anew))
+        direct = any(fitter is ours for ours in SPECS)
         fits = fit, measured, polished, independent, _replayed(fitter, X, rank, options, fit)
         figures = _figures(table, options, _sums(fit, measured, table, options, direct), direct, fits)
     details = {name: x for name, x in independent.details.items() if name != "curvature"}

@@ -1,6 +1,6 @@
 """What both checks measure, and how they print it."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from operator import and_, or_
@@ -14,12 +14,12 @@ from jaxdedicom.core.status import ConvergenceWarning
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.tracing import array_module
 from jaxdedicom.data.warn import withheld
+from jaxdedicom.fitting.types import Keywords
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.grid import Grid, Report, has_values, in_notebook, members, paragraphs
 from jaxdedicom.runtime.executable import unwatched
 
-Fitter = Callable[..., Fit]
 _SEARCH = ("method", "init", "n_starts", "key", "tol", "max_iter")
 GRADIENT_STEPS = 2000
 
@@ -48,12 +48,12 @@ def quiet() -> Iterator[None]:
         yield
 
 
-def problem_options(options: dict[str, Any]) -> dict[str, Any]:
+def problem_options(options: Keywords) -> Keywords:
     """Return the options that define the loss, without those that steer the search."""
     return {name: value for name, value in options.items() if name not in _SEARCH}
 
 
-def gradient_options(options: dict[str, Any], fit: Fit, tol: Any, method: Any = "gradient") -> dict[str, Any]:
+def gradient_options(options: Keywords, fit: Fit, tol: Any, method: Any = "gradient") -> Keywords:
     """Return the options that continue a fit with the gradient fitter; an infinite `tol` only measures it."""
     search = {"method": method, "init": fit, "n_starts": 1, "tol": tol, "max_iter": GRADIENT_STEPS}
     return problem_options(options) | search

@@ -5,6 +5,7 @@ Nothing here uses the fitters' storage, scaling or loss, so a fault in those can
 
 import math
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -52,28 +53,28 @@ def _reconstruction(whole: bool, model: Model) -> tuple[Any, Any]:
     return (resized(U, (n, None)), M, resized(V, (n, None))), resized(fitted, (n, n)) if whole else None
 
 
-def _floats(x: Any, xp: Any) -> Any:
+def _floats(x: Any, xp: ModuleType) -> Any:
     return np.asarray(x, float) if xp is np else xp.asarray(x)
 
 
-def _product(xp: Any, a: Any, b: Any) -> Any:
+def _product(xp: ModuleType, a: Any, b: Any) -> Any:
     a, b = (x[(None,) * (max(a.ndim, b.ndim) - x.ndim)] for x in (a, b))
     return a @ b if xp is np else xp.matmul(a, b, precision="highest")
 
 
-def _observed(xp: Any, X: Any, W: Any) -> tuple[Any, Any]:
+def _observed(xp: ModuleType, X: Any, W: Any) -> tuple[Any, Any]:
     X = _floats(X, xp)
     W = xp.where(xp.isnan(X), 0, xp.broadcast_to(_floats(1.0 if W is None else W, xp), X.shape))
     return xp.where(W > 0, X, 0), W
 
 
-def _row_blocks(xp: Any, shape: tuple[int, ...]) -> list[slice]:
+def _row_blocks(xp: ModuleType, shape: tuple[int, ...]) -> list[slice]:
     n = shape[-1]
     height = n if xp is not np else max(1, _AT_ONCE // math.prod(shape[:-1]))
     return [slice(first, first + height) for first in range(0, n, height)]
 
 
-def _counted(xp: Any, X: Any, W: Any, rows: slice, diagonal: Any, part: Part) -> tuple[Any, Any, Any]:
+def _counted(xp: ModuleType, X: Any, W: Any, rows: slice, diagonal: Any, part: Part) -> tuple[Any, Any, Any]:
     """Return some rows of what was fitted, their weights, and the weight on the diagonal."""
     x, w = _observed(xp, _rows(X, rows), None if W is None else W[..., rows, :])
     if part is Part.SKEW:
@@ -97,7 +98,7 @@ def _rows(X: Any, rows: slice) -> Any:
     return X[rows].toarray() if is_sparse(X) else X[..., rows, :]
 
 
-def _under_a_loss(xp: Any, table: Table, W: Any, fit: Fit, diagonal: Any) -> Sums:
+def _under_a_loss(xp: ModuleType, table: Table, W: Any, fit: Fit, diagonal: Any) -> Sums:
     """Sum the deviance of the linear predictor. The total is that of another fit, and is left as NaN."""
     X, baseline, (*slices, n, _) = table.values, fit.baseline, shape_of(table.values)
     assert baseline is not None
@@ -123,7 +124,7 @@ def _added(parts: Iterable[Sums]) -> Sums:
     return Sums(*map(sum, zip(*parts, strict=True)))
 
 
-def _dense(xp: Any, X: Any, W: Any, model: Model, diagonal: Any, ridge: Any) -> Sums:
+def _dense(xp: ModuleType, X: Any, W: Any, model: Model, diagonal: Any, ridge: Any) -> Sums:
     blocks = _row_blocks(xp, X.shape)
     factors, whole = _reconstruction(len(blocks) == 1, model)
     U, M, V = (_floats(x, xp) for x in factors)
@@ -137,7 +138,7 @@ def _dense(xp: Any, X: Any, W: Any, model: Model, diagonal: Any, ridge: Any) -> 
     return _added(map(block, blocks))
 
 
-def _listed(xp: Any, cells: Cells, factors: list[Any], diagonal: Any) -> Sums:
+def _listed(xp: ModuleType, cells: Cells, factors: list[Any], diagonal: Any) -> Sums:
     """Sum over one sparse table or stack: its listed cells one by one, and the zeros through the factors."""
     U, M, V = factors[0], factors[1].reshape(-1, *factors[1].shape[-2:]), factors[2]
     UM, loss, total = _product(xp, U, M), 0, 0
@@ -152,7 +153,7 @@ def _listed(xp: Any, cells: Cells, factors: list[Any], diagonal: Any) -> Sums:
     return Sums(loss + everywhere - left_out, total, 1.0 * diagonal)
 
 
-def _sparse(xp: Any, X: Any, model: Model, diagonal: Any) -> Sums:
+def _sparse(xp: ModuleType, X: Any, model: Model, diagonal: Any) -> Sums:
     U, M, V = (_floats(x, xp) for x in _reconstruction(False, model)[0])
     U, V, parts = U.reshape(U.shape[-2:]), V.reshape(V.shape[-2:]), []
     for table, core in zip(X, M, strict=True) if isinstance(X, list) else [(X, M)]:

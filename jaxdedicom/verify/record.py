@@ -1,5 +1,6 @@
 """Which fields of a fit disagree with what was recomputed, or with each other."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def _largest_difference(_: None, ours: list[Constraint], theirs: list[Constraint
     return jnp.abs(jnp.stack(differences)).max()
 
 
-def _same_constraints(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
+def _same_constraints(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> Any:
     if fit.constraint is None or measured.constraint is None:
         return fit.constraint is measured.constraint
     ours, theirs = (list(constraints_on(fit.model, each.constraint).values()) for each in (fit, measured))
@@ -41,14 +42,14 @@ def _same_constraints(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
     return xp.asarray(_largest_difference.hasty(None, ours, theirs, probe)) <= slack
 
 
-def _starts_agree(xp: Any, fit: Fit, slack: Any) -> Any:
+def _starts_agree(xp: ModuleType, fit: Fit, slack: Any) -> Any:
     """Tell whether the fit is one of the starts, and none of the others is better."""
     above = fit.starts.objective - final(fit)
     own = (xp.abs(above) <= slack) & (fit.starts.n_iter == fit.n_iter) & (fit.starts.status == fit.status)
     return own.any() & ~(above < -4 * slack).any()
 
 
-def _details_agree(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
+def _details_agree(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> Any:
     same_order = not (fit.labels and measured.labels) or fit.labels == measured.labels
     agree = xp.asarray(True)
     for name in measured.details.keys() - {"curvature"}:
@@ -60,11 +61,11 @@ def _details_agree(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
     return agree
 
 
-def _agree(xp: Any, ours: Any, theirs: Any, slack: Any) -> Any:
+def _agree(xp: ModuleType, ours: Any, theirs: Any, slack: Any) -> Any:
     return (xp.abs(ours - theirs) <= slack) | (xp.isnan(ours) & xp.isnan(theirs))
 
 
-def _baselines_agree(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
+def _baselines_agree(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> Any:
     """Compare what the recomputed loss does not depend on: the kind of loss, the names and Pearson's statistic."""
     ours, theirs = fit.baseline, measured.baseline
     if ours is None or theirs is None:
@@ -74,7 +75,9 @@ def _baselines_agree(xp: Any, fit: Fit, measured: Fit, slack: float) -> Any:
     return xp.abs(ours.pearson - theirs.pearson) <= slack * (theirs.pearson + measured.total)
 
 
-def misreported(xp: Any, fit: Fit, measured: Fit, sums: Sums, table: Table, method: str | None) -> dict[str, Any]:
+def misreported(
+    xp: ModuleType, fit: Fit, measured: Fit, sums: Sums, table: Table, method: str | None
+) -> dict[str, Any]:
     """Return, for each field besides the model, the loss and the status, whether it is wrong.
 
     `measured` is the gradient fitter's view of the fit, and `method` the one that the caller named, if any.

@@ -10,7 +10,9 @@ from jax import Array
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import whole_number
+from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.plan import default_tol
+from jaxdedicom.fitting.types import Fitter, Init
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps
 from jaxdedicom.methods import Update
@@ -20,7 +22,6 @@ from jaxdedicom.runtime.compiling import Program
 from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.measures import (
     Check,
-    Fitter,
     Limits,
     Verdict,
     all_held,
@@ -31,6 +32,8 @@ from jaxdedicom.verify.measures import (
     undecided,
 )
 from jaxdedicom.verify.watchers import Audited, LineSearched
+
+_RANDOM_STARTS = 8
 
 
 @pytree
@@ -164,11 +167,11 @@ def _over_starts(_: None, *runs: Fit) -> dict[str, Array]:
 
 def check_step(
     step: Any,
-    X: Any,
+    X: TableLike,
     rank: int,
     *,
     fitter: Fitter = dedicom,
-    init: Any = "random",
+    init: Init = "random",
     n_starts: int | None = None,
     max_iter: int = 1000,
     **options: Any,
@@ -210,20 +213,20 @@ def check_step(
         )
     method = step if isinstance(step, (str, Method)) or not callable(step) else Update(step)
     random = isinstance(init, str) and init == "random"
-    n_starts = whole_number(
-        n_starts if n_starts is not None else 8 if random else 1, "n_starts", 1, jnp.inf if random else 1
-    )
+    if n_starts is None:
+        n_starts = _RANDOM_STARTS if random else 1
+    n_starts = whole_number(n_starts, "n_starts", 1, jnp.inf if random else 1)
     key = options.pop("key", None)
     key = jax.random.key(key or 0) if key is None or isinstance(key, int) else key
 
-    witnessed, stretched = Audited.of(method), LineSearched.of(method)
+    audited, line_searched = Audited.of(method), LineSearched.of(method)
 
     def examine(key: Array) -> tuple[Fit, Fit, Fit]:
-        fit = fitter(X, rank, **options, method=witnessed, init=init, n_starts=1, key=key, max_iter=max_iter)
+        fit = fitter(X, rank, **options, method=audited, init=init, n_starts=1, key=key, max_iter=max_iter)
         near_enough, tol = Limits.of(fit.loss).gradient / 3, default_tol(fit.loss.dtype)
         optimum = fitter(X, rank, **gradient_options(options, fit, tol))
         followed, probed = (
-            fitter(X, rank, **gradient_options(options, start, bound, stretched) | {"max_iter": max_iter})
+            fitter(X, rank, **gradient_options(options, start, bound, line_searched) | {"max_iter": max_iter})
             for start, bound in ((fit, near_enough), (optimum, jnp.inf))
         )
         return fit, followed, probed

@@ -232,6 +232,7 @@ def test_an_impossible_step_or_file_does_not_lose_the_fit(run, stand_in, no_plot
     assert rows("o/relations.csv")
 
 
+@pytest.mark.filterwarnings("default::jaxdedicom.ConvergenceWarning")
 def test_a_large_table_shows_progress_and_survives_an_interrupt(run, stand_in, monkeypatch):
     stand_in(status=np.int32(jd.Status.MAX_ITER), n_iter=np.int32(50), history=np.ones(51))
 

@@ -44,6 +44,7 @@ def test_one_command_writes_every_table_and_a_page_that_needs_nothing(run):
 
 
 @pytest.mark.xdist_group("test_commands")
+@pytest.mark.filterwarnings("default::jaxdedicom.ConvergenceWarning")
 def test_a_large_table_gets_its_largest_residuals_and_a_page_shows_the_warnings(run, monkeypatch):
     monkeypatch.setattr(results, "_MOST_CELLS", 35)
     monkeypatch.setattr(results.Results, "figures", lambda _: ())

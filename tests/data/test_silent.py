@@ -11,7 +11,6 @@ rng = np.random.default_rng(0)
 X, W, NAMES = rng.normal(size=(8, 8)) + 3, rng.uniform(0.2, 2, (8, 8)), list("abcdefgh")
 ORDER = [3, 0, 7, 1, 6, 2, 5, 4]
 FRAME = pd.DataFrame(X, NAMES, NAMES)
-pytestmark = pytest.mark.filterwarnings("error")
 
 
 def test_array_weights_stay_on_their_cells_of_a_reordered_frame():

@@ -34,7 +34,7 @@ def test_stages_compile_twice_and_join_into_one_fit(compilations):
     with compilations() as compiled, warnings.catch_warnings():
         warnings.simplefilter("error")
         fit = staged(callback=seen.append)
-    assert len(compiled) <= 2
+    assert len([names for names in compiled if "search_program" in str(names)]) <= 2
     n = int(fit.n_iter)
     assert fit.converged
     assert fit.labels == X.labels

@@ -30,7 +30,6 @@ def test_a_plain_fit_has_the_criteria_of_a_normal_model():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
 def test_analytic_and_bootstrap_intervals_agree_and_cover_overdispersed_counts():
     Z, hits = np.random.default_rng(0).normal(size=(12, 12)), []
     truth = jd.DedicomModel(A - A.mean(0), np.array([[6.0, 2], [-1, 4]]))

@@ -103,7 +103,6 @@ def test_replicates_keep_the_form_of_the_target_and_jumps_are_counted(oblique):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("resample", ["residuals", "counts"])
 @pytest.mark.parametrize("fitter", [jd.skew_dedicom, jd.gipscal])
 def test_the_interval_of_delta_keeps_its_level_at_zero_and_finds_a_real_one(fitter, resample):
@@ -122,7 +121,6 @@ def test_the_interval_of_delta_keeps_its_level_at_zero_and_finds_a_real_one(fitt
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
 def test_intervals_cover_overdispersed_counts():
     hits = []
     for seed in range(40):

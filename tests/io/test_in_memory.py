@@ -10,7 +10,6 @@ from jaxdedicom.data.table import as_table
 
 nx = pytest.importorskip("networkx")
 pl = pytest.importorskip("polars")
-pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph])

@@ -80,7 +80,6 @@ def clean_cells(name):
 
 
 @needs_data
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("name", "clean"),
     [

@@ -259,7 +259,6 @@ def test_the_check_notices_a_corrupted_baseline_and_a_fit_is_a_start_in_another_
 
 
 @slow
-@pytest.mark.filterwarnings("ignore")
 def test_held_out_deviance_finds_the_planted_rank_and_the_residual_plot_is_pearsons():
     X = jd.simulate.dedicom(0, 16, 1, loss="poisson", counts=100.0).X
     selection = jd.select_rank(jd.dedicom, X, [0, 1, 2], loss="poisson", n_starts=3)

@@ -35,6 +35,7 @@ TIED = Q @ np.kron(np.diag([2.0, 2, 2, 1, 0]), [[0, 1], [-1, 0]])[:N, :N] @ Q.T
     ],
     ids=["rank 1", "symmetric", "±λ", "skew 1", "skew 2", "skew 3", "tied skew", "exact", "above exact", "rank n"],
 )
+@pytest.mark.filterwarnings("ignore:.*spare dimension")
 def test_closed_forms_need_no_iteration(table, rank, loss):
     fit = jd.dedicom(table, rank)
     assert fit.converged

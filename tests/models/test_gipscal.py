@@ -79,6 +79,7 @@ def test_escoufier_grorud_is_the_closed_form():
 
 
 @pytest.mark.parametrize("values", [(3, 1, -9), (3, -1, -9), (-3, -1, -9)])
+@pytest.mark.filterwarnings("ignore:.*spare dimension")
 def test_escoufier_grorud_uses_only_positive_eigenvalues(values):
     Z = np.linalg.qr(np.random.default_rng(2).normal(size=(N, 3, 2)) @ [1, 1j])[0]
     H = Z @ np.diag(values) @ Z.conj().T

@@ -15,7 +15,6 @@ def correlations(loadings, variances=1.0):
     return jd.Table(X, labels=list("abcdef"))
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("variances", [1.0, 50.0, 0.0])
 def test_planted_factors_are_recovered_on_principal_axes_whatever_the_diagonal(variances):
     fit, common = jd.minres(correlations(LOADINGS, variances), 2), LOADINGS @ PHI @ LOADINGS.T

@@ -34,6 +34,7 @@ def test_gower_decomposition_of_odd_order_with_tied_and_zero_values(delta):
 
 
 @pytest.mark.parametrize("delta", [[3, 2, 1], [2, 2, 2], [3, 1, 1], [1, 0, 0], [0, 0, 0]], ids=str)
+@pytest.mark.filterwarnings("ignore:.*spare dimension")
 def test_the_fit_is_the_truncated_decomposition_of_the_skew_part(delta):
     fit = jd.skew_dedicom(planted(12, delta) + np.ones((12, 12)), 4)
     A = np.asarray(fit.A)

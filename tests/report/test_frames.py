@@ -38,7 +38,7 @@ def test_frames_hold_the_fit_as_labelled_floats(fit, counts, tmp_path):
     assert all((frame.dtypes == np.float64).all() for frame in frames.values())
     assert "size" in frames["R"].round(2).to_latex()
     frames["R"].to_excel(tmp_path / "R.xlsx")
-    np.testing.assert_allclose(pd.read_excel(tmp_path / "R.xlsx", index_col=0), fit.R)
+    np.testing.assert_allclose(pd.read_excel(tmp_path / "R.xlsx", index_col=0, engine="openpyxl"), fit.R)
 
 
 def test_weights_and_the_skew_part_count_as_in_the_fit(holding):

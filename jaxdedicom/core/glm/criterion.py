@@ -51,7 +51,7 @@ class Deviance(Criterion):
             # One unit for all rows keeps a subspace constraint a projection.
             rows = diagonal(blocks)
             if name in model.loadings:
-                rows = without_padding(rows, sizes.objects, 0) * (len(rows) / sizes.count(rows))
+                rows = without_padding(rows, sizes.objects, 0) * (len(rows) / sizes.n_objects(rows))
             curvatures[name] = rows.mean(0, keepdims=True)
         return curvatures | metric_diagonals(point.metric, model.parameters())
 
@@ -60,7 +60,7 @@ class Deviance(Criterion):
         if problem.glm.loss.scalable:
             return divide(fitted_squares(U, M, V) * problem.sums.observed, runaway(U) * problem.energy)
         largest = jnp.maximum(largest_row_squares(U, M, V), largest_row_squares(V, swap(M), U))
-        return (largest / problem.true_sizes.count(U) / _FAR_TERM**2) ** 2
+        return (largest / problem.true_sizes.n_objects(U) / _FAR_TERM**2) ** 2
 
     def weighted_overlap(self, at: Any, one: Any, other: Any) -> Array:
         problem, predictors = self.problem, self.problem.glm

@@ -83,7 +83,7 @@ class GlmParameters(Model):
 
     def resized(self, sizes: Mapping[str, int]) -> Self:
         effects = resized_effects(self.effects, sizes[OBJECTS])
-        beta = resized(self.beta, (sizes[COVARIATES], 1))
+        beta: Any = resized(self.beta, (sizes[COVARIATES], 1))
         return replace(self, term=self.term.resized(sizes), effects=effects, beta=beta)
 
     def real_factors(self, problem: Problem) -> Factors:
@@ -111,5 +111,7 @@ class GlmParameters(Model):
             fixed.append(predictors.observed(block, predictors.offset))
         if self.beta.size:
             fixed.append(combined(self.beta, predictors.centred(block)))
-        eta = linear_predictor(term, self.effects, sum(fixed) if fixed else None, partial(block_part, block))
+        eta = linear_predictor(
+            term, self.effects, sum(fixed[1:], fixed[0]) if fixed else None, partial(block_part, block)
+        )
         return jnp.where(predictors.weights(block) > 0, eta, 0)

@@ -113,7 +113,7 @@ def _term_curvature(problem: Problem, model: GlmParameters, sums: _Sums) -> tupl
     def through_relations(blocks: Array, F: Array, N: Array) -> Array:
         return RowGrams(gram(F), None, blocks + problem.ridge * gram(F)[..., None, :, :]).between(N)
 
-    mean_weight = mass / problem.true_sizes.count(U) ** 2
+    mean_weight = mass / problem.true_sizes.n_objects(U) ** 2
     weighted = replace(problem, weight_sums=problem.sums._replace(mean_weight=mean_weight))
     curvature = model.term.curvature(weighted, through_relations(rows, V, M), through_relations(columns, U, swap(M)))
     return curvature, model.term.metric(metric_factor(columns, U), metric_factor(rows, V))

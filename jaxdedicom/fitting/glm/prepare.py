@@ -67,7 +67,7 @@ def _first_effects(problem: Problem, predictors: Predictors) -> Effects:
 
     sums = margins(problem.weighted_table, tuple(dict.fromkeys((*predictors.kinds, CONSTANT))), cells)
     (mass, whole, _), levels = sums[CONSTANT], {}
-    prior = mass / problem.true_sizes.count(problem.sums.weights[0]) ** 2
+    prior = mass / problem.true_sizes.n_objects(problem.sums.weights[0]) ** 2
     for kind, (weight, observed, offset) in sums.items():
         level = predictors.loss.link(divide(observed + prior * divide(whole, mass), weight + prior)) - divide(
             offset, weight

@@ -68,4 +68,6 @@ def separated(problem: Problem, model: GlmParameters) -> Array:
 
         return (_largest(problem, outward) > 0.5) & (_largest(problem, lambda block: -outward(block)) < 0.1)
 
-    return loops.cond(has_cell_near_bound(problem, model), granted, lambda: jnp.asarray(False))
+    near_bound = has_cell_near_bound(problem, model)
+    assert near_bound is not None
+    return loops.cond(near_bound, granted, lambda: jnp.asarray(False))

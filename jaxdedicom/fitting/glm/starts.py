@@ -62,7 +62,7 @@ def _linearised(problem: Problem, baseline: GlmParameters) -> Problem:
         return W * loss.working_weight(X, baseline.predictor(problem, block))
 
     mass = problem.weighted_table.sweep(lambda block: (None, weight(block).sum()))[1]
-    n_cells = float(math.prod(problem.table.shape[:-2])) * true_sizes.count(problem.sums.weights[0]) ** 2
+    n_cells = float(math.prod(problem.table.shape[:-2])) * true_sizes.n_objects(problem.sums.weights[0]) ** 2
 
     def cells(block: Block) -> tuple[Array, Array]:
         X, eta = predictors.counted(block)[0], baseline.predictor(problem, block)
@@ -82,7 +82,7 @@ def _with_drawn_signs(problem: Problem, term: Any, seed: Array) -> Model:
     draws = hashed_uniform((len(term.R) + 1,), term.R.dtype, seed)
     # The chance of a minus is drawn too, so that at any rank many starts have only one sign, as best fits often do.
     signs = without_padding(jnp.where(draws[1:] < 1.5 * draws[0] - 0.3, -1, 1), problem.true_sizes.dimensions)
-    strength = root((term.R**2).sum() / problem.true_sizes.rank(term.R))
+    strength = root((term.R**2).sum() / problem.true_sizes.n_dimensions(term.R))
     return term.replace(R=jnp.diag(signs * strength))
 
 
@@ -91,7 +91,7 @@ def _moderated(problem: Problem, term: Model) -> Model:
     if problem.glm.loss.scalable:
         return term
     U, M, V = term.real_factors(problem)
-    size = root(largest_row_squares(U, M, V) / problem.true_sizes.count(U))
+    size = root(largest_row_squares(U, M, V) / problem.true_sizes.n_objects(U))
     return term.scaled(jnp.minimum(1, _LARGEST_ROW / size))
 
 
