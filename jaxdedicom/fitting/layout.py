@@ -16,7 +16,7 @@ from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.padded import padded_constraint, padded_sizes
 from jaxdedicom.fitting.plan import Plan, Request
-from jaxdedicom.fitting.programs import Counts, Finished
+from jaxdedicom.fitting.programs import Counts, Finished, sources_program
 from jaxdedicom.fitting.spectral import QUICK_STACK
 from jaxdedicom.linalg.types import AnyArray, PyTree
 from jaxdedicom.methods.auto import Auto
@@ -73,9 +73,9 @@ class Layout:
         """Return the plan under which a search is compiled."""
         return plan
 
-    def sources_plan(self) -> Plan:
-        """Return the plan under which the sources of the starts are compiled."""
-        return replace(self.plan, max_iter=0)
+    def sources(self) -> tuple[Program, Plan]:
+        """Return the program for the sources of the starts, and the plan under which it is compiled."""
+        return sources_program, replace(self.plan, max_iter=0)
 
     def divisible(self) -> bool:
         """Tell whether the starts should run on all cores."""
@@ -107,8 +107,8 @@ class PaddedLayout(Layout):
         )
         self.plan = Plan(plan.spec, plan.method, sizes[DIMENSIONS], "auto", starts, iterations)
         self.shape = (*inputs.storage.shape[:-2], sizes[OBJECTS], sizes[OBJECTS])
-        # The cells of two covariates weigh no more than what a table without them keeps of itself.
-        cells = math.prod(self.shape) * self.sizes[COVARIATES] // COVARIATE_CAPACITIES[0]
+        # Under a loss each table is prepared with its covariates, its offset and its start.
+        cells = math.prod(self.shape) * (1 if inputs.predictors is None else 2 + self.sizes[COVARIATES])
         self.capacity = int(np.clip(min(_NUMBERS // cells, 4 * _NUMBERS // iterations), 1, _MOST_TABLES))
         assert isinstance(inputs.storage, Whole)
         self.inputs = inputs._replace(
@@ -159,14 +159,15 @@ class PaddedLayout(Layout):
     def static(self, plan: Plan) -> Plan:
         return replace(self.plan, method=plan.method)
 
-    def sources_plan(self) -> Plan:
-        init = self.asked.plan.init
-        # Only a given start is completed by the method, and only a subspace lets one take a shortcut.
-        as_auto = init != "given" and self.inputs.constraints[0].basis() is None
-        method = Auto() if as_auto else self.plan.method
-        return Plan(
-            self.plan.spec, method, self.plan.rank, "auto" if init == "random" else init, START_CAPACITIES[0], 0
-        )
+    def sources(self) -> tuple[Program, Plan]:
+        init, method = self.asked.plan.init, self.plan.method
+        # The method matters only where it completes given loadings, or may take the shortcut of a subspace.
+        if isinstance(self.controls.given, Model) or (init != "given" and self.inputs.constraints[0].basis() is None):
+            method = Auto()
+        init = "auto" if init == "random" else init
+        # Replicates have a start of their own, and are many enough to repay optimising that.
+        program = sources_program if init == "given" else sources_program.hasty
+        return program, Plan(self.plan.spec, method, self.plan.rank, init, START_CAPACITIES[0], 0)
 
     def divisible(self) -> bool:
         plan, storage = self.asked.plan, self.asked.inputs.storage

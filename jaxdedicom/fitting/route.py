@@ -28,7 +28,6 @@ from jaxdedicom.fitting.programs import (
     prepare_program,
     search_program,
     separation_program,
-    sources_program,
 )
 from jaxdedicom.fitting.ranges import Searched, all_starts, halting, new_halt, search_in_ranges
 from jaxdedicom.fitting.search import StartRange
@@ -90,7 +89,7 @@ class _Route:
         sources = prepared.baseline_sources
         if plan.rank or controls.given is not None:
             arguments = self.numbers, prepared.scaled, baseline, controls.given
-            sources = self.call("sources", sources_program, layout.sources_plan(), *arguments)
+            sources = self.call("sources", *layout.sources(), *arguments)
         steering = controls._replace(given=None), None if predictors is None else WHOLE_FIT
         search = partial(
             self.call, "search", search_program, layout.plan, self.numbers, prepared.scaled, sources, *steering

@@ -35,8 +35,8 @@ class _Limits(Report):
         model = self.fit.model
         axes = {name: model.axes[name] for name in (*model.parameter_names(), "R")} | {"net_flows": model.axes["R"]}
         names: dict[str, list[Sequence[Label]]] = {}
-        if "coefficients" in self.estimate:
-            names["coefficients"] = [list(self.fit.coefficients)]
+        if "coefficients" in self.estimate and self.fit.baseline is not None:
+            names["coefficients"] = [list(self.fit.baseline.names)]
         for name in axes:
             if name in self.estimate:
                 sized_axes = zip(axes[name], self.estimate[name].shape, strict=False)
