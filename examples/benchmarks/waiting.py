@@ -26,6 +26,16 @@ print(jd.dedicom(X, 3), jd.dedicom(X, 4), fit := jd.dedicom(X, 3, diagonal=False
 print(jd.cross_check(jd.dedicom, X, 3, fit=fit, diagonal=False), jd.gipscal(X, 4, diagonal=False))
 print(jd.select_rank(jd.dedicom, X, range(1, 7), diagonal=False), jd.bootstrap(jd.dedicom, X, 3, diagonal=False))
 """
+COUNTS = f"""{PRELUDE}
+import pandas as pd
+X = pd.read_csv(sys.argv[1], index_col=0)
+counts, place = dict(loss="poisson", diagonal=False), np.arange(len(X))
+both = dict(counts, covariates=dict(steps=np.log1p(abs(place[:, None] - place))))
+print(jd.dedicom(X, 0, **counts), jd.dedicom(X, 0, **both), jd.dedicom(X, 1, **both), fit := jd.dedicom(X, 2, **both))
+print(jd.dedicom(X, 2, **counts), jd.select_rank(jd.dedicom, X, range(4), n_folds=5, n_starts=4, **both))
+print(jd.cross_check(jd.dedicom, X, 2, fit=fit, **both), jd.intervals(jd.dedicom, X, 2, **both))
+print(jd.bootstrap(jd.dedicom, X, 2, n_replicates=200, **both))
+"""
 LOOP = f"""{PRELUDE}
 from peers import planted
 print(sum(float(jd.dedicom(X, 3).explained) for X in planted(2, 16, 3, 0.5, (200,))))
@@ -59,6 +69,10 @@ def cases(data):
     """Give groups of processes that share a cache, each under its row's name."""
     if data is not None:
         yield {
+            "a Poisson analysis of Erasmus 2012, empty cache": ("-c", COUNTS, data / "erasmus_2012.csv"),
+            "then of Erasmus since 2014": ("-c", COUNTS, data / "erasmus_since2014.csv"),
+        }
+        yield {
             "an analysis of the Morse table, empty cache": ("-c", ANALYSIS, data / "morse_rothkopf.csv"),
             "then of the Erasmus table": ("-c", ANALYSIS, data / "erasmus_since2014.csv"),
         }
@@ -77,7 +91,7 @@ def cases(data):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), help="folder with the real tables")
-    parser.add_argument("--against", default="007ff39", help="the commit to compare with")
+    parser.add_argument("--against", default="1db56b1", help="the commit to compare with")
     args, root = parser.parse_args(), HERE.parents[1]
     archive = subprocess.run(["git", "archive", args.against, "jaxdedicom"], cwd=root, capture_output=True, check=True)
     with tempfile.TemporaryDirectory() as earlier:

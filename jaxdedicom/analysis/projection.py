@@ -15,7 +15,7 @@ from jaxdedicom.analysis.residuals import Fitted
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS
+from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, linear_predictor
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.data.messages import UndeterminedWarning, listing
 from jaxdedicom.data.table import TableLike
@@ -52,7 +52,8 @@ class _Newcomer(NamedTuple):
         U, _, V = self.model.replace(**values["model"]).reconstruction_factors()
         term = jnp.einsum("sknp,sp->skn", self.partners, jnp.stack([U.ravel(), V.ravel()]))
         effects = jnp.stack([values["effects"].get(kind, jnp.zeros(term.shape[1])) for kind in _SIDES])
-        return term, jnp.where(self.counted, term + effects[..., None] + self.fixed, 0)
+        eta = linear_predictor(term, {"newcomer": effects[..., None]}, self.fixed)
+        return term, jnp.where(self.counted, eta, 0)
 
 
 @Program

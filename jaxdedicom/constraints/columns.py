@@ -136,11 +136,11 @@ class ColumnSubspaces(ByColumn):
         if not isinstance(self.bases, tuple) or rank not in (None, len(self.bases)):
             found = len(self.bases) if isinstance(self.bases, tuple) else "no list"
             raise ValueError(f"constraint must list one basis per dimension, {rank}, but has {found}.")
-        own = self.labels or (None,) * len(self.bases)
+        row_labels = self.labels or (None,) * len(self.bases)
         return ColumnSubspaces(
             [
                 checked_basis(G, names, labels, n, f"The basis of column {i} (dim{i + 1}) in constraint")
-                for i, (G, names) in enumerate(zip(self.bases, own, strict=True))
+                for i, (G, names) in enumerate(zip(self.bases, row_labels, strict=True))
             ]
         )
 

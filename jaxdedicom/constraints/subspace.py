@@ -30,24 +30,24 @@ def labelled(G: Any) -> tuple[Any, Labels | None]:
 
 
 def in_table_order(
-    rows: Any, own: Labels | None, labels: Labels | None, n: int, what: str, partial: bool = False
+    rows: Any, row_labels: Labels | None, labels: Labels | None, n: int, what: str, partial: bool = False
 ) -> Any:
     """Put a constraint's rows in the table's order; if `partial`, objects that it omits get zeros."""
-    if own is None or own == labels:
+    if row_labels is None or row_labels == labels:
         return rows
-    at = positions(own, labels or range(n), what)
+    at = positions(row_labels, labels or range(n), what)
     if not partial:
-        positions(labels or range(n), own, "The table", "the constraint")
-    order = np.full(n, len(own))
-    order[at] = np.arange(len(own))
+        positions(labels or range(n), row_labels, "The table", "the constraint")
+    order = np.full(n, len(row_labels))
+    order[at] = np.arange(len(row_labels))
     return (jnp if traced(rows) else np).pad(rows, ((0, 1), (0, 0)))[order]
 
 
-def checked_basis(G: Any, own: Labels | None, labels: Labels | None, n: int, what: str) -> Any:
+def checked_basis(G: Any, row_labels: Labels | None, labels: Labels | None, n: int, what: str) -> Any:
     """Return a basis in the table's order, and orthonormal unless it is traced; or raise."""
     G = numbers(G, "constraint")
     G = G[:, None] if G.ndim == 1 else G
-    G = in_table_order(G, own, labels, n, "constraint") if G.ndim == 2 else G
+    G = in_table_order(G, row_labels, labels, n, "constraint") if G.ndim == 2 else G
     if G.ndim != 2 or len(G) != n or not G.size:
         raise ValueError(f"{what} must have one row per object, shape ({n}, m), but has shape {G.shape}.")
     if not traced(G) and not (np.isfinite(np.asarray(G)).all() and np.asarray(G).any()):

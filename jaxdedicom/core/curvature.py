@@ -66,8 +66,8 @@ def metric_diagonal(metric: Metric, ndim: int) -> Array:
 
 def damped(H: Array) -> Array:
     """Lift curvatures clear of rounding. Each dimension is lifted by its own size, so a weak one keeps its step."""
-    own = diagonal(H)
-    lift = 64 * eps(H) * (own + 64 * eps(H) * own.mean())
+    sizes = diagonal(H)
+    lift = 64 * eps(H) * (sizes + 64 * eps(H) * sizes.mean())
     return H + lift[..., None] * add_axes(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
 
 

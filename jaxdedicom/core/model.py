@@ -100,8 +100,8 @@ class Model:
     @classmethod
     def parameter_names(cls) -> list[str]:
         """Name the fields that hold arrays."""
-        own: Any = cls
-        return [f.name for f in fields(own) if not f.metadata.get("static")]
+        record: Any = cls
+        return [f.name for f in fields(record) if not f.metadata.get("static")]
 
     def parameters(self) -> Parameters:
         """Return the arrays by name."""
@@ -109,20 +109,20 @@ class Model:
 
     def replace(self, **parameters: Any) -> Self:
         """Return a copy with some parameters changed."""
-        own: Any = self
-        return replace(own, **parameters)
+        record: Any = self
+        return replace(record, **parameters)
 
     # What the description implies.
 
     @classmethod
     def with_axes(cls, *axes: str) -> list[str]:
         """Name the parameters that have exactly these axes."""
-        return [name for name, own in cls.axes.items() if own == axes]
+        return [name for name, named in cls.axes.items() if named == axes]
 
     @classmethod
     def table_ndim(cls) -> int:
         """Return how many axes its table has: three for a stack."""
-        return 2 + any(SLICES in own for own in cls.axes.values())
+        return 2 + any(SLICES in named for named in cls.axes.values())
 
     @property
     def is_plain(self) -> bool:
@@ -131,8 +131,8 @@ class Model:
 
     def reported(self) -> Parameters:
         """Return the parameters, and R where it is none of them."""
-        own: Any = self
-        return self.parameters() | {"R": own.R}
+        model: Any = self
+        return self.parameters() | {"R": model.R}
 
     def estimated(self) -> Parameters:
         """Return those of the reported arrays that the data decide."""
@@ -146,7 +146,7 @@ class Model:
         """Return the model with its objects or dimensions in another order."""
         moved = self.parameters()
         for name in moved:
-            for position in (i for i, own in enumerate(self.axes[name]) if own == axis):
+            for position in (i for i, named in enumerate(self.axes[name]) if named == axis):
                 moved[name] = moved[name][(slice(None),) * position + (order,)]
         return self.replace(**moved)
 
@@ -174,7 +174,7 @@ class Model:
     # What the methods ask.
 
     def real_factors(self, problem: Problem) -> Factors:
-        """Return the factors with zeros in the rows of a padded problem's spare objects."""
+        """Return the factors with zeros in the rows of a padded problem's added objects."""
         return self.factors()
 
     def problem_for_factors(self, problem: Problem) -> Problem:

@@ -110,8 +110,10 @@ def _constraints(spec: ModelSpec, constraint: Any, table: Table, rank: int) -> t
         raise ValueError(f"constraint must be one constraint or a pair, for A and B, not {len(constraint)}.")
     n = shape_of(table.values)[-1]
     constraints = tuple(bind(c, table.labels, n, rank) for c in (constraint if several else (constraint,)))
-    for own in () if spec.nonnegative else constraints:
-        own.require_equations(f"{spec.name} has no constraint Nonnegative. It works with dedicom, dedicom3 and rescal.")
+    for each in () if spec.nonnegative else constraints:
+        each.require_equations(
+            f"{spec.name} has no constraint Nonnegative. It works with dedicom, dedicom3 and rescal."
+        )
     if spec.paired:
         constraints[0].check_pairs(rank, spec.name)
     return constraints
@@ -120,7 +122,7 @@ def _constraints(spec: ModelSpec, constraint: Any, table: Table, rank: int) -> t
 def method_name(method: Method) -> str:
     """Return what a `Fit` calls a method."""
     kind = type(method.subject)
-    return next((name for name, own in NAMED_METHODS.items() if type(own) is kind), kind.__name__)
+    return next((name for name, named in NAMED_METHODS.items() if type(named) is kind), kind.__name__)
 
 
 def _method(spec: ModelSpec, given: str | Method, constraints: tuple[Constraint, ...]) -> Method:
@@ -135,7 +137,7 @@ def _method(spec: ModelSpec, given: str | Method, constraints: tuple[Constraint,
         raise ValueError(f"{spec.name} has no method {type(method.subject).__name__}. Use {listing(offered, 12)}.")
     for constraint in constraints:
         if not method.takes(constraint):
-            works = [k for k, own in offered.items() if own.takes(constraint)]
+            works = [k for k, named in offered.items() if named.takes(constraint)]
             raise ValueError(
                 f"method {name!r} has no algorithm for the constraint {type(constraint).__name__}. "
                 f"Use method {listing(works)}."

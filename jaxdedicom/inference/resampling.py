@@ -63,11 +63,11 @@ def _fitted_and_leverage(fit: Fit, W: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def _enlarged_residuals(fit: Fit, X: np.ndarray, W: np.ndarray, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the fitted table, and its residuals enlarged by what fitting took from them."""
-    (cells, W), own = fitted_cells(fit.part, X, W), np.eye(W.shape[-1], dtype=bool)
-    W = np.where(own & (not np.asarray(fit.diagonal)), 0, W)
+    (cells, W), diagonal = fitted_cells(fit.part, X, W), np.eye(W.shape[-1], dtype=bool)
+    W = np.where(diagonal & (not np.asarray(fit.diagonal)), 0, W)
     fitted, leverage = _fitted_and_leverage(fit, W)
     if symmetric or fit.part is Part.SKEW:
-        leverage = np.where(own, leverage, leverage + leverage.mT)
+        leverage = np.where(diagonal, leverage, leverage + leverage.mT)
     return fitted, np.where(W > 0, (cells - fitted) / np.maximum(1 - leverage, _LEAST_FREEDOM), 0)
 
 

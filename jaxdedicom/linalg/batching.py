@@ -38,6 +38,7 @@ def _traced_outside_vmap(function: Callable[..., PyTree], *arguments: PyTree) ->
         sharding = None if aval.sharding.mesh.empty else aval.sharding
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding)
 
+    # The library's pool will not do, since a thread that waits for one of its tasks may run that task itself.
     with ThreadPoolExecutor(1) as thread:
         jaxpr, shapes = thread.submit(with_present_settings(trace), jax.tree.map(stand_in, arguments)).result()
     return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(jaxpr)(*jax.tree.leaves(arguments)))

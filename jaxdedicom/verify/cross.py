@@ -140,7 +140,7 @@ class CrossCheck(Check):
         if np.isnan(self.curvature):
             return "the search for the least curvature did not settle"
         saddle = self.curvature < Limits.of(self.gradient).curvature
-        return f"least curvature {self.curvature:.2g}" + ": a saddle point. Use other starts" * bool(saddle)
+        return f"least curvature {self.curvature:.2g}" + (": a saddle point. Use other starts" if saddle else "")
 
     def _figures(self) -> tuple[str, str]:
         if not self.same_table:

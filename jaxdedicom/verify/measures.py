@@ -117,7 +117,7 @@ class Check(Report):
         check = jax.device_get(self)
         passed, unsure = np.asarray(check.passed), np.asarray(check.inconclusive)
         if passed.ndim:
-            doubts = f", {unsure.sum()} inconclusive" * bool(unsure.any())
+            doubts = f", {unsure.sum()} inconclusive" if unsure.any() else ""
             return f"{self._name}: {passed.sum()} of {passed.size} passed{doubts}", []
         findings = [(verdict.mark if verdict else "note", text) for verdict, text in check._lines()]
         return f"{self._name}: {'PASSED' if passed else 'inconclusive' if unsure else 'FAILED'}", findings

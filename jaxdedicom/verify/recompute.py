@@ -81,9 +81,9 @@ def _counted(xp: ModuleType, X: Any, W: Any, rows: slice, diagonal: Any, part: P
         y, v = _observed(xp, X[:, rows].T, None if W is None else W[:, rows].T)
         x, w = (x - y) / 2, 2 * w * v / xp.where(w + v > 0, w + v, 1)
     index = xp.arange(x.shape[-1])
-    own = xp.broadcast_to(index[rows, None] == index[None, :], x.shape)
-    w = xp.where(own & xp.logical_not(diagonal), 0, w)
-    return xp.where(w > 0, x, 0), w, (w * own).sum()
+    on_diagonal = xp.broadcast_to(index[rows, None] == index[None, :], x.shape)
+    w = xp.where(on_diagonal & xp.logical_not(diagonal), 0, w)
+    return xp.where(w > 0, x, 0), w, (w * on_diagonal).sum()
 
 
 @Program

@@ -45,8 +45,8 @@ def _same_constraints(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> 
 def _starts_agree(xp: ModuleType, fit: Fit, slack: Any) -> Any:
     """Tell whether the fit is one of the starts, and none of the others is better."""
     above = fit.starts.objective - final(fit)
-    own = (xp.abs(above) <= slack) & (fit.starts.n_iter == fit.n_iter) & (fit.starts.status == fit.status)
-    return own.any() & ~(above < -4 * slack).any()
+    is_the_fit = (xp.abs(above) <= slack) & (fit.starts.n_iter == fit.n_iter) & (fit.starts.status == fit.status)
+    return is_the_fit.any() & ~(above < -4 * slack).any()
 
 
 def _details_agree(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> Any:
@@ -55,7 +55,7 @@ def _details_agree(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> Any
     for name in measured.details.keys() - {"curvature"}:
         if name not in fit.details:
             return False
-        ours, theirs = (1.0 * own.details[name] for own in (fit, measured))
+        ours, theirs = (1.0 * each.details[name] for each in (fit, measured))
         ours, theirs = (ours, theirs) if same_order else (xp.sort(ours), xp.sort(theirs))
         agree &= xp.abs(ours - theirs).max() <= slack * xp.abs(theirs).max()
     return agree

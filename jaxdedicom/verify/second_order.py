@@ -21,7 +21,7 @@ from jaxdedicom.methods.gradient import Gradient
 
 
 def _real(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str, Array]:
-    """Drop the changes to a padded problem's spare objects and dimensions."""
+    """Drop the changes to a padded problem's added objects and dimensions."""
     sizes, kept = {OBJECTS: problem.true_sizes.objects, DIMENSIONS: problem.true_sizes.dimensions}, dict(changes)
     for name in kept:
         for position, axis in enumerate(model.axes[name]):

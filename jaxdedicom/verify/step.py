@@ -120,7 +120,7 @@ class StepCheck(Check):
             (monotone, "the loss never rose" if monotone.held else f"the loss rose by up to {self.rise:.1e}"),
             (rests, resting if any(rests) else "no run came to rest. Raise max_iter, or try another table"),
             (stays, staying if any(stays) else "it could not be tried at a stationary point. Use float64 or a ridge"),
-            *[(truthful, misstated)] * bool(truthful.failed),
+            *([(truthful, misstated)] if truthful.failed else []),
             (None, f"{self.fits.converged.sum()} of {len(status)} runs converged, {moving} still moving"),
         ]
 

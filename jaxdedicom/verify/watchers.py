@@ -64,10 +64,10 @@ class _Watcher(Method):
 class Audited(_Watcher):
     """A method's own iterates with their true objective. It reports by how much the method misstated that."""
 
-    def _seen(self, problem: Problem, own: State, worst: Any) -> State:
-        true = autodiff_state(problem, own.model)[0]
+    def _seen(self, problem: Problem, stated: State, worst: Any) -> State:
+        true = autodiff_state(problem, stated.model)[0]
         return true._replace(
-            cache=(own, jnp.maximum(worst, divide(jnp.abs(own.objective - true.objective), problem.total)))
+            cache=(stated, jnp.maximum(worst, divide(jnp.abs(stated.objective - true.objective), problem.total)))
         )
 
     def init(self, problem: Problem, start: Model | Array) -> State:

@@ -84,8 +84,8 @@ class _Equations(NamedTuple):
             by_row, by_column = rows.times(mm(U, M)), columns.times(mm(V, swap(M)))
         else:
             if problem.skip_diagonal:
-                own = row_dots(mm(U, M), V)
-                XV, XtU = XV + own * V, XtU + own * U
+                on_diagonal = row_dots(mm(U, M), V)
+                XV, XtU = XV + on_diagonal * V, XtU + on_diagonal * U
             by_row, by_column = mm(U, rows.times_shared(M)), mm(V, columns.times_shared(swap(M)))
         # The residuals come first. Multiplied by M before they cancel, a strong dimension's rounding hides a weak one.
         over_rows, over_columns = by_row - XV, by_column - XtU

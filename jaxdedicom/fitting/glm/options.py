@@ -14,8 +14,9 @@ from jaxdedicom.data.containers import open_cells
 from jaxdedicom.data.conversion import float_type, is_sparse, shape_of
 from jaxdedicom.data.messages import about, listing
 from jaxdedicom.data.storage.copies import empty
-from jaxdedicom.data.table import Table
+from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.tracing import is_sharded, traced
+from jaxdedicom.data.types import Label
 from jaxdedicom.linalg.types import DType
 from jaxdedicom.losses.measurements import Squares
 from jaxdedicom.losses.names import checked_loss, in_precision
@@ -23,7 +24,7 @@ from jaxdedicom.losses.names import checked_loss, in_precision
 _SWEEPS = 500
 
 
-def _observed(table: Table, weights: Any, diagonal: bool) -> np.ndarray | None:
+def _observed(table: Table, weights: TableLike | None, diagonal: bool) -> np.ndarray | None:
     """Return which cells count; None where a trace hides that, or the table is sparse and all of them do."""
     if is_sparse(table.values) or traced((table, weights)) or is_sharded(table.values):
         return None
@@ -39,13 +40,13 @@ def _check_range(table: Table, loss: Loss, seen: np.ndarray | None, diagonal: bo
         return
     problem = f"which is outside [{low:g}, {high:g}], the range of the loss {loss.name}"
     for part in table.values if isinstance(table.values, list) else [table.values]:
-        own = Table(part, table.labels) if isinstance(table.values, list) else table
-        cells = open_cells(own, diagonal or seen is not None, "X")
+        one = Table(part, table.labels) if isinstance(table.values, list) else table
+        cells = open_cells(one, diagonal or seen is not None, "X")
         outside = ((cells.values < low) | (cells.values > high)) & (True if seen is None else seen)
         cells.refuse(outside, problem, "Correct it, leave it out, or use another loss.")
 
 
-def _known_table(given: Any, name: str, table: Table, seen: np.ndarray | None, dtype: Any) -> Any:
+def _known_table(given: TableLike, name: str, table: Table, seen: np.ndarray | None, dtype: np.dtype) -> Any:
     Z = cellwise(given, table, name)
     if traced(Z):
         return Z.astype(dtype)
@@ -71,21 +72,30 @@ def _beyond_effects(Z: np.ndarray, seen: np.ndarray, kinds: tuple[str, ...]) -> 
     return Z
 
 
-def _check_independent(covariates: dict[Any, Any], seen: np.ndarray, kinds: tuple[str, ...], dtype: Any) -> None:
-    earlier: dict[Any, np.ndarray] = {}
+def _without_a_coefficient(name: Label, kinds: tuple[str, ...], others: list[Label]) -> str:
+    """Say what a covariate repeats."""
+    causes = ["the effects"] if kinds else []
+    if others:
+        causes.append(listing(others))
+    cause = f"collinear with {' and '.join(causes)}" if causes else "zero"
+    remedy = "Leave it out, or change effects" if kinds else "Leave it out"
+    return f"covariate {name!r} is {cause} in the observed cells, so it has no coefficient. {remedy}."
+
+
+def _check_independent(
+    covariates: dict[Label, np.ndarray], seen: np.ndarray, kinds: tuple[str, ...], dtype: np.dtype
+) -> None:
+    earlier: dict[Label, np.ndarray] = {}
     for name, Z in covariates.items():
         rest = _beyond_effects(Z, seen, kinds)
-        others: list[Any] = []
+        others: list[Label] = []
         for other, Y in earlier.items() if np.linalg.norm(rest) > np.finfo(dtype).eps ** 0.6 else ():
             overlap = np.vdot(Y, rest)
-            rest, others = rest - overlap * Y, others + [other] * bool(abs(overlap) > 1e-6 * np.linalg.norm(rest))
+            if abs(overlap) > 1e-6 * np.linalg.norm(rest):
+                others.append(other)
+            rest = rest - overlap * Y
         if np.linalg.norm(rest) <= np.finfo(dtype).eps ** 0.6:
-            causes = ["the effects"] * bool(kinds) + [listing(others)] * bool(others)
-            cause = f"collinear with {' and '.join(causes)}" if causes else "zero"
-            remedy = "Leave it out" + ", or change effects" * bool(kinds)
-            raise ValueError(
-                f"covariate {name!r} is {cause} in the observed cells, so it has no coefficient. {remedy}."
-            )
+            raise ValueError(_without_a_coefficient(name, kinds, others))
         earlier[name] = rest / np.linalg.norm(rest)
 
 

@@ -71,7 +71,7 @@ def spelt_out(static: Any) -> Any:
     if is_ours(static):
         return f"{static.__module__}.{static.__qualname__}"
     if is_dataclass(static) and is_ours(kind):
-        return [spelt_out(kind), [spelt_out(getattr(static, own.name)) for own in fields(static)]]
+        return [spelt_out(kind), [spelt_out(getattr(static, field.name)) for field in fields(static)]]
     raise Foreign
 
 
