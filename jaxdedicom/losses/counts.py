@@ -14,15 +14,35 @@ from jaxdedicom.core.loss import Loss
 from jaxdedicom.data.arguments import positive
 from jaxdedicom.linalg.types import Scalar
 
+_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_SERIES_FROM = 15
+"""From here on, those terms of Stirling's series are exact in float64."""
+_FAR_GAP = 20
+"""A difference of logarithms whose exponential is still far from overflowing float32."""
+
 
 def _log(x: Array) -> Array:
     """Return the logarithm, and zero for zero."""
     return jnp.log(jnp.where(x > 0, x, 1))
 
 
-def _log_factorial(x: Array) -> Array:
-    """Return log x!, also where x is no whole number."""
-    return gammaln(x + 1)
+def _beyond_stirling(x: Array) -> Array:
+    """Return log x! - (x log x - x), also where x is no whole number.
+
+    A saturated log-likelihood is a sum of these, since its terms x log x cancel. Left to cancel in floating point,
+    they would take all the digits of a large count with them.
+    """
+    large = jnp.where(x < _SERIES_FROM, _SERIES_FROM, x)
+    series = jnp.log(2 * math.pi * large) / 2 + jnp.polyval(jnp.asarray(_STIRLING, large.dtype), large**-2) / large
+    small = jnp.where(x < _SERIES_FROM, x, 1)
+    return jnp.where(x < _SERIES_FROM, gammaln(small + 1) - small * _log(small) + small, series)
+
+
+def _log_mixture(share: Array, gap: Array) -> Array:
+    """Return log(1 - share + share exp(gap)) for a share up to a half, to full precision at any gap."""
+    near = jnp.log1p(share * jnp.expm1(jnp.minimum(gap, _FAR_GAP)))
+    far = jnp.logaddexp(jnp.log1p(-share), _log(share) + gap)
+    return jnp.where(gap < _FAR_GAP, near, far)
 
 
 class Poisson(Loss):
@@ -49,7 +69,7 @@ class Poisson(Loss):
         return jnp.exp(eta)
 
     def saturated(self, x: Array, weight: Array) -> Array:
-        return weight * (x * _log(x) - x - _log_factorial(x))
+        return -weight * _beyond_stirling(x)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
         # Events that come in batches of this size have the variance that the residuals show.
@@ -79,22 +99,30 @@ class NegativeBinomial(Poisson):
     """
 
     size: Scalar
-    slope, information = Loss.slope, Loss.information
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", positive(self.size, "size"))
 
     def deviance(self, x: Array, eta: Array) -> Array:
-        gap = eta - _log(x)
-        both = x + self.size
-        excess = jnp.where(x > 0, x * jnp.expm1(gap), jnp.exp(eta))
-        return 2 * (both * jnp.log1p(excess / both) - x * gap)
+        # Exchanging the count and the size only turns the gap's sign. Written for the smaller, the terms cancel least.
+        k = self.size
+        smaller, gap = jnp.where(x < k, x, k), jnp.where(x < k, eta - _log(x), _log(x) - eta)
+        of_a_count = (x + k) * _log_mixture(smaller / (x + k), gap) - smaller * gap
+        return 2 * jnp.where(x > 0, of_a_count, k * jax.nn.softplus(self._log_odds(eta)))
+
+    def _log_odds(self, eta: Array) -> Array:
+        """Return log(μ / size), whose sigmoid is μ / (μ + size)."""
+        return eta - jnp.log(jnp.asarray(self.size, jnp.result_type(eta)))
+
+    def slope(self, x: Array, eta: Array) -> Array:
+        return self.information(eta) - x * jax.nn.sigmoid(-self._log_odds(eta))
+
+    def information(self, eta: Array) -> Array:
+        return self.size * jax.nn.sigmoid(self._log_odds(eta))
 
     def saturated(self, x: Array, weight: Array) -> Array:
-        k = self.size
-        ways = gammaln(x + k) - gammaln(k) - _log_factorial(x)
-        log_likelihood = ways + x * _log(x / (x + k)) - k * jnp.log1p(x / k)
-        return weight * log_likelihood
+        k = jnp.full_like(x, self.size)
+        return weight * (_beyond_stirling(x + k) - _beyond_stirling(x) - _beyond_stirling(k) - jnp.log1p(x / k))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
         return super().draw(rng, rng.gamma(self.size * weight, mean / (self.size * weight)), weight, dispersion)
@@ -122,8 +150,7 @@ class Bernoulli(Loss):
         return jnp.log(mean) - jnp.log1p(-mean)
 
     def saturated(self, x: Array, weight: Array) -> Array:
-        ways = _log_factorial(weight) - _log_factorial(weight * x) - _log_factorial(weight * (1 - x))
-        return ways + weight * (x * _log(x) + (1 - x) * _log(1 - x))
+        return _beyond_stirling(weight) - _beyond_stirling(weight * x) - _beyond_stirling(weight * (1 - x))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
         trials = np.maximum(np.rint(weight), 1).astype(int)
