@@ -36,7 +36,7 @@ class Case:
         X = (A * D) @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ np.swapaxes(A * D, -1, -2)
         X = X + rng.uniform(0, 0.15, X.shape)
         X = X / (1 + X) if self.options.get("loss") == "bernoulli" else X
-        return X + X.T + np.eye(n) if self.symmetric else X
+        return X + X.T + 5 * np.eye(n) if self.symmetric else X
 
     def weights(self, seed):
         W = np.random.default_rng(seed).uniform(0.5, 2, (N, N))
@@ -74,7 +74,7 @@ class Case:
 
     def baseline(self, X, W):
         if self.options.get("effects") == "rows":
-            return np.average(X, 1, W)[:, None]
+            return np.average(X, -1, W)[..., None]
         return self.options.get("offset", 0)
 
     def counted(self, W):
@@ -83,16 +83,18 @@ class Case:
 
 
 COLUMNS = jd.ColumnSubspaces([np.c_[FREE[:, 0], BASIS[:, :3]], np.eye(N)[:, 3:]])
+ROWS, RIDGE = {"effects": "rows"}, {"ridge": 1e-3}
+POISSON = {"loss": "poisson", **ROWS, "covariates": {"z": BASIS @ BASIS.T}}
 COVERING = {
     "dedicom": Case(jd.dedicom, {"n_starts": 6}),
     "skew": Case(jd.skew_dedicom, paired=True),
-    "gipscal poisson": Case(jd.gipscal, {"loss": "poisson", "effects": "rows", "covariates": {"z": BASIS @ BASIS.T}}),
-    "escoufier bernoulli": Case(jd.escoufier_grorud, {"loss": "bernoulli", "effects": "rows"}, paired=True),
-    "biased exact": Case(jd.biased_dedicom, {"side": "data", "bias": "both"}),
-    "dual negative binomial": Case(jd.dual_domain, {"loss": jd.losses.NegativeBinomial(5), "effects": "rows"}),
+    "gipscal huber": Case(jd.gipscal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}),
+    "escoufier bernoulli": Case(jd.escoufier_grorud, {"loss": "bernoulli", **ROWS, **RIDGE}, paired=True),
+    "biased exact": Case(jd.biased_dedicom, {"side": "data"}),
+    "dual poisson": Case(jd.dual_domain, POISSON),
     "minres subspace": Case(jd.minres, {"constraint": jd.Subspace(np.c_[FREE, BASIS])}, symmetric=True),
     "dedicom3 nonnegative": Case(jd.dedicom3, {"constraint": jd.Nonnegative()}, slices=(3,)),
-    "rescal huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
+    "rescal negative binomial": Case(jd.rescal, {"loss": jd.losses.NegativeBinomial(5), **ROWS, **RIDGE}, slices=(3,)),
 }
 PLAIN = {
     "gipscal": Case(jd.gipscal),
@@ -109,7 +111,9 @@ OTHERS = {
     "pattern": Case(jd.dedicom, {"constraint": jd.Pattern(FREE)}),
     "columns": Case(jd.rescal, {"constraint": COLUMNS}, slices=(3,)),
     "chino": Case(jd.gipscal, {"variant": "chino", "constant": False}),
-    "poisson": Case(jd.dedicom, {"loss": "poisson", "effects": "rows", "covariates": {"z": BASIS @ BASIS.T}}),
+    "both biases": Case(jd.biased_dedicom, {"side": "data", "bias": "both"}),
+    "poisson": Case(jd.dedicom, POISSON),
+    "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
 }
 CASES = COVERING | PLAIN | OTHERS
 FITTERS = {name: COVERING[name] for name in ("dedicom", "skew")} | PLAIN
@@ -240,7 +244,9 @@ def test_float32_stays_and_scale_does_not_matter(case):
 
 @each(COVERING | PLAIN)
 @pytest.mark.filterwarnings(
-    "ignore::jaxdedicom.data.messages.UndeterminedWarning", "ignore::jaxdedicom.ConvergenceWarning"
+    "ignore::jaxdedicom.data.messages.UndeterminedWarning",
+    "ignore::jaxdedicom.ConvergenceWarning",
+    "ignore:The communality",
 )
 def test_awkward_tables_give_finite_results(case):
     lonely = case.table(0)

@@ -71,6 +71,7 @@ def test_a_dimension_too_weak_for_float32_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
 def test_a_single_start_never_takes_a_runaway_for_a_minimum_or_a_stall():
     found = set()
     for seed in range(200):

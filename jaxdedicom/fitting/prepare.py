@@ -59,8 +59,7 @@ def scaled_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes, normalise:
 
 
 def given_in_units(plan: Plan, scaled: ScaledProblem, given: Model | Array) -> Model | Array:
-    """Scale a user's start to the searched table. Where that is a substitute, keep only a model's loadings."""
-    if isinstance(given, Model) and scaled.substitute is None:
+    """Scale a user's start to the searched table."""
+    if isinstance(given, Model):
         return given.scaled(1 / scaled.scale)
-    A = given.A if isinstance(given, Model) else given
-    return A if plan.spec.blank(scaled.original, A).freedom.lengths_free else A / jnp.sqrt(scaled.scale)
+    return given if plan.spec.blank(scaled.original, given).freedom.lengths_free else given / jnp.sqrt(scaled.scale)

@@ -79,6 +79,10 @@ class DedicomSpec(ModelSpec):
         W = None if self.balance is None else storage.cells()[1]
         return W is None or jnp.allclose(W, W.T)
 
+    def has_form(self, model: Model, shape: tuple[int, ...]) -> bool:
+        # A balanced search sees another table than X, for which no model's R was made.
+        return self.balance is None and super().has_form(model, shape)
+
     def substitute_table(self, storage: Storage, settings: PyTree) -> Storage | None:
         if self.balance is None:
             return None

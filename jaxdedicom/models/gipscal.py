@@ -236,7 +236,9 @@ class GipscalSpec(ModelSpec):
         if seed is None:
             return self.blank(problem, A)
         A = problem.constraint.standardized(A)
-        R = mm(A.T, problem.table.times(A)) / (1 if problem.weight_sums is None else problem.weight_sums.mean_weight)
+        R = mm(A.T, problem.table.times(A))
+        if problem.weight_sums is not None:
+            R = divide(R, problem.weight_sums.mean_weight)
         # A column of zeros is a saddle point, so every dimension starts with some length.
         floor = 0.02 * root((R * R).sum()) + 1e-3 * root(problem.total)
         if UpdateKind.BASIS in problem.constraint.kept_by:

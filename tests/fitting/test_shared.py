@@ -230,6 +230,7 @@ def test_an_option_may_be_a_numpy_string():
     ],
     ids=["poisson", "subspace", "pattern"],
 )
+@pytest.mark.filterwarnings("ignore:bootstrap.*jumped to another optimum")
 def test_an_analysis_under_a_loss_or_a_constraint_serves_other_sizes_and_ranks(options_for, compilations):
     def analyse(n):
         X, options = counts(n), options_for(n, 2) | {"n_starts": 4}

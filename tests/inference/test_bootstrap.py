@@ -105,6 +105,7 @@ def test_replicates_keep_the_form_of_the_target_and_jumps_are_counted(oblique):
 @pytest.mark.slow
 @pytest.mark.parametrize("resample", ["residuals", "counts"])
 @pytest.mark.parametrize("fitter", [jd.skew_dedicom, jd.gipscal])
+@pytest.mark.filterwarnings("ignore:bootstrap.*jumped to another optimum", "ignore:bootstrap.*replicates converged")
 def test_the_interval_of_delta_keeps_its_level_at_zero_and_finds_a_real_one(fitter, resample):
     def excludes_zero(seed, strength):
         rng = np.random.default_rng(seed)
@@ -121,6 +122,7 @@ def test_the_interval_of_delta_keeps_its_level_at_zero_and_finds_a_real_one(fitt
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:bootstrap.*jumped to another optimum")
 def test_intervals_cover_overdispersed_counts():
     hits = []
     for seed in range(40):

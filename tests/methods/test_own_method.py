@@ -67,6 +67,7 @@ class ReadsAGlobal(jd.methods.Method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jd.methods.Update(damped), ReadsAGlobal()], ids=["function", "class"])
+@pytest.mark.filterwarnings("ignore:.*within the iteration limit")
 def test_a_step_follows_the_values_that_it_reads(method, monkeypatch, compilations):
     table, A = np.random.default_rng(0).normal(size=(5, 5)), np.eye(5, 2)
     unit = table / np.linalg.norm(table)

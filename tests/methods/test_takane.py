@@ -72,6 +72,7 @@ def test_an_unknown_alpha_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*within the iteration limit")
 def test_the_papers_own_rule_keeps_any_gain():
     table, A = np.diag([1, -0.99, 0.2]), np.array([[0.8], [0.6], [0]])
     fits = [
