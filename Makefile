@@ -11,8 +11,9 @@ demo: $(VENV)/.has-all
 test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima and not slow and not full'
 
-# TESTS may name some files or tests.
+# TESTS may name some files or tests. Most of these compile a program to run it once, so XLA does not optimise it.
 test-slow: $(VENV)/.has-dev
+	XLA_FLAGS="$$XLA_FLAGS --xla_backend_optimization_level=0" \
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'slow and not full' $(TESTS)
 
 test-full: $(VENV)/.has-dev

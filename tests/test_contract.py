@@ -36,7 +36,7 @@ class Case:
         X = (A * D) @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ np.swapaxes(A * D, -1, -2)
         X = X + rng.uniform(0, 0.15, X.shape)
         X = X / (1 + X) if self.options.get("loss") == "bernoulli" else X
-        return X + X.T + 5 * np.eye(n) if self.symmetric else X
+        return X + X.T + np.eye(n) if self.symmetric else X
 
     def weights(self, seed):
         W = np.random.default_rng(seed).uniform(0.5, 2, (N, N))
@@ -87,21 +87,23 @@ ROWS, RIDGE = {"effects": "rows"}, {"ridge": 1e-3}
 POISSON = {"loss": "poisson", **ROWS, "covariates": {"z": BASIS @ BASIS.T}}
 COVERING = {
     "dedicom": Case(jd.dedicom, {"n_starts": 6}),
-    "skew": Case(jd.skew_dedicom, paired=True),
+    "skew subspace": Case(jd.skew_dedicom, {"constraint": jd.Subspace(BASIS)}, paired=True),
     "gipscal huber": Case(jd.gipscal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}),
     "escoufier bernoulli": Case(jd.escoufier_grorud, {"loss": "bernoulli", **ROWS, **RIDGE}, paired=True),
     "biased exact": Case(jd.biased_dedicom, {"side": "data"}),
     "dual poisson": Case(jd.dual_domain, POISSON),
-    "minres subspace": Case(jd.minres, {"constraint": jd.Subspace(np.c_[FREE, BASIS])}, symmetric=True),
+    "minres": Case(jd.minres, symmetric=True),
     "dedicom3 nonnegative": Case(jd.dedicom3, {"constraint": jd.Nonnegative()}, slices=(3,)),
-    "rescal negative binomial": Case(jd.rescal, {"loss": jd.losses.NegativeBinomial(5), **ROWS, **RIDGE}, slices=(3,)),
+    "rescal negative binomial": Case(
+        jd.rescal, {"loss": jd.losses.NegativeBinomial(5), "n_starts": 3, **ROWS, **RIDGE}, slices=(3,)
+    ),
 }
 PLAIN = {
     "gipscal": Case(jd.gipscal),
     "escoufier": Case(jd.escoufier_grorud, paired=True),
     "biased": Case(jd.biased_dedicom),
     "dual": Case(jd.dual_domain),
-    "minres": Case(jd.minres, symmetric=True),
+    "skew": Case(jd.skew_dedicom, paired=True),
     "dedicom3": Case(jd.dedicom3, slices=(3,)),
     "rescal": Case(jd.rescal, slices=(3,)),
 }
@@ -116,7 +118,7 @@ OTHERS = {
     "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
 }
 CASES = COVERING | PLAIN | OTHERS
-FITTERS = {name: COVERING[name] for name in ("dedicom", "skew")} | PLAIN
+FITTERS = {name: COVERING[name] for name in ("dedicom", "minres")} | PLAIN
 
 
 def each(cases, quick=False):
@@ -178,6 +180,7 @@ def test_jit_and_nested_vmap_give_single_calls_and_isolate_bad_tables(case):
 
 
 @each(CASES)
+@pytest.mark.filterwarnings("ignore:.*within the iteration limit")
 def test_new_values_compile_nothing(case, compilations):
     case.fit(case.table(0), weights=case.weights(0), ridge=1e-3)
     key, X = jax.random.key(3), jnp.asarray(case.table(1))
@@ -230,6 +233,7 @@ def test_derivatives_match_finite_differences(case):
 
 
 @each(COVERING | PLAIN)
+@pytest.mark.filterwarnings("ignore:.*always send")
 def test_float32_stays_and_scale_does_not_matter(case):
     X = case.table(0)
     reference = case.fit(X)

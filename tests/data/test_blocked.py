@@ -148,7 +148,7 @@ def test_reading_copies_the_table_and_its_weights_at_most_once(kind, copies, ske
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["modified", "harshman"])
+@pytest.mark.parametrize("method", ["modified", pytest.param("harshman", marks=pytest.mark.full)])
 def test_a_papers_method_takes_the_same_steps_by_blocks(method, monkeypatch):
     def history():
         with pytest.warns(jd.ConvergenceWarning):

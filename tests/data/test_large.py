@@ -49,10 +49,10 @@ def test_a_large_fit_is_monotone_and_reports_true_figures():
     ("fitter", "options"),
     [
         (jd.dedicom, {"diagonal": False, "ridge": 0.01, "constraint": jd.Pattern(GROUP > 0)}),
-        (jd.skew_dedicom, {}),
-        (jd.gipscal, {"diagonal": False}),
+        pytest.param(jd.skew_dedicom, {}, marks=pytest.mark.full),
+        pytest.param(jd.gipscal, {"diagonal": False}, marks=pytest.mark.full),
         (jd.rescal, {}),
-        (jd.dedicom3, {"diagonal": False}),
+        pytest.param(jd.dedicom3, {"diagonal": False}, marks=pytest.mark.full),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
 )

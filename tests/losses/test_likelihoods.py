@@ -174,12 +174,14 @@ PLANES = jd.Pattern(np.repeat(np.arange(N)[:, None] != 0, 2, 1))
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("skew_dedicom", {}),
-        ("gipscal", {"effects": "columns", "loss": jd.losses.NegativeBinomial(500)}),
-        ("escoufier_grorud", {"constraint": PLANES}),
+        pytest.param("skew_dedicom", {}, marks=pytest.mark.full),
+        pytest.param(
+            "gipscal", {"effects": "columns", "loss": jd.losses.NegativeBinomial(500)}, marks=pytest.mark.full
+        ),
+        pytest.param("escoufier_grorud", {"constraint": PLANES}, marks=pytest.mark.full),
         ("dual_domain", {"effects": "rows", "constraint": jd.Subspace(np.vander(np.linspace(-1, 1, N), 7))}),
         ("dedicom3", {}),
-        ("rescal", {"effects": "constant"}),
+        pytest.param("rescal", {"effects": "constant"}, marks=pytest.mark.full),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )

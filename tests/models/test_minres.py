@@ -73,7 +73,11 @@ def with_a_negative_factor():
 
 @pytest.mark.parametrize(
     "method",
-    ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("gradient", "rowwise", "columnwise", "modified"))],
+    [
+        "auto",
+        pytest.param("rowwise", marks=pytest.mark.slow),
+        *(pytest.param(method, marks=pytest.mark.full) for method in ("gradient", "columnwise", "modified")),
+    ],
 )
 def test_factors_have_positive_variance_by_default(method):
     X, best = with_a_negative_factor()

@@ -73,8 +73,8 @@ def no_transpose(X, A):
     [
         (lambda X, A: takane(X, A) + 40 * A, True, True),
         (no_transpose, False, False),
-        (lambda X, A: A, True, False),
-        (lambda X, A: A * np.nan, False, False),
+        pytest.param(lambda X, A: A, True, False, marks=pytest.mark.full),
+        pytest.param(lambda X, A: A * np.nan, False, False, marks=pytest.mark.full),
     ],
     ids=["damped", "missing transpose", "idle", "nan"],
 )
@@ -155,7 +155,7 @@ def test_a_method_that_hides_its_rises_is_found_out():
     [
         (takane, True),
         (lambda X, A: X @ A @ (A.T @ X @ A).T, False),
-        (lambda X, A: takane(X, A) * np.array([[1, 0]]), False),
+        pytest.param(lambda X, A: takane(X, A) * np.array([[1, 0]]), False, marks=pytest.mark.full),
     ],
     ids=["whole", "one term", "one column"],
 )

@@ -156,10 +156,10 @@ def gipscal_1994(problem, model, term):
     ("update", "terms", "options"),
     [
         (damped_1990, 3, {}),
-        (implicit_1981, 2, {}),
-        (columnwise_1993, 6, {"constraint": jd.Pattern(OVERLAPPING)}),
-        (rowwise_1993, 4, {"diagonal": False}),
-        (gipscal_1994, 8, {"diagonal": False, "fitter": jd.gipscal}),
+        pytest.param(implicit_1981, 2, {}, marks=pytest.mark.full),
+        pytest.param(columnwise_1993, 6, {"constraint": jd.Pattern(OVERLAPPING)}, marks=pytest.mark.full),
+        pytest.param(rowwise_1993, 4, {"diagonal": False}, marks=pytest.mark.full),
+        pytest.param(gipscal_1994, 8, {"diagonal": False, "fitter": jd.gipscal}, marks=pytest.mark.full),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
 )

@@ -101,6 +101,16 @@ def _fixed_part(given: Predictors, beta: Array, shape: tuple[int, ...]) -> Array
     return jnp.broadcast_to(sum(parts[1:], parts[0]), shape) if parts else None
 
 
+def _size_of_terms(problem: Problem) -> Array:
+    """Return how large the terms are that cancel in a deviance of zero: one for each cell, or less for a tiny cell."""
+
+    def visit(block: Block) -> tuple[None, Array]:
+        X, W = problem.glm.counted(block)
+        return None, jnp.minimum(W * jnp.abs(X), 1).sum()
+
+    return problem.weighted_table.sweep(visit)[1]
+
+
 def _null_loss(problem: Problem, null: Found | None) -> Array:
     """Return the loss of the effects alone, or zero if they fit exactly and so leave nothing to explain."""
     alone = replace(problem, predictors=problem.glm.limited_to(NULL_FIT))
@@ -108,7 +118,7 @@ def _null_loss(problem: Problem, null: Found | None) -> Array:
         loss = criterion(alone).objective(GlmParameters(None, {}, jnp.zeros((0, 1), problem.total.dtype)))
     else:
         loss = as_minimum(alone, null.best).objective
-    scale = problem.total + (eps(loss) if problem.glm.loss.scalable else observations(problem, Part.WHOLE)[0])
+    scale = problem.total + (eps(loss) if problem.glm.loss.scalable else _size_of_terms(problem))
     return jnp.where(loss <= (10 * default_tol(loss.dtype)) ** 2 * scale, 0, loss)
 
 
