@@ -118,7 +118,7 @@ class NegativeBinomial(Poisson):
         return self.information(eta) - x * jax.nn.sigmoid(-self._log_odds(eta))
 
     def information(self, eta: Array) -> Array:
-        return self.size * jax.nn.sigmoid(self._log_odds(eta))
+        return jax.nn.sigmoid(self._log_odds(eta)) * self.size
 
     def saturated(self, x: Array, weight: Array) -> Array:
         k = jnp.full_like(x, self.size)
