@@ -9,9 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jaxdedicom as jd
+from jaxdedicom.results.baseline import Baseline
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -49,6 +51,19 @@ def shared():
 def real(shared):
     """Read a real table by name."""
     return lambda name: jd.read_table(shared / "data" / f"{name}.csv")
+
+
+@pytest.fixture(scope="session")
+def baseline_of():
+    """Make a baseline from known effects, and from each covariate's coefficient and table."""
+
+    def make(loss, effects, **covariates):
+        beta, none = np.array([b for b, _ in covariates.values()], float), np.zeros(len(covariates), bool)
+        known = sum(b * Z for b, Z in covariates.values()) if covariates else None
+        unobserved = {kind: np.zeros(x.shape, bool) for kind, x in effects.items()}
+        return Baseline(loss, effects, beta, known, np.ones(()), 0 * beta, none, none, unobserved, tuple(covariates))
+
+    return make
 
 
 @pytest.fixture

@@ -77,8 +77,16 @@ class Loss:
         return self
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
-        """Return new cells with these means for the bootstrap; None to have it resample the residuals."""
+        """Return new cells for the bootstrap, with the loss's variance times the dispersion over the weight.
+
+        None has it resample the residuals.
+        """
         return None
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a cell can lie on a bound, so that a parameter can be infinite."""
+        return any(map(math.isfinite, self.bounds))
 
     @property
     def name(self) -> str:

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.data.storage.weighted import Block, WeightedTable
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes
-from jaxdedicom.linalg.types import AnyArray
+from jaxdedicom.linalg.types import AnyArray, Scalar
 from jaxdedicom.runtime.padding import resized
 
 ROWS, COLUMNS, CONSTANT = "rows", "columns", "constant"
@@ -75,6 +76,30 @@ def block_part(block: Block, x: Array) -> Array:
     return block.rows(x) if x.shape[-2] > 1 else x
 
 
+class CovariateBasis(NamedTuple):
+    """The combinations of the covariates that the search works with: orthonormal, and orthogonal to the effects.
+
+    In those, one coefficient can move without the others or the effects having to follow, at any precision.
+    """
+
+    centres: Effects  # What the effects explain of each covariate.
+    mixing: Array  # Upper triangular. Its column is zero for a covariate that adds nothing to the earlier ones.
+
+    @property
+    def independent(self) -> Array:
+        """Which covariates have a coefficient."""
+        return jnp.diagonal(self.mixing) != 0
+
+    def coefficients(self, beta: Array) -> Array:
+        """Return the coefficients of the caller's covariates, from those of the combinations."""
+        return jnp.matmul(self.mixing, beta, precision="highest")
+
+    def of_combinations(self, coefficients: Array) -> Array:
+        """Undo `coefficients`."""
+        invertible = self.mixing + jnp.diag(~self.independent).astype(self.mixing.dtype)
+        return solve_triangular(invertible, jnp.where(self.independent[:, None], coefficients, 0))
+
+
 @pytree
 @dataclass(frozen=True, eq=False)
 class Predictors:
@@ -82,15 +107,18 @@ class Predictors:
 
     loss: Loss
     covariates: Array | None
-    """All the Z along a first axis, so that their number does not lengthen a program."""
+    """All the Z along a first axis, so that their number does not lengthen a program. Each is less its origin."""
+    origins: AnyArray
+    """A typical value of each covariate. The effects can take it up, and float32 has no digits to spare for it."""
     offset: Array | None
     kinds: tuple[str, ...] = field(metadata={"static": True})
     active: AnyArray
     """How many covariates count, and whether U M V' does. Padding does not, and in the null fit neither does."""
-    centres: Effects | None = None
-    """What the effects explain of each covariate. It is taken out, so that β can move without moving them."""
+    basis: CovariateBasis | None = None
     pinned: Effects | None = None
     """Zero, or the value that stands for infinity where all of an effect's cells lie on one bound."""
+    eta_unit: Array | None = None
+    """The change of η that changes a mean by about its own size. None where that is one."""
 
     @property
     def n_covariates(self) -> Any:
@@ -101,6 +129,11 @@ class Predictors:
     def has_term(self) -> Any:
         """Whether U M V' counts."""
         return self.active[1] > 0
+
+    @property
+    def natural_step(self) -> Scalar:
+        """The `eta_unit` as a number."""
+        return 1 if self.eta_unit is None else self.eta_unit
 
     def limited_to(self, parts: AnyArray) -> "Predictors":
         """Return the predictors of the `NULL_FIT`, the `BASELINE_FIT` or the `WHOLE_FIT`."""
@@ -123,10 +156,19 @@ class Predictors:
         ndim = max(Z.ndim, block.X.ndim)
         return jnp.where(add_axes(block.W, ndim) > 0, add_axes(block.rows(Z), ndim), 0)
 
-    def centred(self, block: Block) -> Array:
-        """Return a block's part of each covariate that counts, less its centre."""
+    def magnitude(self, block: Block, eta: Array) -> Array:
+        """Return the size to which η's rounding is in proportion. The effects may be cancelling a large offset."""
+        return jnp.abs(eta) if self.offset is None else jnp.abs(eta) + jnp.abs(self.observed(block, self.offset))
+
+    def centred(self, block: Block, centres: Effects) -> Array:
+        """Return a block's part of each covariate, less its centre."""
         assert self.covariates is not None
-        Z = self.observed(block, self.covariates) - spread_over(block, self.centres or {})
+        return self.observed(block, self.covariates) - spread_over(block, centres)
+
+    def combinations(self, block: Block) -> Array:
+        """Return a block's part of the covariates in their `basis`, with zeros for those that do not count."""
+        assert self.basis is not None
+        Z = jnp.tensordot(self.basis.mixing.T, self.centred(block, self.basis.centres), 1, precision="highest")
         return without_padding(Z, self.n_covariates, 0)
 
 

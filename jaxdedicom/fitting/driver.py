@@ -18,8 +18,8 @@ from jaxdedicom.fitting.route import Outcome, begin_fit
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.results.fit import Fit
-from jaxdedicom.results.notices import pinned_notice, spare_notice
-from jaxdedicom.results.remedies import explained_status
+from jaxdedicom.results.notices import baseline_notices, spare_notice
+from jaxdedicom.results.remedies import explained_status, separating_covariates
 from jaxdedicom.runtime.compiling import refuse_after_fork
 from jaxdedicom.runtime.progress import working
 
@@ -77,17 +77,17 @@ def _warn_unless_converged(fit: Fit) -> None:
         warn(Message(f"{fit.fitter}: ", overflow, USE_FLOAT64, "."), ConvergenceWarning)
     elif status != Status.CONVERGED:
         apart = f" Its two A's ended apart (gap {gap:.2g})." if not traced(gap) and gap > 1e-3 else ""
-        far = _FAR_MINIMUM if status == Status.DEGENERATE and fit.loss.dtype == np.float32 else ""
+        in_doubt = status == Status.DEGENERATE and fit.loss.dtype == np.float32 and not separating_covariates(fit)
+        far = _FAR_MINIMUM if in_doubt else ""
         warn(Message(f"{fit.fitter}: ", explained_status(status, fit), apart, far), ConvergenceWarning)
 
 
 def _warn_if_undetermined(fit: Fit, fills_holes: bool) -> None:
     if traced(fit) or int(fit.status) != Status.CONVERGED:
         return
-    if fit.baseline and not fit.baseline.loss.scalable:
-        on_host = replace(fit, baseline=jax.device_get(fit.baseline))
-        if pinned := pinned_notice(on_host.effects, fit.labels):
-            warn(f"{fit.fitter}: {pinned}", UndeterminedWarning)
+    if fit.baseline is not None:
+        for text in baseline_notices(jax.device_get(replace(fit.baseline, known=None)), fit.labels):
+            warn(f"{fit.fitter}: {text}", UndeterminedWarning)
     notice = spare_notice(fit.model)
     if notice is None and fills_holes:
         notice = Message(

@@ -1,6 +1,7 @@
 """The last step of a fit: the best run in its reported form and in the units of the data."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.counting import observations, term_parameters
+from jaxdedicom.core.counting import CellCounts, observations, squares_counts
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.loop import Run
 from jaxdedicom.core.model import Model
@@ -18,12 +19,12 @@ from jaxdedicom.core.squares.loss import misfit
 from jaxdedicom.core.squares.regression import regressed_exactly
 from jaxdedicom.core.squares.shares import Shares, explained_shares
 from jaxdedicom.core.status import Status
+from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.derivatives import as_minimum
 from jaxdedicom.fitting.prepare import ScaledProblem
 from jaxdedicom.fitting.search import Found
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.small import divide
-from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.results.fit import Fit, Starts
 
 
@@ -34,10 +35,29 @@ class Estimates(NamedTuple):
     loss: Array
     total: Array
     drift: Array
-    n_observed: Array
-    n_parameters: Scalar
     log_likelihood: Array  # Of the cells in their own units.
     shares: Shares
+
+
+class Finished(NamedTuple):
+    """A fit, with what tells whether it needs a closer look."""
+
+    fit: Fit
+    counts: CellCounts
+    near_bound: Array | None = None  # Whether the fit should be tested for separation.
+    fitted: Any = None  # The reconstruction of a padded table, by which folds are scored.
+
+
+def with_counts(fit: Fit, counts: CellCounts) -> Fit:
+    """Return a fit, or a batch, with the figures that follow from these counts."""
+    xp = array_module((fit, counts))
+    observed, parameters, informative, identified, _ = map(xp.asarray, counts)
+
+    def blanked(x: Array) -> Array:
+        return xp.where(xp.asarray(fit.status) == Status.INVALID_INPUT, np.nan, x).astype(fit.loss.dtype)
+
+    df, n_parameters = xp.maximum(informative - identified, 0), xp.minimum(parameters, observed)
+    return replace(fit, n_observed=blanked(observed), df=blanked(df), n_parameters=blanked(n_parameters))
 
 
 def normal_log_likelihood(scaled: ScaledProblem, loss: Array, part: Part) -> Array:
@@ -77,10 +97,9 @@ def packed(scaled: ScaledProblem, best: Run, starts: Starts, estimates: Estimate
         details={},
         constraint=bound[0] if len(bound) == 1 else tuple(bound),
         diagonal=scaled.diagonal,
-        n_observed=blanked(estimates.n_observed),
-        df=blanked(jnp.maximum(estimates.n_observed - estimates.n_parameters, 0).astype(loss.dtype)),
         log_likelihood=blanked(estimates.log_likelihood),
         shares=Shares(*map(blanked, estimates.shares)),
+        checksum=blanked(scaled.checksum),
     )
 
 
@@ -103,7 +122,7 @@ def _reported(spec: ModelSpec, scaled: ScaledProblem, best: Run) -> tuple[Model,
     return model, loss - lax.stop_gradient(jnp.minimum(loss, 0))
 
 
-def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, *_: None) -> tuple[Fit, None]:
+def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, *_: None) -> Finished:
     """Return a least-squares fit from what the search found."""
     best, original = as_minimum(scaled.searched, found.best), scaled.original
     model, loss = _reported(spec, scaled, best)
@@ -112,9 +131,9 @@ def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, *_: None) 
         loss=loss,
         total=original.total,
         drift=criterion(original).drift(model),
-        n_observed=observations(original, model.part)[0],
-        n_parameters=term_parameters(original, model),
         log_likelihood=normal_log_likelihood(scaled, loss, model.part),
         shares=explained_shares(original, model),
     )
-    return packed(scaled, best, found.starts, estimates), None
+    counts = squares_counts(*lax.stop_gradient((original, model)))
+    counts = counts._replace(doubtful=counts.doubtful | (not spec.states_all_freedom))
+    return Finished(packed(scaled, best, found.starts, estimates), counts)

@@ -14,9 +14,10 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
+from jaxdedicom.fitting.finish import Finished
 from jaxdedicom.fitting.padded import padded_constraint, padded_sizes
 from jaxdedicom.fitting.plan import Plan, Request
-from jaxdedicom.fitting.programs import Counts, Finished, sources_program
+from jaxdedicom.fitting.programs import Counts, sources_program
 from jaxdedicom.fitting.spectral import QUICK_STACK
 from jaxdedicom.linalg.types import AnyArray, PyTree
 from jaxdedicom.methods.auto import Auto
@@ -132,7 +133,8 @@ class PaddedLayout(Layout):
             covariates[: len(given.covariates), ..., :n, :n] = given.covariates
         if given.offset is not None:
             offset[..., :n, :n] = given.offset
-        return replace(given, covariates=covariates, offset=offset)
+        origins = resized(given.origins, (self.sizes[COVARIATES],))
+        return replace(given, covariates=covariates, origins=origins, offset=offset)
 
     def storage(self, X: np.ndarray, W: AnyArray | None) -> Storage:
         """Pad a batch of tables. A diagonal that is left out becomes weights, and so needs no program of its own.

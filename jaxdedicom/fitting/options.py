@@ -34,6 +34,7 @@ from jaxdedicom.fitting.user_code import fingerprints
 from jaxdedicom.linalg.types import AnyArray, DType, PyTree, Scalar
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.names import NAMED_METHODS
+from jaxdedicom.results.baseline import with_constant
 from jaxdedicom.results.fit import Fit
 
 _START_BUDGET = 2**24
@@ -199,7 +200,10 @@ def _with_baseline(given: Any, init: Init, table: Table, predictors: Predictors,
     xp, dtype = array_module(baseline), given.A.dtype
     old = dict(zip(baseline.names, xp.asarray(baseline.beta), strict=True))
     beta = xp.asarray([old.get(name, 0) for name in names], dtype).reshape(len(names), 1)
-    return GlmParameters(given, {kind: xp.asarray(x, dtype) for kind, x in baseline.effects.items()}, beta)
+    origins = dict(zip(names, predictors.origins, strict=True))
+    moves = xp.asarray([origins.get(name, 0) for name in baseline.names], dtype) - xp.asarray(baseline.origins, dtype)
+    effects = with_constant(baseline.effects, (xp.asarray(baseline.beta) * moves).sum(), baseline.loss)
+    return GlmParameters(given, {kind: xp.asarray(x, dtype) for kind, x in effects.items()}, beta)
 
 
 def _effort(table: Table, storage: Storage, rank: int, by_cells: bool) -> int:

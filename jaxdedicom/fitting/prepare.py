@@ -11,6 +11,7 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem, scale_problem
 from jaxdedicom.fitting.plan import Inputs, Plan
 from jaxdedicom.linalg.padding import TrueSizes
+from jaxdedicom.linalg.small import divide
 
 
 class ScaledProblem(NamedTuple):
@@ -23,6 +24,7 @@ class ScaledProblem(NamedTuple):
     weight: Array
     valid: Array
     diagonal: Array  # Whether any diagonal cell counts.
+    checksum: Array
 
     @property
     def searched(self) -> Problem:
@@ -43,6 +45,18 @@ def _valid(plan: Plan, inputs: Inputs, constraints: tuple[Constraint, ...], true
     return valid
 
 
+def _checksum(problem: Problem) -> Array:
+    """Return the norms of the observed cells and of their row sums, which no order of the objects changes."""
+    problem = lax.stop_gradient(problem)
+    sums = jnp.full((), jnp.nan, problem.total.dtype)  # A large table is not read again for this.
+    if problem.weight_sums is not None:
+        mean_weight = divide(problem.sums.weights[0].sum(), problem.sums.counts.sum())
+        sums = divide(problem.sums.cells[0], mean_weight)
+    elif problem.explicit:
+        sums = problem.X.sum(-1)
+    return jnp.sqrt(jnp.stack([problem.energy, (sums**2).sum()]))
+
+
 def scaled_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes, normalise: bool = True) -> ScaledProblem:
     """Bring the inputs to unit scale, and see whether they are valid."""
     constraints = lax.stop_gradient(tuple(c.prepare(inputs.ridge.dtype) for c in inputs.constraints))
@@ -55,7 +69,7 @@ def scaled_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes, normalise:
         substitute, scale, _ = scale_problem(other, inputs.ridge, constraints, normalise=True, true_sizes=true_sizes)
     valid = _valid(plan, inputs, constraints, true_sizes) & jnp.isfinite((substitute or original).total)
     diagonal = jnp.logical_and(not storage.skip_diagonal, original.weight_sums is None or original.sums.diagonal > 0)
-    return ScaledProblem(original, substitute, unit, scale, weight, valid, diagonal)
+    return ScaledProblem(original, substitute, unit, scale, weight, valid, diagonal, unit * _checksum(original))
 
 
 def given_in_units(plan: Plan, scaled: ScaledProblem, given: Model | Array) -> Model | Array:

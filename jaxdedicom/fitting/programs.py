@@ -8,29 +8,31 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.counting import CellCounts
 from jaxdedicom.core.description import DIMENSIONS
 from jaxdedicom.core.loop import Stopping
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.storage.base import Storage
-from jaxdedicom.fitting.finish import squares_fit
+from jaxdedicom.fitting.finish import Finished, squares_fit, with_counts
 from jaxdedicom.fitting.glm.finish import glm_fit
 from jaxdedicom.fitting.glm.prepare import glm_problem
-from jaxdedicom.fitting.glm.separation import separated
+from jaxdedicom.fitting.glm.separation import Separation, separation, without_separated
 from jaxdedicom.fitting.glm.starts import glm_draw, glm_sources
 from jaxdedicom.fitting.plan import Controls, Effort, Inputs, Plan
 from jaxdedicom.fitting.prepare import ScaledProblem, scaled_problem
 from jaxdedicom.fitting.ranges import Searched
+from jaxdedicom.fitting.recount import can_recount, recounted
 from jaxdedicom.fitting.search import Asides, Found, StartRange, search
 from jaxdedicom.fitting.starts import Draw, StartSources, seed_of, squares_draw, squares_sources
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.rows import for_each
 from jaxdedicom.linalg.types import AnyArray, PyTree
-from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.compiling import Program
 
 
@@ -40,7 +42,7 @@ class _Kind(NamedTuple):
     problem: Callable[[Plan, Inputs, TrueSizes], tuple[ScaledProblem, StartSources | None]]
     sources: Callable[..., StartSources]
     draw: Callable[..., Draw]
-    fit: Callable[..., tuple[Fit, Array | None]]
+    fit: Callable[..., Finished]
 
 
 _SQUARES = _Kind(lambda *arguments: (scaled_problem(*arguments), None), squares_sources, squares_draw, squares_fit)
@@ -129,14 +131,6 @@ def search_program(
     return Searched(*for_each(one, counts.tables, scaled, sources))
 
 
-class Finished(NamedTuple):
-    """What `finish_program` gives for a table."""
-
-    fit: Fit
-    fitted: Any  # The reconstruction of a padded table, by which folds are scored.
-    near_bound: Array | None  # Whether the fit should be tested for separation.
-
-
 @Program
 def finish_program(
     plan: Plan, numbers: Array | None, scaled: PyTree, found: PyTree, null: PyTree, predictors: Predictors | None
@@ -145,19 +139,37 @@ def finish_program(
     counts = Counts.of(plan, numbers)
 
     def one(scaled: ScaledProblem, found: Found, null: Found | None) -> tuple[Finished]:
-        fit, near_bound = _kind(predictors).fit(plan.spec, scaled, found, null, predictors)
+        finished = _kind(predictors).fit(plan.spec, scaled, found, null, predictors)
+        fit, near_bound = with_counts(finished.fit, finished.counts), finished.near_bound
         if near_bound is not None:
             near_bound &= (fit.status != Status.DEGENERATE) & scaled.valid & ~found.best.paused
-        return (Finished(fit, None if counts.tables is None else fit.reconstruct(), near_bound),)
+        cell_counts = finished.counts._replace(doubtful=finished.counts.doubtful & scaled.valid)
+        return (Finished(fit, cell_counts, near_bound, None if counts.tables is None else fit.reconstruct()),)
 
     return for_each(one, counts.tables, scaled, found, null)[0]
 
 
 @Program
-def separation_program(plan: Plan, numbers: Array | None, scaled: PyTree, found: PyTree) -> PyTree:
+def separation_program(plan: Plan, numbers: Array | None, scaled: PyTree, found: PyTree, finished: PyTree) -> PyTree:
     """Tell for each table whether its likelihood has its maximum at infinity."""
 
-    def one(scaled: ScaledProblem, found: Any) -> tuple[Array]:
-        return (separated(scaled.searched, found.best.model),)
+    def one(scaled: ScaledProblem, found: Any, finished: Any) -> tuple[Separation]:
+        problem = scaled.searched
+        with_cells = can_recount(plan, problem.table.shape, problem.predictors)
+        return (separation(problem, found.best.model, finished.near_bound, with_cells),)
 
-    return for_each(one, Counts.of(plan, numbers).tables, scaled, found)[0]
+    return for_each(one, Counts.of(plan, numbers).tables, scaled, found, finished)[0]
+
+
+@Program
+def recount_program(plan: Plan, numbers: Array | None, scaled: PyTree, finished: PyTree, separated: PyTree) -> PyTree:
+    """Return each table's `CellCounts`, from the Jacobian itself where the model's description may be wrong."""
+
+    def one(scaled: ScaledProblem, finished: Finished, separated: Separation | None) -> tuple[CellCounts]:
+        counts = finished.counts if separated is None else without_separated(finished.counts, separated)
+        ranks = recounted(plan, scaled.original, counts.doubtful, separated and separated.cells)
+        parameters = jnp.where(counts.doubtful, ranks[0], counts.parameters)
+        identified = jnp.where(counts.doubtful, ranks[-1], counts.identified)
+        return (counts._replace(parameters=parameters, identified=identified),)
+
+    return for_each(one, Counts.of(plan, numbers).tables, scaled, finished, separated)[0]

@@ -14,22 +14,26 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxdedicom.core.counting import CellCounts
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.predictors import BASELINE_FIT, NULL_FIT, WHOLE_FIT
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.tracing import array_module
+from jaxdedicom.fitting.finish import Finished, with_counts
+from jaxdedicom.fitting.glm.separation import Separation, without_separated
 from jaxdedicom.fitting.layout import Layout, PaddedLayout, layout_of
 from jaxdedicom.fitting.plan import Controls, Inputs, Plan, Request
 from jaxdedicom.fitting.programs import (
-    Finished,
     Prepared,
     finish_program,
     prepare_program,
+    recount_program,
     search_program,
     separation_program,
 )
 from jaxdedicom.fitting.ranges import Searched, all_starts, halting, new_halt, search_in_ranges
+from jaxdedicom.fitting.recount import can_recount
 from jaxdedicom.fitting.search import StartRange
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.rows import first_member
@@ -100,21 +104,46 @@ class _Route:
         arguments = self.numbers, prepared.scaled, searched.found, null, self.layout.inputs.predictors
         return self.call("finish", finish_program, self.common, *arguments)
 
-    def completed(self, prepared: Prepared, searched: Searched, finished: PyTree) -> Finished:
-        """Add to the finished fits what the program leaves out, and crop them."""
-        members = partial(self.layout.members, tables=self.tables)
-        finished, details = members(finished), members(searched.asides).details
-        status, near_bound, xp = finished.fit.status, finished.near_bound, array_module(finished)
-        # The test takes as long to compile as the search, and few fits have a cell that calls for it.
-        if near_bound is not None and (xp is not np or np.asarray(near_bound).any()):
-            arguments = self.common, self.numbers, prepared.scaled, searched.found
-            separated = members(self.call("separation", separation_program, *arguments))
-            status = xp.where(
-                xp.logical_and(xp.asarray(near_bound), xp.asarray(separated)), Status.DEGENERATE, xp.asarray(status)
-            ).astype(np.int32)
-        ridge = xp.broadcast_to(xp.asarray(self.layout.inputs.ridge), status.shape)
-        fit = replace(finished.fit, status=status, details=details, ridge=ridge)
+    def _members(self, batch: PyTree) -> PyTree:
+        return self.layout.members(batch, self.tables)
+
+    def _may_need_recount(self) -> bool:
+        """Tell whether the shapes and the model leave room for doubt about the number of parameters."""
+        inputs = self.layout.inputs
+        may_be_scattered = inputs.storage.weighted or not self.common.spec.states_all_freedom
+        return may_be_scattered and can_recount(self.common, inputs.storage.shape, inputs.predictors)
+
+    def completed(self, prepared: Prepared, searched: Searched, batch: PyTree, recount: bool = True) -> Finished:
+        """Add to the finished fits what the program leaves out, and crop them.
+
+        The two closer looks take as long to compile as the search, so a plain call takes them only for a fit in need.
+        """
+        finished, first = self._members(batch), (self.common, self.numbers, prepared.scaled)
+        fit, counts, separated = finished.fit, finished.counts, None
+        if finished.near_bound is not None and _may_hold(finished.near_bound):
+            separated = self.call("separation", separation_program, *first, searched.found, batch)
+            fit, counts = _as_separated(fit, counts, self._members(separated))
+        if recount and self._may_need_recount() and _may_hold(counts.doubtful):
+            counts = self._members(self.call("recount", recount_program, *first, batch, separated))
+        xp = array_module(fit)
+        ridge = xp.broadcast_to(xp.asarray(self.layout.inputs.ridge), fit.status.shape)
+        fit = fit if counts is finished.counts else with_counts(fit, counts)
+        fit = replace(fit, details=self._members(searched.asides).details, ridge=ridge)
         return self.layout.cropped(finished._replace(fit=fit))
+
+
+def _may_hold(flags: AnyArray) -> bool:
+    """Tell whether any flag is set, or may be for all that can be seen of it."""
+    return array_module(flags) is not np or bool(np.asarray(flags).any())
+
+
+def _as_separated(fit: Fit, counts: CellCounts, separation: Separation) -> tuple[Fit, CellCounts]:
+    """Return the fits and their counts with what the test for separation found."""
+    xp = array_module((fit, separation))
+    counts, separation = jax.tree.map(xp.asarray, (counts, separation))
+    status = xp.where(separation.found, Status.DEGENERATE, xp.asarray(fit.status)).astype(np.int32)
+    baseline = fit.baseline and replace(fit.baseline, separating=separation.covariates)
+    return replace(fit, status=status, baseline=baseline), without_separated(counts, separation)
 
 
 @Program
@@ -192,7 +221,8 @@ class PlainFit:
     def fit_many(self, X: np.ndarray, W: np.ndarray | None) -> tuple[Fit, Iterable[np.ndarray]]:
         """Fit a batch of tables like the padded one on all cores; return the fits and the fitted tables, in NumPy.
 
-        `W` has the weights of each table, those of all, or is None for those that were asked for.
+        `W` has the weights of each table, those of all, or is None for those that were asked for. Nothing reads the
+        `df` of folds and replicates, so it is left as the model's description counts it.
         """
         layout, halt = self.layout, new_halt()
         assert isinstance(layout, PaddedLayout)
@@ -202,7 +232,7 @@ class PlainFit:
             tables = X[first : first + step]
             weights = W[first : first + step] if W is not None and W.ndim == X.ndim else W
             route = _PlainRoute(layout, len(tables), self.executables, halt)
-            return route.completed(*route.through(layout.storage(tables, weights)))
+            return route.completed(*route.through(layout.storage(tables, weights)), recount=False)
 
         for executable in self.executables.values():
             executable.wait()

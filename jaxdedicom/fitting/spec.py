@@ -1,5 +1,6 @@
 """What a fitter adds to its model: the starts, methods and checks that suit it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ from jax import Array
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import Model
+from jaxdedicom.core.predictors import Predictors, effect_shape
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.linalg.types import Flag, PyTree
@@ -31,6 +33,8 @@ class ModelSpec:
     """Whether the `Nonnegative` constraint is offered."""
     reducible: ClassVar[bool] = False
     """Whether a complete fit within a subspace G is the fit of G'XG."""
+    states_all_freedom: ClassVar[bool] = True
+    """Whether the model's description accounts for every change that leaves a complete table's fit alone."""
 
     @property
     def paired(self) -> bool:
@@ -81,6 +85,14 @@ class ModelSpec:
     def adopted(self, model: Model) -> Model:
         """Return an earlier fit's model as `new_model` would make it, if the two differ only in class."""
         return model
+
+    def n_stored(self, shape: tuple[int, ...], rank: int, predictors: Predictors | None) -> int:
+        """Return how many numbers the parameters of a fit hold, whether or not the cells identify them."""
+        count = sum(map(math.prod, self._shapes(shape[-1], rank, shape[0]).values()))
+        if predictors is not None:
+            effects = sum(math.prod(effect_shape(kind, shape[-1])) for kind in predictors.kinds)
+            count += math.prod(shape[:-2]) * effects + len(predictors.origins)
+        return count
 
     def _shapes(self, n: int, rank: int, slices: int) -> dict[str, tuple[int, ...]]:
         sizes = {OBJECTS: n, DIMENSIONS: rank, BIMENSIONS: rank // 2, SLICES: slices}

@@ -5,8 +5,9 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
-from jaxdedicom.linalg.types import PyTree
+from jaxdedicom.linalg.types import PyTree, Tree
 
 Class = TypeVar("Class", bound=type)
 
@@ -45,3 +46,8 @@ def classes_in(tree: PyTree) -> tuple[type, ...]:
             yield from below(child)
 
     return tuple(below(jax.tree.structure(tree)))
+
+
+def in_float64(tree: Tree) -> Tree:
+    """Return a pytree with NumPy arrays of float64 in place of its floats."""
+    return jax.tree.map(lambda x: np.asarray(x, float if np.asarray(x).dtype.kind == "f" else None), tree)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, eigh, eps, mm, root
-from jaxdedicom.linalg.types import PyTree, Scalar, Tree
+from jaxdedicom.linalg.types import Flag, PyTree, Scalar, Tree
 
 
 def inner(a: PyTree, b: PyTree) -> Array:
@@ -25,6 +25,11 @@ def add(a: PyTree, b: PyTree, times: Scalar = 1) -> PyTree:
 def choose(condition: Array, a: PyTree, b: PyTree) -> PyTree:
     """Return one of two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def repeated(step: Callable[[Tree], tuple[Tree, Flag]], first: Tree, wanted: Flag) -> Tree:
+    """Take a step, if that is `wanted`, and go on for as long as it returns true beside its result."""
+    return loops.while_loop(lambda carry: carry[1], lambda carry: step(carry[0]), (first, jnp.asarray(wanted)))[0]
 
 
 def conjugate_gradients(

@@ -17,6 +17,8 @@ from jaxdedicom.linalg.types import Scalar
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SERIES_FROM = 15
 """From here on, those terms of Stirling's series are exact in float64."""
+_MOST_EVENTS = 1e15
+"""NumPy cannot draw a much larger count."""
 _FAR_GAP = 20
 """A difference of logarithms whose exponential is still far from overflowing float32."""
 
@@ -73,7 +75,7 @@ class Poisson(Loss):
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
         # Events that come in batches of this size have the variance that the residuals show.
-        batch = max(dispersion, 1) / weight
+        batch = np.maximum(dispersion / weight, mean / _MOST_EVENTS)
         return batch * rng.poisson(mean / batch)
 
     @property
@@ -125,7 +127,8 @@ class NegativeBinomial(Poisson):
         return weight * (_beyond_stirling(x + k) - _beyond_stirling(x) - _beyond_stirling(k) - jnp.log1p(x / k))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
-        return super().draw(rng, rng.gamma(self.size * weight, mean / (self.size * weight)), weight, dispersion)
+        shape = self.size * weight / dispersion
+        return super().draw(rng, rng.gamma(shape, mean / shape), weight, dispersion)
 
     @property
     def name(self) -> str:
@@ -153,7 +156,11 @@ class Bernoulli(Loss):
         return _beyond_stirling(weight) - _beyond_stirling(weight * x) - _beyond_stirling(weight * (1 - x))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> np.ndarray:
-        trials = np.maximum(np.rint(weight), 1).astype(int)
+        # This many trials have the variance that the residuals show. The two whole numbers around it take turns.
+        wanted = np.clip(weight / dispersion, 1, _MOST_EVENTS)
+        fewer = np.floor(wanted)
+        one_more = rng.random(mean.shape) < (wanted - fewer) * (fewer + 1) / wanted
+        trials = (fewer + one_more).astype(np.int64)
         return rng.binomial(trials, mean) / trials
 
     @property

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ from jaxdedicom.runtime.compiling import Program
 
 @dataclass(frozen=True)
 class _OwnSpec(ModelSpec):
+    states_all_freedom: ClassVar[bool] = False
+
     @property
     def padded_axes(self) -> tuple[str, ...]:
         return ()

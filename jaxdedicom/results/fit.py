@@ -86,7 +86,7 @@ class Fit:
     diagonal : bool scalar
         Whether any diagonal cell was fitted. From `ridge` on, all are None in a fit from a file of format 1.
     n_observed, df : scalar
-        The observed cells, and those less the parameters that they identify.
+        The observed cells; and those whose fitted value is not certain, less the parameters that they identify.
     log_likelihood : scalar
         Under squares that of normal errors; NaN for a loss that is no likelihood.
     shares : Shares
@@ -94,6 +94,10 @@ class Fit:
         loss or with effects, for a skew model, and for a table too large to copy; None in a file of format 1 or 2.
     dimensions : tuple of str, or None
         The names that `name_dimensions` gave.
+    n_parameters : scalar
+        Those that the observed cells identify, infinite ones included, as `aic` and `bic` count them.
+    checksum : Array, shape (2,)
+        What `compare` tells one table from another by. Both are None in a file of a format before 4.
     """
 
     model: Any
@@ -120,6 +124,8 @@ class Fit:
     baseline: Baseline | None = None
     shares: Shares | None = None
     dimensions: tuple[Any, ...] | None = field(default=None, metadata=_STATIC)
+    n_parameters: Array | None = None
+    checksum: Array | None = None
 
     @property
     def A(self) -> Array:
@@ -136,18 +142,23 @@ class Fit:
         """What was fitted: the "whole" table, its "skew" part, or the off-diagonal of a "symmetric" one."""
         return self.model.part if self.baseline is None else Part.WHOLE
 
+    def _as_its_arrays(self, figures: PyTree) -> PyTree:
+        """Return what NumPy has worked out as JAX's arrays, if the fit's own are."""
+        return jax.tree.map(jnp.asarray, figures) if isinstance(self.loss, jax.Array) else figures
+
     @property
     def effects(self) -> dict[str, Array]:
         """The effects of the "rows" and the "columns", which then sum to zero, or the "constant"."""
-        effects = {} if self.baseline is None else self.baseline.effects
+        effects = {} if self.baseline is None else self._as_its_arrays(self.baseline.reported_effects())
         return {kind: x.squeeze({ROWS: -1, COLUMNS: -2}.get(kind, (-2, -1))) for kind, x in effects.items()}
 
     @property
     def coefficients(self) -> dict[Label, Array]:
-        """The β of each covariate, by name."""
+        """The β of each covariate, by name; NaN where the informative cells do not determine it."""
         if self.baseline is None:
             return {}
-        return {name: self.baseline.beta[..., i] for i, name in enumerate(self.baseline.names)}
+        beta = self._as_its_arrays(self.baseline.coefficients())
+        return {name: beta[..., i] for i, name in enumerate(self.baseline.names)}
 
     @property
     def dispersion(self) -> Any:
@@ -155,12 +166,15 @@ class Fit:
         if self.df is None:
             return None
         squares = self.loss if self.baseline is None else self.baseline.pearson
+        if self.part is Part.SYMMETRIC:  # The loss has each pair's residual twice, and `df` counts it once.
+            squares = squares / 2
         return squares / array_module(self.df).where(self.df > 0, self.df, np.nan)
 
     def _criterion(self, cost: Scalar) -> Array:
         fit: Any = self  # A fit that has `df` has the other optional figures too.
         variance = self.baseline is None or self.baseline.loss.scalable
-        return cost * (fit.n_observed - fit.df + variance) - 2 * fit.log_likelihood
+        parameters = fit.n_observed - fit.df if fit.n_parameters is None else fit.n_parameters
+        return cost * (parameters + variance) - 2 * fit.log_likelihood
 
     @property
     def aic(self) -> Any:

@@ -80,11 +80,14 @@ class Grid:
     columns : sequence
     values : ndarray, shape (rows, columns)
         Floats in one unit, or objects where the columns differ in kind.
+    form : str, optional
+        The format of floats in HTML, where each has units of its own.
     """
 
     index: RowNames
     columns: Sequence[Any]
     values: np.ndarray
+    form: str | None = None
 
     @classmethod
     def of_array(cls, x: ArrayLike, axes: RowNames, columns: Sequence[Label]) -> "Grid":
@@ -108,7 +111,7 @@ class Grid:
     def _formats(self) -> list[str]:
         """Return a format for each column's floats: one for all where they share a unit."""
         if self._numeric:
-            return [number_format(self.values)] * len(self.columns)
+            return [self.form or number_format(self.values)] * len(self.columns)
         return [_column_format(column) for column in self.values.T]
 
     def _shown_rows(self, most: int) -> Sequence[int]:

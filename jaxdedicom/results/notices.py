@@ -1,19 +1,20 @@
 """What a finished fit leaves undetermined, in words."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from jaxdedicom.core.description import Freedom
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.predictors import CONSTANT, ROWS
+from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS
 from jaxdedicom.data.messages import USE_FLOAT64, Message, listing
 from jaxdedicom.data.types import Labels
-from jaxdedicom.linalg.types import AnyArray
-from jaxdedicom.results.baseline import PINNED
+from jaxdedicom.results.baseline import Baseline, is_infinite
 
 _NEGLIGIBLE = {4: 2e-6, 8: 1e-7}
 """For each size of float, the strength relative to the strongest dimension below which a fit cannot place one."""
+_WITHOUT_CELLS = {
+    ROWS: ("has no informative cell as a sender", "have no informative cell as senders"),
+    COLUMNS: ("has no informative cell as a receiver", "have no informative cell as receivers"),
+}
 _BLOCK_ROWS = 2**16
 """The rows of A that are copied to float64 at one time."""
 
@@ -56,32 +57,51 @@ def spare_notice(model: Model) -> Message | None:
     return Message(finding, ", or too little for float32 to determine them. Lower the rank", USE_FLOAT64, ".")
 
 
-def _pinned_clauses(kind: str, effect: np.ndarray, labels: Labels | None) -> list[str]:
-    """Say which objects never, and which always, send or receive."""
-    objects = labels or range(effect.shape[-1])
-    clauses = []
-    for how, pinned in (("never", effect <= -PINNED), ("always", effect >= PINNED)):
-        names = [objects[i] for i in np.unique(np.nonzero(pinned)[-1])]
-        verb = "send" if kind == ROWS else "receive"
-        if len(names) == 1:
-            verb += "s"
-        if names:
-            clauses.append(f"{listing(names)} {how} {verb}")
-    return clauses
+def _clause(kind: str, which: np.ndarray, labels: Labels | None, words: tuple[str, str]) -> list[str]:
+    """Say something of the objects that have a marked effect, in the words for one or for several."""
+    objects = labels or range(which.shape[-2 if kind == ROWS else -1])
+    marked = np.unique(np.nonzero(which)[-2 if kind == ROWS else -1])
+    verb = "send" if kind == ROWS else "receive"
+    return [f"{listing(objects[i] for i in marked)} {words[len(marked) > 1].format(verb)}"] if marked.size else []
 
 
-def pinned_notice(effects: Mapping[str, AnyArray], labels: Labels | None) -> str | None:
+def _of_effects(baseline: Baseline, clauses: list[str], consequence: str) -> list[str]:
+    stacked = any(x.ndim > 2 for x in baseline.effects.values())
+    return [f"{'In some slice, ' if stacked else ''}{'; '.join(clauses)}. {consequence}"] if clauses else []
+
+
+def _infinite_effects(baseline: Baseline, labels: Labels | None) -> list[str]:
     """Name the objects whose effect is infinite, because all their cells lie on one bound."""
     clauses = []
-    for kind, x in effects.items():
-        if kind != CONSTANT:
-            clauses += _pinned_clauses(kind, np.asarray(x), labels)
-    if not clauses:
-        return None
-    stacked = any(np.ndim(x) > 1 for x in effects.values())
-    inside = "In some slice, " if stacked else ""
-    consequence = "Those effects are infinite, and the fitted cells equal the observed ones."
-    return f"{inside}{'; '.join(clauses)}. {consequence}"
+    for kind, x in baseline.effects.items():
+        infinite = np.asarray(is_infinite(x, baseline.loss)) & (kind != CONSTANT)
+        clauses += _clause(kind, infinite & (x < 0), labels, ("never {}s", "never {}"))
+        clauses += _clause(kind, infinite & (x > 0), labels, ("always {}s", "always {}"))
+    return _of_effects(baseline, clauses, "Those effects are infinite, and the fitted cells equal the observed ones.")
+
+
+def _arbitrary_effects(baseline: Baseline, labels: Labels | None) -> list[str]:
+    """Name the objects that have cells on one side only. One without any is named when the table is read."""
+    sides = {kind: np.asarray(x) for kind, x in baseline.unobserved.items() if kind != CONSTANT}
+    arbitrary = {kind: x & ~np.asarray(is_infinite(baseline.effects[kind], baseline.loss)) for kind, x in sides.items()}
+    if len(arbitrary) < 2:
+        return []
+    clauses = []
+    for kind, other in ((ROWS, COLUMNS), (COLUMNS, ROWS)):
+        one_sided = arbitrary[kind] & ~arbitrary[other].mT
+        clauses += _clause(kind, one_sided, labels, _WITHOUT_CELLS[kind])
+    return _of_effects(baseline, clauses, "Those effects are arbitrary, and so are the fitted cells that have them.")
+
+
+def baseline_notices(baseline: Baseline, labels: Labels | None) -> list[str]:
+    """Say which effects and coefficients of one fit, in NumPy, are infinite or undetermined."""
+    notices = _infinite_effects(baseline, labels) + _arbitrary_effects(baseline, labels)
+    if names := baseline.named(baseline.unidentified):
+        notices.append(
+            f"The coefficient of {listing(names)} is NaN: in the cells whose fitted value is not certain, the effects "
+            "and the earlier covariates explain all of that covariate."
+        )
+    return notices
 
 
 def overdispersion_notice(dispersion: float, df: float) -> str:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.predictors import CONSTANT
 from jaxdedicom.data.types import Label
-from jaxdedicom.results.baseline import PINNED
+from jaxdedicom.results.baseline import is_infinite
 from jaxdedicom.results.grid import Grid
 from jaxdedicom.results.types import FitLike
 
@@ -32,9 +32,7 @@ def axis_names(fit: FitLike, axis: str, size: int) -> Sequence[Label]:
 def infinite_where_pinned(fit: FitLike, effect: ArrayLike) -> np.ndarray:
     """Return an effect as it is shown."""
     x = np.asarray(effect)
-    if fit.baseline is None or fit.baseline.loss.scalable:
-        return x
-    return np.where(np.abs(x) >= PINNED, np.copysign(np.inf, x), x)
+    return x if fit.baseline is None else np.where(is_infinite(x, fit.baseline.loss), np.copysign(np.inf, x), x)
 
 
 def _effects(fit: FitLike) -> dict[str, np.ndarray]:
@@ -74,5 +72,6 @@ def parameter_grids(fit: FitLike) -> dict[str, Grid]:
             axes += (OBJECTS,)
         grids["effects"] = _grid(fit, np.stack(list(effects.values()), -1), axes, list(effects))
     if fit.baseline is not None and fit.coefficients:
-        grids["coefficients"] = Grid.of_array(fit.baseline.beta, {"covariate": fit.baseline.names}, ["coefficient"])
+        beta = np.array(fit.baseline.coefficients(), float)[:, None]
+        grids["coefficients"] = Grid({"covariate": fit.baseline.names}, ["coefficient"], beta, "z.4g")
     return grids

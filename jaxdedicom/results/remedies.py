@@ -5,8 +5,9 @@ import numpy as np
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import OBJECTS, Freedom, Part
 from jaxdedicom.core.status import Status
-from jaxdedicom.data.messages import CONTINUE, USE_FLOAT64, Argument, Message
+from jaxdedicom.data.messages import CONTINUE, USE_FLOAT64, Argument, Message, listing
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.types import Label
 from jaxdedicom.results.types import FitLike
 
 _ONLY_PAIRS = (Freedom.SKEW_PLANES, Freedom.UNITARY)
@@ -49,11 +50,25 @@ def against_runaways(fit: FitLike, may_lower_rank: bool = True) -> list[str]:
     return remedies
 
 
+def separating_covariates(fit: FitLike) -> list[Label]:
+    """Name the covariates whose coefficient is on its way to infinity, in a fit or in any of a batch."""
+    if fit.baseline is None or traced(fit.baseline.separating):
+        return []
+    return fit.baseline.named(fit.baseline.separating)
+
+
 def _degenerate(fit: FitLike) -> str:
-    separated = fit.baseline is not None and not fit.baseline.loss.scalable
+    if names := separating_covariates(fit):
+        return (
+            f"The solution is degenerate and did not converge: some cells are separated by {listing(names)}, so that "
+            "the deviance keeps falling as the coefficient grows without bound. The other parameters are those of the "
+            "remaining cells. A ridge does not hold a coefficient: leave out a covariate that predicts some cells "
+            "perfectly, and those cells with it."
+        )
+    separated = fit.baseline is not None and fit.baseline.loss.is_bounded
     cause = "the loss keeps falling as parameters or unobserved cells grow without bound."
     if separated:
-        cause = "some cells are separated, so that the deviance keeps falling as parameters grow without bound."
+        cause = "the deviance keeps falling as parameters grow without bound, as when some cells are separated."
     others = [fit.model.remedy_for_drift(), *(constraint.remedy_for_drift() for constraint in _constraints(fit))]
     if separated and fit.coefficients:
         others.append("a ridge does not hold a coefficient: leave out a covariate that predicts some cells perfectly")

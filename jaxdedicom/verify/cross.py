@@ -14,7 +14,7 @@ from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import is_sparse
 from jaxdedicom.data.table import Table, TableLike, as_table
-from jaxdedicom.data.tracing import array_module
+from jaxdedicom.data.tracing import array_module, inside_trace
 from jaxdedicom.fitting.options import fit_in_order, method_name
 from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.fitting.types import Fitter, Keywords
@@ -25,6 +25,7 @@ from jaxdedicom.methods.gradient import Gradient
 from jaxdedicom.models.catalog import SPECS, compile_side_by_side, unwrapped
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.progress import working
+from jaxdedicom.verify.figures import independent_figures
 from jaxdedicom.verify.measures import (
     GRADIENT_STEPS,
     Check,
@@ -212,7 +213,11 @@ def _figures(table: Table, options: Keywords, sums: Sums, direct: bool, fits: tu
     xp = array_module((fits, sums))
     fit, measured, polished, independent, replay = jax.device_get(fits) if xp is np else fits
     method = options.get("method")
-    wrong = misreported(xp, fit, measured, sums, table, method_name(method) if isinstance(method, Method) else method)
+    method = method_name(method) if isinstance(method, Method) else method
+    own = {}
+    if xp is np and not inside_trace():
+        own = independent_figures(fit_in_order(fit, table), table, options, bool(sums.diagonal), float(sums.loss))
+    wrong = misreported(xp, fit, measured, sums, own, table, method)
     gain, gradient, rise = Limits.of(fit.loss).gain, measured.stationarity, largest_rise(fit)
     if replay is not None:
         wrong["history"] |= ~(replay.details["misstated"] <= gain)
@@ -227,7 +232,7 @@ def _figures(table: Table, options: Keywords, sums: Sums, direct: bool, fits: tu
         "rise": rise,
         "difference": share(final(measured) - final(independent), measured),
     }
-    # Under a loss the total is not recomputed. Two fits that agree against the caller's table then show another one.
+    # Under a loss the total is not among the sums. Two fits that agree against the caller's table then show another.
     unexplained = (xp.abs(measured.loss - fit.loss) <= gain * sums.total) & (figures["loss_error"] > gain)
     other_table = unexplained if fit.baseline else xp.abs(measured.total - sums.total) > gain * sums.total
     same_table = direct | ~other_table

@@ -74,7 +74,7 @@ def _row_blocks(xp: ModuleType, shape: tuple[int, ...]) -> list[slice]:
     return [slice(first, first + height) for first in range(0, n, height)]
 
 
-def _counted(xp: ModuleType, X: Any, W: Any, rows: slice, diagonal: Any, part: Part) -> tuple[Any, Any, Any]:
+def counted_rows(xp: ModuleType, X: Any, W: Any, rows: slice, diagonal: Any, part: Part) -> tuple[Any, Any, Any]:
     """Return some rows of what was fitted, their weights, and the weight on the diagonal."""
     x, w = _observed(xp, _rows(X, rows), None if W is None else W[..., rows, :])
     if part is Part.SKEW:
@@ -111,7 +111,7 @@ def _under_a_loss(xp: ModuleType, table: Table, W: Any, fit: Fit, diagonal: Any)
     others = [_floats(T, xp) for T in jax.tree.leaves((baseline.effects, baseline.known))]
 
     def block(rows: slice) -> Sums:
-        x, w, on_diagonal = _counted(xp, X, W, rows, diagonal, Part.WHOLE)
+        x, w, on_diagonal = counted_rows(xp, X, W, rows, diagonal, Part.WHOLE)
         term = _product(xp, _product(xp, U[..., rows, :], M), V.mT)
         eta = sum((T[..., rows, :] if T.shape[-2] > 1 else T for T in others), term)
         deviances = _floats(on_padded_cells(_deviances, baseline.loss, x, eta), xp)
@@ -130,7 +130,7 @@ def _dense(xp: ModuleType, X: Any, W: Any, model: Model, diagonal: Any, ridge: A
     U, M, V = (_floats(x, xp) for x in factors)
 
     def block(rows: slice) -> Sums:
-        (x, w, on_diagonal), left = _counted(xp, X, W, rows, diagonal, model.part), U[..., rows, :]
+        (x, w, on_diagonal), left = counted_rows(xp, X, W, rows, diagonal, model.part), U[..., rows, :]
         fitted = _product(xp, _product(xp, left, M), V.mT) if whole is None else _floats(whole, xp)
         products = (_product(xp, left.mT, _product(xp, T, V)) for T in ((w + ridge) * fitted, w * x))
         return Sums((w * (x - fitted) ** 2).sum(), (w * x * x).sum(), on_diagonal, *products)

@@ -75,12 +75,19 @@ def _baselines_agree(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> A
     return xp.abs(ours.pearson - theirs.pearson) <= slack * (theirs.pearson + measured.total)
 
 
+def _size_of_table(fit: Fit) -> float:
+    """Return the table's norm in the units of the loss, and at least one."""
+    norm = float(np.asarray(fit.checksum)[0])
+    return max(norm**2 if fit.baseline is None or fit.baseline.loss.scalable else norm, 1)
+
+
 def misreported(
-    xp: ModuleType, fit: Fit, measured: Fit, sums: Sums, table: Table, method: str | None
+    xp: ModuleType, fit: Fit, measured: Fit, sums: Sums, figures: dict[str, float], table: Table, method: str | None
 ) -> dict[str, Any]:
     """Return, for each field besides the model, the loss and the status, whether it is wrong.
 
     `measured` is the gradient fitter's view of the fit, and `method` the one that the caller named, if any.
+    `figures` has what was recomputed without any fitter, and takes the place of that view.
     """
     limits = Limits.of(fit.loss)
     slack, named = limits.gain * xp.where(sums.total > 0, sums.total, 1), NAMED_METHODS.get(fit.method)
@@ -103,13 +110,23 @@ def misreported(
         "diagonal": fit.diagonal is None or fit.diagonal == (sums.diagonal > 0),
     }
     likelihood = fit.baseline is not None and not fit.baseline.loss.scalable
-    for name in ("n_observed", "df", "log_likelihood") if fit.df is not None else ():
+    if "total" in figures:
+        # The search of the effects alone stops at its tolerance, and a total of zero stands for one at rounding.
+        room = limits.gradient * figures["total"] + (fit.total == 0) * limits.gain * _size_of_table(measured)
+        right["total"] &= abs(fit.total - figures["total"]) <= room
+    for name in ("n_observed", "df", "n_parameters", "log_likelihood"):
+        if getattr(fit, name) is None:
+            continue
         # A log-likelihood is a sum over the cells, and as uncertain as the loss that is part of it.
         size = 0 if name != "log_likelihood" else cells + (sums.total if likelihood else 0)
-        right[name] = _agree(xp, getattr(fit, name), getattr(measured, name), limits.gradient * size)
+        expected = figures.get(name, getattr(measured, name))
+        right[name] = _agree(xp, getattr(fit, name), expected, limits.gradient * size)
     if not likelihood:
         # The logarithm of a loss that is only rounding has no digits to compare.
         right["log_likelihood"] = right.get("log_likelihood", True) | (sums.loss <= 1000 * slack)
+    if fit.checksum is not None and measured.checksum is not None:
+        room = limits.gradient * xp.nansum(measured.checksum)
+        right["checksum"] = _agree(xp, fit.checksum, measured.checksum, room).all()
     if fit.shares is not None and measured.shares is not None:
         # A share of a faint part magnifies the rounding of the parameters.
         pairs = zip(fit.shares, measured.shares, strict=True)

@@ -172,6 +172,18 @@ def test_a_file_of_version_2_still_loads_and_can_be_saved_again(path):
     assert_same(reloaded(fit, path), fit)
 
 
+def test_a_file_of_version_3_keeps_its_infinite_effects_and_its_aic(path):
+    old = VERSION_1.with_name("fit_version_3.npz")
+    fit = jd.load(old)
+    assert header_of(old)["version"] == 3
+    assert (fit.df, fit.n_parameters, fit.checksum, fit.effects["rows"][0]) == (8, None, None, -(2**20))
+    assert fit.aic == pytest.approx(16 - 2 * fit.log_likelihood)
+    eta = fit.effects["rows"][1] + fit.effects["columns"][2] + 5 * fit.coefficients["own"]
+    assert fit.predict("b", "c") == pytest.approx(np.exp(eta))
+    assert np.isinf(jd.net_flows(fit)["score"]).tolist() == [True, False, False, False]
+    assert_same(reloaded(fit, path), fit)
+
+
 def test_float64_keeps_its_digits_while_x64_is_off(path):
     fit = made(model=MODELS["biased"])
     jd.save(fit, path)
@@ -277,7 +289,7 @@ def test_a_changed_byte_is_refused_or_harmless(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 4, "model": None}, "version 4, newer.*Upgrade"),
+        ({"version": 5, "model": None}, "version 5, newer.*Upgrade"),
         ({"model": {"type": "later"}}, "model 'later'.*Upgrade"),
         ({"format": "other"}, "not a saved fit"),
         ({"labels": ["a"]}, "model/A has shape"),

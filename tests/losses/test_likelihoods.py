@@ -109,7 +109,10 @@ def test_an_object_that_never_sends_gets_zeros_and_spoils_nothing():
     X = COUNTS * (np.arange(N) != 2)[:, None]
     with pytest.warns(UserWarning, match="'c' never sends"):
         fit = poisson(jd.Table(X, NAMES))
-    without = poisson(np.where(X.any(1, keepdims=True), X, np.nan))
+    with pytest.warns(UserWarning, match="2 has no informative cell as a sender"):
+        without = poisson(np.where(X.any(1, keepdims=True), X, np.nan))
+    assert (fit.df, fit.dispersion) == pytest.approx((float(without.df), float(without.dispersion)), rel=1e-6)
+    assert fit.n_parameters == without.n_parameters + 1
     assert fit.converged
     assert not fit.reconstruct()[2].any()
     assert fit.loss == pytest.approx(float(without.loss))
@@ -117,7 +120,7 @@ def test_an_object_that_never_sends_gets_zeros_and_spoils_nothing():
 
 
 def test_separation_is_degenerate_and_overdispersion_is_named():
-    with pytest.warns(jd.ConvergenceWarning, match="separated.*leave out a covariate"):
+    with pytest.warns(jd.ConvergenceWarning, match="separated by 'z'.*leave out a covariate"):
         fit = poisson(COUNTS * (Z < 1), covariates={"z": 1.0 * (Z >= 1)})
     assert fit.status == jd.Status.DEGENERATE
     assert "too eager" in str(poisson(50 * COUNTS + 0.5))

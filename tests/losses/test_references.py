@@ -41,10 +41,10 @@ def test_the_figures_of_glm_and_gnm(real):
     test = jd.symmetry_test(glass)
     assert (*test.symmetry[:2], *test.quasi_symmetry[:2]) == pytest.approx((54.0110, 21, 15.5806, 15), abs=5e-5)
     assert jd.symmetry_test(real("journal_citations_2010")).quasi_symmetry[:2] == pytest.approx(
-        (1688.1121, 1035), rel=1e-6
+        (1688.1121, 825), rel=1e-6
     )
     ties = jd.dedicom(real("friendship_vandebunt_missing"), 0, loss="bernoulli", diagonal=False)
-    assert (ties.loss, ties.df) == pytest.approx((643.3336, 776), abs=5e-5)
+    assert (ties.loss, ties.df) == pytest.approx((643.3336, 721), abs=5e-5)
 
 
 def test_the_gravity_model(real):
@@ -54,6 +54,8 @@ def test_the_gravity_model(real):
         assert (report.fit.loss, report.fit.df) == pytest.approx((1825854.51, 2448), abs=0.005)
         assert report.estimate["coefficients"][0] == pytest.approx(-1.0508021, abs=5e-8)
         assert report.standard_error["coefficients"][0] == pytest.approx(error, rel=2e-5)
+    report = jd.intervals(jd.dedicom, real("us_state_migration_2016"), 0, errors="pairs", **options)
+    assert report.standard_error["coefficients"][0] == pytest.approx(0.04253, abs=5e-6)
 
 
 def held_out(fitter, path, rank, **options):

@@ -36,6 +36,8 @@ CORRUPTIONS = {
     "diagonal": lambda x: ~x,
     "n_observed": lambda x: x + 1,
     "df": lambda x: x - 1,
+    "n_parameters": lambda x: x + 1,
+    "checksum": lambda x: x * 1.001,
     "log_likelihood": lambda x: x + 0.01,
     "shares": lambda shares: shares._replace(skew=shares.skew + 0.02),
 }

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdedicom.core.criterion import Criterion
 from jaxdedicom.core.curvature import fitted_squares, metric_diagonals
 from jaxdedicom.core.glm.parameters import largest_row_squares
-from jaxdedicom.core.glm.scoring import decrement, scored
+from jaxdedicom.core.glm.scoring import glm_stationarity, scored
 from jaxdedicom.core.model import Model, Parameters, runaway
 from jaxdedicom.core.point import Point
 from jaxdedicom.data.storage.weighted import Block
@@ -38,7 +38,7 @@ class Deviance(Criterion):
         return scored(self.problem, model)
 
     def stationarity(self, model: Model, objective: Array, gradient: Parameters) -> Array:
-        return decrement(self.problem, self.evaluate(model).solve, gradient)
+        return glm_stationarity(self.problem, self.evaluate(model), gradient)
 
     def sized_names(self, model: Model) -> list[str]:
         # An effect or a coefficient has no size of its own: it may well pass through zero.
@@ -60,7 +60,8 @@ class Deviance(Criterion):
         if problem.glm.loss.scalable:
             return divide(fitted_squares(U, M, V) * problem.sums.observed, runaway(U) * problem.energy)
         largest = jnp.maximum(largest_row_squares(U, M, V), largest_row_squares(V, swap(M), U))
-        return (largest / problem.true_sizes.n_objects(U) / _FAR_TERM**2) ** 2
+        far = _FAR_TERM * problem.glm.natural_step
+        return (largest / problem.true_sizes.n_objects(U) / far**2) ** 2
 
     def weighted_overlap(self, at: Any, one: Any, other: Any) -> Array:
         problem, predictors = self.problem, self.problem.glm

@@ -110,7 +110,7 @@ class GlmParameters(Model):
         if predictors.offset is not None:
             fixed.append(predictors.observed(block, predictors.offset))
         if self.beta.size:
-            fixed.append(combined(self.beta, predictors.centred(block)))
+            fixed.append(combined(self.beta, predictors.combinations(block)))
         eta = linear_predictor(
             term, self.effects, sum(fixed[1:], fixed[0]) if fixed else None, partial(block_part, block)
         )

@@ -16,13 +16,16 @@ from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.glm.parameters import BETA, GlmParameters, effect_name
 from jaxdedicom.core.model import Parameters
 from jaxdedicom.core.point import Point, Solve, preconditioner, tangent
-from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, margin
+from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, Effects, margin
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs, unpacked_pairs
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.small import cross, divide, eps, gram, mm, root, row_dots, summed, swap
 from jaxdedicom.linalg.solve import add, inner
+
+_CLOSE_FIT = 1000
+"""Where the objective's scale is this many times the objective, a gain that is small beside the scale may matter."""
 
 
 class _Side(NamedTuple):
@@ -48,7 +51,13 @@ class _Sums(NamedTuple):
     sensitivity: Array  # Σ |slope · η|, by which the rounding of η reaches the deviance.
     sent: _Side
     received: _Side
+    own: Array  # The working weight of each object's cell with itself.
     beta: tuple[Array, Array] | None  # The slopes and the Fisher block of the coefficients.
+
+    def own_shares(self, effects: Effects) -> tuple[Array, Array]:
+        """Return the share of that cell in each row's weight and each column's, where both have an effect."""
+        shared = self.own * (len(effects) > 1)
+        return divide(shared, self.sent.mass), divide(shared, self.received.mass)
 
 
 def _coefficient_sums(Z: Array, slope: Array, weight: Array) -> tuple[Array, Array]:
@@ -70,13 +79,14 @@ def _sums(problem: Problem, model: GlmParameters) -> _Sums:
         # Without the barrier XLA works out the exponentials again for each sum.
         slope, weight = jax.lax.optimization_barrier((slope, jnp.where(weight > 0, weight, 0)))
         slopes, grams = Dense(slope).products(block.rows(U), V), Dense(weight).products(block.rows(left), right)
-        beta = _coefficient_sums(predictors.centred(block), slope, weight) if model.beta.size else None
-        sizes = (W * loss.deviance(X, eta)).sum(), jnp.abs(slope * eta).sum()
-        return (slopes[0], grams[0]), ((slopes[1], grams[1]), sizes, beta)
+        beta = _coefficient_sums(predictors.combinations(block), slope, weight) if model.beta.size else None
+        sizes = (W * loss.deviance(X, eta)).sum(), (jnp.abs(slope) * predictors.magnitude(block, eta)).sum()
+        own = jnp.where(block.on_diagonal(), weight, 0).sum(-1, keepdims=True)
+        return (slopes[0], grams[0], own), ((slopes[1], grams[1]), sizes, beta)
 
-    sent, (received, sizes, beta) = problem.weighted_table.sweep(visit)
-    sent, received = (_Side(slopes, unpacked_pairs(grams, U.shape[-1])) for slopes, grams in (sent, received))
-    return _Sums(sizes[0], sizes[1], sent, received, beta)
+    (*sent, own), (received, sizes, beta) = problem.weighted_table.sweep(visit)
+    sides = [_Side(slopes, unpacked_pairs(grams, U.shape[-1])) for slopes, grams in (sent, received)]
+    return _Sums(sizes[0], sizes[1], sides[0], sides[1], own, beta)
 
 
 def _by_kind(sent: Array, received: Array, kinds: Iterable[str]) -> Parameters:
@@ -103,7 +113,8 @@ def _term_curvature(problem: Problem, model: GlmParameters, sums: _Sums) -> tupl
     """Return the blocks of the loadings and the metric of the term's linear parameters."""
     U, M, V = model.real_factors(problem)
     rows, columns = sums.sent.blocks(ROWS in model.effects), sums.received.blocks(COLUMNS in model.effects)
-    mass = margin(sums.sent.mass, CONSTANT)
+    # The effects fit a dominant diagonal whatever the term does, so its weight does not hold the term.
+    mass = margin(sums.sent.mass - sums.own * sums.own_shares(model.effects)[0], CONSTANT)
 
     def metric_factor(blocks: Array, F: Array) -> Array:
         # The metric takes each slice's working weights for the product of their margins.
@@ -119,14 +130,36 @@ def _term_curvature(problem: Problem, model: GlmParameters, sums: _Sums) -> tupl
     return curvature, model.term.metric(metric_factor(columns, U), metric_factor(rows, V))
 
 
+def _with_both_effects(model: GlmParameters, sums: _Sums, separate: Solve) -> Solve:
+    """Turn the preconditioner of the separate blocks into one that solves for each object's two effects together.
+
+    They share the object's own cell. Where that dominates, as the stayers do in a table of moves, raising one and
+    lowering the other has almost no curvature, and separate steps would take that direction for converged.
+    """
+    of_row, of_column = sums.own_shares(model.effects)
+    determinant = jnp.maximum(1 - of_row * of_column, 16 * eps(of_row))
+    rows, columns = effect_name(ROWS), effect_name(COLUMNS)
+
+    def solve(gradient: Parameters) -> Parameters:
+        step = separate(gradient)
+        sending, receiving = step[rows], swap(step[columns])
+        together = (sending - of_row * receiving) / determinant, (receiving - of_column * sending) / determinant
+        return step | {rows: together[0], columns: swap(together[1])}
+
+    return solve
+
+
 def _with_effects_following(problem: Problem, model: GlmParameters, sums: _Sums, separate: Solve) -> Solve:
     """Turn the preconditioner of the separate blocks into one whose effects make up for each step of the term."""
     centres = sums.sent.centre(ROWS in model.effects), sums.received.centre(COLUMNS in model.effects)
+    (U, M, V), shares = model.real_factors(problem), sums.own_shares(model.effects)
 
     def mean_terms(parameters: Parameters) -> Parameters:
-        U, M, V = model.replace(**parameters).real_factors(problem)
-        means = row_dots(mm(U, M), centres[0]), row_dots(mm(V, swap(M)), centres[1])
-        return _by_kind(*means, model.effects.keys() - {CONSTANT})
+        moved_U, moved_M, moved_V = model.replace(**parameters).real_factors(problem)
+        # A change of M reaches an object's own cell once, so its two effects each take up half of that.
+        sent = mm(moved_U, M) + mm(U, moved_M) * (1 - shares[0] / 2)
+        received = mm(moved_V, swap(M)) + mm(V, swap(moved_M)) * (1 - shares[1] / 2)
+        return _by_kind(row_dots(sent, centres[0]), row_dots(received, centres[1]), model.effects.keys() - {CONSTANT})
 
     taken_up = jax.linearize(mean_terms, model.term.parameters())[1]
 
@@ -152,12 +185,31 @@ def scored(problem: Problem, model: GlmParameters) -> Point:
     value, gradient = sums.deviance + problem.ridge * model.ridge_squares(problem), tangent(problem, model, gradient)
     point = Point(model, value, value, gradient, curvature, metric, 16 * eps(value) * (value + sums.sensitivity))
     solve = preconditioner(problem, point, tuple(gradient))
-    solve = solve if model.term is None else _with_effects_following(problem, model, sums, solve)
-    return point._replace(stationarity=decrement(problem, solve, gradient), solve=solve)
+    if len(model.effects) > 1:
+        solve = _with_both_effects(model, sums, solve)
+    if model.term is not None:
+        solve = _with_effects_following(problem, model, sums, solve)
+    point = point._replace(solve=solve)
+    return point._replace(stationarity=glm_stationarity(problem, point, gradient))
 
 
-def decrement(problem: Problem, solve: Solve | None, gradient: Parameters) -> Array:
-    """Return the root of what a scoring step would gain, as a share of the objective's scale."""
-    assert solve is not None
-    gain = inner(gradient, solve(gradient))
-    return jnp.where(jnp.isnan(gain), jnp.inf, root(divide(gain, problem.total)))
+def _largest_entry(arrays: Iterable[Array]) -> Array:
+    return jnp.stack([jnp.abs(x).max() for x in arrays]).max()
+
+
+def glm_stationarity(problem: Problem, point: Point, gradient: Parameters) -> Array:
+    """Return the root of what a scoring step would gain, as a share of the objective's scale.
+
+    A few huge cells can make that scale far larger than the deviance that is left, and so hide the other cells. The
+    gain must then be small beside the deviance too, unless the step no longer moves any effect.
+    """
+    assert point.solve is not None
+    assert isinstance(point.model, GlmParameters)
+    step, effects = point.solve(gradient), point.model.effects
+    gain = inner(gradient, step)
+    measure = root(divide(gain, problem.total))
+    if effects and not problem.glm.loss.scalable:
+        size = problem.glm.natural_step + _largest_entry(effects.values())
+        movement = _largest_entry(step[effect_name(kind)] for kind in effects) / size
+        measure = jnp.maximum(measure, jnp.minimum(root(divide(gain, _CLOSE_FIT * point.objective)), movement))
+    return jnp.where(jnp.isnan(gain), jnp.inf, measure)

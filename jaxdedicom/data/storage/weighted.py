@@ -73,6 +73,10 @@ class Block(NamedTuple):
         """Return this block's rows of a matrix that has one for each object."""
         return Y if self.band is None else self.band.of(Y)
 
+    def on_diagonal(self) -> Array:
+        """Tell which of this block's cells lie on the table's diagonal."""
+        return on_diagonal(self.W, self.band and self.band.positions(self.W.shape[-1]))
+
 
 Visit = Callable[[Block], tuple[PyTree, PyTree]]
 """Returns two pytrees: of arrays with the block's rows, and of terms of sums over all blocks."""
@@ -117,7 +121,7 @@ class WeightedTable(Operator):
         def visit(block: Block) -> tuple[PyTree, PyTree]:
             X, W = block.X, block.W
             rows, columns = ([T.sum(axis, keepdims=True) for T in (W, W * X)] for axis in (-1, -2))
-            is_diagonal = on_diagonal(W, block.band and block.band.positions(W.shape[-1]))
+            is_diagonal = block.on_diagonal()
             seen = (W > 0).astype(X.dtype)
             logs = jnp.log(jnp.where(W > 0, W, 1))
             parted = [_sums_off_and_on(is_diagonal, T) for T in (seen, logs)]
@@ -132,7 +136,15 @@ class WeightedTable(Operator):
 
     def heaviest(self) -> Array:
         """Compute the largest weight."""
-        return self.sweep(lambda block: (block.W.max(-1, keepdims=True), None))[0].max()
+        return self.largest(lambda block: block.W)
+
+    def largest(self, cells: Callable[[Block], Array]) -> Array:
+        """Compute the largest of the values that a function makes of each block."""
+        return self.sweep(lambda block: (cells(block).max(-1, keepdims=True), None))[0].max()
+
+    def joined(self, cells: Callable[[Block], Array]) -> Array:
+        """Return, as one dense array, what a function makes of each block."""
+        return self.sweep(lambda block: (cells(block), None))[0]
 
     def derived(self, cells: Callable[[Block], tuple[Array, Array]]) -> "WeightedTable":
         """Return the table whose cells and weights a function makes of each block."""

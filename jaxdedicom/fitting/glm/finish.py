@@ -5,21 +5,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdedicom.core.counting import baseline_parameters, observations, shiftable, term_parameters
+from jaxdedicom.core.counting import glm_counts, shiftable
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion
-from jaxdedicom.core.predictors import COLUMNS, NULL_FIT, ROWS, Effects, Predictors, combined, margins
+from jaxdedicom.core.predictors import COLUMNS, NULL_FIT, ROWS, Effects, Predictors, combined, margin, margins
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.fitting.derivatives import as_minimum
-from jaxdedicom.fitting.finish import Estimates, normal_log_likelihood, packed
+from jaxdedicom.fitting.finish import Estimates, Finished, normal_log_likelihood, packed
 from jaxdedicom.fitting.glm.separation import has_cell_near_bound
-from jaxdedicom.fitting.glm.starts import shifted_effects
+from jaxdedicom.fitting.glm.starts import for_given_covariates
 from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.fitting.prepare import ScaledProblem
 from jaxdedicom.fitting.search import Found
@@ -28,7 +28,6 @@ from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import add_axes, divide, eps, mm, sum_slices, swap
 from jaxdedicom.losses.measurements import Squares
 from jaxdedicom.results.baseline import Baseline
-from jaxdedicom.results.fit import Fit
 
 
 def _live(problem: Problem) -> tuple[Array, Array]:
@@ -58,9 +57,10 @@ def _centred(problem: Problem, term: Model, effects: Effects, live: tuple[Array,
     return centred, {kind: x + taken[kind] for kind, x in effects.items()}
 
 
-def reported(spec: ModelSpec, problem: Problem, model: GlmParameters) -> tuple[Model, Effects]:
-    """Return the term in its documented form, and the effects with those of the columns summing to zero."""
-    effects, live, dtype = shifted_effects(problem, model, -1), _live(problem), problem.total.dtype
+def reported(spec: ModelSpec, problem: Problem, model: GlmParameters) -> GlmParameters:
+    """Return the term in its documented form, the caller's coefficients, and column effects that sum to zero."""
+    model, live, dtype = for_given_covariates(problem, model), _live(problem), problem.total.dtype
+    effects = model.effects
     if model.term is None:
         term = spec.blank(problem, jnp.zeros((problem.table.shape[-1], 0), dtype))
     else:
@@ -72,9 +72,7 @@ def reported(spec: ModelSpec, problem: Problem, model: GlmParameters) -> tuple[M
             (effects[COLUMNS] * receiving).sum(-1, keepdims=True), receiving.sum(-1, keepdims=True, dtype=dtype)
         )
         effects = {ROWS: effects[ROWS] + level, COLUMNS: jnp.where(receiving, effects[COLUMNS] - level, 0)}
-    if pinned := problem.glm.pinned:
-        effects = {kind: jnp.where(pinned[kind] == 0, x, pinned[kind]) for kind, x in effects.items()}
-    return term, effects
+    return GlmParameters(term, effects, model.beta)
 
 
 def _residual_sums(problem: Problem, model: GlmParameters) -> tuple[Array, Array]:
@@ -122,31 +120,43 @@ def _null_loss(problem: Problem, null: Found | None) -> Array:
     return jnp.where(loss <= (10 * default_tol(loss.dtype)) ** 2 * scale, 0, loss)
 
 
-def glm_fit(
-    spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | None, given: Predictors
-) -> tuple[Fit, Array | None]:
-    """Return the fit from what the searches found, and whether any cell is near a bound of the loss."""
-    problem, unit, best = scaled.searched, scaled.unit, as_minimum(scaled.searched, found.best)
+def _baseline(scaled: ScaledProblem, given: Predictors, model: GlmParameters, pearson: Array) -> Baseline:
+    """Return the baseline of a reported model in the units of the data."""
+    problem, unit = scaled.original, scaled.unit
+    effects, basis, (sends, receives) = model.effects, problem.glm.basis, _live(problem)
+    if pinned := problem.glm.pinned:
+        effects = {kind: jnp.where(pinned[kind] == 0, x, pinned[kind]) for kind, x in effects.items()}
+    beta, effects = jax.tree.map(lambda x: jnp.where(scaled.valid, unit * x, jnp.nan), (model.beta[:, 0], effects))
+    none = jnp.zeros(beta.shape, bool)
+    return Baseline(
+        loss=given.loss,
+        effects=effects,
+        beta=beta,
+        known=_fixed_part(given, beta, problem.table.shape),
+        pearson=pearson * unit * scaled.weight * unit,
+        origins=jnp.asarray(given.origins),
+        unidentified=none if basis is None else ~basis.independent,
+        separating=none,
+        unobserved={kind: margin(receives if kind == COLUMNS else sends, kind) == 0 for kind in effects},
+    )
+
+
+def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | None, given: Predictors) -> Finished:
+    """Return the fit from what the searches found."""
+    problem, best = scaled.searched, as_minimum(scaled.searched, found.best)
     model: Any = best.model
-    term, effects = reported(spec, problem, model)
+    in_form = reported(spec, problem, model)
     loss = best.objective - problem.ridge * model.ridge_squares(problem)
     pearson, saturated = _residual_sums(problem, model)
-    n_parameters = baseline_parameters(problem)
-    if model.term is not None:
-        n_parameters += jnp.where(given.has_term, term_parameters(problem, term, given.kinds), 0)
     normal = type(given.loss) is Squares
     estimates = Estimates(
-        model=term,
+        model=in_form.term,
         loss=jnp.maximum(loss, 0),
         total=_null_loss(problem, null),
         drift=criterion(problem).drift(model),
-        n_observed=observations(problem, Part.WHOLE)[0],
-        n_parameters=n_parameters,
         log_likelihood=normal_log_likelihood(scaled, loss, Part.WHOLE) if normal else saturated - loss / 2,
         shares=Shares.unknown(loss),
     )
-    beta, effects = jax.tree.map(lambda x: jnp.where(scaled.valid, unit * x, jnp.nan), (model.beta[:, 0], effects))
-    fixed = _fixed_part(given, beta, problem.table.shape)
-    baseline = Baseline(given.loss, effects, beta, fixed, pearson * unit * scaled.weight * unit)
-    fit = replace(packed(scaled, best, found.starts, estimates), baseline=baseline)
-    return fit, has_cell_near_bound(problem, model)
+    fit = replace(packed(scaled, best, found.starts, estimates), baseline=_baseline(scaled, given, in_form, pearson))
+    counts = glm_counts(*lax.stop_gradient((problem, model.term and in_form.term)), given.has_term)
+    return Finished(fit, counts, has_cell_near_bound(problem, model))

@@ -7,21 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdedicom.core.loss import Loss
-from jaxdedicom.core.predictors import EFFECTS, WHOLE_FIT, Predictors, margin
+from jaxdedicom.core.predictors import EFFECTS, WHOLE_FIT, Predictors
 from jaxdedicom.data.arguments import choice, flag
 from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.containers import open_cells
 from jaxdedicom.data.conversion import float_type, is_sparse, shape_of
-from jaxdedicom.data.messages import about, listing
+from jaxdedicom.data.messages import about
+from jaxdedicom.data.pairs import warn_of_repeated_pairs
 from jaxdedicom.data.storage.copies import empty
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.tracing import is_sharded, traced
-from jaxdedicom.data.types import Label
+from jaxdedicom.fitting.glm.collinearity import check_independent
 from jaxdedicom.linalg.types import DType
 from jaxdedicom.losses.measurements import Squares
 from jaxdedicom.losses.names import checked_loss, in_precision
-
-_SWEEPS = 500
 
 
 def _observed(table: Table, weights: TableLike | None, diagonal: bool) -> np.ndarray | None:
@@ -46,67 +45,37 @@ def _check_range(table: Table, loss: Loss, seen: np.ndarray | None, diagonal: bo
         cells.refuse(outside, problem, "Correct it, leave it out, or use another loss.")
 
 
-def _known_table(given: TableLike, name: str, table: Table, seen: np.ndarray | None, dtype: np.dtype) -> Any:
+def _known_table(given: TableLike, name: str, table: Table, seen: np.ndarray | None) -> Any:
     Z = cellwise(given, table, name)
     if traced(Z):
-        return Z.astype(dtype)
+        return Z
     if seen is not None:
         cells = open_cells(Table(np.broadcast_to(Z, seen.shape), table.labels, table.slices), True, name)
         cells.refuse(
             ~np.isfinite(cells.values) & seen, "where X is observed", "Fill it in, or leave that cell of X out."
         )
-    return np.asarray(Z, dtype)
+    return np.asarray(Z, None if Z.dtype.kind == "f" else float)
 
 
-def _beyond_effects(Z: np.ndarray, seen: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
-    """Return what the effects do not explain of a covariate in the observed cells, as a share of its size."""
-    Z = np.where(seen, Z.astype(float), 0)
-    Z /= np.linalg.norm(Z) or 1
-    counts = {kind: np.maximum(margin(seen, kind), 1) for kind in kinds}  # type: ignore[arg-type]
-    for _ in range(_SWEEPS):
-        before = np.linalg.norm(Z)
-        for kind in kinds:
-            np.subtract(Z, margin(Z, kind) / counts[kind], out=Z, where=seen)  # type: ignore[arg-type]
-        if not 1e-12 < np.linalg.norm(Z) < (1 - 1e-10) * before:
-            break
-    return Z
+def _origin(Z: Any, seen: np.ndarray | None) -> float:
+    """Return a typical value of a covariate, in few enough digits to be the same number in either precision."""
+    if traced(Z):
+        return 0
+    counted = np.isfinite(Z) if seen is None else seen.reshape(-1, *Z.shape).any(0)
+    mantissa, exponent = np.frexp(np.median(Z[counted]) if counted.any() else 0)
+    return float(np.ldexp(float(np.float32(mantissa)), exponent))
 
 
-def _without_a_coefficient(name: Label, kinds: tuple[str, ...], others: list[Label]) -> str:
-    """Say what a covariate repeats."""
-    causes = ["the effects"] if kinds else []
-    if others:
-        causes.append(listing(others))
-    cause = f"collinear with {' and '.join(causes)}" if causes else "zero"
-    remedy = "Leave it out, or change effects" if kinds else "Leave it out"
-    return f"covariate {name!r} is {cause} in the observed cells, so it has no coefficient. {remedy}."
-
-
-def _check_independent(
-    covariates: dict[Label, np.ndarray], seen: np.ndarray, kinds: tuple[str, ...], dtype: np.dtype
-) -> None:
-    earlier: dict[Label, np.ndarray] = {}
-    for name, Z in covariates.items():
-        rest = _beyond_effects(Z, seen, kinds)
-        others: list[Label] = []
-        for other, Y in earlier.items() if np.linalg.norm(rest) > np.finfo(dtype).eps ** 0.6 else ():
-            overlap = np.vdot(Y, rest)
-            if abs(overlap) > 1e-6 * np.linalg.norm(rest):
-                others.append(other)
-            rest = rest - overlap * Y
-        if np.linalg.norm(rest) <= np.finfo(dtype).eps ** 0.6:
-            raise ValueError(_without_a_coefficient(name, kinds, others))
-        earlier[name] = rest / np.linalg.norm(rest)
-
-
-def _stacked(covariates: list[Any], ndim: int, dtype: DType) -> Any:
-    """Return the covariates as one array. Where none differs between the slices of a stack, it holds each once."""
+@np.errstate(over="ignore")
+def _stacked(covariates: list[Any], origins: list[float], ndim: int, dtype: DType) -> Any:
+    """Return the covariates less their origins as one array, which holds each once unless one differs by slice."""
     shape = np.broadcast_shapes((1,) * ndim, *(Z.shape for Z in covariates))
+    shifted = (Z if traced(Z) else np.subtract(Z, x, dtype=float) for Z, x in zip(covariates, origins, strict=True))
     if traced(covariates):
-        return jnp.stack([jnp.broadcast_to(Z, shape) for Z in covariates])
+        return jnp.stack([jnp.broadcast_to(Z.astype(dtype), shape) for Z in shifted])
     # JAX reads this copy in place, where it would have made one of each covariate.
     stacked = empty((len(covariates), *shape), np.dtype(dtype))
-    for place, Z in zip(stacked, covariates, strict=True):
+    for place, Z in zip(stacked, shifted, strict=True):
         place[...] = Z
     return stacked
 
@@ -120,16 +89,19 @@ def checked_predictors(table: Table, options: Any) -> tuple[Predictors | None, t
     if type(loss) is Squares and not (kinds or given) and options.offset is None:
         return None, ()
     X, diagonal = table.values, flag(options.diagonal, "diagonal")
-    dtype, seen = (
-        float_type((X[0] if isinstance(X, list) else X).dtype, "X"),
-        _observed(table, options.weights, diagonal),
-    )
+    dtype = float_type((X[0] if isinstance(X, list) else X).dtype, "X")
+    seen = _observed(table, options.weights, diagonal)
     _check_range(table, loss, seen, diagonal)
+    if not loss.scalable:
+        warn_of_repeated_pairs(X, seen)
     if is_sparse(X) and (given or options.offset is not None):
         seen = np.broadcast_to(diagonal | ~np.eye(shape_of(X)[-1], dtype=bool), shape_of(X))
-    covariates = {name: _known_table(Z, f"covariate {name!r}", table, seen, dtype) for name, Z in given.items()}
-    offset = None if options.offset is None else _known_table(options.offset, "offset", table, seen, dtype)
-    if seen is not None and seen.any() and not traced(list(covariates.values())):
-        _check_independent(covariates, seen, kinds, dtype)
-    stacked = _stacked(list(covariates.values()), len(shape_of(X)), dtype) if covariates else None
-    return Predictors(in_precision(loss, dtype), stacked, offset, kinds, WHOLE_FIT), tuple(covariates)
+    covariates = {name: _known_table(Z, f"covariate {name!r}", table, seen) for name, Z in given.items()}
+    offset = None if options.offset is None else _known_table(options.offset, "offset", table, seen).astype(dtype)
+    tables = list(covariates.values())
+    origins = [_origin(Z, seen) if kinds else 0 for Z in tables]
+    if covariates and seen is not None and seen.any() and not traced(tables):
+        check_independent(covariates, origins, seen, kinds, dtype)
+    stacked = _stacked(tables, origins, len(shape_of(X)), dtype) if covariates else None
+    predictors = Predictors(in_precision(loss, dtype), stacked, np.array(origins, dtype), offset, kinds, WHOLE_FIT)
+    return predictors, tuple(covariates)

@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.objective import criterion
-from jaxdedicom.core.predictors import COLUMNS, CONSTANT, Effects, Predictors, effect_shape, margins, spread_over
+from jaxdedicom.core.predictors import COLUMNS, CONSTANT, Effects, Predictors, effect_shape, margins
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
+from jaxdedicom.fitting.glm.basis import covariate_basis
 from jaxdedicom.fitting.glm.starts import zero_term
 from jaxdedicom.fitting.plan import Inputs, Plan, default_tol
 from jaxdedicom.fitting.prepare import ScaledProblem, scaled_problem
@@ -77,33 +78,30 @@ def _first_effects(problem: Problem, predictors: Predictors) -> Effects:
     return {kind: levels[kind] - (shared if kind == COLUMNS else 0) for kind in predictors.kinds}
 
 
-def _centres(problem: Problem, first: GlmParameters, covariates: Array) -> Effects:
-    """Return roughly the effects that fit each covariate under the first working weights."""
-    predictors = problem.glm
+def _eta_unit(problem: Problem, predictors: Predictors) -> Array | None:
+    """Return the change of η that changes a typical cell by its own size, for a link that may have any units."""
+    loss = predictors.loss
+    if loss.scalable or loss.is_bounded:
+        return None
 
-    def sweep(_: Array, centres: Effects) -> Effects:
-        for kind in predictors.kinds:
+    def visit(block: Block) -> tuple[None, Array]:
+        eta = loss.link(block.X)
+        step = block.X / jax.jvp(loss.mean, (eta,), (jnp.ones_like(eta),))[1]
+        usable = (block.W > 0) & jnp.isfinite(step)
+        return None, jnp.stack([jnp.where(usable, jnp.abs(step), 0).sum(), usable.sum(dtype=step.dtype)])
 
-            def cells(block: Block, centres: Effects = centres) -> list[Array]:
-                W = predictors.weights(block) * predictors.loss.information(first.predictor(problem, block))
-                left = predictors.observed(block, covariates) - spread_over(block, centres)
-                return [W[None] * left, W[None]]
-
-            step = divide(*margins(problem.weighted_table, (kind,), cells)[kind])
-            centres = centres | {kind: centres[kind] + step}
-        return centres
-
-    zeros = _zeros(problem, predictors.kinds)
-    return loops.fori_loop(0, 3, sweep, {kind: x[None].repeat(len(covariates), 0) for kind, x in zeros.items()})
+    unit = divide(*problem.weighted_table.sweep(visit)[1])
+    return jnp.where(unit > 0, unit, 1)
 
 
 def _scale(problem: Problem, first: GlmParameters) -> Array:
     """Return the first deviance, plus enough that the rounding of η stays below the default tolerance."""
-    predictors = problem.glm
+    predictors, unit = problem.glm, problem.glm.natural_step
 
     def visit(block: Block) -> tuple[None, Array]:
         eta = first.predictor(problem, block)
-        size = block.X**2 if predictors.loss.scalable else predictors.loss.information(eta) * (1 + eta**2)
+        of_eta = predictors.loss.information(eta) * (unit**2 + predictors.magnitude(block, eta) ** 2)
+        size = block.X**2 if predictors.loss.scalable else of_eta
         return None, (predictors.weights(block) * size).sum()
 
     rounding = (
@@ -137,17 +135,17 @@ def glm_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes) -> tuple[Scal
 
     # Nothing below changes the optimum, so none of it has a derivative.
     fixed, held = lax.stop_gradient((problem, predictors))
-    held = replace(held, pinned=_pinned(fixed, held))
+    held = replace(held, pinned=_pinned(fixed, held), eta_unit=_eta_unit(fixed, held))
     fixed = replace(fixed, predictors=held)
     first = GlmParameters(None, _first_effects(fixed, held), jnp.zeros((0, 1), unit.dtype))
-    centres = None if held.covariates is None else _centres(fixed, first, held.covariates)
+    basis = None if held.covariates is None else covariate_basis(fixed)
     scale = _scale(fixed, first)
 
     sums = problem.sums
     if not predictors.loss.scalable:
         # The penalties on δ and D are in units of the squares that a term would have, and η is of the order of one.
         sums = sums._replace(energy=sums.counts.sum())
-    predictors = replace(predictors, centres=centres, pinned=held.pinned)
+    predictors = replace(predictors, basis=basis, pinned=held.pinned, eta_unit=held.eta_unit)
     problem = replace(problem, total=scale, weight_sums=sums, predictors=predictors)
     valid = scaled.valid & _is_valid(fixed, held) & jnp.isfinite(scale)
     return scaled._replace(original=problem, valid=valid), _baseline_sources(plan, problem, first)

@@ -19,7 +19,7 @@ from jaxdedicom.fitting.starts import Draw, StartSources, given_start, sources_f
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import divide, hashed_uniform, root
 from jaxdedicom.linalg.solve import choose
-from jaxdedicom.results.baseline import PINNED
+from jaxdedicom.results.baseline import is_infinite
 
 _SHRINKAGE = 0.05
 """A ridge on the starts, which keeps cells of little weight from getting a huge η."""
@@ -32,24 +32,34 @@ def zero_term(plan: Plan, problem: Problem) -> Model:
     return plan.spec.blank(problem, jnp.zeros((problem.table.shape[-1], plan.rank), problem.total.dtype))
 
 
-def shifted_effects(problem: Problem, model: GlmParameters, sign: int) -> Effects:
-    """Return the effects that go with the centred covariates, or with a sign of -1 with the caller's own."""
-    centres = problem.glm.centres
-    if centres is None:
-        return model.effects
-    return {kind: x + sign * combined(model.beta, centres[kind]) for kind, x in model.effects.items()}
+def for_given_covariates(problem: Problem, model: GlmParameters) -> GlmParameters:
+    """Return the effects and coefficients that go with the covariates themselves, and not with their basis."""
+    basis = problem.glm.basis
+    if basis is None:
+        return model
+    beta = basis.coefficients(model.beta)
+    effects = {kind: x - combined(beta, basis.centres[kind]) for kind, x in model.effects.items()}
+    return replace(model, effects=effects, beta=beta)
+
+
+def _for_the_basis(problem: Problem, model: GlmParameters) -> GlmParameters:
+    """Undo `for_given_covariates`."""
+    basis = problem.glm.basis
+    if basis is None:
+        return model
+    beta = basis.of_combinations(model.beta)
+    effects = {kind: x + combined(basis.coefficients(beta), basis.centres[kind]) for kind, x in model.effects.items()}
+    return replace(model, effects=effects, beta=beta)
 
 
 def earlier_fit_in_units(plan: Plan, scaled: ScaledProblem, given: GlmParameters, fallback: Effects) -> GlmParameters:
     """Return an earlier fit's parameters as the search holds them. Effects that were infinite take the fallback."""
     problem, unit = scaled.original, scaled.unit
     term = given_in_units(plan, scaled, given.term) if plan.rank else None
-    model = GlmParameters(term, {kind: x / unit for kind, x in given.effects.items()}, given.beta / unit)
-    effects = shifted_effects(problem, model, 1)
-    if not problem.glm.loss.scalable:
-        effects = {
-            kind: jnp.where(jnp.abs(x) >= PINNED, fallback[kind], effects[kind]) for kind, x in given.effects.items()
-        }
+    effects = {kind: x / unit for kind, x in given.effects.items()}
+    model = _for_the_basis(problem, GlmParameters(term, effects, given.beta / unit))
+    infinite = {kind: is_infinite(x, problem.glm.loss) for kind, x in given.effects.items()}
+    effects = {kind: jnp.where(infinite[kind], fallback[kind], x) for kind, x in model.effects.items()}
     return replace(model, effects=effects)
 
 
@@ -92,7 +102,7 @@ def _moderated(problem: Problem, term: Model) -> Model:
         return term
     U, M, V = term.real_factors(problem)
     size = root(largest_row_squares(U, M, V) / problem.true_sizes.n_objects(U))
-    return term.scaled(jnp.minimum(1, _LARGEST_ROW / size))
+    return term.scaled(jnp.minimum(1, _LARGEST_ROW * problem.glm.natural_step / size))
 
 
 def glm_sources(

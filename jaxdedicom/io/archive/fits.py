@@ -41,11 +41,13 @@ from jaxdedicom.results.baseline import Baseline
 from jaxdedicom.results.fit import Fit, Starts
 
 _FORMAT = "jaxdedicom-fit"
-_VERSION = 3
+_VERSION = 4
 _RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")
 _STARTS = ("objective", "status", "n_iter")
-_PROBLEM = ("ridge", "diagonal", "n_observed", "df", "log_likelihood")
-"""What format 2 adds, with the baseline. A fit that was read from format 1 has none, and is written without them."""
+_PROBLEM = ("ridge", "diagonal", "n_observed", "df", "log_likelihood", "n_parameters", "checksum")
+"""Format 2 adds five of these, with the baseline, and format 4 the last two. A fit is saved without those it lacks."""
+_OF_COVARIATES = {"origins": None, "unidentified": bool, "separating": bool}
+"""What format 4 adds to the baseline, besides the unobserved effects. In an older file they are zeros of this type."""
 _SHARES = ("centered", "symmetric", "skew")
 """What format 3 adds, with the names of the dimensions."""
 _BIASED = ("A", "R", "row_bias", "column_bias")
@@ -262,25 +264,36 @@ def _write_baseline(baseline: Baseline | None, arrays: dict[str, AnyArray]) -> d
     arrays |= {f"loss_settings/{name}": getattr(baseline.loss, name) for name in _LOSSES[tag][1]}
     arrays |= {f"effects/{kind}": x for kind, x in baseline.effects.items()}
     arrays |= {"coefficients": baseline.beta, "pearson": baseline.pearson}
+    arrays |= {f"covariates/{name}": getattr(baseline, name) for name in _OF_COVARIATES}
+    arrays |= {f"unobserved/{kind}": x for kind, x in baseline.unobserved.items()}
     if baseline.known is not None:
         arrays["known"] = baseline.known
     names = encode_labels(baseline.names)
     return {"loss": tag, "effects": list(baseline.effects), "covariates": names, "known": baseline.known is not None}
 
 
-def _read_baseline(entry: dict[str, Any] | None, archive: NpzFile) -> Baseline | None:
+def _read_baseline(entry: dict[str, Any] | None, archive: NpzFile, version: int) -> Baseline | None:
     if entry is None:
         return None
     kind, settings = _look_up(entry["loss"], _LOSSES, "loss")
     # A batch has an array for each setting, which the constructor would refuse.
     structure = jax.tree.structure(kind(*[1.0] * len(settings)))
+    effects, beta = _arrays(archive, "effects/", entry["effects"]), _array(archive, "coefficients")
+    if version > 3:
+        of_covariates = _arrays(archive, "covariates/", _OF_COVARIATES)
+        unobserved = _arrays(archive, "unobserved/", effects)
+    else:
+        of_covariates = {name: np.zeros_like(beta, dtype) for name, dtype in _OF_COVARIATES.items()}
+        unobserved = {kind: np.zeros(x.shape, bool) for kind, x in effects.items()}
     return Baseline(
         loss=jax.tree.unflatten(structure, [_array(archive, f"loss_settings/{name}") for name in settings]),
-        effects=_arrays(archive, "effects/", entry["effects"]),
-        beta=_array(archive, "coefficients"),
+        effects=effects,
+        beta=beta,
         known=_array(archive, "known") if entry["known"] else None,
         pearson=_array(archive, "pearson"),
+        unobserved=unobserved,
         names=decode_labels(entry["covariates"]) or (),
+        **of_covariates,
     )
 
 
@@ -321,7 +334,7 @@ def _read(archive: NpzFile) -> Fit:
         starts=Starts(*_arrays(archive, "starts/", _STARTS).values()),
         details=_arrays(archive, "details/", header["details"]),
         constraint=_read_constraint(header["constraint"], archive),
-        baseline=_read_baseline(header["baseline"] if header["version"] > 1 else None, archive),
+        baseline=_read_baseline(header["baseline"] if header["version"] > 1 else None, archive, header["version"]),
         labels=decode_labels(header["labels"]),
         slices=decode_labels(header["slices"]),
         dimensions=decode_labels(header["dimensions"]) if header["version"] > 2 else None,
