@@ -47,6 +47,7 @@ from jaxdedicom.models.own import make_fitter
 from jaxdedicom.models.rescal import fit_slice, rescal
 from jaxdedicom.models.skew import skew_dedicom
 from jaxdedicom.report.frames import compare, to_frames
+from jaxdedicom.report.net_flows import net_flows
 from jaxdedicom.report.questions import memberships, top_links
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.chunks import map_in_chunks
@@ -94,6 +95,7 @@ __all__ = [
     "methods",
     "minres",
     "near_equivalence",
+    "net_flows",
     "normalize",
     "normalize_rows",
     "objective",

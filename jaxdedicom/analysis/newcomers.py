@@ -133,8 +133,9 @@ def _what_is_needed(fit: Fit, has_offset: bool) -> str:
 def total_offset(
     fit: Fit, labels: Labels | None, size: int, covariates: Covariates, offset: TableLike | None
 ) -> np.ndarray | None:
-    """Return offset + Σ β Z for the old and the new objects together."""
-    old = None if fit.baseline is None else fit.baseline.known
+    """Return what `Baseline.known` is for the old and the new objects together."""
+    baseline = fit.baseline
+    old = None if baseline is None else baseline.known
     given = covariates or {}
     nothing_given = not given and offset is None
     if old is None and nothing_given:
@@ -145,11 +146,12 @@ def total_offset(
             f"project needs the covariates and the offset that the fit has ({needed}), as tables of the old and the "
             "new objects together."
         )
+    assert baseline is not None
     n = len(fit.A)
     like = Table(np.broadcast_to(0.0, (*old.shape[:-2], size, size)), labels, fit.slices)
     total = like.values + (0 if offset is None else cellwise(offset, like, "offset"))
-    for name, beta in fit.coefficients.items():
-        total = total + float(beta) * cellwise(given[name], like, f"covariate {name!r}")
+    for name, beta, origin in zip(baseline.names, baseline.beta, baseline.origins, strict=True):
+        total = total + float(beta) * (cellwise(given[name], like, f"covariate {name!r}") - np.float64(origin))
     total = np.where(np.isfinite(total), total, np.nan)
     if np.nanmax(np.abs(total[..., :n, :n] - old), initial=0) > 1e-3 * np.nanmax(np.abs(old), initial=0):
         raise ValueError("Among the old objects, covariates and offset differ from the fit's. Pass the same ones.")

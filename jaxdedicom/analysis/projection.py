@@ -22,9 +22,10 @@ from jaxdedicom.data.table import TableLike
 from jaxdedicom.data.types import Label
 from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.types import Covariates
-from jaxdedicom.linalg.types import AnyArray, PyTree, Tree
+from jaxdedicom.linalg.pytree import in_float64
+from jaxdedicom.linalg.types import AnyArray, PyTree
 from jaxdedicom.losses.measurements import Squares
-from jaxdedicom.results.baseline import PINNED, Baseline
+from jaxdedicom.results.baseline import LEAST_PINNED, PINNED, Baseline, is_infinite
 from jaxdedicom.results.fit import Fit, constraints_on, require_one_fit
 from jaxdedicom.runtime.compiling import Program
 
@@ -64,6 +65,11 @@ def _objective(_: None, new: _Newcomer, x: Array) -> tuple[Array, Array]:
         return jnp.where(new.counted, new.loss.deviance(cells, eta), 0).sum() + new.ridge * (term**2).sum()
 
     return jax.value_and_grad(value)(x)
+
+
+@Program
+def _predictor(_: None, new: _Newcomer, x: Array) -> Array:
+    return new.parts(x)[1]
 
 
 @Program
@@ -116,20 +122,15 @@ def _effects(fit: Fit, count: int) -> dict[str, np.ndarray]:
 
 def _typical(effect: np.ndarray, loss: Loss) -> np.ndarray:
     """Return the mean of each slice's finite effects."""
-    finite = loss.scalable | (np.abs(effect) < PINNED)
+    finite = ~is_infinite(effect, loss)
     return np.where(finite, effect, 0).sum(1) / np.maximum(finite.sum(1), 1)
-
-
-def _in_float64(tree: Tree) -> Tree:
-    """Return a pytree with NumPy arrays of float64 for its leaves."""
-    return jax.tree.map(lambda x: np.asarray(x, float), tree)
 
 
 def _template(fit: Fit, fitted: Fitted) -> _Newcomer:
     """Return the problem of a new object, still without its cells. It starts as the average of the old ones."""
-    model = _in_float64(fit.model)
+    model = in_float64(fit.model)
     average = {k: x.mean(0, keepdims=True) for k, x in model.parameters().items() if model.axes[k][:1] == (OBJECTS,)}
-    loss = Squares() if fit.baseline is None else _in_float64(fit.baseline.loss)
+    loss = Squares() if fit.baseline is None else in_float64(fit.baseline.loss)
     effects = _effects(fit, len(fitted.M))
     blank = np.zeros((len(fitted.M), fitted.n))
     unknowns = {
@@ -138,8 +139,23 @@ def _template(fit: Fit, fitted: Fitted) -> _Newcomer:
     }
     partners = np.stack([fitted.V @ fitted.M.mT, fitted.U @ fitted.M])
     fixed = np.stack([blank + effects.get(kind, 0) + effects.get(CONSTANT, 0) for kind in _SIDES[::-1]])
+    counted = ~np.asarray(is_infinite(fixed, loss))
     ridge = np.asarray(0 if fit.ridge is None else fit.ridge, float)
-    return _Newcomer(model.replace(**average), unknowns, partners, fixed, fixed, fixed, loss, ridge)
+    return _Newcomer(model.replace(**average), unknowns, partners, fixed, blank, counted, loss, ridge)
+
+
+def _at_its_own_level(new: _Newcomer) -> _Newcomer:
+    """Start the effects where they fit the mean of the object's cells, which may be far from any old object's."""
+    if not new.unknowns["effects"]:
+        return new
+    eta = _predictor(None, new, ravel_pytree(new.unknowns)[0])
+    count = np.maximum(new.counted.sum(-1), 1)
+    observed, fitted = (np.where(new.counted, x, 0).sum(-1) / count for x in (new.cells, new.loss.mean(eta)))
+    with np.errstate(invalid="ignore"):
+        gaps = np.asarray(new.loss.link(observed)) - np.asarray(new.loss.link(fitted))
+    gaps_by_side = dict(zip(_SIDES, np.where(np.isfinite(gaps), gaps, 0), strict=True))
+    effects = {kind: x + gaps_by_side[kind] for kind, x in new.unknowns["effects"].items()}
+    return new._replace(unknowns=new.unknowns | {"effects": effects})
 
 
 def _placed(
@@ -148,18 +164,20 @@ def _placed(
     """Fit one new object. An effect whose cells all lie on one bound is infinite, and those cells then do not count."""
     loss = template.loss
     fixed = template.fixed + offsets
-    counted = ~np.isnan(cells) & (loss.scalable | (np.abs(template.fixed) < PINNED / 2))
+    counted = ~np.isnan(cells) & template.counted
     if np.isnan(fixed[counted]).any():
         raise ValueError(
             "A covariate or the offset is missing where a new object has a cell. Fill it in, or make that cell NaN."
         )
+    # An old object's own infinite effect must be larger, so that it still decides the cell that they share.
+    least_pinned = max(np.abs(template.fixed[~template.counted]).min(initial=2 * PINNED) / 2, LEAST_PINNED)
     pinned = np.zeros(cells.shape[:2])
     has_effect = np.array([[kind in template.unknowns["effects"]] for kind in _SIDES])
     for sign, bound in zip((-1, 1), loss.bounds, strict=True):
-        # An old object's own infinite effect is larger, and so still decides the cell that they share.
-        pinned[has_effect & counted.any(-1) & (~counted | (cells == bound)).all(-1)] = sign * PINNED
+        pinned[has_effect & counted.any(-1) & (~counted | (cells == bound)).all(-1)] = sign * least_pinned
     counted &= pinned[..., None] == 0
     new = template._replace(fixed=np.where(counted, fixed, 0), cells=np.where(counted, cells, 0), counted=counted)
+    new = _at_its_own_level(new)
     x, status, free = _solved(new, lowest)
     solution = jax.device_get(ravel_pytree(new.unknowns)[1](x))
     effects = {
@@ -167,7 +185,9 @@ def _placed(
         for kind, pin in zip(_SIDES, pinned, strict=True)
         if kind in solution["effects"]
     }
-    return template.model.parameters() | solution["model"] | effects, status, bool(free <= np.count_nonzero(pinned))
+    unobserved = {f"unobserved {kind}": ~side.any(-1) for kind, side in zip(_SIDES, counted, strict=True)}
+    parameters = template.model.parameters() | solution["model"] | effects | unobserved
+    return parameters, status, bool(free <= np.count_nonzero(pinned))
 
 
 def _joined(old: AnyArray, newcomers: list[dict[str, AnyArray]], name: str, axis: int) -> Any:
@@ -178,13 +198,14 @@ def _joined(old: AnyArray, newcomers: list[dict[str, AnyArray]], name: str, axis
     return np.concatenate([old, *parts], axis).astype(old.dtype)
 
 
-def _enlarged_effects(baseline: Baseline, newcomers: list[dict[str, AnyArray]]) -> dict[str, Array]:
-    """Return the effects with the new objects last."""
-    effects = dict(baseline.effects)
+def _enlarged_baseline(baseline: Baseline, newcomers: list[dict[str, AnyArray]], known: Any) -> Baseline:
+    """Return the baseline with the effects of the new objects last."""
+    effects, unobserved = dict(baseline.effects), dict(baseline.unobserved)
     for kind, axis in ((ROWS, -2), (COLUMNS, -1)):
         if kind in effects:
             effects[kind] = _joined(effects[kind], newcomers, kind, axis)
-    return effects
+            unobserved[kind] = _joined(unobserved[kind], newcomers, f"unobserved {kind}", axis)
+    return replace(baseline, effects=effects, unobserved=unobserved, known=known)
 
 
 def _enlarged(fit: Fit, newcomers: list[dict[str, AnyArray]], offsets: Any) -> dict[str, PyTree]:
@@ -193,7 +214,7 @@ def _enlarged(fit: Fit, newcomers: list[dict[str, AnyArray]], offsets: Any) -> d
     names = [name for name in model.parameters() if model.axes[name][:1] == (OBJECTS,)]
     if baseline is not None:
         offsets = None if offsets is None else offsets.astype(fit.A.dtype)
-        baseline = replace(baseline, effects=_enlarged_effects(baseline, newcomers), known=offsets)
+        baseline = _enlarged_baseline(baseline, newcomers, offsets)
     blanks = np.full(len(newcomers), np.nan, fit.A.dtype)
     details: dict[str, AnyArray] = {}
     for name, x in fit.details.items():

@@ -206,13 +206,24 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_results(parser: argparse.ArgumentParser, one_rank: bool) -> None:
-    add = parser.add_argument_group("the result").add_argument
+    group = parser.add_argument_group("the result")
+    add = group.add_argument
     if one_rank:
         add("--rotate", type=_name, choices=("varimax", "promax"), help="rotate to simple structure")
         add("--normalize", type=_name, choices=("unit_sum", "unit_length", "orthonormal"), help="scale the loadings")
         add("--to-gipscal", action="store_true", help="give a DEDICOM fit in GIPSCAL's form, where it has one")
         add("--cross-check", action="store_true", help="check the fit against an independent gradient fit")
-        add("--bootstrap", type=_at_least(2), metavar="N", help="give 95%% intervals from N replicates, such as 1000")
+        either = group.add_mutually_exclusive_group().add_argument
+        either(
+            "--bootstrap", type=_at_least(2), metavar="N", help="give 95%% intervals from N replicates, such as 1000"
+        )
+        either(
+            "--intervals",
+            nargs="?",
+            const="model",
+            choices=("model", "pairs"),
+            help="give 95%% intervals and p-values, with the model's own errors or with robust ones by pairs",
+        )
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     files = "CSV files, the saved fit, report.html" if one_rank else "CSV files"
     add("--out", metavar="DIR", help=f"write {files} and plots to this folder")
@@ -278,7 +289,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("a rank of 0 needs --loss, --effects or --covariate")
     if arguments.command == "fit" and arguments.to_gipscal and (arguments.rotate or arguments.normalize):
         parser.error("--to-gipscal fixes the axes and their scale, so it excludes --rotate and --normalize")
-    if arguments.command == "fit" and arguments.to_gipscal and arguments.bootstrap:
-        parser.error("--bootstrap has no intervals for --to-gipscal; use --model gipscal --no-constant")
+    if arguments.command == "fit" and arguments.to_gipscal and (arguments.bootstrap or arguments.intervals):
+        asked = "--bootstrap" if arguments.bootstrap else "--intervals"
+        parser.error(f"{asked} has no intervals for --to-gipscal; use --model gipscal --no-constant")
     arguments.call = shlex.join(["jaxdedicom", *(sys.argv[1:] if argv is None else argv)])
     return arguments

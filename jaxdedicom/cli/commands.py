@@ -17,7 +17,7 @@ from jaxdedicom.data.messages import Message
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.stages import progress_line
 from jaxdedicom.fitting.types import Keywords
-from jaxdedicom.inference.reports import Bootstrap
+from jaxdedicom.inference.reports import Bootstrap, Intervals
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.progress import watched, working
 
@@ -68,10 +68,12 @@ def _steps(arguments: Namespace) -> dict[str, Callable[[Fit], Fit]]:
     return steps
 
 
-def _bootstrap(arguments: Namespace, table: Table, options: Keywords, fitted: Fit, shown: Fit) -> Bootstrap:
+def _intervals(arguments: Namespace, table: Table, options: Keywords, fitted: Fit, shown: Fit) -> Bootstrap | Intervals:
     """Return intervals for the fit in the form in which it is shown."""
     target = None if shown is fitted else shown
     fitter = getattr(jd, arguments.model)
+    if arguments.intervals:
+        return jd.intervals(fitter, table, arguments.rank, target=target, errors=arguments.intervals, **options)
     return jd.bootstrap(fitter, table, arguments.rank, n_replicates=arguments.bootstrap, target=target, **options)
 
 
@@ -97,9 +99,10 @@ def _fit(
         if arguments.cross_check and not interrupted:
             with console.working("Cross-checking", arguments.progress):
                 check = jd.cross_check(getattr(jd, arguments.model), table, arguments.rank, fit=fitted, **options)
-        if arguments.bootstrap and not interrupted:
-            with console.working("Bootstrapping", arguments.progress):
-                intervals = _bootstrap(arguments, table, options, fitted, fit)
+        if (arguments.bootstrap or arguments.intervals) and not interrupted:
+            doing = "Bootstrapping" if arguments.bootstrap else "Working out intervals"
+            with console.working(doing, arguments.progress):
+                intervals = _intervals(arguments, table, options, fitted, fit)
     except Exception as error:
         console.error(Message(explain(error), " The fit is given without this step."))
     except KeyboardInterrupt:

@@ -21,8 +21,9 @@ from jaxdedicom.results.grid import Grid
 _OF_A_FIT = re.compile(
     r"fit\.npz|summary\.txt|report\.html"
     r"|(loadings|receiver_loadings|relations|slice_weights|objects)\.csv"
-    r"|(object_fit|fitted|(pearson_)?residuals|intervals)\.csv"
-    r"|(loadings|relations|residuals|history|slice_weights|(biplot|bimension)\d+)\.png",
+    r"|(object_fit|fitted|(pearson_)?residuals|intervals|net_flows)\.csv"
+    r"|(loadings|relations|residuals|history|slice_weights|(biplot|bimension)\d+)\.png"
+    r"|(loading_map|net_flows|coefficients)\.png",
     re.IGNORECASE,
 )
 _OF_A_SELECTION = re.compile(r"ranks\.(csv|png)", re.IGNORECASE)

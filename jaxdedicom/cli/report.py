@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxdedicom.cli.wording import with_flags
 from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.core.status import Status
-from jaxdedicom.inference.reports import Bootstrap
+from jaxdedicom.inference.reports import Bootstrap, Intervals
 from jaxdedicom.inference.select_rank import RankSelection
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.notices import spare_notice
@@ -31,7 +31,7 @@ def reworded_summary(summary: str, fit: Fit) -> str:
     return reworded(summary, notice) if notice else summary
 
 
-def fit_text(fit: Fit, notes: list[str], check: CrossCheck | None, intervals: Bootstrap | None) -> str:
+def fit_text(fit: Fit, notes: list[str], check: CrossCheck | None, intervals: Bootstrap | Intervals | None) -> str:
     """Return how the file was understood, the summary, and the cross-check and the intervals if there are any."""
     extras = [] if check is None else ["", with_flags(str(check))]
     extras += [] if intervals is None else ["", reworded_summary(str(intervals), fit)]
@@ -49,15 +49,18 @@ def _attributes(result: object, *names: str) -> dict[str, Any]:
     return {name: _for_json(getattr(result, name)) for name in names}
 
 
-def _intervals(report: Bootstrap) -> dict[str, object]:
-    limits = {
-        k: {name: _for_json(x) for name, x in getattr(report, k).items()} for k in ("lower", "upper", "standard_error")
-    }
-    return limits | _attributes(report, "level", "n_unconverged", "n_jumped")
+def _intervals(report: Bootstrap | Intervals) -> dict[str, object]:
+    def by_parameter(*figures: str) -> dict[str, object]:
+        return {k: {name: _for_json(x) for name, x in getattr(report, k).items()} for k in figures}
+
+    limits = by_parameter("lower", "upper", "standard_error") | _attributes(report, "level")
+    if isinstance(report, Bootstrap):
+        return limits | _attributes(report, "n_unconverged", "n_jumped")
+    return limits | by_parameter("estimate", "p_value") | _attributes(report, "dispersion") | {"errors": report.errors}
 
 
 def fit_json(
-    fit: Fit, notes: list[str], warnings: list[str], check: CrossCheck | None, intervals: Bootstrap | None
+    fit: Fit, notes: list[str], warnings: list[str], check: CrossCheck | None, intervals: Bootstrap | Intervals | None
 ) -> str:
     """Return a fit as one JSON object."""
     fit = jax.device_get(fit)

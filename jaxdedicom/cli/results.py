@@ -10,13 +10,16 @@ import jax
 import numpy as np
 
 import jaxdedicom as jd
+from jaxdedicom.analysis.poles import has_two_poles
 from jaxdedicom.analysis.residuals import Comparison
 from jaxdedicom.cli.report import reworded_summary
 from jaxdedicom.cli.wording import with_flags
+from jaxdedicom.core.predictors import COLUMNS, ROWS
 from jaxdedicom.data.table import Table
-from jaxdedicom.inference.reports import Bootstrap, intervals_html
+from jaxdedicom.inference.reports import Bootstrap, Intervals, intervals_html
 from jaxdedicom.plot.points import LEAST_REPLICATES
 from jaxdedicom.report.frames import cell_grids, largest_residuals, object_grid
+from jaxdedicom.report.net_flows import score_grid
 from jaxdedicom.report.page import page, verbatim
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.grid import Grid, grid_of, paragraphs
@@ -28,6 +31,17 @@ _MOST_CELLS = 500**2
 """A larger table gets only its largest residuals."""
 _ROWS = 100
 _LARGEST_ON_PAGE = 20
+_CAPTIONS = {
+    "loadings": "How much each object belongs to each dimension.",
+    "relations": "What each dimension sends to each other one.",
+    "biplot": "Much flows from a sender to a receiver that lies far out in the same direction.",
+    "bimension": "The triangle of two objects and the origin has an area in proportion to their asymmetry.",
+}
+_POLAR_CAPTIONS = _CAPTIONS | {
+    "loadings": "Each dimension has two opposite poles, blue (+) and red (−). Objects at the same pole are alike.",
+    "relations": "A positive relation raises the cells between like poles, and lowers those between (+) and (−).",
+}
+_BEYOND = " This is only what remains beside the effects and any covariates."
 
 
 class Figure(NamedTuple):
@@ -48,7 +62,7 @@ class Results:
     weights: Table | None
     notes: list[str]
     check: CrossCheck | None = None
-    intervals: Bootstrap | None = None
+    intervals: Bootstrap | Intervals | None = None
 
     @cached_property
     def _comparison(self) -> Comparison:
@@ -71,6 +85,8 @@ class Results:
         files = {f"{names[name]}.csv": grid for name, grid in grids.items() if name in names}
         if each := per_object(self.fit):
             files["objects.csv"] = Grid.of_columns({"object": self.fit.labels or range(len(self.fit.A))}, each)
+        if self._has_scores():
+            files["net_flows.csv"] = score_grid(self._with_scores())
         return files if self.intervals is None else files | {"intervals.csv": grid_of(self.intervals)}
 
     def cell_files(self) -> dict[str, Grid]:
@@ -78,25 +94,54 @@ class Results:
         cells = cell_grids(self._comparison.fit, self._comparison, _MOST_CELLS) or {"residuals": self._largest}
         return {f"{name}.csv": grid for name, grid in ({"object_fit": self._objects} | cells).items()}
 
+    def _has_scores(self) -> bool:
+        return bool(self.fit.effects.keys() & {ROWS, COLUMNS})
+
+    def _with_scores(self) -> Fit | Intervals:
+        """Return the report that has intervals for the scores, or else the fit."""
+        return self.intervals if isinstance(self.intervals, Intervals) else self.fit
+
+    def _ellipses(self) -> Bootstrap | None:
+        """Return the bootstrap, if it has enough replicates to draw ellipses from."""
+        report = self.intervals
+        if isinstance(report, Bootstrap) and len(report.replicates.get("A", ())) >= LEAST_REPLICATES:
+            return report
+        return None
+
+    def _figures_of_the_baseline(self) -> Iterator[Figure]:
+        if self.fit.coefficients:
+            draw = partial(jd.plot.coefficients, self.intervals or self.fit)
+            yield Figure("coefficients", draw, "What one unit of each covariate adds to a cell's linear predictor.")
+        if self._has_scores():
+            caption = "By the effects, an object sends more to those below it than it receives from them."
+            yield Figure("net_flows", partial(jd.plot.net_flows, self._with_scores()), caption)
+
+    def _figures_of_the_dimensions(self) -> Iterator[Figure]:
+        fit, plot = self.fit, jd.plot
+        captions = _POLAR_CAPTIONS if has_two_poles(fit, np.asarray(fit.A, float)).any() else _CAPTIONS
+        beyond = _BEYOND if self._has_scores() or fit.coefficients else ""
+        ellipses = self._ellipses()
+        yield Figure("loadings", partial(plot.loadings, fit), captions["loadings"])
+        if fit.A.shape[1] > 1:
+            caption = "Objects that lie close together have the same relations on the first two dimensions."
+            yield Figure("loading_map", partial(plot.loading_map, fit, ellipses=ellipses), caption + beyond)
+        yield Figure("relations", partial(plot.relations, fit), captions["relations"] + beyond)
+        if fit.model.slice_weights:
+            yield Figure("slice_weights", partial(plot.slice_weights, fit), "Each dimension's weight by slice.")
+        for plane in range(fit.A.shape[1] // 2):
+            for name in ("biplot", "bimension"):
+                draw = partial(getattr(plot, name), fit, plane, ellipses=ellipses)
+                yield Figure(f"{name}{plane + 1}", draw, captions[name] + beyond, True)
+
     def figures(self) -> Iterator[Figure]:
         """List each plot that the model may have."""
-        fit = self.fit
-        plot = jd.plot
-        flat = not self.fit.A.size
-        yield Figure("loadings", partial(plot.loadings, fit), "How much each object belongs to each dimension.", flat)
-        yield Figure("relations", partial(plot.relations, fit), "What each dimension sends to each other one.", flat)
-        if fit.model.slice_weights:
-            yield Figure("slice_weights", partial(plot.slice_weights, fit), "Each dimension's weight by slice.", flat)
-        enough = self.intervals is not None and len(self.intervals.replicates.get("A", ())) >= LEAST_REPLICATES
-        ellipses = self.intervals if enough else None
-        for plane in range(fit.A.shape[1] // 2):
-            caption = "Much flows from a sender to a receiver that lies far out in the same direction."
-            yield Figure(f"biplot{plane + 1}", partial(plot.biplot, fit, plane, ellipses=ellipses), caption, True)
-            caption = "The triangle of two objects and the origin has an area in proportion to their asymmetry."
-            yield Figure(f"bimension{plane + 1}", partial(plot.bimension, fit, plane, ellipses=ellipses), caption, True)
+        yield from self._figures_of_the_baseline()
+        if self.fit.A.size:
+            yield from self._figures_of_the_dimensions()
         caption = "Blue where the table exceeds the fit, and grey where a cell was left out."
-        yield Figure("residuals", partial(plot.residuals, fit, self.table), caption)
-        yield Figure("history", partial(plot.histories, fit), "The objective at each iteration of the best start.")
+        yield Figure("residuals", partial(jd.plot.residuals, self.fit, self.table), caption)
+        caption = "The objective at each iteration of the best start."
+        yield Figure("history", partial(jd.plot.histories, self.fit), caption)
 
     def page(self, source: str, call: str, warnings: list[str], pictures: list[str]) -> str:
         """Return report.html."""

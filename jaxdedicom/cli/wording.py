@@ -14,7 +14,9 @@ _VALUE = rf"{_QUOTED}|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?"
 _OPTIONS = (
     "layout|header|match|totals|missing|decimal|delimiter|encoding|sheet|sparse"
     "|diagonal|ridge|method|variant|constant|proper|loss|effects|bias|side|rank|tol|init|n_starts|max_iter|n_folds"
+    "|errors"
 )
+_RENAMED = {"errors": "intervals"}
 ADVICE = {
     "continue": "--init and the fit.npz that --out writes",
     "float64": "",
@@ -40,7 +42,7 @@ _PATTERN = re.compile(
 
 
 def _flag(name: str, value: str | None) -> str:
-    name = name.replace("_", "-")
+    name = _RENAMED.get(name, name).replace("_", "-")
     if value in (None, "True"):
         return f"--{name}"
     if value in ("False", "None"):

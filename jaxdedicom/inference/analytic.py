@@ -1,24 +1,31 @@
 """Intervals from the information matrix."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdedicom.analysis.effects import EFFECT_NAMES, SCORES, effect_estimates, nearby_effect_estimates
 from jaxdedicom.analysis.recovery import Loadings, align
 from jaxdedicom.core.description import Part
+from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.status import Status
-from jaxdedicom.data.arguments import positive
-from jaxdedicom.data.messages import UndeterminedWarning
-from jaxdedicom.data.table import TableLike
+from jaxdedicom.data.arguments import choice, positive
+from jaxdedicom.data.messages import UndeterminedWarning, listing
+from jaxdedicom.data.pairs import warn_of_repeated_pairs
+from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.plan import Request
 from jaxdedicom.fitting.types import Fitter, Keywords
+from jaxdedicom.inference.covariance import MOST_HAT_ENTRIES, Covariance, hat_entries
+from jaxdedicom.inference.dispersion import of_single_ties, warn_of_unequal_slices
 from jaxdedicom.inference.estimates import aligner, checked_level, estimates
 from jaxdedicom.inference.neighbourhood import Neighbourhood
 from jaxdedicom.inference.refit import read_call
-from jaxdedicom.inference.reports import Intervals
-from jaxdedicom.linalg.small import eps
+from jaxdedicom.inference.reports import Estimates, Intervals
+from jaxdedicom.linalg.pytree import in_float64
 from jaxdedicom.models.catalog import planned
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.progress import working
@@ -26,45 +33,81 @@ from jaxdedicom.verify.measures import problem_options
 
 MOST_PARAMETERS = 6000
 _INFLATED = 1.5
+_TOO_SMALL = 2 / 3
+"""The share of the errors by pairs below which the model's own get a warning."""
+_MOST_COMPARED = 2**34
+"""Entries of the hat blocks x parameters up to which the errors by pairs are worked out unasked, for that warning."""
+_OF_THE_BASELINE = ("coefficients", *EFFECT_NAMES.values(), SCORES)
 
 
-def _with_net_flows(estimate: dict[str, np.ndarray], fit: Fit) -> dict[str, np.ndarray]:
+def _with_net_flows(estimate: Estimates, fit: Fit) -> Estimates:
     """Add R - R', where rows and columns of R are the same dimensions."""
     if "R" not in estimate or len(fit.model.loadings) > 1:
         return estimate
     return estimate | {"net_flows": estimate["R"] - estimate["R"].mT}
 
 
-def _principal_errors(information: np.ndarray, identified: int, precision: float) -> np.ndarray:
-    """Return independent changes of the parameters of one standard error each, without the model's freedom."""
-    size = np.sqrt(np.maximum(np.diag(information), 0))
-    size = np.where(size > 0, size, np.inf)
-    values, vectors = np.linalg.eigh(information / np.outer(size, size))
-    among_largest = np.arange(len(values))[::-1] < identified
-    kept = among_largest & (values > 10 * precision * values[-1])
-    return (vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]).T
+def _has_errors(fit: Fit) -> bool:
+    """Tell whether a fit is at an optimum, or would be without the cells that a covariate separates."""
+    if fit.baseline is not None and np.any(fit.baseline.separating):
+        return bool(fit.df and fit.starts.status[np.nanargmin(fit.starts.objective)] == Status.CONVERGED)
+    return int(fit.status) == Status.CONVERGED
 
 
-def _standard_errors(around: Neighbourhood, unaligned: Fit, fit: Fit, dispersion: float) -> dict[str, np.ndarray]:
-    """Carry the parameters' errors through the reported form and the alignment, by central differences."""
-    align_all = aligner(unaligned, fit.model)
-    matrix, theta, units = around.information()
-    identified = round(float(np.subtract(np.asarray(fit.n_observed), np.asarray(fit.df))))
-    errors = _principal_errors(matrix.astype(float), identified, eps(theta))
-    # Each step is short beside the parameters, but clear of their rounding.
-    size = np.abs(theta) + np.median(np.abs(theta[theta != 0]))
-    lengths = eps(theta) ** (1 / 3) / np.abs(errors / size).max(1)
-    steps = lengths[:, None] * errors
-    terms, coefficients = around.after(np.concatenate([steps, -steps]).astype(theta.dtype))
-    standard_errors = {}
-    for name, x in _with_net_flows(align_all(terms) | coefficients, fit).items():
-        forwards, backwards = np.split(x.astype(float), 2)
-        slopes = (forwards - backwards).T / (2 * lengths)
-        standard_errors[name] = np.sqrt(dispersion * units * (slopes**2).sum(-1)).T.astype(theta.dtype)
-    return standard_errors
+def _covariance(request: Request, unaligned: Fit, fit: Fit, estimate: Estimates, with_pairs: bool) -> Covariance:
+    """Return the covariance of the estimates around a request's start, on the axes of `fit`."""
+    around = Neighbourhood(request, with_pairs)
+    align_all = aligner(replace(unaligned, constraint=in_float64(unaligned.constraint)), in_float64(fit.model))
+
+    def estimates_of(batch: GlmParameters) -> Estimates:
+        of_baseline = {"coefficients": np.asarray(batch.beta[..., 0])} | nearby_effect_estimates(
+            batch.effects, estimate
+        )
+        return _with_net_flows(align_all(batch.term), fit) | of_baseline
+
+    return Covariance(around, estimates_of)
 
 
-def _warn_of_inflation(estimate: dict[str, np.ndarray], error: dict[str, np.ndarray]) -> None:
+def _where_determined(errors: Estimates, covariance: Covariance, estimate: Estimates, fit: Fit) -> Estimates:
+    """Return the errors of the estimates, with NaN for a coefficient or an effect that the cells leave open."""
+    kept = {}
+    for name, x in estimate.items():
+        lost = ~np.isfinite(x) | (covariance.undetermined[name] & (name in _OF_THE_BASELINE))
+        if name == "coefficients" and fit.baseline is not None:
+            lost |= fit.baseline.separating
+        kept[name] = np.where(lost, np.nan, errors[name]).astype(x.dtype)
+    return kept
+
+
+def _warn_of_small_errors(model: Estimates, pairs: Estimates, fit: Fit) -> None:
+    """Warn where the residuals call for much larger errors: for any coefficient, or for most entries of an array."""
+    if fit.loss <= 100 * np.finfo(fit.loss.dtype).eps * fit.total:
+        return
+    ratios: dict[str, float] = {}
+    for name, x in model.items():
+        usable = pairs[name] > 1e-4 * np.nanmax(pairs[name], initial=0) * (name != "coefficients")
+        ratio = x / np.where(usable, pairs[name], np.nan)
+        if name == "coefficients":
+            ratios |= {f"the coefficient of {key!r}": r for key, r in zip(fit.coefficients, ratio, strict=True)}
+        elif usable.any():
+            ratios[name] = np.median(ratio[usable])
+    if small := {name: ratio for name, ratio in ratios.items() if ratio < _TOO_SMALL}:
+        warn(
+            f"intervals: the standard errors of {listing(small, 4, str)} are as little as {min(small.values()):.0%} of "
+            "those that the residuals call for. The cells vary in another way than the loss assumes, or the two of a "
+            "pair vary together, so the intervals miss too often. Use errors='pairs'.",
+            UndeterminedWarning,
+        )
+
+
+def _warn_of_the_cells(fit: Fit, table: Table, cells: np.ndarray, W: np.ndarray) -> None:
+    """Warn where the cells cannot be independent with one dispersion. A likelihood's fit has told of repeated pairs."""
+    if fit.part is Part.WHOLE and (fit.baseline is None or fit.baseline.loss.scalable):
+        warn_of_repeated_pairs(cells, W > 0)
+    warn_of_unequal_slices("intervals", fit, table, W)
+
+
+def _warn_of_inflation(estimate: Estimates, error: Estimates) -> None:
     """Warn where the noise in the loadings, which R grows to fit, is large beside R's own standard error."""
     if "R" not in estimate:
         return
@@ -94,6 +137,34 @@ def _request(fitter: Fitter, X: TableLike, rank: int, options: Keywords) -> Requ
     return request
 
 
+def _compares_with_pairs(request: Request, by_pairs: bool) -> bool:
+    """Raise for a fit that is too large; tell whether it is small enough for errors by pairs that are not asked for."""
+    shape = request.inputs.storage.shape
+    size = request.plan.spec.n_stored(shape, request.plan.rank, request.inputs.predictors)
+    if size > MOST_PARAMETERS:
+        raise ValueError(f"The fit has {size:,} parameters, and intervals takes {MOST_PARAMETERS:,}. Use bootstrap.")
+    if by_pairs and hat_entries(shape) > MOST_HAT_ENTRIES:
+        most = math.isqrt(MOST_HAT_ENTRIES) // 2
+        raise ValueError(f"errors='pairs' takes up to {most:,} objects x slices, and X has {shape}. Use bootstrap.")
+    return hat_entries(shape) <= min(MOST_HAT_ENTRIES, _MOST_COMPARED / size)
+
+
+def _report(fit: Fit, estimate: Estimates, error: Estimates, level: float, df: float, **how: Any) -> Intervals:
+    """Return the limits and p-values, from Student's t with `df` degrees of freedom, which may be infinite."""
+    from scipy.special import stdtr, stdtrit
+
+    reach, lower, upper = stdtrit(df, (1 + level) / 2), {}, {}
+    for name, x in estimate.items():
+        lower[name], upper[name] = (np.asarray(x + sign * reach * error[name], x.dtype) for sign in (-1, 1))
+    lower |= {name: np.maximum(lower[name], 0) for name in fit.model.unsigned if name in lower}
+    p_value = {}
+    if "coefficients" in estimate:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.divide(estimate["coefficients"], error["coefficients"], dtype=float)
+        p_value["coefficients"] = 2 * stdtr(df, -np.abs(t))
+    return Intervals(fit, estimate, lower, upper, error, level, p_value=p_value, **how)
+
+
 def intervals(
     fitter: Fitter,
     X: TableLike,
@@ -102,12 +173,12 @@ def intervals(
     *,
     level: float = 0.95,
     target: Loadings | None = None,
+    errors: str = "model",
     **options: Any,
 ) -> Intervals:
-    """Return intervals from the information matrix: for the coefficients, the loadings, R and the net flows R - R'.
+    """Return intervals from the information matrix: for the coefficients, the effects, the loadings and R.
 
-    They are for the fit's own axes, as those of `bootstrap` are. Unlike those, they assume that every cell has the
-    variance that the loss and its weight imply, times one dispersion.
+    They are for the fit's own axes, as those of `bootstrap` are.
 
     Parameters
     ----------
@@ -117,17 +188,25 @@ def intervals(
         As for the fitter, but not sparse.
     rank : int
     dispersion : float, optional
-        By default `Fit.dispersion`, from the Pearson residuals. 1 takes a likelihood at its word.
+        By default `Fit.dispersion`, from the Pearson residuals, or 1 for single ties. 1 takes a likelihood at its word.
     level, target
         As for `bootstrap`.
+    errors : {"model", "pairs"}
+        "model" gives every cell the variance that the loss and its weight imply, times the dispersion. "pairs" needs no
+        dispersion: it lets the variance follow any pattern, and cells (i, j) and (j, i), in all slices, vary together.
     **options
         For the fitter.
 
     Returns
     -------
     Intervals
-        Printable, with `estimate`, `lower`, `upper` and `standard_error`. Their "coefficients" are in the order of
-        the covariates.
+        Printable, with `estimate`, `lower`, `upper`, `standard_error` and `p_value`. Their "coefficients" are in the
+        order of the covariates.
+
+    Warns
+    -----
+    UserWarning
+        If the errors at an estimated dispersion are under two thirds of those by pairs, or slices differ in dispersion.
 
     Examples
     --------
@@ -137,37 +216,37 @@ def intervals(
     >>> print(f"{report.estimate['coefficients'][0]:.3f} {report.standard_error['coefficients'][0]:.3f}")
     1.386 0.158
     """
-    from scipy.special import ndtri, stdtrit
-
-    (fitter, table, _, _, options), level = read_call(fitter, X, options, "intervals"), checked_level(level)
-    given = dispersion is not None and positive(dispersion, "dispersion")
+    fitter, table, cells, W, options = read_call(fitter, X, options, "intervals")
+    level, by_pairs = checked_level(level), choice(errors, "errors", ("model", "pairs")) == "pairs"
+    given = None if dispersion is None else positive(dispersion, "dispersion")
+    compared = _compares_with_pairs(_request(fitter, table, rank, options), by_pairs) and not (given or by_pairs)
     with working("Working out intervals"):
-        unaligned = fitter(table, rank, **options)
-        fit, df = unaligned if target is None else align(unaligned, target), float(np.asarray(unaligned.df))
-        request = _request(fitter, table, rank, problem_options(options) | {"init": unaligned, "method": "gradient"})
-        size = sum(np.size(x) for x in jax.tree.leaves(request.controls.given))
-        if size > MOST_PARAMETERS:
-            raise ValueError(
-                f"The fit has {size:,} parameters, and intervals takes {MOST_PARAMETERS:,}. Use bootstrap."
-            )
-        if not (estimate := _with_net_flows(estimates(fit), fit)):
-            raise ValueError("A fit of rank 0 without covariates has nothing to give intervals for. Raise the rank.")
-        if not (given or df > 0):
+        found = fitter(table, rank, **options)
+        fit = found if target is None else align(found, target)
+        unaligned, aligned = jax.device_get((found, fit))
+        estimate = _with_net_flows(estimates(aligned), aligned) | effect_estimates(aligned)
+        known = given or of_single_ties(unaligned, cells, W)
+        if not (unaligned.df or (known and not by_pairs)):
             raise ValueError(
                 "The fit leaves no degree of freedom to estimate the dispersion. Give it, or lower the rank."
             )
-        # Where mirrored cells count as one, each is in the loss twice.
-        mirrored = 1 if unaligned.part is Part.WHOLE else 2
-        dispersion = given or float(jax.device_get(unaligned).dispersion) / mirrored
-        error = _standard_errors(Neighbourhood(request), unaligned, fit, mirrored * dispersion)
-    reach = ndtri((1 + level) / 2) if given else stdtrit(df, (1 + level) / 2)
-    error = {
-        name: error[name] if int(fit.status) == Status.CONVERGED else np.full_like(x, np.nan)
-        for name, x in estimate.items()
-    }
+        # A skew table's dispersion is that of a difference of two cells, and its errors are those of half of one.
+        dispersion = known or float(unaligned.dispersion) / (2 if unaligned.part is Part.SKEW else 1)
+        error = {name: np.full_like(x, np.nan) for name, x in estimate.items()}
+        if _has_errors(unaligned):
+            # The information has the square of the model's condition number, which float32 cannot hold.
+            with jax.enable_x64(True):
+                around = problem_options(options) | {"init": unaligned, "method": "gradient"}
+                request = _request(fitter, replace(table, values=np.asarray(table.values, float)), rank, around)
+                covariance = _covariance(request, unaligned, aligned, estimate, by_pairs or compared)
+                pairs = covariance.pair_errors() if by_pairs or compared else {}
+            # Where mirrored cells count as one, each is in the loss twice.
+            model = covariance.model_errors(dispersion * (1 if unaligned.part is Part.WHOLE else 2))
+            error = _where_determined(pairs if by_pairs else model, covariance, estimate, aligned)
+            if compared:
+                _warn_of_small_errors(error, _where_determined(pairs, covariance, estimate, aligned), aligned)
+    if not (by_pairs or known):
+        _warn_of_the_cells(unaligned, table, cells, W)
     _warn_of_inflation(estimate, error)
-    lower, upper = {}, {}
-    for name, x in estimate.items():
-        lower[name], upper[name] = ((x + sign * reach * error[name]).astype(x.dtype) for sign in (-1, 1))
-    lower |= {name: np.maximum(lower[name], 0) for name in fit.model.unsigned if name in lower}
-    return Intervals(fit, estimate, lower, upper, error, level, dispersion)
+    df = np.inf if known and not by_pairs else float(unaligned.df)
+    return _report(fit, estimate, error, level, df, dispersion=dispersion, errors=errors)

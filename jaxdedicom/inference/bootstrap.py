@@ -15,6 +15,7 @@ from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.fitting.types import Fitter, Key, Keywords
 from jaxdedicom.inference.asymmetry import may_be_zero
+from jaxdedicom.inference.dispersion import warn_of_unequal_slices
 from jaxdedicom.inference.estimates import aligner, checked_level, coefficients_of, estimates
 from jaxdedicom.inference.refit import Refits, read_call
 from jaxdedicom.inference.reports import Bootstrap, converged_share, jump_notice
@@ -89,7 +90,9 @@ def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: Any, lea
 
 
 def _standard_error(replicates: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-    return replicates.std(0, ddof=1) if len(replicates) > 1 else np.full_like(estimate, np.nan)
+    if len(replicates) < 2:
+        return np.full_like(estimate, np.nan)
+    return np.where(np.isnan(estimate), np.nan, replicates.std(0, ddof=1))
 
 
 def _jumped(model: Model, estimate: dict[str, np.ndarray], replicates: dict[str, np.ndarray]) -> int:
@@ -190,6 +193,8 @@ def bootstrap(
             may_be_zero(fit, cells, W, tables, refits, weights, level) if fit.model.freedom.paired and rank > 1 else []
         )
 
+    if tables.pools_dispersion:
+        warn_of_unequal_slices("bootstrap", unaligned, table, W)
     kept = status == Status.CONVERGED
     if kept.mean() < 1 - _MANY_FAILED:
         doubt = f"bootstrap: {converged_share(status)}. The intervals are in doubt."

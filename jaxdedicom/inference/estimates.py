@@ -48,11 +48,13 @@ def aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray
 def estimates(fit: Fit) -> dict[str, np.ndarray]:
     """Return what a fit gets intervals for."""
     found = {name: np.asarray(x) for name, x in jax.device_get(fit.model).estimated().items()} if fit.A.size else {}
-    return found | coefficients_of(fit)
+    if fit.baseline is not None and fit.baseline.beta.size:
+        found["coefficients"] = fit.baseline.coefficients()
+    return found
 
 
 def coefficients_of(fits: Fit) -> dict[str, np.ndarray]:
-    """Return the coefficients of one fit or a batch under their name in a report, if there are any."""
+    """Return the coefficients of a batch under their name in a report, if any. An unidentified one is zero."""
     return {"coefficients": np.asarray(fits.baseline.beta)} if fits.baseline and fits.baseline.beta.size else {}
 
 

@@ -1,7 +1,8 @@
 """The parameters around a fit as its search holds them: their information, and what is reported after a small step."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,61 +11,134 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.description import Part
-from jaxdedicom.core.glm.parameters import GlmParameters
+from jaxdedicom.core.glm.parameters import COVARIATES, GlmParameters
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion
+from jaxdedicom.core.point import tangent
+from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.fitting.glm.finish import reported
 from jaxdedicom.fitting.glm.starts import earlier_fit_in_units
 from jaxdedicom.fitting.layout import layout_of
 from jaxdedicom.fitting.plan import Plan, Request
 from jaxdedicom.fitting.prepare import ScaledProblem, given_in_units
 from jaxdedicom.fitting.route import prepared_problem
+from jaxdedicom.linalg.operators import on_diagonal
 from jaxdedicom.linalg.rows import first_member
-from jaxdedicom.linalg.types import PyTree
+from jaxdedicom.linalg.small import add_axes, divide, mm, root, swap
+from jaxdedicom.linalg.types import AnyArray, PyTree
+from jaxdedicom.results.baseline import with_constant
 from jaxdedicom.runtime.compiling import Program
-from jaxdedicom.runtime.padding import resized
 from jaxdedicom.runtime.threads import on_all_cores
 
 _AT_ONCE = 32
 """The steps in one call, whatever the number of parameters."""
 
 
+class Information(NamedTuple):
+    """J'WJ at a fit, in the units of the search."""
+
+    matrix: AnyArray
+    parameters: AnyArray
+    unit_variance: AnyArray  # What a dispersion of one is in those units.
+    curvature_share: AnyArray
+
+
+class PairSums(NamedTuple):
+    """What some steps give, in cells that are scaled by the root of their information."""
+
+    hat: AnyArray  # The products of the changes of each pair's cells, summed over the steps.
+    spread: AnyArray  # For each step, its product with Σ s s' over the scores s of the pairs.
+    residuals: AnyArray  # Pearson's, with the sign of the slope.
+
+
 def _as_searched(plan: Plan, scaled: ScaledProblem, given: Model) -> Any:
-    if not isinstance(given, GlmParameters):
-        return given_in_units(plan, scaled, given)
-    # An infinite effect has no cell that counts, so any value will do for it.
-    return earlier_fit_in_units(plan, scaled, given, jax.tree.map(jnp.zeros_like, given.effects))
+    if isinstance(given, GlmParameters):
+        # An infinite effect has no cell that counts, so any value will do for it.
+        model: Model = earlier_fit_in_units(plan, scaled, given, jax.tree.map(jnp.zeros_like, given.effects))
+    else:
+        model = jax.tree.map(jnp.asarray, given_in_units(plan, scaled, given))
+    # A fit in float32 meets its constraint only to that precision.
+    return model.replace(**tangent(scaled.original, model, model.parameters()))
+
+
+def _allowed(problem: Problem, model: Model, flat: Array) -> dict[str, Array]:
+    """Return the part of a step that the constraints and the table allow, by parameter."""
+    step = tangent(problem, model, ravel_pytree(model.parameters())[1](flat))
+    if model.part is Part.SYMMETRIC:  # A symmetric table says nothing about a skew change of Φ.
+        step["R"] = (step["R"] + step["R"].T) / 2
+    return step
 
 
 @Program
-def _information_times(plan: Plan, prepared: PyTree, given: Model, steps: Array) -> tuple[Array, Array, Array]:
-    """Return the information times some steps, the parameters, and the factor from the dispersion to its units."""
+def _information_times(plan: Plan, prepared: PyTree, given: Model, steps: Array) -> Information:
+    """Return the information, with its products with some steps in place of the matrix."""
     scaled = first_member(prepared)
     model, measure = _as_searched(plan, scaled, given), criterion(scaled.original)
-    product, (theta, unravel) = measure.information(model), ravel_pytree(model.parameters())
+    product, theta = measure.information(model), ravel_pytree(model.parameters())[0]
+    columns = lax.map(lambda step: ravel_pytree(product(_allowed(scaled.original, model, step)))[0], steps)
+    share = jnp.asarray(measure.curvature_share(model), theta.dtype)
+    return Information(columns, theta, 1 / (scaled.unit * scaled.weight * scaled.unit), share)
 
-    def column(flat: Array) -> Array:
-        step = unravel(flat)
-        if model.part is Part.SYMMETRIC:  # A symmetric table says nothing about a skew change of Φ.
-            step["R"] = (step["R"] + step["R"].T) / 2
-        return ravel_pytree(product(step))[0]
 
-    units = scaled.unit * scaled.weight * scaled.unit * measure.curvature_share(model) ** 2
-    return lax.map(column, steps), theta, 1 / units
+def _predictions(problem: Problem, model: Model) -> Array:
+    """Return η, which under plain least squares is the fitted table."""
+    if isinstance(model, GlmParameters):
+        return problem.weighted_table.joined(lambda block: model.predictor(problem, block))
+    U, M, V = model.real_factors(problem)
+    return mm(U, M, swap(V))
+
+
+def _information_and_slopes(problem: Problem, model: Model) -> tuple[Array, Array]:
+    """Return each cell's weighted information, and half the derivative of its weighted loss."""
+
+    def visit(block: Block) -> tuple[tuple[Array, Array], None]:
+        if not isinstance(model, GlmParameters):
+            return (block.W, block.W * (block.rows(_predictions(problem, model)) - block.X)), None
+        (X, W), eta = problem.glm.counted(block), model.predictor(problem, block)
+        return (W * problem.glm.loss.information(eta), W * problem.glm.loss.slope(X, eta)), None
+
+    return problem.weighted_table.sweep(visit)[0]
+
+
+def _by_pair(T: Array) -> Array:
+    """Return, at (i, j), the cells (i, j) of all slices and then their cells (j, i). The diagonal has no opposite."""
+    T = add_axes(T, 3)
+    return jnp.concatenate([T, jnp.where(on_diagonal(T), 0, swap(T))])
 
 
 @Program
-def _reported_after(plan: Plan, prepared: PyTree, given: Model, steps: Array) -> tuple[Model, Array]:
-    """Return the reported term and the coefficients after each of some steps."""
+def _pair_sums(plan: Plan, prepared: PyTree, given: Model, steps: Array, residuals: Array) -> PairSums:
+    """Return the sums for some steps. The scores are those of the given residuals."""
     scaled = first_member(prepared)
     problem, model = scaled.original, _as_searched(plan, scaled, given)
-    theta, unravel = ravel_pytree(model.parameters())
+    (information, slopes), (theta, unravel) = _information_and_slopes(problem, model), ravel_pytree(model.parameters())
+    scale, paired = root(information), _by_pair(residuals)
+    change = jax.linearize(lambda x: scale * _predictions(problem, model.replace(**unravel(x))), theta)[1]
+    pulled_back = jax.linear_transpose(change, theta)
 
-    def one(step: Array) -> tuple[Model, Array]:
-        moved = model.replace(**unravel(theta + step))
-        if isinstance(moved, GlmParameters):
-            return reported(plan.spec, problem, moved)[0].scaled(scaled.unit), scaled.unit * moved.beta[:, 0]
-        return plan.spec.reported_form(problem, moved).scaled(scaled.unit), theta[:0]
+    def one(hat: Array, step: Array) -> tuple[Array, Array]:
+        moved = _by_pair(change(step))
+        scores = add_axes((moved * paired).sum(0), residuals.ndim)
+        return hat + moved[:, None] * moved[None, :], pulled_back(residuals * scores)[0]
+
+    hat, spread = lax.scan(one, jnp.zeros((len(paired), *paired.shape), theta.dtype), steps)
+    return PairSums(hat, spread, divide(slopes, scale))
+
+
+@Program
+def _reported_after(plan: Plan, prepared: PyTree, given: Model, steps: Array) -> GlmParameters:
+    """Return the reported parameters, in the units of the data, after each of some steps."""
+    scaled = first_member(prepared)
+    problem, model, unit = scaled.original, _as_searched(plan, scaled, given), scaled.unit
+
+    def one(flat: Array) -> GlmParameters:
+        moved = model.replace(**jax.tree.map(jnp.add, model.parameters(), _allowed(problem, model, flat)))
+        if not isinstance(moved, GlmParameters):
+            return GlmParameters(plan.spec.reported_form(problem, moved).scaled(unit), {}, flat[:0, None])
+        moved = reported(plan.spec, problem, moved)
+        effects = with_constant(moved.effects, -(moved.beta[:, 0] * problem.glm.origins).sum(), problem.glm.loss)
+        return GlmParameters(moved.term.scaled(unit), *jax.tree.map(lambda x: unit * x, (effects, moved.beta)))
 
     return lax.map(one, steps)
 
@@ -72,7 +146,7 @@ def _reported_after(plan: Plan, prepared: PyTree, given: Model, steps: Array) ->
 class Neighbourhood:
     """The parameters around the start of a request, which is a fit. Making it begins any compiling."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, with_pairs: bool) -> None:
         self.layout = layout = layout_of(request)
         self.arguments = layout.common_plan(), prepared_problem(layout), layout.controls.given
         given: Any = request.controls.given
@@ -83,27 +157,39 @@ class Neighbourhood:
             return np.concatenate([x.ravel() for x in jax.tree.leaves(model.parameters())])
 
         # Padding is what does not depend on the values of the fit.
-        self.real, self.dtype = filled(0) != filled(1), request.inputs.storage.dtype
+        self.real = filled(0) != filled(1)
+        self.shape = layout.inputs.storage.shape[-len(request.inputs.storage.shape) :]
+        steps = np.zeros((_AT_ONCE, len(self.real)))
         for program in (_information_times, _reported_after):
-            layout.program(program).begin_if_plain(*self.arguments, np.zeros((_AT_ONCE, len(self.real)), self.dtype))
+            layout.program(program).begin_if_plain(*self.arguments, steps)
+        if with_pairs:
+            layout.program(_pair_sums).begin_if_plain(*self.arguments, steps, np.zeros(self.shape))
 
-    def _in_chunks(self, program: Program, steps: np.ndarray) -> list[PyTree]:
+    def _in_chunks(self, program: Program, steps: np.ndarray, *others: np.ndarray) -> Iterator[PyTree]:
         def some(first: int) -> PyTree:
-            part, padded = steps[first : first + _AT_ONCE], np.zeros((_AT_ONCE, len(self.real)), self.dtype)
+            part, padded = steps[first : first + _AT_ONCE], np.zeros((_AT_ONCE, len(self.real)))
             padded[: len(part), self.real] = part
-            return jax.device_get(self.layout.program(program)(*self.arguments, padded))
+            return jax.device_get(self.layout.program(program)(*self.arguments, padded, *others))
 
-        return list(on_all_cores(some, range(0, len(steps), _AT_ONCE)))
+        return on_all_cores(some, range(0, len(steps), _AT_ONCE))
 
-    def information(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the information of all the parameters, their values, and the factor from a dispersion to its units."""
+    def information(self) -> Information:
+        """Return the information of all the parameters."""
         count = self.real.sum()
-        columns, thetas, units = zip(*self._in_chunks(_information_times, np.eye(count, dtype=self.dtype)), strict=True)
-        return np.concatenate(columns)[:count, self.real], thetas[0][self.real], units[0]
+        chunks = list(self._in_chunks(_information_times, np.eye(count)))
+        matrix = np.concatenate([chunk.matrix for chunk in chunks])[:count, self.real]
+        return chunks[0]._replace(matrix=matrix, parameters=chunks[0].parameters[self.real])
 
-    def after(self, steps: np.ndarray) -> tuple[Model, dict[str, np.ndarray]]:
-        """Return the batch of reported terms after each of some steps, and any coefficients under their name."""
+    def pair_sums(self, steps: np.ndarray, residuals: np.ndarray | None = None) -> PairSums:
+        """Return the sums for all of some steps. The tables keep any padding."""
+        hat, spreads = 0, []
+        for chunk in self._in_chunks(_pair_sums, steps, np.zeros(self.shape) if residuals is None else residuals):
+            hat = hat + chunk.hat
+            spreads.append(chunk.spread)
+        return chunk._replace(hat=hat, spread=np.concatenate(spreads)[: len(steps), self.real])
+
+    def after(self, steps: np.ndarray) -> GlmParameters:
+        """Return the batch of reported parameters after each of some steps."""
         chunks = self._in_chunks(_reported_after, steps)
-        terms, beta = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(steps)], *chunks)
-        count = len(self.layout.asked.plan.covariates)
-        return terms.resized(self.layout.asked_sizes()), {"coefficients": resized(beta, (count,))} if count else {}
+        batch = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(steps)], *chunks)
+        return batch.resized(self.layout.asked_sizes() | {COVARIATES: len(self.layout.asked.plan.covariates)})

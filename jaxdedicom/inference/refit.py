@@ -67,7 +67,9 @@ def _fit_each(_: Hashable, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
     def one(X: Array, W: Any) -> tuple[Fit, Array]:
         fit = call(X, W)
         baseline = fit.baseline and replace(fit.baseline, known=None)
-        return bare(fit, model=fit.model, baseline=baseline, constraint=fit.constraint), fit.reconstruct(np.inf)
+        # Counting the parameters of a scattered table can take longer than fitting it.
+        kept = bare(fit, model=fit.model, baseline=baseline, constraint=fit.constraint, df=None, n_parameters=None)
+        return kept, fit.reconstruct(np.inf)
 
     return jax.vmap(one, (0, 0 if jnp.ndim(W) == X.ndim else None))(X, W)
 

@@ -2,20 +2,27 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
+from jaxdedicom.analysis.effects import EFFECT_NAMES, SCORES
+from jaxdedicom.core.description import OBJECTS, SLICES
+from jaxdedicom.core.predictors import CONSTANT
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.frames import crossed
 from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.results.fit import Fit
-from jaxdedicom.results.grid import TEXT_ROWS, Grid, Report, in_notebook, paragraphs
+from jaxdedicom.results.grid import TEXT_ROWS, Grid, Report, in_notebook, paragraphs, printable
 from jaxdedicom.results.parameters import axis_names
 from jaxdedicom.results.summary import by_slice
+
+Estimates: TypeAlias = dict[str, np.ndarray]
+"""An array for each reported parameter, by name."""
 
 _GAP = 3
 """The spaces between two intervals, which have spaces inside them too."""
@@ -41,7 +48,32 @@ class _Limits(Report):
             if name in self.estimate:
                 sized_axes = zip(axes[name], self.estimate[name].shape, strict=False)
                 names[name] = [axis_names(self.fit, axis, size) for axis, size in sized_axes]
-        return names
+        of_effects = (name for name in (*EFFECT_NAMES.values(), SCORES) if name in self.estimate)
+        return names | {name: self._axes_of_effects(name) for name in of_effects}
+
+    def _axes_of_effects(self, name: str) -> list[Sequence[Label]]:
+        """Return the names along the axes of an effect. In a stack it is laid out as a column for each slice."""
+        names = [] if name == EFFECT_NAMES[CONSTANT] else [axis_names(self.fit, OBJECTS, len(self.fit.A))]
+        if self.fit.model.table_ndim() == 2:
+            return names
+        slices = axis_names(self.fit, SLICES, len(self.estimate[name]))
+        return [slices, *names, [""]] if names else [slices]
+
+    def _p_values(self) -> np.ndarray | None:
+        """Return those of the coefficients, if the report has them."""
+        return None
+
+    def _cells(self, name: str) -> np.ndarray:
+        """Write a parameter's intervals. Each coefficient has units of its own, and so its own digits."""
+        bounds, p_values = self._bounds(name), self._p_values()
+        if name != "coefficients":
+            return _written(bounds)
+        cells = [_written(row[None])[0] for row in bounds]
+        if p_values is not None:
+            tests = [f"p {_p_text(p)}" for p in p_values]
+            width = max(map(len, tests))
+            cells = [f"{cell}  {test.ljust(width)}" for cell, test in zip(cells, tests, strict=True)]
+        return np.array(cells, object)
 
     def _bounds(self, name: str) -> np.ndarray:
         """Return a parameter's estimate, lower and upper limit along a new last axis."""
@@ -58,6 +90,8 @@ class _Limits(Report):
         for figure in _FIGURES:
             by_parameter = getattr(self, figure)
             figures[figure] = np.concatenate([by_parameter[name].ravel() for name in axes])
+        if (p_values := self._p_values()) is not None:  # The coefficients come first.
+            figures["p_value"] = np.pad(p_values, (0, len(rows) - len(p_values)), constant_values=np.nan)
         return Grid.of_columns(dict(zip(headings, zip(*rows, strict=True), strict=True)), figures)
 
     def _repr_html_(self) -> str:
@@ -70,9 +104,9 @@ class _Limits(Report):
         for name, names in self._axes().items():
             if name in derived:
                 continue
-            bounds = self._bounds(name)
+            cells = self._cells(name)
             as_text = partial(_intervals_text, names=names[-2:])
-            lines += by_slice(self.fit, name, bounds, as_text) if len(names) == 3 else ["", name, as_text(bounds)]
+            lines += by_slice(self.fit, name, cells, as_text) if len(names) == 3 else ["", name, as_text(cells)]
         return "\n".join(lines)
 
 
@@ -83,19 +117,19 @@ def intervals_html(report: _Limits, **options: int) -> str:
         *rows, columns = names if len(names) > 1 else [*names, [name]]
         headings = ["slice", "row"][2 - len(rows) :]
         index = crossed(dict(zip(headings, rows, strict=True)))
-        cells = _written(report._bounds(name)).reshape(-1, len(columns))
+        cells = report._cells(name).reshape(-1, len(columns))
         tables.append(Grid(index, columns, cells).html(name, **options))
     return paragraphs(report._remarks()) + "".join(tables)
 
 
-def _intervals_text(bounds: np.ndarray, names: list[Sequence[Label]]) -> str:
+def _intervals_text(cells: np.ndarray, names: list[Sequence[Label]]) -> str:
     """Return the first rows of a matrix, a vector or a scalar with its intervals. `names` are those along its axes."""
     is_matrix = len(names) == 2
     rows = names[0] if names else [""]
     columns = names[1] if is_matrix else [""]
-    cells = _written(bounds.reshape(len(rows), -1, 3)[:TEXT_ROWS])
-    widths = [len(cells[0, 0]) + _GAP] * len(columns)
-    text = Grid({"row": rows[:TEXT_ROWS]}, columns, cells).text(widths, header=is_matrix)
+    cells = cells.reshape(len(rows), -1)[:TEXT_ROWS]
+    width = max(map(len, [*cells.ravel(), *map(printable, columns)])) + _GAP
+    text = Grid({"row": rows[:TEXT_ROWS]}, columns, cells).text([width] * len(columns), header=any(map(str, columns)))
     if len(rows) > TEXT_ROWS:
         text += f"\n  ... and {len(rows) - TEXT_ROWS:,} more"
     return text
@@ -121,6 +155,11 @@ def _written(bounds: np.ndarray) -> np.ndarray:
         estimate, lower, upper = (format(x, form).rjust(width) for x in triple)
         cells.append(f"{estimate} [{lower}, {upper}]")
     return np.array(cells, object).reshape(bounds.shape[:-1])
+
+
+def _p_text(p: float) -> str:
+    """Write a p-value after its sign of relation."""
+    return "< 1e-15" if p < 1e-15 else f"= {p:.2g}"
 
 
 def _place(at: Labels, stacked: bool) -> Labels:
@@ -183,7 +222,8 @@ class Bootstrap(_Limits):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Intervals(_Limits):
-    """What `intervals` found. The dictionaries are those of `Bootstrap`, with "net_flows" for R - R'.
+    """What `intervals` found. The dictionaries are those of `Bootstrap`, with "net_flows" for R - R', any
+    "row_effects", "column_effects" or "constant_effect", and "net_scores" for the scores of `net_flows`.
 
     Attributes
     ----------
@@ -192,6 +232,9 @@ class Intervals(_Limits):
     level : float
     dispersion : float
         The one that was given, or else estimated.
+    errors : {"model", "pairs"}
+    p_value : dict of ndarray
+        For any "coefficients": the two-sided test that each is zero.
     """
 
     fit: Fit
@@ -201,13 +244,19 @@ class Intervals(_Limits):
     standard_error: dict[str, np.ndarray]
     level: float
     dispersion: float
+    errors: str = "model"
+    p_value: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def _p_values(self) -> np.ndarray | None:
+        return self.p_value.get("coefficients")
 
     def _remarks(self) -> list[str]:
         fit = jax.device_get(self.fit)
         n, p = fit.A.shape
         head = f"{fit.fitter}: {n:,} objects, rank {p}, {100 * self.level:g}% intervals"
         warning = [] if fit.converged else [f"The table's own fit: {fit.message}"]
-        return [f"{head} at dispersion {self.dispersion:.4g}", *warning]
+        basis = "with errors by pairs" if self.errors == "pairs" else f"at dispersion {self.dispersion:.4g}"
+        return [f"{head} {basis}", *warning]
 
 
 def converged_share(status: np.ndarray) -> str:

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.fitting.padded import fitted_table, padded_with_constraint
+from jaxdedicom.inference.dispersion import of_single_ties
 from jaxdedicom.inference.refit import fitted_cells
 from jaxdedicom.linalg.small import eps, gram, lengths, mm, swap, whiten
 from jaxdedicom.results.fit import Fit, constraints_on
@@ -51,7 +52,7 @@ def _fitted(_: None, model: Model, constraint: Any, W: Array | None) -> tuple[Ar
 def _fitted_and_leverage(fit: Fit, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the fitted table and each cell's leverage, which in a large table is the same for all."""
     if fit.baseline is not None:
-        return fitted_table(fit), np.full_like(W, 1 - np.asarray(fit.df) / np.asarray(fit.n_observed))
+        return fitted_table(fit), np.full_like(W, np.asarray(fit.n_parameters) / np.asarray(fit.n_observed))
     n, parameters = W.shape[-1], sum(x.size for x in jax.tree.leaves(fit.model))
     model, constraint = padded_with_constraint(fit.model, fit.constraint)
     weights = resized(W, (len(model.A),) * 2) if W.size * parameters <= _JACOBIAN else None
@@ -77,31 +78,35 @@ class Resampler(NamedTuple):
     around: Callable[[np.ndarray, slice], np.ndarray]  # Gives those of a span from the table that they vary around.
     mean: np.ndarray
     residuals: np.ndarray | None  # Where those are what is resampled.
+    pools_dispersion: bool = False  # Whether all cells are drawn with one that is estimated.
 
     def draw(self, span: slice) -> np.ndarray:
         """Return the tables of a span of replicates."""
         return self.around(self.mean, span)
 
 
-def _from_the_likelihood(fit: Fit, W: np.ndarray, seed: np.ndarray) -> Resampler | None:
+def _from_the_likelihood(fit: Fit, X: np.ndarray, W: np.ndarray, seed: np.ndarray) -> Resampler | None:
     """Return what draws cells as the fit's loss describes them; None if it does not."""
     loss: Any = fit.baseline and jax.device_get(fit.baseline.loss)
-    weights = np.where(W > 0, W, 1)
+    weights = np.where(W > 0, W, W.max()).astype(float)
     if loss is None or loss.draw(np.random.default_rng(0), np.zeros(0), np.ones(0), 1.0) is None:
         return None
-    dispersion = float(jax.device_get(fit).dispersion)
-    dispersion = dispersion if np.isfinite(dispersion) else 1.0
+    known = of_single_ties(fit, X, W)
+    dispersion = known or float(jax.device_get(fit).dispersion)
+    # A fit that leaves no residual says nothing about the dispersion, so the likelihood is taken at its word.
+    if not (np.isfinite(dispersion) and np.asarray(fit.explained) < 1 - 100 * eps(W)):
+        dispersion = known or 1.0
 
     def around(mean: np.ndarray, span: slice) -> np.ndarray:
         means = np.broadcast_to(np.where(W > 0, mean, 0), (span.stop - span.start, *W.shape)).astype(float)
         return loss.draw(np.random.default_rng([*seed, span.start]), means, weights, dispersion).astype(W.dtype)
 
-    return Resampler(around, fitted_table(fit), None)
+    return Resampler(around, fitted_table(fit), None, pools_dispersion=not known)
 
 
 def resampler(fit: Fit, X: np.ndarray, W: np.ndarray, counts: bool, seed: np.ndarray) -> Resampler:
     """Return what draws new counts, or the fitted table with new residuals."""
-    if not counts and (modelled := _from_the_likelihood(fit, W, seed)):
+    if not counts and (modelled := _from_the_likelihood(fit, X, W, seed)):
         return modelled
     below = np.tri(W.shape[-1], k=-1, dtype=bool)
     both = (W > 0) & (W.mT > 0) & below

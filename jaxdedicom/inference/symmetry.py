@@ -96,8 +96,8 @@ def _test(X: np.ndarray, means: np.ndarray, df: int) -> Test:
 def symmetry_test(X: TableLike) -> SymmetryTest:
     """Test whether a table of independent counts is symmetric, or symmetric apart from its margins.
 
-    The diagonal plays no part, and a pair counts only where both of its cells are observed. A pair without any event
-    counts in the degrees of freedom, as in R's `glm`.
+    The diagonal plays no part, and a pair counts only where both of its cells are observed. A pair whose fitted
+    cells are certain, such as one without any event, gives no degree of freedom, although it does in R's `glm`.
 
     Examples
     --------
@@ -117,7 +117,6 @@ def symmetry_test(X: TableLike) -> SymmetryTest:
     paired = ~np.isnan(cells.values + cells.values.T)
     counts = np.where(paired, cells.values, 0).astype(float)
     both = counts + counts.T
-    pairs = int(paired.sum()) // 2
     if not both.any():
         raise ValueError("X has no event in any pair of observed cells off the diagonal, so there is nothing to test.")
     # Given each pair's total, quasi-symmetry is the model of Bradley and Terry for who sends to whom.
@@ -126,6 +125,10 @@ def symmetry_test(X: TableLike) -> SymmetryTest:
         fit = dedicom(shares, 0, weights=both, loss="bernoulli", effects="both")
     if int(fit.status) not in (Status.CONVERGED, Status.DEGENERATE):
         warn(f"symmetry_test: {fit.message}", ConvergenceWarning)
-    margins = len(counts) - connected_components(paired)[0]
-    quasi = _test(counts, both * np.asarray(fit.reconstruct(np.inf), float), pairs - margins)
-    return SymmetryTest(_test(counts, both / 2, pairs), quasi, float((both[paired] < 5).mean()))
+    # Between two groups of which one never sends to the other, all the events of a pair are certain to go one way.
+    n_groups, group = connected_components(counts > 0, connection="strong")
+    open_pairs = np.count_nonzero(both * (group[:, None] == group[None, :])) // 2
+    df = int(open_pairs - (len(counts) - n_groups))
+    quasi = _test(counts, both * np.asarray(fit.reconstruct(np.inf), float), df)
+    symmetry = _test(counts, both / 2, int(np.count_nonzero(both)) // 2)
+    return SymmetryTest(symmetry, quasi, float((both[paired] < 5).mean()))

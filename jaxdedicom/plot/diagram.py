@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdedicom.analysis.poles import has_two_poles
 from jaxdedicom.data.arguments import choice
 from jaxdedicom.data.types import Label
 from jaxdedicom.plot.canvas import AS_TYPED, BLUE, INK, RED, SMALL_FONT, Axes, axes, figure, legend, text
@@ -82,13 +83,15 @@ def _spot(paths: list[np.ndarray], index: int, taken: list[complex]) -> complex:
 
 
 def _members(fit: Fit, column: np.ndarray, most: int) -> str:
-    """Name the objects with the largest loadings, marking the negative ones."""
-    leading = [i for i in np.argsort(-np.abs(column), kind="stable")[:most] if column[i]]
-    lines = []
-    for i in leading:
-        name = text(names(fit)[i])
-        lines.append(f"{name} (−)" if column[i] < 0 else name)
-    return "\n".join(lines)
+    """Name the objects with the largest loadings, marking the negative ones; of two poles, those at each."""
+    order = np.argsort(-np.abs(column), kind="stable")
+    if has_two_poles(fit, column[:, None])[0]:
+        each = (most + 1) // 2
+        marked = [(i, "(+)") for i in order[column[order] > 0][:each]]
+        marked += [(i, "(−)") for i in order[column[order] < 0][:each]]
+    else:
+        marked = [(i, "(−)" if column[i] < 0 else "") for i in order[:most] if column[i]]
+    return "\n".join(f"{text(names(fit)[i])} {sign}".rstrip() for i, sign in marked)
 
 
 def _write(ax: Axes, at: complex, words: str, **style: Any) -> None:
@@ -100,7 +103,7 @@ def _as_heatmap(fit: Fit, R: np.ndarray, where: str, ax: Axes | None) -> Axes:
     """Draw R as a coloured table. A dimension without a name of its own has its leading object beside its number."""
 
     def titles(side: str) -> list[str]:
-        leaders = (_members(fit, column, 1) for column in np.asarray(getattr(fit.model, side)).T)
+        leaders = (_members(fit, column, 1).replace("\n", ", ") for column in np.asarray(getattr(fit.model, side)).T)
         return list(fit.dimensions or map("{}: {}".format, dimension_names(fit), leaders))
 
     rows, columns = titles(fit.model.loadings[0]), titles(fit.model.loadings[-1])
@@ -116,7 +119,8 @@ def relations(fit: Fit, slice: Label = None, ax: Axes | None = None, *, style: s
     """Draw R as arrows between the dimensions, each named with the objects that load most on it.
 
     An arrow's width grows with the size of its entry, and a negative one is dashed. Of the arrows between
-    dimensions, at most the 12 largest are drawn, and none under 1% of the largest.
+    dimensions, at most the 12 largest are drawn, and none under 1% of the largest. A centred dimension has two poles,
+    (+) and (−). A positive arrow then joins like poles, and a negative one opposite poles.
 
     Parameters
     ----------
@@ -232,5 +236,7 @@ def _as_arrows(fit: Fit, R: np.ndarray, where: str, ax: Axes | None) -> Axes:
         details += f" (the {_ARROWS} largest)"
     if power:
         details += f", in units of {10.0**power:,g}"
+    if has_two_poles(fit, np.asarray(fit.A, float)).any():
+        details += "\na positive arrow joins like poles, and a negative one (+) with (−)"
     fit_caption(ax, fit, "Relations between dimensions", details)
     return ax

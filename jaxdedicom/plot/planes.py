@@ -5,22 +5,24 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdedicom.analysis.asymmetry_shares import Factors, inner_product, skew_share
 from jaxdedicom.analysis.bimensions import bimensions
+from jaxdedicom.analysis.residuals import factors
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.core.predictors import COLUMNS, ROWS
 from jaxdedicom.data.arguments import flag, whole_number
 from jaxdedicom.data.types import Label
 from jaxdedicom.inference.reports import Bootstrap
 from jaxdedicom.linalg.gower import gower, orient
-from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, figure, legend, text
-from jaxdedicom.plot.contents import Objects, check, chosen, fit_caption, locate, names, of_slice
+from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, figure, text
+from jaxdedicom.plot.contents import Objects, check, chosen, fit_caption, locate, names, of_slice, slice_index
 from jaxdedicom.plot.groups import Grouping
-from jaxdedicom.plot.points import LegendEntry, Scatter, dots, plane, symbol
+from jaxdedicom.plot.points import LegendEntry, Scatter, dots, legend_below, name_points, plane, symbol
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.parameters import dimension_names
 
 _SHORT_ARC = 20
-_BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
 
 
 def _one_table(fit: Fit, bimension: int, slice: Label, plot: str) -> tuple[Fit, int, str]:
@@ -45,24 +47,22 @@ def _outermost(fit: Fit, objects: Objects, points: np.ndarray) -> np.ndarray:
     return chosen(fit, objects, np.hypot(*points.T)[:, None])
 
 
-def _label(ax: Axes, points: np.ndarray, words: list[str], styles: list[dict[str, str]], markers: np.ndarray) -> None:
-    from jaxdedicom.plot.labels import PointLabels
-
-    PointLabels(ax, points, words, styles, markers)
-
-
-def _legend(ax: Axes, entries: list[LegendEntry]) -> None:
-    if entries:
-        handles, words = zip(*entries, strict=True)
-        legend(ax, handles, words, ncols=int(np.clip(70 // (max(map(len, words)) + 6), 1, 6)), **_BELOW)
-
-
-def _share(part: tuple[np.ndarray, ...], whole: tuple[np.ndarray, ...]) -> float:
+def _share(part: Factors, whole: Factors) -> float:
     """Return a part's inner product with the whole over the whole's squares, so that the shares add up to one."""
-    (U, M, V), (P, N, Q) = part, whole
-    inner_product = ((U.T @ P @ N) * (M @ V.T @ Q)).sum()
-    squares = ((P.T @ P @ N) * (N @ Q.T @ Q)).sum()
-    return float(inner_product / (squares or 1))
+    return inner_product(part, whole) / (inner_product(whole, whole) or 1)
+
+
+def _beside(fit: Fit) -> str:
+    """Name what a fit has besides its dimensions, if anything. A constant has no part in what a plane shows."""
+    parts = ["effects"] if fit.effects.keys() & {ROWS, COLUMNS} else []
+    if fit.baseline is not None and fit.baseline.known is not None:
+        parts.append("covariates" if fit.coefficients else "offset")
+    return " and ".join(parts)
+
+
+def _remainder(fit: Fit) -> str:
+    """Return the line of a title which says that a plane is not the whole fit."""
+    return f"\nwhat remains beside the {_beside(fit)}" if _beside(fit) else ""
 
 
 def _axis_names(fit: Fit, index: int, others: str) -> list[str]:
@@ -100,7 +100,7 @@ def _label_biplot(ax: Axes, fit: Fit, scatter: Scatter, markers: np.ndarray, twi
             places.append(i + len(scatter.points))
             words.append(name)
             styles.append({"color": scatter.color(i, RED), "fontstyle": "italic"})
-    _label(ax, markers[places], words, styles, markers)
+    name_points(ax, markers[places], words, styles, markers)
 
 
 def biplot(
@@ -154,14 +154,16 @@ def biplot(
     entries = scatter.draw(ax, "rows")
     if receivers:
         entries = _receivers(ax, scatter, columns, angle) + entries
-    _legend(ax, entries)
+    legend_below(ax, entries)
     A, R = np.asarray(fit.A, float), np.asarray(fit.R, float)
     shares = [_share((rows[:, [i]], np.eye(1), columns[:, [i]]), (A, R, A)) for i in range(2)]
+    whole = "what remains" if _beside(fit) else "the fit"
     x, y = (
-        f"{name} ({share:z.1%} of the fit)"
+        f"{name} ({share:z.1%} of {whole})"
         for name, share in zip(_axis_names(fit, index, "GIPSCAL"), shares, strict=True)
     )
-    fit_caption(ax, fit, f"Bimension {index + 1}", f"{where}: δ = {figure(delta)}, angle {angle:.1f}°", x, y)
+    details = f"{where}: δ = {figure(delta)}, angle {angle:.1f}°{_remainder(fit)}"
+    fit_caption(ax, fit, f"Bimension {index + 1}", details, x, y)
     least_gap = 0.06 * np.ptp(both, axis=0).max() if angle < _SHORT_ARC else 0
     apart = np.hypot(*(rows - columns)[named].T) > least_gap
     _label_biplot(ax, fit, scatter, both, apart & receivers)
@@ -190,13 +192,13 @@ def _areas(fit: Fit, index: int) -> tuple[np.ndarray, float, str]:
     return np.sqrt(delta) * points, 1.0, f"singular value {figure(delta)}"
 
 
-def _flow(ax: Axes) -> None:
-    """Say in a corner that net flow runs counter-clockwise."""
-    words = "net flow runs counter-clockwise ↺"
+def _flow(ax: Axes, fit: Fit) -> None:
+    """Say in a corner what runs counter-clockwise. Beside effects that is not the net flow, which may go either way."""
+    words = f"{'the remaining asymmetry' if _beside(fit) else 'net flow'} runs counter-clockwise ↺"
     ax.text(0.99, 0.01, words, transform=ax.transAxes, ha="right", va="bottom", fontsize=SMALL_FONT, color=GREY)
 
 
-def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> LegendEntry:
+def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float, part: str) -> LegendEntry:
     """Shade the triangle of a pair, with an arrow from the one that sends more; return its entry in the legend."""
     skew = weight * float(np.linalg.det(corners))
     if skew < 0:
@@ -206,7 +208,7 @@ def _triangle(ax: Axes, corners: np.ndarray, pair: list[str], weight: float) -> 
         arrow = {"arrowstyle": "-|>", "color": RED, "linewidth": 1.4, "shrinkA": 2, "shrinkB": 2}
         ax.annotate("", tuple(corners[1]), tuple(corners[0]), arrowprops=arrow, gid="direction")
     rule = "2 × area" if weight == 1 else "2δ × area"
-    return shade, f"{pair[0]} → {pair[1]}: skew part {figure(skew)} ({rule})"
+    return shade, f"{pair[0]} → {pair[1]}: {part} {figure(skew)} ({rule})"
 
 
 def bimension(
@@ -223,7 +225,8 @@ def bimension(
     """Draw a plane in which areas are asymmetries (Gower, 1977).
 
     The bimension's part of (x_ij - x_ji) / 2 is twice the area of the triangle of i, j and the origin, times δ in
-    a GIPSCAL fit. It is positive where j lies counter-clockwise from i.
+    a GIPSCAL fit. It is positive where j lies counter-clockwise from i. Beside effects or covariates the plane has
+    only the asymmetry that those leave, often a small share; `plot.net_flows` draws that of the effects.
 
     Parameters
     ----------
@@ -244,7 +247,7 @@ def bimension(
     >>> ax.get_legend().get_texts()[0].get_text()
     '0 → 1: skew part 1 (2δ × area)'
     """
-    fit, index, where = _one_table(fit, bimension, slice, "bimension")
+    whole, (fit, index, where) = fit, _one_table(fit, bimension, slice, "bimension")
     ends = [] if pair is None else locate(pair, fit.labels, len(fit.A), "pair")
     if pair is not None and (len(ends) != 2 or ends[0] == ends[1]):
         raise ValueError(f"pair must be two different objects, as in pair=('a', 'b'), but is {pair!r}.")
@@ -253,18 +256,19 @@ def bimension(
     scatter = Scatter(fit, points, named, groups, ellipses)
     ax = plane(ax, scatter.extent())
     entries = scatter.draw(ax, "objects")
-    _flow(ax)
+    _flow(ax, fit)
     if ends:
         pair_names = [text(names(fit)[i]) for i in ends]
-        entries.insert(0, _triangle(ax, points[ends], pair_names, weight))
-    _legend(ax, entries)
-    A, R = np.asarray(fit.A, float), np.asarray(fit.R, float)
-    share = _share((points, weight * np.array([[0, 1], [-1, 0]]), points), (A, (R - R.T) / 2, A))
+        part = "remaining skew part" if _beside(fit) else "skew part"
+        entries.insert(0, _triangle(ax, points[ends], pair_names, weight, part))
+    legend_below(ax, entries)
+    k = None if slice is None else slice_index(whole, factors(whole)[1], slice)
+    share = skew_share(whole, np.asarray(fit.R, float), k, points, weight)
     x, y = _axis_names(fit, index, "skew")
     x += f" (the plane has {share:z.1%} of the fitted skew part)"
-    fit_caption(ax, fit, f"Bimension {index + 1}", f"{where}: {size}", x, y)
+    fit_caption(ax, fit, f"Bimension {index + 1}", f"{where}: {size}{_remainder(fit)}", x, y)
     styles = [{"color": scatter.color(i, INK), "fontweight": "bold" if i in ends else "normal"} for i in named]
     corners = np.vstack([[0, 0], points[ends]])
     outline = np.linspace(corners, np.roll(corners, 1, axis=0), 60 if ends else 0).reshape(-1, 2)
-    _label(ax, points[named], [text(names(fit)[i]) for i in named], styles, np.vstack([points, outline]))
+    name_points(ax, points[named], [text(names(fit)[i]) for i in named], styles, np.vstack([points, outline]))
     return ax

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdedicom.inference.reports import Bootstrap
-from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, Axes, axes
+from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, Axes, axes, legend
 from jaxdedicom.plot.contents import ALL
 from jaxdedicom.plot.groups import Grouping, Groups, grouped
 from jaxdedicom.results.fit import Fit
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 LegendEntry: TypeAlias = tuple["Artist", str]
 
 LEAST_REPLICATES = 10
+_BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
 _CIRCLE = np.stack([np.cos(np.linspace(0, 2 * np.pi, 61)), np.sin(np.linspace(0, 2 * np.pi, 61))], 1)
 
 
@@ -38,6 +39,22 @@ def dots(ax: Axes, points: np.ndarray, count: int, **style: Any) -> None:
     """Draw some of `count` points, in a size that suits them all."""
     size, alpha = (18, 1) if count <= ALL else (max(3, 18 * (ALL / count) ** 0.4), 0.6)
     ax.scatter(points[:, 0], points[:, 1], s=size, alpha=alpha, zorder=3, rasterized=count > 5000, **style)
+
+
+def name_points(
+    ax: Axes, points: np.ndarray, words: list[str], styles: list[dict[str, str]], markers: np.ndarray
+) -> None:
+    """Write a name beside each point, clear of the other names and of all the `markers`."""
+    from jaxdedicom.plot.labels import PointLabels
+
+    PointLabels(ax, points, words, styles, markers)
+
+
+def legend_below(ax: Axes, entries: list[LegendEntry]) -> None:
+    """Add a legend under a plane, if there are any entries."""
+    if entries:
+        handles, words = zip(*entries, strict=True)
+        legend(ax, handles, words, ncols=int(np.clip(70 // (max(map(len, words)) + 6), 1, 6)), **_BELOW)
 
 
 def confidence_ellipses(fit: Fit, points: np.ndarray, report: Bootstrap, which: np.ndarray) -> np.ndarray:

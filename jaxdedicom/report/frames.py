@@ -12,7 +12,7 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.data.labels import cell_names, row_axes
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import TableLike
-from jaxdedicom.data.types import DataFrame
+from jaxdedicom.data.types import DataFrame, Label
 from jaxdedicom.data.warn import warn
 from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.results.fit import Fit, require_one_fit
@@ -106,17 +106,33 @@ def _figures(fit: Fit) -> dict[str, float]:
     return {name: np.nan if x is None else float(x) for name, x in figures.items()}
 
 
+def _of_other_tables(fits: Mapping[Label, Fit]) -> list[Label]:
+    """Name the first fit and those whose table differs from its own; or none, if all agree."""
+    checksums = {name: np.asarray(fit.checksum) for name, fit in fits.items() if fit.checksum is not None}
+    if not checksums:
+        return []
+    first, reference = next(iter(checksums.items()))
+    slack = max(np.finfo(x.dtype).eps for x in checksums.values()) ** 0.6 * np.nansum(reference)
+    others = [name for name, x in checksums.items() if (np.abs(x - reference) > slack).any()]
+    return [first, *others] if others else []
+
+
 def _doubts(fits: Mapping[Any, Fit]) -> list[str]:
     """Say what would mislead in a comparison of these fits."""
     unconverged = [name for name, fit in fits.items() if int(fit.status) != Status.CONVERGED]
     doubts = [f"{listing(unconverged)} did not converge."] if unconverged else []
     if len({float(fit.n_observed) for fit in fits.values() if fit.n_observed is not None}) > 1:
         doubts.append("The fits observe different numbers of cells, so their loss, aic and bic are not comparable.")
+    elif others := _of_other_tables(fits):
+        doubts.append(
+            f"The fits are of different tables: the cells or the weights of {listing(others[1:])} differ from those of "
+            f"{others[0]!r}, so their loss, aic and bic are not comparable."
+        )
     return doubts
 
 
 def compare(fits: Mapping[Any, Fit]) -> DataFrame:
-    """Return the figures of several fits of one table as a DataFrame of floats, with a row for each.
+    """Return the figures of several fits of one table as a DataFrame, with a row for each.
 
     Parameters
     ----------
@@ -126,12 +142,13 @@ def compare(fits: Mapping[Any, Fit]) -> DataFrame:
     -------
     DataFrame
         "rank", "explained", the three `Fit.shares`, "loss", "df", "dispersion", "log_likelihood", "aic", "bic" and
-        "converged", which is one or zero. Each "explained" is measured against that fit's own loss and effects.
+        "converged", which is one or zero. Each "explained" is measured against that fit's own loss and effects. Whole
+        numbers are integers, and `to_latex` escapes the names.
 
     Warns
     -----
     UserWarning
-        If a fit did not converge, or the fits are not of the same cells.
+        If a fit did not converge, or the fits are not of the same table and weights.
 
     Examples
     --------
@@ -148,4 +165,8 @@ def compare(fits: Mapping[Any, Fit]) -> DataFrame:
         warn(f"compare: {doubt}")
     rows = [_figures(jax.device_get(fit)) for fit in fits.values()]
     values = [list(row.values()) for row in rows]
-    return Grid.of_array(values, {"fit": list(fits)}, list(rows[0])).frame()
+    frame = Grid.of_array(values, {"fit": list(fits)}, list(rows[0])).frame()
+    whole = [name for name in ("rank", "df", "converged") if frame[name].notna().all() and not any(frame[name] % 1)]
+    from jaxdedicom.report.latex import EscapedFrame
+
+    return EscapedFrame(frame.astype(dict.fromkeys(whole, int)))

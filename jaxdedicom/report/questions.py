@@ -6,6 +6,7 @@ from typing import TypeGuard
 import jax
 import numpy as np
 
+from jaxdedicom.analysis.poles import has_two_poles
 from jaxdedicom.analysis.residuals import Fitted, best_of, dense_rows, slices_like, spans
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.conversion import is_frame, is_sparse
@@ -22,8 +23,9 @@ def memberships(fit: Fit) -> DataFrame:
     """Return each object's shares of the dimensions, and its main one, as a DataFrame.
 
     A share is a squared loading over the sum of the object's squared loadings, once each column of A has length one.
-    It ignores the sign, so rotate a DEDICOM fit first. A GIPSCAL or skew fit has shares of its bimensions, since the
-    axes within those are arbitrary. For a dual-domain fit they are the senders' shares.
+    It ignores the sign, so rotate a DEDICOM fit first. A centred dimension, as beside effects, has two opposite poles,
+    and "main" then says which: "dim1 (+)" or "dim1 (-)". A GIPSCAL or skew fit has shares of its bimensions,
+    since the axes within those are arbitrary. For a dual-domain fit they are the senders' shares.
 
     Returns
     -------
@@ -39,19 +41,20 @@ def memberships(fit: Fit) -> DataFrame:
     """
     require_one_fit(fit, "memberships")
     require_dimensions(fit, "memberships")
-    squares = np.asarray(fit.A, float) ** 2
-    names = dimension_names(fit)
+    A, names = np.asarray(fit.A, float), dimension_names(fit)
+    squares, poles = A**2, np.where(has_two_poles(fit, A), np.where(A > 0, " (+)", " (-)"), "")
     if fit.model.freedom.paired:
         squares = np.add.reduceat(squares, range(0, len(names), 2), axis=1)
         pairs = len(names) // 2
         unpaired = names[2 * pairs :]
         names = [f"bimension {i + 1}" for i in range(pairs)] + unpaired
+        poles = np.hstack([np.full((len(A), pairs), ""), poles[:, 2 * pairs :]])
     if "main" in names:
         raise ValueError("A dimension is named 'main', which is the column for each object's main one. Rename it.")
     squares /= np.where(squares.any(0), squares.sum(0), 1)
     present = squares.sum(1) > np.finfo(fit.A.dtype).eps ** 2 * 1e4 / len(squares)
     shares = squares / np.where(present, squares.sum(1), np.nan)[:, None]
-    main = [names[i] if there else None for i, there in zip(squares.argmax(1), present, strict=True)]
+    main = [f"{names[k]}{poles[i, k]}" if present[i] else None for i, k in enumerate(squares.argmax(1))]
     columns = dict(zip(names, shares.T, strict=True)) | {"main": main}
     return Grid.of_columns({"object": fit.labels or range(len(shares))}, columns).frame()
 

@@ -1,3 +1,4 @@
+import json
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -53,3 +54,23 @@ def test_a_large_table_gets_its_largest_residuals_and_a_page_shows_the_warnings(
     assert listed["residual"].abs().is_monotonic_decreasing
     assert not Path("out/fitted.csv").exists()
     assert 'class="alert">dedicom: The fit did not converge' in Path("out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.xdist_group("test_hard_tables")
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_intervals_come_with_either_kind_of_errors_and_the_page_reads_them_beside_the_effects(run):
+    rng = np.random.default_rng(0)
+    Z, shocks = (T + T.T for T in rng.normal(size=(2, 14, 14)))
+    X = rng.poisson(200 * np.exp(0.4 * Z + 0.4 * shocks))
+    for name, table in (("t.csv", X), ("z.csv", Z)):
+        pd.DataFrame(table, list("abcdefghijklmn"), list("abcdefghijklmn")).to_csv(name)
+    line = "fit t.csv --loss poisson --covariate z.csv --intervals"
+    assert "Use --intervals pairs." in run(f"{line} --rank 0").err
+    found = json.loads(run(f"{line} pairs --rank 2 --json --out out").out)["intervals"]
+    expected = jd.intervals(jd.dedicom, X, 2, loss="poisson", covariates={"z": Z}, errors="pairs")
+    assert found["errors"] == "pairs"
+    assert found["p_value"]["coefficients"] == pytest.approx(expected.p_value["coefficients"], rel=1e-4)
+    np.testing.assert_allclose(pd.read_csv("out/net_flows.csv", index_col=0), jd.net_flows(expected), rtol=1e-4)
+    assert all(Path(f"out/{name}.png").exists() for name in ("coefficients", "net_flows", "loading_map"))
+    assert all(words in Page("out/report.html").text for words in ("two opposite poles", "only what remains"))

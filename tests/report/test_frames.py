@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 from dataclasses import replace
 
@@ -14,7 +15,6 @@ from jaxdedicom.losses.counts import Poisson
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.skew import SkewModel
-from jaxdedicom.results.baseline import Baseline
 
 
 def off_diagonal(counts):
@@ -51,10 +51,10 @@ def test_weights_and_the_skew_part_count_as_in_the_fit(holding):
     np.testing.assert_allclose(jd.to_frames(skew, X)["residuals"], (X - X.T) / 2 - skew.reconstruct(), atol=1e-14)
 
 
-def test_a_likelihood_gives_means_deviances_and_pearsons_residuals(holding):
+def test_a_likelihood_gives_means_deviances_and_pearsons_residuals(holding, baseline_of):
     rng = np.random.default_rng(1)
     A, rows, Z = rng.normal(size=(5, 1)), rng.normal(size=(5, 1)) + 2, rng.normal(size=(5, 5))
-    baseline = Baseline(Poisson(), {"rows": rows}, np.array([0.3]), 0.3 * Z, np.ones(()), ("z",))
+    baseline = baseline_of(Poisson(), {"rows": rows}, z=(0.3, Z))
     means = np.exp(rows + 0.3 * Z + 0.5 * A @ A.T)
     X = rng.poisson(means)
     frames = jd.to_frames(holding(jd.DedicomModel(A, np.array([[0.5]])), baseline=baseline), X)
@@ -118,10 +118,19 @@ def test_a_complete_table_is_centered_without_its_padding(counts):
     assert fit.shares.centered == pytest.approx(1 - float(fit.loss) / X.var() / X.size)
 
 
-def test_compare_has_a_row_of_floats_for_each_fit_and_warns_of_unlike_ones(fit, counts):
+def test_compare_has_a_row_for_each_fit_and_warns_of_unlike_ones(fit, counts):
     lower = jd.dedicom(counts, 1, diagonal=False, n_starts=2)
     table = jd.compare({"one": lower, "two": fit})
-    assert (table.dtypes == np.float64).all()
+    assert list(table.select_dtypes(int)) == ["rank", "df", "converged"]
+    latex = table.rename(index={"one": "50% & more"}).round(2).to_latex(float_format="%.2f")
+    assert not re.search(r"(?<!\\)[_%]", latex)
+    assert "two & 2 & " in latex
+    shuffled = np.array(counts.values)
+    shuffled[0, 1], shuffled[2, 3] = shuffled[2, 3], shuffled[0, 1]
+    for other in (np.sqrt(counts.values), shuffled):
+        with pytest.warns(UserWarning, match="different tables.*'other'"):
+            jd.compare({"one": lower, "other": jd.dedicom(other, 1, diagonal=False, n_starts=2)})
+    jd.compare({"one": lower, "reordered": jd.dedicom(counts.values[::-1, ::-1], 1, diagonal=False, n_starts=2)})
     assert table.loc["two", ["rank", "explained", "aic", "converged"]].tolist() == [2, fit.explained, fit.aic, 1]
     with pytest.warns(UserWarning, match="different numbers of cells"):
         jd.compare({"off": lower, "whole": jd.dedicom(counts, 1, n_starts=2)})

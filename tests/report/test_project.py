@@ -13,7 +13,6 @@ from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.skew import SkewModel
-from jaxdedicom.results.baseline import Baseline
 
 N = 10
 
@@ -54,12 +53,12 @@ def test_new_objects_of_a_planted_model_are_recovered(holding, kind):
 @pytest.mark.parametrize(
     "loss", [Poisson(), Bernoulli(), jd.losses.NegativeBinomial(3.0), jd.losses.Huber(0.1)], ids=lambda loss: loss.name
 )
-def test_effects_and_covariates_carry_over_under_every_loss(holding, loss):
+def test_effects_and_covariates_carry_over_under_every_loss(holding, baseline_of, loss):
     rng, model = np.random.default_rng(1), planted("dedicom")
     rows, columns, Z = rng.normal(size=(N + 2, 1)), rng.normal(size=(1, N + 2)), rng.normal(size=(N + 2, N + 2))
     means = np.asarray(loss.mean(rows + columns + 0.4 * Z + model.reconstruct()))
     effects = {"rows": rows[:N], "columns": columns[:, :N]}
-    fit = holding(old(model), baseline=Baseline(loss, effects, np.array([0.4]), 0.4 * Z[:N, :N], np.ones(()), ("z",)))
+    fit = holding(old(model), baseline=baseline_of(loss, effects, z=(0.4, Z[:N, :N])))
     np.testing.assert_allclose(
         jd.project(fit, **with_holes(means), covariates={"z": Z}).reconstruct(), means, atol=1e-6
     )
@@ -109,12 +108,22 @@ def test_labelled_cells_are_matched_and_the_result_is_a_whole_fit(holding, tmp_p
             jd.project(fit, **cells)
 
 
-def test_what_the_cells_cannot_determine_is_said(holding):
+@pytest.mark.parametrize("size", [1e-6, 1e5, 1e12])
+def test_a_newcomer_may_be_of_any_size(holding, baseline_of, size):
+    model = planted("dedicom")
+    fit = holding(old(model), baseline=baseline_of(Poisson(), {"rows": np.ones((N, 1)), "columns": np.zeros((1, N))}))
+    means = size * np.exp(1 + np.asarray(model.reconstruct()))
+    larger = jd.project(fit, sent=means[N, :N], received=means[:N, N])
+    assert larger.converged
+    np.testing.assert_allclose(larger.reconstruct()[N, :N], means[N, :N], rtol=1e-5)
+
+
+def test_what_the_cells_cannot_determine_is_said(holding, baseline_of):
     model = planted("dedicom")
     with pytest.warns(UserWarning, match="too few observed cells"):
         jd.project(holding(old(model)), sent={3: 1.0})
     effects = {"rows": np.zeros((N, 1)), "columns": np.zeros((1, N))}
-    ties = holding(old(model), baseline=Baseline(Bernoulli(), effects, np.zeros(0), None, np.ones(())))
+    ties = holding(old(model), baseline=baseline_of(Bernoulli(), effects))
     shares = with_holes(expit(np.asarray(model.reconstruct())))["received"][:, 0]
     silent = jd.project(ties, sent=np.zeros(N), received=shares)
     assert silent.converged
