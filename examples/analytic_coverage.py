@@ -4,6 +4,7 @@ Each design draws tables from one planted model with a covariate, and aligns tha
 """
 
 import argparse
+import itertools
 import warnings
 
 import jax
@@ -13,6 +14,8 @@ from scipy.special import expit
 import jaxdedicom as jd
 
 BETA = 0.3
+SHOCK = 0.3
+"""The standard deviation of the logarithm of a flow around its mean."""
 # The loss, the number of objects, and what draws a table from the linear predictor.
 DESIGNS = {
     "Poisson counts": ("poisson", 20, lambda rng, eta: rng.poisson(20 * np.exp(eta))),
@@ -27,20 +30,61 @@ DESIGNS = {
 }
 
 
-def coverage(loss, n, draw, tables):
-    """Return the share of covering intervals for each parameter, among the fits that converged."""
+def log_normal(rng, eta, correlation):
+    """Draw counts whose spread is in proportion to their mean, and whose opposite cells may vary together."""
+    own, pair = rng.normal(size=(2, *eta.shape))
+    shocks = np.sqrt(1 - correlation) * own + np.sqrt(correlation / 2) * (pair + pair.T)
+    return rng.poisson(50 * np.exp(eta + SHOCK * shocks - SHOCK**2 / 2))
+
+
+FLOWS = {
+    "Poisson": lambda rng, eta: rng.poisson(50 * np.exp(eta)),
+    "spread in proportion to the mean": lambda rng, eta: log_normal(rng, eta, 0),
+    "the same, and opposite cells correlate": lambda rng, eta: log_normal(rng, eta, 0.8),
+}
+
+
+def hits(report, truth, beta):
+    """Return the share of each parameter's intervals that contain the truth."""
+    true = {"coefficients": beta}
+    if truth is not None:
+        near = jd.align(truth, report.fit)
+        true |= {"A": near.A, "R": near.R, "net_flows": near.R - near.R.T}
+    inside = {name: (report.lower[name] <= x) & (x <= report.upper[name]) for name, x in true.items()}
+    return {name: x[0, 1] if name == "net_flows" else np.mean(x) for name, x in inside.items()}
+
+
+def coverage(tables, truth, beta, **options):
+    """Describe the coverage among the fits that converged, and how many of all were advised to use errors by pairs."""
+    found, advised = [], 0
+    for X in tables:
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            report = jd.intervals(jd.dedicom, X, 0 if truth is None else 2, n_starts=4, **options)
+        advised += any("errors='pairs'" in str(warning.message) for warning in raised)
+        if report.fit.converged:
+            found.append(hits(report, truth, beta))
+    shares = {name: np.mean([each[name] for each in found]) for name in found[0]}
+    shares |= {"converged": len(found) / len(tables), "warned": advised / len(tables)}
+    return ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+
+
+def of_similar_objects(loss, n, draw, count):
     rng, truth = np.random.default_rng(0), jd.simulate.dedicom(0, n, 2, loss="poisson").model
     Z = rng.normal(size=(n, n))
-    eta = truth.reconstruct() + BETA * Z + rng.normal(0, 0.3, (n, 1)) + rng.normal(0, 0.3, (1, n))
-    options, hits = {"loss": loss, "effects": "both", "covariates": {"z": Z}, "n_starts": 4}, []
-    for _ in range(tables):
-        report = jd.intervals(jd.dedicom, draw(rng, np.asarray(eta)), 2, **options)
-        near = jd.align(truth, report.fit)
-        true = {"coefficients": BETA, "A": near.A, "R": near.R, "net_flows": near.R - near.R.T}
-        inside = {name: (report.lower[name] <= x) & (x <= report.upper[name]) for name, x in true.items()}
-        inside["net_flows"] = inside["net_flows"][0, 1]
-        hits += [[np.mean(x) for x in inside.values()]] * bool(report.fit.converged)
-    return dict(zip(true, np.mean(hits, 0), strict=True)) | {"converged": len(hits) / tables}
+    eta = np.asarray(truth.reconstruct() + BETA * Z + rng.normal(0, 0.3, (n, 1)) + rng.normal(0, 0.3, (1, n)))
+    tables = [draw(rng, eta) for _ in range(count)]
+    return coverage(tables, truth, BETA, loss=loss, effects="both", covariates={"z": Z})
+
+
+def of_flows(draw, rank, errors, count, n=30):
+    """Flows between places of log-normal sizes, in inverse proportion to their distance."""
+    rng, truth = np.random.default_rng(0), jd.simulate.dedicom(0, n, 2, loss="poisson").model if rank else None
+    places, sizes = rng.uniform(size=(n, 2)), rng.normal(size=n)
+    Z = np.log(np.linalg.norm(places[:, None] - places[None], axis=-1) + np.eye(n))
+    eta = np.add.outer(sizes, sizes) - Z + (np.asarray(truth.reconstruct()) if rank else 0)
+    tables = [draw(rng, eta) for _ in range(count)]
+    return coverage(tables, truth, -1, loss="poisson", diagonal=False, covariates={"log_km": Z}, errors=errors)
 
 
 def level(mean, tables):
@@ -54,13 +98,16 @@ def level(mean, tables):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", type=int, default=200, help="per design; the tests get five times as many")
-    parser.add_argument("--designs", type=int, default=len(DESIGNS), help="run only the first few designs")
+    parser.add_argument("--tables", type=int, default=300, help="per design; the tests get five times as many")
+    parser.add_argument("--designs", type=int, default=len(DESIGNS), help="run only the first few designs of each kind")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")  # The fits that did not converge are counted.
     for name, design in list(DESIGNS.items())[: args.designs]:
-        print(f"{name}:", ", ".join(f"{k} {x:.1%}" for k, x in coverage(*design, args.tables).items()), flush=True)
+        print(f"{name}: {of_similar_objects(*design, args.tables)}", flush=True)
+    flows = list(itertools.product(FLOWS, (0, 2), ("model", "pairs")))
+    for name, rank, errors in flows if args.designs >= len(FLOWS) else flows[: args.designs]:
+        print(f"flows, {name}, rank {rank}, {errors}: {of_flows(FLOWS[name], rank, errors, args.tables)}", flush=True)
+    warnings.simplefilter("ignore")  # At low counts, some objects of a table never send.
     for mean in (50, 10, 3):
         print(
             "mean count {}: symmetry rejected in {:.1%}, quasi-symmetry in {:.1%}".format(

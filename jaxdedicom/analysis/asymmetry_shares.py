@@ -26,8 +26,8 @@ def _in_slice(x: np.ndarray, ndim: int, k: int | None) -> np.ndarray:
 def skew_share(fit: Fit, R: np.ndarray, k: int | None, points: np.ndarray, weight: float) -> float:
     """Return a plane's share of the skew part of η, whose other parts are the rest of R, the effects and covariates.
 
-    It is an inner product with the whole over the whole's squares, so that the shares of all parts add up to one.
-    Objects with an infinite effect are left out. `R` is that of slice k, or the mean of the slices.
+    That is its part of the squares of the term's skew part, over the squares of the whole. It is cut off at one where
+    a covariate cancels the term. Objects with an infinite effect are left out. `R` is that of slice k, or their mean.
     """
     A = np.asarray(fit.A, float)
     scores = _in_slice(effect_estimates(fit).get(SCORES, np.zeros(len(A))), 1, k)
@@ -36,10 +36,10 @@ def skew_share(fit: Fit, R: np.ndarray, k: int | None, points: np.ndarray, weigh
     M = np.zeros((rank + 2, rank + 2))
     M[:rank, :rank], M[rank:, rank:] = (R - R.T) / 2, _TURN / 2
     whole, plane = (U, M, U), (points[kept], weight * _TURN, points[kept])
-    overlap, squares = inner_product(plane, whole), inner_product(whole, whole)
+    term = (A[kept], M[:rank, :rank], A[kept])
+    own, squares = inner_product(plane, term), inner_product(whole, whole)
     if fit.baseline is not None and fit.baseline.known is not None:
         known = _in_slice(np.asarray(fit.baseline.known, float), 2, k)[np.ix_(kept, kept)]
         skew = np.nan_to_num(known - known.T) / 2
-        of_plane, of_whole = (((P.T @ skew @ Q) * N).sum() for P, N, Q in (plane, whole))
-        overlap, squares = overlap + of_plane, squares + 2 * of_whole + (skew**2).sum()
-    return float(overlap / (squares or 1))
+        squares += 2 * ((U.T @ skew @ U) * M).sum() + (skew**2).sum()
+    return float(own / (max(squares, own) or 1))

@@ -26,6 +26,7 @@ def _of_sparse(X: Any) -> str | None:
     return _SYMMETRIC if cells >= 2 * _FEWEST_PAIRS and not (whole != whole.T).nnz else None
 
 
+@np.errstate(invalid="ignore")
 def _of_dense(X: np.ndarray, seen: np.ndarray) -> str | None:
     symmetric, complementary, count = True, True, 0
     sums, cells, objects = [], [], np.arange(X.shape[-1])
@@ -46,7 +47,6 @@ def _of_dense(X: np.ndarray, seen: np.ndarray) -> str | None:
     return _SYMMETRIC if symmetric else f"has opposite cells that always sum to {np.median(sums):z.3g}"
 
 
-@np.errstate(invalid="ignore")
 def warn_of_repeated_pairs(X: Any, seen: np.ndarray | None) -> None:
     """Warn where each cell follows from the opposite one. `seen` marks the observed cells of a dense table."""
     if traced(X):

@@ -35,6 +35,8 @@ MOST_PARAMETERS = 6000
 _INFLATED = 1.5
 _TOO_SMALL = 2 / 3
 """The share of the errors by pairs below which the model's own get a warning."""
+_FEWEST_COMPARED = 10
+"""The median ratio of fewer entries than this, as those of a small R, is often under that share by chance."""
 _MOST_COMPARED = 2**34
 """Entries of the hat blocks x parameters up to which the errors by pairs are worked out unasked, for that warning."""
 _OF_THE_BASELINE = ("coefficients", *EFFECT_NAMES.values(), SCORES)
@@ -83,13 +85,15 @@ def _warn_of_small_errors(model: Estimates, pairs: Estimates, fit: Fit) -> None:
     """Warn where the residuals call for much larger errors: for any coefficient, or for most entries of an array."""
     if fit.loss <= 100 * np.finfo(fit.loss.dtype).eps * fit.total:
         return
+    # With few cells to a parameter, the correction for leverage alone makes some errors by pairs several times larger.
+    many_cells = bool(np.asarray(fit.df) >= 2 * np.asarray(fit.n_parameters))
     ratios: dict[str, float] = {}
     for name, x in model.items():
         usable = pairs[name] > 1e-4 * np.nanmax(pairs[name], initial=0) * (name != "coefficients")
         ratio = x / np.where(usable, pairs[name], np.nan)
         if name == "coefficients":
             ratios |= {f"the coefficient of {key!r}": r for key, r in zip(fit.coefficients, ratio, strict=True)}
-        elif usable.any():
+        elif many_cells and usable.sum() >= _FEWEST_COMPARED:
             ratios[name] = np.median(ratio[usable])
     if small := {name: ratio for name, ratio in ratios.items() if ratio < _TOO_SMALL}:
         warn(

@@ -62,7 +62,7 @@ def test_a_large_table_gets_its_largest_residuals_and_a_page_shows_the_warnings(
 def test_intervals_come_with_either_kind_of_errors_and_the_page_reads_them_beside_the_effects(run):
     rng = np.random.default_rng(0)
     Z, shocks = (T + T.T for T in rng.normal(size=(2, 14, 14)))
-    X = rng.poisson(200 * np.exp(0.4 * Z + 0.4 * shocks))
+    X = rng.poisson(200 * np.exp(Z + 0.7 * shocks))
     for name, table in (("t.csv", X), ("z.csv", Z)):
         pd.DataFrame(table, list("abcdefghijklmn"), list("abcdefghijklmn")).to_csv(name)
     line = "fit t.csv --loss poisson --covariate z.csv --intervals"

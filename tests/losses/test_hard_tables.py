@@ -37,7 +37,7 @@ def test_a_dominant_diagonal_does_not_hide_the_other_cells(dtype, stayers, rank)
     # At the optimum the score of each object's sending less its receiving is zero, and the diagonal is no part of it.
     np.testing.assert_allclose((X - means).sum(0), (X - means).sum(1), atol=1e-2)
     assert fit.converged
-    assert fit.loss == pytest.approx(2 * (X * np.log(X / means)).sum(), abs=0.5)
+    assert fit.loss == pytest.approx(2 * (X * np.log(X / means) - X + means).sum(), abs=0.5)
 
 
 def test_a_term_that_float32_cannot_follow_beside_such_a_diagonal_is_not_converged():
@@ -89,12 +89,18 @@ def test_nearly_collinear_covariates_get_their_coefficients_and_errors(dtype, gl
         SIZES.astype(np.float32),
         SIZES.astype(np.float32).astype(float),
         np.vectorize(lambda x: float(f"{x:.4g}"))(1e9 * SIZES),
+        (SIZES + 25).astype(np.float32).astype(str).astype(float),
     ],
-    ids=["six decimals", "two decimals", "whole", "float32", "once float32", "four digits"],
+    ids=["six decimals", "two decimals", "whole", "float32", "once float32", "four digits", "float32 as text"],
 )
 def test_a_covariate_that_repeats_the_effects_is_refused_once_it_is_rounded(rounded):
     with pytest.raises(ValueError, match=r"'sizes' is collinear with the effects.*rounding"):
         poisson(z=Z, sizes=rounded)
+
+
+def test_a_covariate_that_was_worked_out_from_rounded_values_gets_a_warning():
+    with pytest.warns(UserWarning, match="'sizes' is nearly collinear with the effects"):
+        poisson(z=Z, sizes=np.log(np.rint(1e6 * np.exp(SIZES))))
 
 
 def test_a_rounded_copy_gets_a_warning_and_exact_small_numbers_none():
@@ -142,8 +148,9 @@ def test_an_unidentified_coefficient_is_nan(dtype):
 
 
 def test_a_table_that_holds_each_pair_twice_gets_a_warning():
-    with pytest.warns(UserWarning, match="symmetric, so it holds each pair twice"):
+    with pytest.warns(UserWarning, match="symmetric, so it holds each pair twice") as raised:
         poisson(COUNTS + COUNTS.T)
+    assert raised[0].filename == __file__
     with pytest.warns(UserWarning, match="sum to 1, so it holds each pair twice"):
         poisson((COUNTS / (COUNTS + COUNTS.T)).round(3))
 

@@ -41,7 +41,7 @@ def test_a_plane_states_its_share_of_all_the_asymmetry_and_claims_no_net_flow(fi
     eta = SENDING[:, None] + RECEIVING[None, :] + 0.3 * Z + A @ R @ A.T
     whole, plane = eta - eta.T, A @ (R - R.T) @ A.T
     said = words(jd.plot.bimension(fit))
-    assert f"the plane has {(plane * whole).sum() / (whole**2).sum():.1%} of" in said
+    assert f"the plane has {(plane**2).sum() / (whole**2).sum():.1%} of" in said
     assert "what remains beside the effects and covariates" in said
     assert "net flow" not in said
     assert "of what remains" in words(jd.plot.biplot(fit))

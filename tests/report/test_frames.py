@@ -178,7 +178,7 @@ def test_the_other_reports_convert_too(fit, counts):
     assert near.to_frame().loc[0, "gap"] == near.gap
     planes = jd.bimensions(near.gipscal)
     assert planes.to_frame().loc[1, "angle"] == planes.angle[0]
-    limits = jd.intervals(jd.gipscal, counts, 2)
+    limits = jd.intervals(jd.gipscal, counts, 2, errors="pairs")
     assert limits.to_frame().loc[("constant", "", ""), "lower"] == limits.lower["constant"]
     assert all("<table" in report._repr_html_() for report in (check, symmetry, near, planes, limits))
 

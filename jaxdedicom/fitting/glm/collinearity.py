@@ -16,6 +16,10 @@ _MARGIN = 2
 """What is left of a covariate must be this many times its rounding error."""
 _COARSEST = 0.05
 """Beyond this share of a covariate's spread, its steps are its true values, as those of a dummy are."""
+_FLOAT32_DIGITS = 9
+"""The most significant digits that a float32 has when it is written as text."""
+_NEXT_TO_NOTHING = 1e-4
+"""A share of a covariate's spread so small that it may be the rounding of the values that it was worked out from."""
 
 
 def _rounding_error(values: np.ndarray) -> float:
@@ -31,6 +35,8 @@ def _rounding_error(values: np.ndarray) -> float:
         for leading in (np.full_like(exponents, exponents.max()), exponents):
             steps = 10 ** (leading - digits)
             if (np.abs(sizes - steps * np.rint(sizes / steps)) <= 2 * precision * sizes).all():
+                if digits < _FLOAT32_DIGITS:  # The values may have been held as float32 before they were written.
+                    steps = np.maximum(steps, 2 * np.finfo(np.float32).eps * 2 ** np.floor(np.log2(sizes)))
                 return float(steps.max() * np.sqrt(np.mean((steps / steps.max()) ** 2) / 12))
     return 0
 
@@ -94,6 +100,12 @@ def check_independent(
         length = np.linalg.norm(_beyond_effects(rest, seen, kinds))
         if length <= max(least, roundings[k]):
             raise ValueError(_without_a_coefficient(name, kinds, [], rounded=length > least))
+        if length <= _NEXT_TO_NOTHING:
+            warn(
+                f"The covariate {name!r} is nearly collinear with the effects, which leave {length:.0e} of its spread. "
+                "If that is rounding, its coefficient means nothing, so leave it out.",
+                UndeterminedWarning,
+            )
         for j, earlier in enumerate(basis):
             triangle[j, k] = np.vdot(earlier, rest)
             rest -= triangle[j, k] * earlier
