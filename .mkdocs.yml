@@ -52,6 +52,7 @@ nav:
       - Large tables: large-tables.md
   - Models:
       - Counts and ties: counts-and-ties.md
+      - Standard errors and tests: errors-and-tests.md
       - Constraints: constraints.md
       - The skew part: skew.md
       - GIPSCAL: gipscal.md
