@@ -66,6 +66,7 @@ nav:
       - Rank and uncertainty: rank-and-uncertainty.md
       - Degenerate fits: degenerate-fits.md
       - Checking: checking.md
+      - Is this the best fit?: proof.md
       - Saved fits: saved-fits.md
   - Experiments:
       - Methods: methods.md

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo docs test test-slow test-full optima lint bench bench-waiting bench-counts bench-reading bench-studies clean
+.PHONY: demo docs test test-slow test-full optima lint bench bench-waiting bench-counts bench-proof bench-reading bench-studies clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
@@ -39,6 +39,9 @@ bench-waiting: $(VENV)/.has-bench
 
 bench-counts: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/counts.py --data $(DATA)
+
+bench-proof: $(VENV)/.has-bench
+	$(BIN)/python examples/benchmarks/proof.py --data $(DATA) $(if $(PEER),--peer $(PEER))
 
 bench-reading: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/reading.py $(CASES)

@@ -52,6 +52,8 @@ from jaxdedicom.report.questions import memberships, top_links
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.chunks import map_in_chunks
 from jaxdedicom.verify.cross import cross_check
+from jaxdedicom.verify.optima import local_optima
+from jaxdedicom.verify.proof.certificate import certify
 from jaxdedicom.verify.step import check_step
 
 __all__ = [
@@ -70,6 +72,7 @@ __all__ = [
     "biased_dedicom",
     "bimensions",
     "bootstrap",
+    "certify",
     "check_step",
     "chino_form",
     "compare",
@@ -86,6 +89,7 @@ __all__ = [
     "gipscal",
     "intervals",
     "load",
+    "local_optima",
     "log_transform",
     "losses",
     "make_fitter",

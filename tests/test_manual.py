@@ -20,6 +20,7 @@ EXAMPLES = {
     "constrain_after_rotation": ([], r"[Uu]nique"),
     "demo": ([], r"(?s)explained 7[789]\.\d\d%.*cross-check: PASSED"),
     "draw_plots": ([], r""),
+    "methods_and_starts": (["--tables", "4", "--methods", "takane", "--starts", "random"], r"default +100\.0 +0\.0"),
     "missing_cells": ([], r"dual_domain ridge 0.05"),
     "own_model": ([], r"(?s)CONVERGED.*push\n +a +-1\.0.*PASSED.*200 of 200 replicates.*grows by 0\.0[67]"),
     "simulation_study": (["--tables", "16"], r"all +\d"),

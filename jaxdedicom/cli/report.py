@@ -67,8 +67,9 @@ def fit_json(
     parameters = {"A": fit.A, "R": fit.R} | fit.model.parameters()
     checked = None
     if check is not None:
-        figures = ("gradient", "curvature", "loss_error", "improvement", "rise", "difference")
+        figures = ("gradient", "curvature", "loss_error", "improvement", "rise", "difference", "violation", "shortfall")
         checked = _attributes(check, "passed", "inconclusive", "better_optimum", *figures)
+        checked["proof"] = _attributes(check.proof, "proven", "bound") | {"message": check.proof.message}
     result = {
         "model": fit.fitter,
         "method": fit.method,

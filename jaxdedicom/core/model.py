@@ -185,6 +185,11 @@ class Model:
         """Return what the ridge penalises besides the reconstruction; quadratic in the linear parameters."""
         return 0
 
+    @property
+    def has_extra_penalty(self) -> bool:
+        """Whether the ridge penalises anything besides the reconstruction."""
+        return type(self).extra_penalty is not Model.extra_penalty
+
     def ridge_squares(self, problem: Problem) -> Array:
         """Return all that the ridge multiplies."""
         return fitted_squares(*self.real_factors(problem)) + self.extra_penalty(problem)

@@ -94,12 +94,13 @@ def packed(scaled: ScaledProblem, best: Run, starts: Starts, estimates: Estimate
         stationarity=blanked(best.stationarity),
         history=in_units(best.history, scaled.scale),
         starts=starts._replace(objective=in_units(starts.objective, scaled.scale), status=coded(starts.status)),
-        details={},
+        details=scaled.details,
         constraint=bound[0] if len(bound) == 1 else tuple(bound),
         diagonal=scaled.diagonal,
         log_likelihood=blanked(estimates.log_likelihood),
         shares=Shares(*map(blanked, estimates.shares)),
         checksum=blanked(scaled.checksum),
+        weighted=jnp.asarray(scaled.original.weight_sums is not None and scaled.original.sums.spread > 0),
     )
 
 

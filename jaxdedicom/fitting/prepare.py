@@ -25,6 +25,7 @@ class ScaledProblem(NamedTuple):
     valid: Array
     diagonal: Array  # Whether any diagonal cell counts.
     checksum: Array
+    details: dict[str, Array]  # How the substitute was made.
 
     @property
     def searched(self) -> Problem:
@@ -65,11 +66,14 @@ def scaled_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes, normalise:
         storage, inputs.ridge, constraints, normalise=normalise, true_sizes=true_sizes
     )
     substitute, scale = None, unit
-    if (other := plan.spec.substitute_table(storage, inputs.settings)) is not None:
+    other, details = plan.spec.substitute_table(storage, inputs.settings) or (None, {})
+    if other is not None:
         substitute, scale, _ = scale_problem(other, inputs.ridge, constraints, normalise=True, true_sizes=true_sizes)
     valid = _valid(plan, inputs, constraints, true_sizes) & jnp.isfinite((substitute or original).total)
     diagonal = jnp.logical_and(not storage.skip_diagonal, original.weight_sums is None or original.sums.diagonal > 0)
-    return ScaledProblem(original, substitute, unit, scale, weight, valid, diagonal, unit * _checksum(original))
+    return ScaledProblem(
+        original, substitute, unit, scale, weight, valid, diagonal, unit * _checksum(original), details
+    )
 
 
 def given_in_units(plan: Plan, scaled: ScaledProblem, given: Model | Array) -> Model | Array:

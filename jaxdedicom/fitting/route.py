@@ -128,7 +128,7 @@ class _Route:
         xp = array_module(fit)
         ridge = xp.broadcast_to(xp.asarray(self.layout.inputs.ridge), fit.status.shape)
         fit = fit if counts is finished.counts else with_counts(fit, counts)
-        fit = replace(fit, details=self._members(searched.asides).details, ridge=ridge)
+        fit = replace(fit, details=fit.details | self._members(searched.asides).details, ridge=ridge)
         return self.layout.cropped(finished._replace(fit=fit))
 
 

@@ -74,8 +74,11 @@ class ModelSpec:
         """Return a table that gives every model of this fitter the same loss, and is better to fit."""
         return storage
 
-    def substitute_table(self, storage: Storage, settings: PyTree) -> Storage | None:
-        """Return a table that chooses the loadings in place of X, if there is one. NaN marks invalid input."""
+    def substitute_table(self, storage: Storage, settings: PyTree) -> tuple[Storage, dict[str, Array]] | None:
+        """Return any table that chooses the loadings in place of X, and the details that say how it was made.
+
+        NaN marks invalid input.
+        """
         return None
 
     def new_model(self, **parameters: Array) -> Model:

@@ -30,6 +30,9 @@ from jaxdedicom.linalg.types import AnyArray, Flag, PyTree, Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
+BALANCE = ("symmetric_weight", "skew_weight")
+"""The details in which a balanced fit keeps the weights of the two parts."""
+
 
 @dataclass(frozen=True)
 class DedicomSpec(ModelSpec):
@@ -83,7 +86,7 @@ class DedicomSpec(ModelSpec):
         # A balanced search sees another table than X, for which no model's R was made.
         return self.balance is None and super().has_form(model, shape)
 
-    def substitute_table(self, storage: Storage, settings: PyTree) -> Storage | None:
+    def substitute_table(self, storage: Storage, settings: PyTree) -> tuple[Storage, dict[str, Array]] | None:
         if self.balance is None:
             return None
         X, weights = storage.cells()
@@ -100,7 +103,8 @@ class DedicomSpec(ModelSpec):
         # Harshman's scaling, which keeps the total sum of squares.
         kept = (w * w * squares).sum()
         w = w * jnp.sqrt(jnp.where(kept == 0, 1, squares.sum() / jnp.where(kept == 0, 1, kept)))
-        return Whole(size * (w[:, None, None] * parts).sum(0), weights, skip_diagonal=storage.skip_diagonal)
+        table = Whole(size * (w[:, None, None] * parts).sum(0), weights, skip_diagonal=storage.skip_diagonal)
+        return table, dict(zip(BALANCE, w, strict=True))
 
 
 def _balance(balance: str | ArrayLike | None) -> tuple[str | None, AnyArray | None]:

@@ -147,8 +147,12 @@ class GipscalModel(_Inner):
     def skew(self) -> Array:
         return blocks(self._delta(), self.A.shape[-1])
 
+    @property
+    def has_extra_penalty(self) -> bool:
+        return self.variant != "escoufier_grorud"
+
     def extra_penalty(self, problem: Problem) -> Any:
-        return 0 if self.variant == "escoufier_grorud" else super().extra_penalty(problem)
+        return super().extra_penalty(problem) if self.has_extra_penalty else 0
 
     def metric(self, left: Array, right: Array) -> dict[str, Metric]:
         p = self.A.shape[1]

@@ -97,7 +97,9 @@ class Fit:
     n_parameters : scalar
         Those that the observed cells identify, infinite ones included, as `aic` and `bic` count them.
     checksum : Array, shape (2,)
-        What `compare` tells one table from another by. Both are None in a file of a format before 4.
+        What `compare` tells one table from another by.
+    weighted : bool scalar
+        Whether the observed cells differ in weight. These three are None in a file of a format before 4.
     """
 
     model: Any
@@ -126,6 +128,7 @@ class Fit:
     dimensions: tuple[Any, ...] | None = field(default=None, metadata=_STATIC)
     n_parameters: Array | None = None
     checksum: Array | None = None
+    weighted: Array | None = None
 
     @property
     def A(self) -> Array:

@@ -124,6 +124,7 @@ def headline(fit: Any) -> list[str]:
         first = float(np.asarray(fit.history)[0])
         slack = np.finfo(reached.dtype).eps ** 0.5 * max(first, np.nanmax(reached))
         lines[-1] += f"; {(reached <= np.nanmin(reached) + slack).sum()} of {len(reached)} starts reached this fit"
+        lines[-1] += " (not all are independent)"
     if status != Status.CONVERGED:
         lines.append(fit.message)
     elif notice := spare_notice(fit.model):

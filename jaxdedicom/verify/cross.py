@@ -1,17 +1,20 @@
 """Check a fit against the gradient fitter, which shares its loss and none of its update formulas."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxdedicom.core.method import Method
+from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import Status
+from jaxdedicom.data.arguments import key_bits
 from jaxdedicom.data.conversion import is_sparse
 from jaxdedicom.data.table import Table, TableLike, as_table
 from jaxdedicom.data.tracing import array_module, inside_trace
@@ -25,6 +28,7 @@ from jaxdedicom.methods.gradient import Gradient
 from jaxdedicom.models.catalog import SPECS, compile_side_by_side, unwrapped
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.progress import working
+from jaxdedicom.verify.feasibility import violation
 from jaxdedicom.verify.figures import independent_figures
 from jaxdedicom.verify.measures import (
     GRADIENT_STEPS,
@@ -40,6 +44,8 @@ from jaxdedicom.verify.measures import (
     share,
     undecided,
 )
+from jaxdedicom.verify.outside import Solution, as_fit, lacks_baseline, require_solution
+from jaxdedicom.verify.proof.certificate import Certificate, certify
 from jaxdedicom.verify.recompute import Sums, recomputed
 from jaxdedicom.verify.record import misreported
 from jaxdedicom.verify.second_order import CurvatureProbe
@@ -56,8 +62,10 @@ class CrossCheck(Check):
 
     Attributes
     ----------
-    fit, independent : Fit
-        The fit that was checked, and the gradient fit from random starts.
+    fit, independent, rival : Fit
+        The fit that was checked, the gradient fit from random starts, and the default search from other starts.
+    proof : Certificate
+        What `certify` says of the fit. It has no part in `passed`.
     gradient : scalar
         The stationarity of `fit`, by automatic differentiation.
     curvature : scalar
@@ -71,8 +79,10 @@ class CrossCheck(Check):
         What a gradient fit gains when it starts beside `fit`.
     rise : scalar
         The largest rise in `fit.history`, or in the losses recomputed from the method's iterates.
-    difference : scalar
-        The objective of `fit` less that of `independent`.
+    violation : scalar
+        How far the parameters are from obeying the constraint, as a share of their size.
+    difference, shortfall : scalar
+        The objective of `fit` less that of `independent`, and less that of `rival`.
     same_table : bool scalar
         False where a function of the user's fitted other cells or weights than it was given.
     """
@@ -87,6 +97,11 @@ class CrossCheck(Check):
     curvature: Array
     misreported: dict[str, Array]
     same_table: Array
+    violation: Array
+    shortfall: Array
+    rival: Fit
+    proof: Certificate
+    origin: str | None = field(default=None, metadata={"static": True})  # What was judged, if it came from elsewhere.
     _name: ClassVar[str] = "cross-check"
     _figures_shown: ClassVar[tuple[str, ...]] = (
         "better_optimum",
@@ -96,44 +111,61 @@ class CrossCheck(Check):
         "improvement",
         "rise",
         "difference",
+        "violation",
+        "shortfall",
     )
 
-    def _verdicts(self) -> list[Verdict]:
+    def _verdicts(self) -> dict[str, Verdict]:
         limits, stationary = Limits.of(self.gradient), self.gradient <= Limits.of(self.gradient).gradient
-        return [
-            Verdict.of(self.fit.converged),
-            Verdict.of(stationary),
-            Verdict.of(self.curvature >= limits.curvature, stationary & (self.curvature == self.curvature)),
-            Verdict.of(self.loss_error <= limits.gain, self.same_table),
-            Verdict.of(~reduce(or_, self.misreported.values()), self.same_table),
-            Verdict.of(self.improvement <= limits.gain),
-            Verdict.of((self.rise <= limits.rise) | (self.fit.method == "gradient")),
-        ]
+        verdicts = {
+            "status": Verdict.of(self.fit.converged),
+            "violation": Verdict.of(self.violation <= limits.violation),
+            "gradient": Verdict.of(stationary),
+            "curvature": Verdict.of(
+                self.curvature >= limits.curvature, stationary & (self.curvature == self.curvature)
+            ),
+            "loss": Verdict.of(self.loss_error <= limits.gain, self.same_table),
+            "record": Verdict.of(~reduce(or_, self.misreported.values()), self.same_table),
+            "improvement": Verdict.of(self.improvement <= limits.gain),
+            "rise": Verdict.of((self.rise <= limits.rise) | (self.fit.method == "gradient")),
+        }
+        # A solution from elsewhere has no record of its own to be true or false.
+        idle = {"status", "record", "rise"} if self.origin else set()
+        if self.fit.constraint is None:
+            idle.add("violation")
+        return {name: verdict for name, verdict in verdicts.items() if name not in idle}
 
     @property
     def passed(self) -> Array:
         """Whether the fit is a correctly reported local optimum, and no least-squares step raised the loss."""
-        return all_held(self._verdicts())
+        return all_held(self._verdicts().values())
 
     @property
     def inconclusive(self) -> Array:
         """Whether no test failed, but one could not be made. The check has then not passed."""
-        return undecided(self._verdicts())
+        return undecided(list(self._verdicts().values()))
 
     @property
     def better_optimum(self) -> Array:
-        """Whether the independent fit found a better optimum. That calls for more starts, and is no failure."""
-        return self.difference > Limits.of(self.gradient).gain
+        """Whether `independent` or `rival` found a better optimum. That calls for more starts, and is no failure."""
+        gain = Limits.of(self.gradient).gain
+        return (self.difference > gain) | (self.shortfall > gain)
 
-    def _comparison(self) -> str:
-        theirs = f"an independent gradient fit explains {float(self.independent.explained):.4%}"
-        if abs(self.difference) <= Limits.of(self.gradient).gain:
-            return f"{theirs}: the same optimum"
-        if not self.better_optimum:
-            return f"{theirs}: {'a worse local optimum' if self.independent.converged else 'worse, and unconverged'}"
+    def _comparison(self, name: str, other: Fit, difference: Array) -> str:
+        theirs, gain = f"{name} explains {float(other.explained):.4%}", Limits.of(self.gradient).gain
+        if abs(difference) <= gain:
+            return f"{theirs}: {'as good as this fit' if self.better_optimum else 'the same optimum'}"
+        if not difference > gain:
+            return f"{theirs}: {'a worse local optimum' if other.converged else 'worse, and unconverged'}"
         if self.passed:
             return f"{theirs}: a better local optimum. This fit is right but not the best; raise n_starts"
         return f"{theirs}: better than this fit"
+
+    def _notes(self) -> list[str]:
+        notes = [self._comparison("an independent gradient fit", self.independent, self.difference)]
+        if self.shortfall > max(float(self.difference), 0) + Limits.of(self.gradient).gain:
+            notes.append(self._comparison("a new search from many starts", self.rival, self.shortfall))
+        return [self.proof.message, *notes]
 
     def _second_order(self) -> str:
         if not self.gradient <= Limits.of(self.gradient).gradient:
@@ -155,15 +187,35 @@ class CrossCheck(Check):
         fit, limits = self.fit, Limits.of(self.gradient)
         rose = self.rise > limits.rise
         history = f"the loss rose by up to {self.rise:.1e}" if rose else "the loss never rose"
-        texts = [
-            f"{fit.method} explains {fit.explained:.4%}: {Status(int(fit.status)).name} after {fit.n_iter} iterations",
-            f"autodiff gradient at the solution {self.gradient:.1e} (limit {limits.gradient:.0e})",
-            self._second_order(),
-            *self._figures(),
-            f"a gradient fit started beside it gains {self.improvement:.1e} (limit {limits.gain:.0e})",
-            history + (f"; method {fit.method!r} is not monotone" if rose and not fit.monotone else ""),
-        ]
-        return [*zip(self._verdicts(), texts, strict=True), (None, self._comparison())]
+        loss, record = self._figures()
+        ending = f"{Status(int(fit.status)).name} after {fit.n_iter} iterations"
+        departure = f"{self.violation:.1e} (limit {limits.violation:.0e})"
+        texts = {
+            "status": f"{fit.method} explains {fit.explained:.4%}: {ending}",
+            "violation": f"the parameters depart from the constraint by {departure}",
+            "gradient": f"autodiff gradient at the solution {self.gradient:.1e} (limit {limits.gradient:.0e})",
+            "curvature": self._second_order(),
+            "loss": loss,
+            "record": record,
+            "improvement": f"a gradient fit started beside it gains {self.improvement:.1e} (limit {limits.gain:.0e})",
+            "rise": history + (f"; method {fit.method!r} is not monotone" if rose and not fit.monotone else ""),
+        }
+        lines: list[tuple[Verdict | None, str]] = []
+        if self.origin:
+            lines.append((None, f"{self.origin} explains {fit.explained:.4%}"))
+        lines += [(verdict, texts[name]) for name, verdict in self._verdicts().items()]
+        return lines + [(None, note) for note in self._notes()]
+
+
+class _Fits(NamedTuple):
+    """The fits that a check compares."""
+
+    checked: Fit
+    measured: Fit  # The gradient fitter's view of it, without a step.
+    polished: Fit  # A gradient fit from beside it.
+    independent: Fit
+    rival: Fit
+    replay: Fit | None
 
 
 def _as_start(fit: Fit, aside: float = 0) -> Fit:
@@ -208,10 +260,10 @@ def _relations_gradient(xp: ModuleType, sums: Sums) -> Any:
     return xp.abs(sums.fitted_products - sums.table_products).max() / xp.where(size > 0, size, 1)
 
 
-def _figures(table: Table, options: Keywords, sums: Sums, direct: bool, fits: tuple) -> dict[str, Any]:
-    """Return the fields of a `CrossCheck` besides its two fits."""
+def _figures(table: Table, options: Keywords, sums: Sums, direct: bool, fits: _Fits) -> dict[str, Any]:
+    """Return the fields of a `CrossCheck` besides its fits and its proof."""
     xp = array_module((fits, sums))
-    fit, measured, polished, independent, replay = jax.device_get(fits) if xp is np else fits
+    fit, measured, polished, independent, rival, replay = jax.device_get(fits) if xp is np else fits
     method = options.get("method")
     method = method_name(method) if isinstance(method, Method) else method
     own = {}
@@ -231,6 +283,7 @@ def _figures(table: Table, options: Keywords, sums: Sums, direct: bool, fits: tu
         "improvement": share(xp.maximum(final(measured) - final(polished), 0), measured),
         "rise": rise,
         "difference": share(final(measured) - final(independent), measured),
+        "shortfall": share(final(measured) - final(rival), measured),
     }
     # Under a loss the total is not among the sums. Two fits that agree against the caller's table then show another.
     unexplained = (xp.abs(measured.loss - fit.loss) <= gain * sums.total) & (figures["loss_error"] > gain)
@@ -240,7 +293,49 @@ def _figures(table: Table, options: Keywords, sums: Sums, direct: bool, fits: tu
     return jax.device_put(figures | {"misreported": wrong, "same_table": same_table})
 
 
-def cross_check(fitter: Fitter, X: TableLike, rank: int, *, fit: Fit | None = None, **options: Any) -> CrossCheck:
+def _from_elsewhere(fit: Solution | None, options: Keywords) -> Solution | None:
+    """Return the solution to judge as it stands, if there is one: a start that may take no step is one too."""
+    if fit is not None:
+        require_solution(fit)
+        return None if isinstance(fit, Fit) else fit
+    init = options.get("init")
+    return init if isinstance(init, (Fit, Model, Mapping)) and options.get("max_iter") == 0 else None
+
+
+def _without_curvature(fit: Fit) -> Fit:
+    details = {name: x for name, x in fit.details.items() if name != "curvature"}
+    return replace(fit, method="gradient", details=details)
+
+
+def _as_it_stands(solution: Fit, measured: Fit) -> Fit:
+    """Return a solution from elsewhere with the gradient fitter's figures, and beside effects in its form too."""
+    xp = array_module(measured)
+    stationary = xp.asarray(measured.stationarity) <= Limits.of(measured.loss).gradient
+    status = xp.where(stationary | (xp.asarray(measured.status) != Status.CONVERGED), measured.status, Status.MAX_ITER)
+    status = jax.device_put(status.astype(np.int32))
+    model = solution.model if solution.baseline is None else measured.model
+    return replace(
+        _without_curvature(measured), model=model, status=status, starts=measured.starts._replace(status=status[None])
+    )
+
+
+def _with_loss(fit: Fit, sums: Sums) -> Fit:
+    """Return a fit with the loss of its own parameters, which the gradient fitter may have had to make feasible."""
+    xp = array_module((fit, sums))
+    explained = 1 - sums.loss / xp.where(sums.total > 0, sums.total, 1)
+    loss, explained = jax.device_put([xp.asarray(x, fit.loss.dtype) for x in (sums.loss, explained)])
+    return replace(fit, loss=loss, explained=explained)
+
+
+def _origin(solution: Solution | None, template: Fit) -> str | None:
+    if solution is None:
+        return None
+    if lacks_baseline(solution, template):
+        return "the given term, with effects and coefficients that were fitted to it,"
+    return "the given solution"
+
+
+def cross_check(fitter: Fitter, X: TableLike, rank: int, *, fit: Solution | None = None, **options: Any) -> CrossCheck:
     """Fit a table, and check the answer by automatic differentiation of the same loss.
 
     Parameters
@@ -249,8 +344,10 @@ def cross_check(fitter: Fitter, X: TableLike, rank: int, *, fit: Fit | None = No
         Such as `dedicom` or `gipscal`.
     X, rank, **options
         Passed to the fitter.
-    fit : Fit, optional
-        An existing fit of this table with these options, to check in place of a new one.
+    fit : Fit, model or dict, optional
+        An existing fit of this table with these options, to check in place of a new one. A solution from elsewhere is
+        a model or a dict of its parameters, such as `{"A": A, "R": R}`, in any rotation or scaling. It is judged as it
+        stands. Under a loss the dict may have "effects" and "coefficients" too, as a `Fit` gives them.
 
     Returns
     -------
@@ -264,10 +361,15 @@ def cross_check(fitter: Fitter, X: TableLike, rank: int, *, fit: Fit | None = No
     True
     """
     (fitter, options), probe = unwrapped(fitter, options), CurvatureProbe()
-    anew = problem_options(options) | {"method": probe, "init": "random", "key": options.get("key")}
-    table = as_table(X)
+    table, outside, key = as_table(X), _from_elsewhere(fit, options), options.get("key")
+    options = options if outside is None else problem_options(options)
+    anew = problem_options(options) | {"method": probe, "init": "random", "key": key}
     with quiet(), working("Cross-checking"):
-        fit = fitter(X, rank, **options) if fit is None else fit
+        rival = fitter(X, rank, **problem_options(options) | {"key": key_bits(key) + np.uint32(1)})
+        if outside is not None:
+            fit = as_fit(outside, rival, fitter, table, options)
+        elif not isinstance(fit, Fit):
+            fit = fitter(X, rank, **options)
         tol = default_tol(fit.loss.dtype)
         anew |= {"n_starts": min(len(fit.starts.status) + 1, 4), "tol": tol, "max_iter": GRADIENT_STEPS}
         at, beside = (
@@ -276,8 +378,13 @@ def cross_check(fitter: Fitter, X: TableLike, rank: int, *, fit: Fit | None = No
         )
         compile_side_by_side(fitter, table, rank, anew, at)
         measured, polished, independent = (fitter(X, rank, **each) for each in (at, beside, anew))
-        direct = any(fitter is ours for ours in SPECS)
-        fits = fit, measured, polished, independent, _replayed(fitter, X, rank, options, fit)
-        figures = _figures(table, options, _sums(fit, measured, table, options, direct), direct, fits)
-    details = {name: x for name, x in independent.details.items() if name != "curvature"}
-    return CrossCheck(fit, replace(independent, method="gradient", details=details), **figures)
+        given, direct = fit, any(fitter is ours for ours in SPECS)
+        fit = fit if outside is None else _as_it_stands(fit, measured)
+        sums = _sums(fit, measured, table, options, direct)
+        fit = fit if outside is None else _with_loss(fit, sums)
+        fits = _Fits(fit, measured, polished, independent, rival, _replayed(fitter, X, rank, options, fit))
+        figures = _figures(table, options, sums, direct, fits)
+        figures["violation"] = jax.device_put(violation(fit_in_order(given, table).model, measured.constraint))
+        proof = certify(fit, table)
+    origin = _origin(outside, rival)
+    return CrossCheck(fit, _without_curvature(independent), **figures, rival=rival, proof=proof, origin=origin)

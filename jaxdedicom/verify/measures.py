@@ -16,6 +16,7 @@ from jaxdedicom.data.tracing import array_module
 from jaxdedicom.data.warn import withheld
 from jaxdedicom.fitting.types import Keywords
 from jaxdedicom.linalg.small import eps
+from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.grid import Grid, Report, has_values, in_notebook, members, paragraphs
 from jaxdedicom.runtime.executable import unwatched
@@ -32,13 +33,14 @@ class Limits(NamedTuple):
     rise: float
     curvature: float
     move: float
+    violation: float
 
     @classmethod
-    def of(cls, like: Array) -> "Limits":
+    def of(cls, like: AnyArray) -> "Limits":
         """Return the limits for an array's dtype."""
         if like.dtype.itemsize == 8:
-            return cls(1e-5, 1e-8, 256 * eps(like), -1e-5, 1e-4)
-        return cls(1e-3, 3e-5, 64 * eps(like), -3e-3, 2e-2)
+            return cls(1e-5, 1e-8, 256 * eps(like), -1e-5, 1e-4, 1e-7)
+        return cls(1e-3, 3e-5, 64 * eps(like), -3e-3, 2e-2, 4e-6)
 
 
 @contextmanager

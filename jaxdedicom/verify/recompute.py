@@ -21,6 +21,7 @@ from jaxdedicom.data.storage.sparse import to_csr
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.padded import object_capacity, on_padded_cells
+from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.compiling import Program
 from jaxdedicom.runtime.padding import resized
@@ -60,6 +61,17 @@ def _floats(x: Any, xp: ModuleType) -> Any:
 def _product(xp: ModuleType, a: Any, b: Any) -> Any:
     a, b = (x[(None,) * (max(a.ndim, b.ndim) - x.ndim)] for x in (a, b))
     return a @ b if xp is np else xp.matmul(a, b, precision="highest")
+
+
+def factors_of(xp: ModuleType, model: Model) -> list[AnyArray]:
+    """Return U, M and V of a model's reconstruction: in float64 for NumPy."""
+    return [_floats(x, xp) for x in _reconstruction(False, model)[0]]
+
+
+def fitted_squares(xp: ModuleType, model: Model) -> AnyArray:
+    """Return the sum of squares of a model's whole reconstruction, without forming it."""
+    U, M, V = factors_of(xp, model)
+    return (_product(xp, _product(xp, U.mT, U), M) * _product(xp, M, _product(xp, V.mT, V))).sum()
 
 
 def _observed(xp: ModuleType, X: Any, W: Any) -> tuple[Any, Any]:
@@ -107,7 +119,7 @@ def _under_a_loss(xp: ModuleType, table: Table, W: Any, fit: Fit, diagonal: Any)
         X = [whole[first : first + n, first : first + n] for first in range(0, whole.shape[0], n)] if slices else whole
     elif is_sparse(X):
         X = xp.stack([part.todense() for part in X]) if isinstance(X, list) else X.todense()
-    U, M, V = (_floats(x, xp) for x in _reconstruction(False, fit.model)[0])
+    U, M, V = factors_of(xp, fit.model)
     others = [_floats(T, xp) for T in jax.tree.leaves((baseline.effects, baseline.known))]
 
     def block(rows: slice) -> Sums:
@@ -154,7 +166,7 @@ def _listed(xp: ModuleType, cells: Cells, factors: list[Any], diagonal: Any) -> 
 
 
 def _sparse(xp: ModuleType, X: Any, model: Model, diagonal: Any) -> Sums:
-    U, M, V = (_floats(x, xp) for x in _reconstruction(False, model)[0])
+    U, M, V = factors_of(xp, model)
     U, V, parts = U.reshape(U.shape[-2:]), V.reshape(V.shape[-2:]), []
     for table, core in zip(X, M, strict=True) if isinstance(X, list) else [(X, M)]:
         cells = open_cells(table, True, "X")

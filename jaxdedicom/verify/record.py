@@ -12,6 +12,7 @@ from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.padded import object_capacity, padded_constraint
 from jaxdedicom.methods.names import NAMED_METHODS
+from jaxdedicom.models.dedicom import BALANCE
 from jaxdedicom.results.fit import Fit, constraints_on
 from jaxdedicom.runtime.compiling import Program
 from jaxdedicom.runtime.padding import resized
@@ -52,7 +53,8 @@ def _starts_agree(xp: ModuleType, fit: Fit, slack: Any) -> Any:
 def _details_agree(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> Any:
     same_order = not (fit.labels and measured.labels) or fit.labels == measured.labels
     agree = xp.asarray(True)
-    for name in measured.details.keys() - {"curvature"}:
+    # A balanced fit from an older file lacks its weights.
+    for name in measured.details.keys() - {"curvature"} - (set(BALANCE) - fit.details.keys()):
         if name not in fit.details:
             return False
         ours, theirs = (1.0 * each.details[name] for each in (fit, measured))
@@ -108,6 +110,7 @@ def misreported(
         "monotone": named is None or named.monotone == fit.monotone,
         "ridge": fit.ridge is None or xp.abs(fit.ridge - ridge) <= limits.gain * ridge,
         "diagonal": fit.diagonal is None or fit.diagonal == (sums.diagonal > 0),
+        "weighted": fit.weighted is None or fit.weighted == measured.weighted,
     }
     likelihood = fit.baseline is not None and not fit.baseline.loss.scalable
     if "total" in figures:

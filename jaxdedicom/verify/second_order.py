@@ -16,7 +16,7 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.pencil import least_ratio
-from jaxdedicom.linalg.small import eps, hashed_uniform
+from jaxdedicom.linalg.small import add_axes, divide, eps, hashed_uniform, inverse, root
 from jaxdedicom.methods.gradient import Gradient
 
 
@@ -27,6 +27,18 @@ def _real(problem: Problem, model: Model, changes: dict[str, Array]) -> dict[str
         for position, axis in enumerate(model.axes[name]):
             kept[name] = without_padding(kept[name], sizes.get(axis), position)
     return kept
+
+
+def _with_idle_directions_lifted(H: Array) -> Array:
+    """Give a usual curvature to the directions of each row that leave the reconstruction alone, whichever they are.
+
+    A model need not state them: a softmax, for one, ignores a constant in each row. The Hessian is only rounding there,
+    and a preconditioner that divides it by a curvature of zero would make that look like a saddle.
+    """
+    sizes = root(jnp.diagonal(H, axis1=-2, axis2=-1))
+    scales, identity = sizes[..., :, None] * sizes[..., None, :], add_axes(jnp.eye(H.shape[-1], dtype=H.dtype), H.ndim)
+    idle = eps(H) ** 0.5
+    return H + scales * idle * inverse(divide(H, scales) + idle * identity)
 
 
 def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Array:
@@ -45,7 +57,9 @@ def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Arra
         return hessian(d), ravel_pytree(metric(unravel(d)))[0]
 
     hessian = jax.linearize(half_gradient, theta)[1]
-    rowwise = face_preconditioner(problem, evaluate(problem, model))
+    point = evaluate(problem, model)
+    curvature = {name: _with_idle_directions_lifted(H) for name, H in point.curvature.items()}
+    rowwise = face_preconditioner(problem, point._replace(curvature=curvature))
 
     def precondition(x: Array) -> Array:
         return ravel_pytree(_real(problem, model, rowwise(_real(problem, model, unravel(x)))))[0]

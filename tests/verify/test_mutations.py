@@ -34,6 +34,7 @@ CORRUPTIONS = {
     "monotone": lambda x: not x,
     "ridge": lambda x: 2 * x,
     "diagonal": lambda x: ~x,
+    "weighted": lambda x: ~x,
     "n_observed": lambda x: x + 1,
     "df": lambda x: x - 1,
     "n_parameters": lambda x: x + 1,

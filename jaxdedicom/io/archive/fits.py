@@ -44,8 +44,8 @@ _FORMAT = "jaxdedicom-fit"
 _VERSION = 4
 _RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")
 _STARTS = ("objective", "status", "n_iter")
-_PROBLEM = ("ridge", "diagonal", "n_observed", "df", "log_likelihood", "n_parameters", "checksum")
-"""Format 2 adds five of these, with the baseline, and format 4 the last two. A fit is saved without those it lacks."""
+_PROBLEM = ("ridge", "diagonal", "n_observed", "df", "log_likelihood", "n_parameters", "checksum", "weighted")
+"""Format 2 adds five of these, with the baseline, and format 4 the rest. A fit is saved without those that it lacks."""
 _OF_COVARIATES = {"origins": None, "unidentified": bool, "separating": bool}
 """What format 4 adds to the baseline, besides the unobserved effects. In an older file they are zeros of this type."""
 _SHARES = ("centered", "symmetric", "skew")
