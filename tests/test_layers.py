@@ -39,7 +39,8 @@ def test_one_loop_drives_every_method():
     users = {
         path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py") if "while_loop(" in path.read_text()
     }
-    assert {name for name in users if not name.startswith("linalg/")} == {"core/loop.py"}
+    # The loops of the linear algebra and of the proof search for eigenvalues, and fit nothing.
+    assert {name for name in users if not name.startswith(("linalg/", "verify/proof/"))} == {"core/loop.py"}
 
 
 def test_nothing_outside_models_asks_for_a_models_class_or_a_fitters_name():

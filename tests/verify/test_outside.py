@@ -121,7 +121,8 @@ def test_every_fitter_takes_its_parameters(fitter, T, options):
 
 @pytest.mark.slow
 def test_a_solution_under_a_loss_brings_its_effects_or_has_them_fitted():
-    counts, options = RNG.poisson(20 * np.exp(X / 4)), {"loss": "poisson", "covariates": {"w": W + 100}}
+    counts = np.random.default_rng(1).poisson(20 * np.exp(X / 4))
+    options = {"loss": "poisson", "covariates": {"w": W + 100}}
     fit = jd.dedicom(counts, 2, **options)
     whole = mixed(fit) | {"effects": fit.effects, "coefficients": fit.coefficients}
     assert jd.cross_check(jd.dedicom, counts, 2, fit=whole, **options).passed

@@ -74,9 +74,9 @@ def fits_in_memory(values: Values) -> bool:
 def _dense(values: Values) -> AnyArray:
     if isinstance(values, list):
         return backend_of(values).xp.stack([_dense(part) for part in values])
-    if not is_sparse(values):
-        return values
-    return values.toarray() if hasattr(values, "toarray") else values.todense()
+    if hasattr(values, "toarray"):
+        return values.toarray()
+    return values.todense() if hasattr(values, "todense") else values
 
 
 def _readable(x: AnyArray, *others: object) -> AnyArray:
