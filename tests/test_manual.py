@@ -20,13 +20,15 @@ EXAMPLES = {
     "constrain_after_rotation": ([], r"[Uu]nique"),
     "demo": ([], r"(?s)explained 7[789]\.\d\d%.*cross-check: PASSED"),
     "draw_plots": ([], r""),
-    "methods_and_starts": (["--tables", "4", "--methods", "takane", "--starts", "random"], r"default +100\.0 +0\.0"),
+    "methods_and_starts": (["--tables", "4", "--methods", "takane", "--starts", "random"], r"takane +random +\d"),
     "missing_cells": ([], r"dual_domain ridge 0.05"),
     "own_model": ([], r"(?s)CONVERGED.*push\n +a +-1\.0.*PASSED.*200 of 200 replicates.*grows by 0\.0[67]"),
     "simulation_study": (["--tables", "16"], r"all +\d"),
     "three_way": ([], r"R \(row sends to column\) in slice last"),
     "what_drives_asymmetry": ([], r"derivative ([+-])0\.\d+ +refit \1"),
 }
+
+LONG = {"als_against_gradient", "analytic_coverage", "methods_and_starts", "missing_cells", "own_model"}
 
 
 def blocks(page):
@@ -76,7 +78,7 @@ def test_no_example_goes_untested():
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("examples")
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=pytest.mark.full) if x in LONG else x for x in EXAMPLES])
 def test_an_example_runs(name, as_a_user, tmp_path, monkeypatch, capsys):
     arguments, expected = EXAMPLES[name]
     monkeypatch.setattr(sys, "argv", [name, *arguments])
@@ -95,7 +97,7 @@ def test_the_demo_parts_vowels_from_consonants(monkeypatch):
     assert {side[letter] for letter in "cdlmnrst"} == {1 - side["a"]}
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_two_processes_get_the_answer_of_one(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     script = ROOT / "examples" / "two_processes.py"

@@ -70,7 +70,7 @@ def test_a_dimension_too_weak_for_float32_is_named():
         jd.dedicom((Q * [1, 0.5, 0.2, 0.1, 1e-8] @ Q.T).astype(np.float32), 5)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
 def test_a_single_start_never_takes_a_runaway_for_a_minimum_or_a_stall():
     found = set()

@@ -39,6 +39,8 @@ class Loss:
     """Whether η has the units of the cells, so that `rescaled` gives the same fit of a table in other units."""
     unit_dispersion: ClassVar[bool] = False
     """Whether the likelihood itself fixes the variance of a cell."""
+    keeps_digits: ClassVar[bool] = False
+    """Whether the deviance of a closely fitted cell is precise, and no difference of much larger terms."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)

@@ -100,7 +100,7 @@ def packed(scaled: ScaledProblem, best: Run, starts: Starts, estimates: Estimate
         log_likelihood=blanked(estimates.log_likelihood),
         shares=Shares(*map(blanked, estimates.shares)),
         checksum=blanked(scaled.checksum),
-        weighted=jnp.asarray(scaled.original.weight_sums is not None and scaled.original.sums.spread > 0),
+        weighted=jnp.asarray(scaled.original.weight_sums is not None and scaled.original.sums.uneven),
     )
 
 

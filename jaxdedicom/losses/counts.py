@@ -51,6 +51,7 @@ class Poisson(Loss):
     """Counts with a log link."""
 
     bounds: ClassVar[tuple[float, float]] = (0, math.inf)
+    keeps_digits: ClassVar[bool] = True
     unit_dispersion: ClassVar[bool] = True
 
     def deviance(self, x: Array, eta: Array) -> Array:
@@ -139,12 +140,20 @@ class Bernoulli(Loss):
     """Ties with a logit link. A cell may be a share, with its number of trials as its weight."""
 
     bounds: ClassVar[tuple[float, float]] = (0, 1)
+    keeps_digits: ClassVar[bool] = True
     unit_dispersion: ClassVar[bool] = True
 
     def deviance(self, x: Array, eta: Array) -> Array:
-        of_successes = x * (_log(x) + jax.nn.softplus(-eta))
-        of_failures = (1 - x) * (_log(1 - x) + jax.nn.softplus(eta))
-        return 2 * (of_successes + of_failures)
+        # Exchanging successes and failures only turns η's sign. Written for the rarer, the terms cancel least.
+        rarer, log_odds = jnp.where(x < 0.5, x, 1 - x), jnp.where(x < 0.5, eta, -eta)
+        gap = log_odds - _log(rarer / (1 - rarer))
+        return 2 * jnp.where(rarer > 0, _log_mixture(rarer, gap) - rarer * gap, jax.nn.softplus(log_odds))
+
+    def slope(self, x: Array, eta: Array) -> Array:
+        return (1 - x) * jax.nn.sigmoid(eta) - x * jax.nn.sigmoid(-eta)
+
+    def information(self, eta: Array) -> Array:
+        return jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta)
 
     def mean(self, eta: Array) -> Array:
         return jax.nn.sigmoid(eta)

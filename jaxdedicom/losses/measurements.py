@@ -16,6 +16,7 @@ class Squares(Loss):
 
     default_effects: ClassVar[str] = "none"
     scalable: ClassVar[bool] = True
+    keeps_digits: ClassVar[bool] = True
 
     def deviance(self, x: Array, eta: Array) -> Array:
         return (x - eta) ** 2

@@ -116,7 +116,7 @@ def test_a_batch_under_jit_gives_the_single_results_beside_a_bad_fit():
     assert_allclose(found[:2], [jd.rotate(plain(A)).A, jd.rotate(plain(B)).A], atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_gradient_matches_finite_differences():
     def summary(L):
         return (jd.rotate(plain(L), "promax").A * B).sum()

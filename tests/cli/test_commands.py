@@ -297,10 +297,8 @@ def test_a_gravity_model_from_files(run):
     assert {path.name for path in Path("results").iterdir()} == {
         "fit.npz",
         *("fitted.csv", "residuals.csv", "pearson_residuals.csv", "object_fit.csv", "report.html"),
-        "summary.txt",
-        "objects.csv",
-        "residuals.png",
-        "history.png",
+        *("summary.txt", "objects.csv", "net_flows.csv"),
+        *("residuals.png", "history.png", "net_flows.png", "coefficients.png"),
     }
     assert jd.load("results/fit.npz").aic == pytest.approx(found["aic"])
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import jaxdedicom as jd
 from jaxdedicom.data.storage import choice
+from jaxdedicom.fitting import recount
 
 
 def main():
@@ -34,7 +35,8 @@ def main():
 
 
 def weighted(X):
-    choice.UNCACHED = 0
+    # With these limits the table is treated as one that is too large to copy, or to count its df from a Jacobian.
+    choice.UNCACHED = recount.MOST_PARAMETERS = 0
     W, options = np.random.default_rng(1).uniform(size=X.shape), {"n_starts": 1, "diagonal": False}
     fit = jax.jit(lambda X, W: jd.dedicom(X, 2, weights=W, **options))
     compiled = fit.lower(jd.shard_rows(X), jd.shard_rows(W)).compile()

@@ -117,7 +117,7 @@ def test_the_fit_is_that_of_the_whole_table_at_any_scale_and_bad_input_is_report
         assert fit(table, bad, 0.1).status == jd.Status.INVALID_INPUT
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_loss_has_the_derivatives_of_the_envelope_theorem(by_blocks):
     def loss(X, W):
         fit = jd.dedicom(X, 2, weights=W, init=A)
@@ -147,7 +147,7 @@ def test_reading_copies_the_table_and_its_weights_at_most_once(kind, copies, ske
         assert jax.device_put(part).unsafe_buffer_pointer() == part.ctypes.data
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("method", ["modified", pytest.param("harshman", marks=pytest.mark.full)])
 def test_a_papers_method_takes_the_same_steps_by_blocks(method, monkeypatch):
     def history():

@@ -68,6 +68,7 @@ def test_sparse_equals_dense(fitter, options):
     assert np.array_equal(given[0].row, before.row)
 
 
+@pytest.mark.full
 def test_every_sparse_format_gives_one_fit_and_passes_the_cross_check():
     def fit(X):
         return jd.dedicom(X, 2, n_starts=1, diagonal=False)
@@ -81,6 +82,7 @@ def test_every_sparse_format_gives_one_fit_and_passes_the_cross_check():
         np.testing.assert_allclose(other.A, check.fit.A, atol=1e-7)
 
 
+@pytest.mark.full
 def test_a_sparse_fit_has_derivatives():
     def slope(table):
         return jax.jit(jax.grad(lambda ridge: jd.dedicom(table, 2, n_starts=1, ridge=ridge).R[0, 0]))(0.25)
@@ -98,6 +100,7 @@ def test_what_needs_a_dense_table_is_refused_with_its_size():
         jd.DedicomModel(np.ones((100_000, 1)), np.ones((1, 1))).reconstruct()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("diagonal", [True, False])
 def test_a_dense_fit_allocates_no_mask_and_at_most_one_copy(diagonal):
     table = jax.ShapeDtypeStruct((2000, 2000), np.float64)
@@ -105,6 +108,7 @@ def test_a_dense_fit_allocates_no_mask_and_at_most_one_copy(diagonal):
     assert memory.temp_size_in_bytes / (8 * 2000**2) < (0.1 if diagonal else 1.1)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("dtype", "least", "most"), [(float, 0.1, 0.35), (int, 1, 1.1)])
 def test_only_a_table_read_in_place_spends_memory_on_strips(dtype, least, most):
     table = jax.ShapeDtypeStruct((4096, 4096), dtype)

@@ -93,7 +93,7 @@ def test_the_copy_is_gone_when_a_fit_returns():
     assert max(held) < 0.1 * X.nbytes
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_copy_that_a_derivative_still_needs_is_kept():
     X = np.outer(*np.random.default_rng(2).normal(size=(2, 1451)))
     R, pull = jax.vjp(lambda ridge: jd.dedicom(X, 1, n_starts=1, ridge=ridge).R[0, 0], 0.25)
@@ -128,7 +128,7 @@ def test_every_pattern_of_few_entries_has_the_same_shapes():
     assert len(shapes) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_table_of_mostly_zeros_gets_its_dense_fit_and_compiles_once(compilations):
     def fit(X):
         return jd.dedicom(X, 2, diagonal=False)

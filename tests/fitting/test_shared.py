@@ -1,5 +1,7 @@
 """Small plain fits share a few padded programs, and nobody can tell."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -23,6 +25,14 @@ def holes(X):
     return np.where(np.arange(X.size).reshape(X.shape) % 13 == 5, np.nan, X)
 
 
+def without_origins(baseline):
+    """Undo the shift of the covariates, which is chosen from the cells that can be seen, and so differs in a trace."""
+    if baseline is None or baseline.known is None:
+        return baseline
+    known = baseline.known + baseline.level
+    return replace(baseline, effects=baseline.reported_effects(), known=known, origins=0 * baseline.origins)
+
+
 def assert_agree(plain, traced):
     assert jax.tree.structure(plain) == jax.tree.structure(traced)
     for found, expected in zip(jax.tree.leaves(plain), jax.tree.leaves(traced), strict=True):
@@ -31,9 +41,8 @@ def assert_agree(plain, traced):
     assert plain.loss == pytest.approx(float(traced.loss), rel=1e-7, abs=1e-12)
     assert (plain.status, plain.diagonal, plain.ridge) == (traced.status, traced.diagonal, traced.ridge)
     assert (plain.df, plain.n_observed) == (traced.df, traced.n_observed)
-    for padded, exact in zip(
-        *map(jax.tree.leaves, ((x.total, x.baseline, x.constraint) for x in (plain, traced))), strict=True
-    ):
+    others = [jax.tree.leaves((x.total, without_origins(x.baseline), x.constraint)) for x in (plain, traced)]
+    for padded, exact in zip(*others, strict=True):
         np.testing.assert_allclose(padded, exact, rtol=1e-5, atol=1e-5)
     for name, x in plain.model.parameters().items():
         np.testing.assert_allclose(x, getattr(traced.model, name), atol=1e-5, err_msg=name)
@@ -77,9 +86,9 @@ POISSON = {"loss": "poisson", "diagonal": False, "ridge": 0.01}
         full(jd.dedicom, table(100), 3, {"init": "random"}),
         full(jd.dedicom, table(3), 3, {"init": "symmetric"}),
         full(jd.dedicom, -table(10) - table(10).T, 2, {"balance": (1, 2)}),
-        slow(jd.dedicom, table(10), 3, {"method": "gradient", "diagonal": False, "ridge": 0.01}),
+        full(jd.dedicom, table(10), 3, {"method": "gradient", "diagonal": False, "ridge": 0.01}),
         full(jd.dedicom, table(10), 3, {"init": np.eye(10, 3) * [1, 0, 1], "n_starts": 1}),
-        slow(jd.skew_dedicom, holes(table(11)), 4, {"ridge": 0.01}),
+        full(jd.skew_dedicom, holes(table(11)), 4, {"ridge": 0.01}),
         full(jd.skew_dedicom, table(11), 2, {"diagonal": False}),
         full(jd.gipscal, table(17), 3, {"ridge": 0.05}),
         full(jd.gipscal, table(9), 4, {"variant": "chino", "method": "gradient", "ridge": 0.05}),
@@ -94,8 +103,8 @@ POISSON = {"loss": "poisson", "diagonal": False, "ridge": 0.01}
         full(jd.gipscal, counts(9) / 40, 0, POISSON | {"effects": "none", "covariates": covariates(9, 3)}),
         slow(jd.dedicom, table(11), 3, {"constraint": pattern(11, 3), "ridge": 0.01}),
         slow(jd.dedicom, table(11), 2, {"constraint": jd.Subspace(basis(11, 5))}),
-        slow(jd.dedicom, abs(table(11)), 3, {"constraint": jd.Nonnegative(), "ridge": 0.01}),
-        slow(
+        full(jd.dedicom, abs(table(11)), 3, {"constraint": jd.Nonnegative(), "ridge": 0.01}),
+        full(
             jd.dedicom,
             table(9),
             2,
@@ -225,12 +234,12 @@ def test_an_option_may_be_a_numpy_string():
     "options_for",
     [
         lambda n, rank: POISSON | {"covariates": covariates(n, rank - 1)},
-        lambda n, rank: {"constraint": jd.Subspace(basis(n, n - 4)), "diagonal": False},
+        full(lambda n, rank: {"constraint": jd.Subspace(basis(n, n - 4)), "diagonal": False}),
         full(lambda n, rank: {"constraint": pattern(n, rank), "diagonal": False}),
     ],
     ids=["poisson", "subspace", "pattern"],
 )
-@pytest.mark.filterwarnings("ignore:bootstrap.*jumped to another optimum")
+@pytest.mark.filterwarnings("ignore:bootstrap.*jumped to another optimum", "ignore:.*Use errors='pairs'")
 def test_an_analysis_under_a_loss_or_a_constraint_serves_other_sizes_and_ranks(options_for, compilations):
     def analyse(n):
         X, options = counts(n), options_for(n, 2) | {"n_starts": 4}

@@ -30,6 +30,7 @@ def test_a_plain_fit_has_the_criteria_of_a_normal_model():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Use errors='pairs'")  # A false alarm, as on one in six tables this small.
 def test_analytic_and_bootstrap_intervals_agree_and_cover_overdispersed_counts():
     Z, hits = np.random.default_rng(0).normal(size=(12, 12)), []
     truth = jd.DedicomModel(A - A.mean(0), np.array([[6.0, 2], [-1, 4]]))
@@ -46,7 +47,7 @@ def test_analytic_and_bootstrap_intervals_agree_and_cover_overdispersed_counts()
         np.testing.assert_allclose(resampled.standard_error[name], report.standard_error[name], rtol=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_symmetry_has_its_closed_form_and_both_tests_keep_their_level():
     rng = np.random.default_rng(0)
     S, sizes = (lambda T: T + T.T)(rng.uniform(10, 40, (8, 8))), rng.uniform(0.5, 2, (8, 1))

@@ -102,10 +102,11 @@ def test_replicates_keep_the_form_of_the_target_and_jumps_are_counted(oblique):
     assert f"{report.n_jumped} of the replicates jumped" in str(report)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("resample", ["residuals", "counts"])
 @pytest.mark.parametrize("fitter", [jd.skew_dedicom, jd.gipscal])
 @pytest.mark.filterwarnings("ignore:bootstrap.*jumped to another optimum", "ignore:bootstrap.*replicates converged")
+@pytest.mark.filterwarnings("ignore:gipscal. The solution is degenerate")  # A spare dimension fits the noise.
 def test_the_interval_of_delta_keeps_its_level_at_zero_and_finds_a_real_one(fitter, resample):
     def excludes_zero(seed, strength):
         rng = np.random.default_rng(seed)
@@ -121,7 +122,7 @@ def test_the_interval_of_delta_keeps_its_level_at_zero_and_finds_a_real_one(fitt
     assert all(excludes_zero(seed, 100) for seed in range(5))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore:bootstrap.*jumped to another optimum")
 def test_intervals_cover_overdispersed_counts():
     hits = []

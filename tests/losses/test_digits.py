@@ -3,8 +3,10 @@
 from decimal import Decimal, localcontext
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 
 import jaxdedicom as jd
@@ -38,6 +40,47 @@ def test_the_negative_binomial_and_its_derivatives(size, dtype):
     loss = jax.tree.map(dtype, jd.losses.NegativeBinomial(size))
     # A logarithm near 20 is rounded by 10 eps, and a gap of 0.3 magnifies that.
     np.testing.assert_allclose(found(loss), expected[[0, 1, 2, 1]], rtol=200 * np.finfo(dtype).eps, atol=1e-30)
+
+
+def exact_bernoulli(x, eta):
+    """Return the deviance, slope and information by their textbook formulas, with 120 digits."""
+    with localcontext(prec=120):
+        x, mean = Decimal(float(x)), 1 / (1 + Decimal(-float(eta)).exp())
+        deviance = 2 * sum(seen * (seen / fitted).ln() for seen, fitted in ((x, mean), (1 - x, 1 - mean)) if seen)
+        return float(deviance), float(mean - x), float(mean * (1 - mean))
+
+
+@precisions
+def test_a_share_and_its_derivatives(dtype):
+    x = np.repeat([0, 1e-6, 0.01, 0.3, 0.5, 0.8, 0.999, 1], len(GAPS)).astype(dtype)
+    eta = (np.nan_to_num(scipy.special.logit(x), posinf=0, neginf=0) + np.tile(GAPS, 8)).astype(dtype)
+    expected = np.transpose([exact_bernoulli(*cell) for cell in zip(x, eta, strict=True)])
+
+    @jax.jit
+    def found(loss):
+        by_autodiff = jax.grad(lambda eta: loss.deviance(x, eta).sum() / 2)(eta)
+        return loss.deviance(x, eta), loss.slope(x, eta), loss.information(eta), by_autodiff
+
+    np.testing.assert_allclose(found(Bernoulli()), expected[[0, 1, 2, 1]], rtol=200 * np.finfo(dtype).eps)
+
+
+class Gamma(jd.losses.Loss):
+    """A loss whose terms cancel in a close fit, as most do that are written from a textbook."""
+
+    mean, link = staticmethod(jnp.exp), staticmethod(jnp.log)
+
+    def deviance(self, x, eta):
+        return 2 * (eta - jnp.log(x) + x * jnp.exp(-eta) - 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", [Bernoulli(), Gamma()], ids=["shares", "own"])
+def test_an_exact_fit_converges_in_float32(loss):
+    for seed in range(10):
+        X = loss.mean(np.add.outer(*np.random.default_rng(seed).normal(size=(2, 5)))).astype(np.float32)
+        fit = jd.dedicom(X, 0, loss=loss)
+        assert fit.converged
+        np.testing.assert_allclose(fit.reconstruct(), X, rtol=1e-4)
 
 
 @precisions

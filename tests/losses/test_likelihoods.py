@@ -172,6 +172,7 @@ def test_a_loss_needs_a_positive_setting_and_its_three_methods():
 PLANES = jd.Pattern(np.repeat(np.arange(N)[:, None] != 0, 2, 1))
 
 
+@pytest.mark.full
 @slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
@@ -225,6 +226,7 @@ def test_a_loss_of_ones_own_is_fitted():
     assert np.isnan(fit.aic)
 
 
+@pytest.mark.full
 @slow
 def test_a_sparse_table_gets_the_fit_of_a_dense_one():
     X = np.random.default_rng(0).poisson(np.exp(np.outer(*[np.linspace(-1, 1, 300)] * 2) - 1)).astype(float)
@@ -237,6 +239,7 @@ def test_a_sparse_table_gets_the_fit_of_a_dense_one():
     assert memory.temp_size_in_bytes < 8 * 1500**2
 
 
+@pytest.mark.full
 @slow
 def test_float32_stays_and_a_bad_table_of_a_batch_spoils_no_other():
     tables = np.stack([COUNTS, -COUNTS, 1e6 * COUNTS]).astype(np.float32)

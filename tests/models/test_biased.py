@@ -10,7 +10,7 @@ PLAIN = A @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ A.T
 X = BIAS[:, None] * PLAIN
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(("side", "power"), [("model", 1), ("data", -1)])
 def test_a_planted_bias_is_recovered_without_the_diagonal(side, power):
     fit = jd.biased_dedicom(X, 2, side=side, diagonal=False, tol=1e-11)

@@ -93,7 +93,7 @@ def test_escoufier_grorud_needs_an_even_rank():
         jd.escoufier_grorud(NOISY, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(("fitter", "options"), [(jd.gipscal, {"weights": np.ones((N, N))}), (jd.dedicom, {})])
 def test_escoufier_grorud_starts_the_wider_models(fitter, options):
     start = jd.escoufier_grorud(NOISY, 4)
@@ -103,7 +103,7 @@ def test_escoufier_grorud_starts_the_wider_models(fitter, options):
     assert_allclose(fit.loss, fitter(NOISY, 4, n_starts=1).loss, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("options", "W"),
     [({}, np.ones((N, N))), ({"diagonal": False}, 1 - np.eye(N)), ({"weights": WEIGHTS}, WEIGHTS)],

@@ -26,7 +26,7 @@ def test_planted_factors_are_recovered_on_principal_axes_whatever_the_diagonal(v
     assert not np.any(fit.details["heywood"])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_pattern_started_from_a_rotated_fit_gives_the_factor_correlations():
     rotated = jd.rotate(jd.minres(correlations(LOADINGS), 2))
     fit = jd.minres(correlations(LOADINGS), 2, constraint=jd.Pattern.from_fit(rotated, 0.3), init=rotated)

@@ -42,7 +42,7 @@ def test_a_model_without_a_stated_freedom_is_fitted_but_never_turned():
     assert jd.uniqueness(fit).unique is None
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_stack_with_a_size_for_each_slice_is_recovered_named_and_rotated():
     def factors(self):
         return self.A[None], self.size[:, None, None] * self.R[None], self.A[None]

@@ -9,12 +9,11 @@ import jaxdedicom as jd
 
 
 @pytest.fixture(autouse=True)
-def _figures_are_closed_and_settings_untouched():
+def _settings_are_untouched():
     from matplotlib import pyplot
 
     before = dict(pyplot.rcParams)
     yield
-    pyplot.close("all")
     assert dict(pyplot.rcParams) == before
 
 

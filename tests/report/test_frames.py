@@ -81,7 +81,7 @@ def test_a_stack_has_its_slices_one_below_the_other(holding):
     assert frames["A"].index.tolist() == [(0, 1), "b", 7, "d"]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_large_sparse_table_is_never_made_dense(holding):
     rng, n = np.random.default_rng(3), 30_000
     X = sp.random_array((n, n), density=3 / n, random_state=rng, format="lil")
@@ -169,7 +169,7 @@ def test_reports_convert_to_frames_and_escape_their_labels(fit, counts):
     assert jd.uniqueness(fit).to_frame()["unique"].tolist() == [False]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_other_reports_convert_too(fit, counts):
     check = jd.cross_check(jd.dedicom, counts, 2, fit=fit, diagonal=False)
     assert check.to_frame().loc[0, "gradient"] == check.gradient

@@ -35,7 +35,7 @@ def test_the_simplest_rank_within_one_standard_error_is_reported_and_a_wild_one_
     pyplot.close(ax.figure)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_remedy_for_folds_that_run_off_on_migration_works(real):
     table = real("us_state_migration_2016")
     assert "square root" in jd.select_rank(jd.dedicom, table, [5]).advice

@@ -49,7 +49,7 @@ def test_plain_takane_fails_on_the_example():
     assert not jd.check_step("takane", X, 2, init=START).monotone
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_cross_check_under_vmap():
     tables = np.stack([X, X * np.nan, GENTLE])
     checks = jax.vmap(lambda X: jd.cross_check(jd.dedicom, X, 2, init=START))(tables)
@@ -149,7 +149,7 @@ def test_a_method_that_hides_its_rises_is_found_out():
     assert "its own losses differ" in str(steps)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("direction", "right"),
     [
@@ -166,13 +166,13 @@ def test_a_short_step_is_judged_by_its_direction(direction, right):
     assert (check.passed, check.inconclusive) == (right, False), check
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_step_that_was_never_seen_to_rest_is_inconclusive():
     check = jd.check_step("damped", GENTLE, 2, max_iter=1)
     assert (check.passed, check.inconclusive) == (False, True)
     assert "no run came to rest" in str(check)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_default_method_states_its_losses_truly():
     assert jd.check_step("auto", GENTLE, 2).passed

@@ -57,7 +57,7 @@ def test_a_corrupted_field_fails(name):
     assert (check.passed, check.inconclusive) == (False, False), check
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore:The communality")
 def test_corrupted_details_and_slices_fail():
     S, stack = LOADINGS @ LOADINGS.T + 0.02 * (X + X.T), jd.Table([X, X.T + W], slices=["x", "y"])
@@ -72,7 +72,7 @@ def test_corrupted_details_and_slices_fail():
         assert not jd.cross_check(fitter, table, 2, fit=replace(fit, **change)).passed
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_balanced_fit_with_another_r_fails_even_if_its_figures_follow():
     fit = jd.dedicom(X, 2, balance="equal")
     assert jd.cross_check(jd.dedicom, X, 2, fit=fit, balance="equal").passed

@@ -48,7 +48,7 @@ class _Side(NamedTuple):
 
 class _Sums(NamedTuple):
     deviance: Array
-    sensitivity: Array  # Σ |slope · η|, by which the rounding of η reaches the deviance.
+    sensitivity: Array  # The size to which the deviance's rounding is in proportion, besides its own.
     sent: _Side
     received: _Side
     own: Array  # The working weight of each object's cell with itself.
@@ -80,7 +80,10 @@ def _sums(problem: Problem, model: GlmParameters) -> _Sums:
         slope, weight = jax.lax.optimization_barrier((slope, jnp.where(weight > 0, weight, 0)))
         slopes, grams = Dense(slope).products(block.rows(U), V), Dense(weight).products(block.rows(left), right)
         beta = _coefficient_sums(predictors.combinations(block), slope, weight) if model.beta.size else None
-        sizes = (W * loss.deviance(X, eta)).sum(), (jnp.abs(slope) * predictors.magnitude(block, eta)).sum()
+        rounded = jnp.abs(slope) * predictors.magnitude(block, eta)
+        if not loss.keeps_digits:
+            rounded += weight * predictors.natural_step**2
+        sizes = (W * loss.deviance(X, eta)).sum(), rounded.sum()
         own = jnp.where(block.on_diagonal(), weight, 0).sum(-1, keepdims=True)
         return (slopes[0], grams[0], own), ((slopes[1], grams[1]), sizes, beta)
 

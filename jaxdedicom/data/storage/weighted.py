@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -94,7 +93,12 @@ class WeightSums(NamedTuple):
     diagonal: Array  # Σ w over the diagonal.
     counts: Array  # Of the observed cells, off the diagonal and on it.
     log_weights: Array  # Σ log w over those.
-    spread: Array  # The largest of their weights less the smallest.
+    uneven: Array  # Whether their weights differ.
+
+
+def _has_lighter(W: Array, heaviest: Array) -> Array:
+    """Tell which rows have a positive weight below `heaviest`."""
+    return ((W > 0) & (heaviest > W)).any(-1, keepdims=True)
 
 
 def _sums_off_and_on(is_diagonal: Array, T: Array) -> Array:
@@ -127,7 +131,9 @@ class WeightedTable(Operator):
             seen = (W > 0).astype(X.dtype)
             logs = jnp.log(jnp.where(W > 0, W, 1))
             parted = [_sums_off_and_on(is_diagonal, T) for T in (seen, logs)]
-            rows += [W.max(-1, keepdims=True), jnp.where(W > 0, W, jnp.inf).min(-1, keepdims=True)]
+            # A search for the least positive weight would take one more block of floats.
+            heaviest = W.max(-1, keepdims=True)
+            rows += [heaviest, _has_lighter(W, heaviest)]
             return rows, (columns, (W * X * X).sum(), (X * X).sum(), jnp.where(is_diagonal, W, 0).sum(), *parted)
 
         rows, (columns, squares, energy, diagonal, counts, logs) = self.sweep(visit)
@@ -135,8 +141,8 @@ class WeightedTable(Operator):
         share = counts.sum() / (cells * math.prod(self.shape[:-2]))
         mean = rows[0].sum(-2, keepdims=True) / cells
         sums = (rows[0], columns[0]), (rows[1], columns[1])
-        spread = jax.lax.stop_gradient(jnp.maximum(rows[2].max() - rows[3].min(), 0))
-        return squares, WeightSums(*sums, energy, share, mean, diagonal, counts, logs, spread)
+        uneven = rows[3].any() | _has_lighter(rows[2], rows[2].max()).any()
+        return squares, WeightSums(*sums, energy, share, mean, diagonal, counts, logs, uneven)
 
     def heaviest(self) -> Array:
         """Compute the largest weight."""
