@@ -113,6 +113,7 @@ def test_a_model_of_bimensions_takes_any_a_and_r_that_have_its_form(fitter, opti
     ],
     ids=lambda x: getattr(x, "__name__", " ".join(x) if isinstance(x, dict) else ""),
 )
+@pytest.mark.filterwarnings("ignore:The communality")
 def test_every_fitter_takes_its_parameters(fitter, T, options):
     parameters = fitter(T, 2, **options).model.parameters()
     assert jd.cross_check(fitter, T, 2, fit=parameters, **options).passed
