@@ -33,6 +33,7 @@ def main():
             runs = {"plain": partial(jd.certify, fit, X), "jit": partial(jax.jit(jd.certify), fit, X)}
             if margin:
                 runs["peer"] = partial(margin, X[None] / np.linalg.norm(X), np.asarray(fit.A))
+            runs["jit"]()  # A first call that compiles for long would not be repeated.
             results = in_turns(runs, rounds=2)
             cells = [f"{name}, rank {rank}: proven {results['plain'][0].proven}"]
             for kind, (_, seconds) in results.items():
@@ -42,6 +43,7 @@ def main():
     X = planted(0, 100, 4, 0.5)
     fit = jd.dedicom(X, 4)
     for kind, certify in (("plain", jd.certify), ("jit", jax.jit(jd.certify))):
+        jax.block_until_ready(certify(fit, X))
         proof, seconds = in_turns({kind: partial(certify, fit, X)}, rounds=2)[kind]
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(f"100 objects, {kind}: proven {proof.proven}, {seconds:.1f} s, peak of the process {peak:.2f} GiB")
