@@ -24,6 +24,7 @@ EXAMPLES = {
     "missing_cells": ([], r"dual_domain ridge 0.05"),
     "own_model": ([], r"(?s)CONVERGED.*push\n +a +-1\.0.*PASSED.*200 of 200 replicates.*grows by 0\.0[67]"),
     "simulation_study": (["--tables", "16"], r"all +\d"),
+    "slide_vector": ([], r"(?s)The fit converged.*slide: 0\.(49|5[01])"),
     "three_way": ([], r"R \(row sends to column\) in slice last"),
     "what_drives_asymmetry": ([], r"derivative ([+-])0\.\d+ +refit \1"),
 }

@@ -29,9 +29,11 @@ def linear_curvature(factors: Callable[[Array], Factors], x: Array, left: Array,
 
 
 def object_curvature(factors: Callable[[Array], Factors], x: Array, rows: Array, columns: Array) -> Array:
-    """Return the Gauss-Newton block of each object, for a parameter whose row i moves row i of U and V."""
+    """Return the Gauss-Newton block of each object: exact if row i of the parameter moves only row i of U and V."""
     n, q = as_rows(x).shape
-    dU, _, dV = _along(factors, x, jnp.broadcast_to(jnp.eye(q, dtype=x.dtype)[:, None], (q, n, q)))
+    # All objects are moved at once. Were they all moved the same way, a model of their differences would seem flat.
+    ways = (1 - 2 * (jnp.arange(n) % 2)).astype(x.dtype)
+    dU, _, dV = _along(factors, x, jnp.eye(q, dtype=x.dtype)[:, None, :] * ways[None, :, None])
     left, right = (d.reshape(q, n, -1).swapaxes(0, 1) for d in (dU, dV))
     return mm(left, rows, swap(left)) + mm(right, columns, swap(right))
 
