@@ -1,6 +1,7 @@
 """One subspace for all columns of A (Kiers & Takane, 1993), and the handling of bases."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -63,9 +64,9 @@ def _orthonormal_on_host(G: np.ndarray) -> np.ndarray:
     return np.where(sizes > _negligible(G) * sizes[0], Q, 0)
 
 
+@jax.custom_jvp
 def orthonormal(G: Array) -> Array:
     """Return an orthonormal basis of G's columns, followed by zero columns where G has no full rank."""
-    G = jax.lax.stop_gradient(G)
     Q, sizes = one_by_one(lambda G: tuple(jnp.linalg.svd(G, full_matrices=False)[:2]))(G / lengths(G))
     Q = jnp.where(sizes[None, :] > _negligible(G) * sizes[0], Q, 0)
     if G.shape != Q.shape:
@@ -73,6 +74,24 @@ def orthonormal(G: Array) -> Array:
     # Among equal singular values LAPACK's choice depends on any padding, and the starts would depend on that choice.
     departure = gram(G) - jnp.diag((G != 0).any(0).astype(G.dtype))
     return jnp.where(jnp.abs(departure).max() <= 64 * eps(G), G, Q)
+
+
+@orthonormal.defjvp
+def _orthonormal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Move the basis only out of its span. That needs no gap between singular values, as the SVD's own rule would."""
+    (G,), (change,) = primals, tangents
+    Q, size = orthonormal(G), jax.lax.stop_gradient(lengths(G))
+    moved = mm(change / size, _right_inverse(mm(Q.T, G / size), _negligible(G)))
+    return Q, moved - mm(Q, mm(Q.T, moved))
+
+
+def _right_inverse(C: Array, rtol: float) -> Array:
+    """Return T with C T = I in the rows of C that are not zero."""
+    T = one_by_one(partial(jnp.linalg.pinv, rtol=rtol))(jax.lax.stop_gradient(C))
+    # Newton's steps change no value here, but give T its first three derivatives.
+    for _ in range(2):
+        T = 2 * T - mm(T, C, T)
+    return T
 
 
 def _negligible(G: Any) -> float:

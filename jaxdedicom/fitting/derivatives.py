@@ -11,11 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jaxdedicom.core.loop import Run
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import evaluate, objective
-from jaxdedicom.core.point import along_faces, face_preconditioner
+from jaxdedicom.core.point import along_faces, face_preconditioner, tangent
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.small import eps
-from jaxdedicom.linalg.solve import conjugate_gradients, inner
+from jaxdedicom.linalg.solve import add, conjugate_gradients, inner
 
 
 def as_minimum(problem: Problem, run: Run) -> Run:
@@ -30,6 +30,11 @@ def _as_minimum(problem: Problem, model: Model, value: Array) -> tuple[Model, Ar
     return model, value
 
 
+def _in_subspaces(problem: Problem, model: Model) -> Model:
+    """Project the loadings on their subspaces. That changes no value, but makes them follow a subspace that moves."""
+    return model.replace(**tangent(problem, model, {name: getattr(model, name) for name in model.loadings}))
+
+
 def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
     """Solve H dθ = -∂g/∂data · d(data), where g is the objective's gradient and H its Hessian."""
     theta = model.parameters()
@@ -42,7 +47,7 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
         return ravel_pytree(along_faces(fixed, at, unravel(x)))[0]
 
     def slope(problem: Problem, x: Array) -> Array:
-        return ravel_pytree(evaluate(problem, model.replace(**unravel(x))).gradient)[0]
+        return ravel_pytree(evaluate(problem, _in_subspaces(problem, model.replace(**unravel(x)))).gradient)[0]
 
     curve = jax.linearize(partial(slope, problem), flat)[1]
     rowwise = face_preconditioner(fixed, point)
@@ -57,7 +62,8 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
 
     push = jax.jvp(lambda problem: slope(problem, flat), (problem,), (change,))[1]
     step = lax.custom_linear_solve(lambda d: allowed(curve(allowed(d))), allowed(push), invert, symmetric=True)
-    return model.replace(**unravel(-step))
+    carried = jax.jvp(lambda problem: _in_subspaces(problem, model).parameters(), (problem,), (change,))[1]
+    return model.replace(**add(carried, unravel(step), -1))
 
 
 @_as_minimum.defjvp
@@ -65,7 +71,7 @@ def _as_minimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Model, Array
     problem, change = primals[0], tangents[0]
     model, value = _as_minimum(*primals)
     # The objective is stationary in the parameters, so only the data move it (envelope theorem).
-    slopes = jax.grad(objective, allow_int=True)(problem, model)
+    slopes = jax.grad(lambda problem: objective(problem, _in_subspaces(problem, model)), allow_int=True)(problem)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(change), strict=True)
     of_floats = [(slope, moved) for slope, moved in pairs if slope.dtype != jax.dtypes.float0]
     gain = inner(*zip(*of_floats, strict=True))

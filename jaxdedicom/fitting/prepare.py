@@ -60,7 +60,7 @@ def _checksum(problem: Problem) -> Array:
 
 def scaled_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes, normalise: bool = True) -> ScaledProblem:
     """Bring the inputs to unit scale, and see whether they are valid."""
-    constraints = lax.stop_gradient(tuple(c.prepare(inputs.ridge.dtype) for c in inputs.constraints))
+    constraints = tuple(constraint.prepare(inputs.ridge.dtype) for constraint in inputs.constraints)
     storage = plan.spec.equivalent_table(inputs.storage)
     original, unit, weight = scale_problem(
         storage, inputs.ridge, constraints, normalise=normalise, true_sizes=true_sizes

@@ -67,3 +67,44 @@ def test_nonnegative_factors_have_their_derivative_where_unique_and_one_that_fit
         for found, a, b in list(zip((dA, dR, dX), up, down, strict=True))[0 if unique else 2 :]:
             np.testing.assert_allclose(found, (a - b) / 2e-5, atol=1e-4)
         np.testing.assert_allclose(dA @ R @ A.T + A @ dR @ A.T + A @ R @ dA.T, dX, atol=1e-9)
+
+
+G, MOVE = rng.normal(size=(2, 7, 4))
+COUNTS = rng.poisson(30 * rng.uniform(0.5, 2, (7, 7))) * 1.0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("constraint", "options"),
+    [
+        (lambda G: jd.Subspace(jnp.c_[G, 1e3 * G[:, :1]]), {}),
+        pytest.param(lambda G: jd.ColumnSubspaces([G[:, :2], G[:, 2:]]), {"diagonal": False}, marks=pytest.mark.full),
+        pytest.param(jd.Subspace, {"loss": "poisson", "ridge": 0.01}, marks=pytest.mark.full),
+    ],
+    ids=["repeated column", "columns", "poisson"],
+)
+def test_a_fit_follows_its_subspace(constraint, options):
+    start = jd.dedicom(COUNTS, 2, constraint=constraint(G), **options)
+
+    def results(t):
+        fit = jd.dedicom(COUNTS, 2, constraint=constraint(G + t * MOVE), init=start, tol=1e-12, **options)
+        return jnp.r_[fit.loss, fit.A.ravel(), fit.reconstruct().ravel()]
+
+    with_slopes = jax.jit(lambda t: (results(t), jax.jacrev(results)(t)))
+    expected = (with_slopes(1e-5)[0] - with_slopes(-1e-5)[0]) / 2e-5
+    assert abs(expected[0]) > 1
+    np.testing.assert_allclose(with_slopes(0.0)[1], expected, rtol=1e-5, atol=1e-5)
+
+
+def test_the_projector_on_a_subspace_has_its_second_derivative_even_for_an_orthonormal_basis():
+    Q = np.linalg.qr(G).Q
+
+    def expected(t):
+        B = Q + t * MOVE
+        return B @ jnp.linalg.solve(B.T @ B, B.T)
+
+    def found(t):
+        return jd.Subspace(Q + t * MOVE).prepare(Q.dtype).project(np.eye(7))
+
+    bends = [jax.jit(jax.jacfwd(jax.jacrev(projector)))(0.0) for projector in (found, expected)]
+    np.testing.assert_allclose(*bends, atol=1e-10)
