@@ -309,7 +309,7 @@ def uniqueness(subject: Fit | Constraint, *, tol: float | None = None) -> Unique
         return _before(subject, tol)
     require_dimensions(subject, "uniqueness")
     if np.ndim(subject.loss):
-        raise ValueError("subject must be one fit, but is a batch. Take fit i with jax.tree.map(lambda x: x[i], fits).")
+        raise ValueError("subject must be one fit, but is a batch. Take fit i with fits[i].")
     if not (np.isfinite(subject.A).all() and np.isfinite(subject.R).all()):
         raise ValueError(f"subject has parameters that are not finite. {subject.message}")
     model, paired = subject.model, subject.model.freedom.paired

@@ -1,5 +1,6 @@
 """Fits as DataFrames."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.data.labels import cell_names, row_axes
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import TableLike
+from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.types import DataFrame, Label
 from jaxdedicom.data.warn import warn
 from jaxdedicom.linalg.types import Scalar
@@ -96,14 +98,14 @@ def to_frames(fit: Fit, X: TableLike | None = None, *, weights: TableLike | None
     return {name: grid.frame() for name, grid in grids.items()}
 
 
-def _figures(fit: Fit) -> dict[str, float]:
-    """Return a fit's row of the comparison, with NaN for a figure that it lacks."""
+def _figures(fit: Fit) -> dict[str, np.ndarray]:
+    """Return the rows of a fit, or of a batch, by column. A figure that it lacks is NaN."""
     figures: dict[str, Scalar | None] = {"rank": fit.A.shape[-1], "explained": fit.explained}
     for name, share in zip(Shares._fields, fit.shares or [None] * 3, strict=True):
         figures[f"explained_{name}"] = share
     figures |= {name: getattr(fit, name) for name in ("loss", "df", "dispersion", "log_likelihood", "aic", "bic")}
-    figures["converged"] = int(fit.status) == Status.CONVERGED
-    return {name: np.nan if x is None else float(x) for name, x in figures.items()}
+    figures["converged"] = fit.converged
+    return {name: np.full(np.shape(fit.loss), np.nan if x is None else x, float).ravel() for name, x in figures.items()}
 
 
 def _of_other_tables(fits: Mapping[Label, Fit]) -> list[Label]:
@@ -131,12 +133,37 @@ def _doubts(fits: Mapping[Any, Fit]) -> list[str]:
     return doubts
 
 
-def compare(fits: Mapping[Any, Fit]) -> DataFrame:
-    """Return the figures of several fits of one table as a DataFrame, with a row for each.
+def _batch_grid(fits: Fit) -> Grid:
+    if traced(fits):
+        raise ValueError("compare cannot work under jit, vmap or grad. Return the fits and call it outside.")
+    figures, shape = _figures(jax.device_get(fits)), np.shape(fits.loss)
+    if unconverged := np.count_nonzero(figures["converged"] == 0):
+        warn(f"compare: {unconverged:,} of the {math.prod(shape):,} fits did not converge.")
+    axes = ["fit"] if len(shape) == 1 else [f"axis {i}" for i in range(len(shape))]
+    places = {axis: range(size) for axis, size in zip(axes, shape, strict=True)}
+    return Grid.of_array(np.stack(list(figures.values()), -1), places, list(figures))
+
+
+def _named_grid(fits: object) -> Grid:
+    if not isinstance(fits, Mapping) or not fits:
+        raise ValueError(
+            "fits must be a dict from names to fits, as in compare({'plain': fit, 'skew': other}), or a batch of fits."
+        )
+    for fit in fits.values():
+        require_one_fit(fit, "compare")
+    for doubt in _doubts(fits):
+        warn(f"compare: {doubt}")
+    rows = [_figures(jax.device_get(fit)) for fit in fits.values()]
+    return Grid.of_array([np.concatenate(list(row.values())) for row in rows], {"fit": list(fits)}, list(rows[0]))
+
+
+def compare(fits: Mapping[Any, Fit] | Fit) -> DataFrame:
+    """Return the figures of several fits of one table, or of a batch, as a DataFrame with a row for each.
 
     Parameters
     ----------
-    fits : dict from names to Fit
+    fits : dict from names to Fit, or a batch of fits
+        The rows of a batch are named by their positions, with one level for each of its axes.
 
     Returns
     -------
@@ -148,7 +175,7 @@ def compare(fits: Mapping[Any, Fit]) -> DataFrame:
     Warns
     -----
     UserWarning
-        If a fit did not converge, or the fits are not of the same table and weights.
+        If a fit did not converge, or the fits of a dict are not of the same table and weights.
 
     Examples
     --------
@@ -157,15 +184,7 @@ def compare(fits: Mapping[Any, Fit]) -> DataFrame:
     >>> jd.compare({"one": jd.dedicom(X, 1), "two": jd.dedicom(X, 2)})["explained"].round(2).to_dict()
     {'one': 0.9, 'two': 1.0}
     """
-    if not isinstance(fits, Mapping) or not fits:
-        raise ValueError("fits must be a dict from names to fits, as in compare({'plain': fit, 'skew': other}).")
-    for fit in fits.values():
-        require_one_fit(fit, "compare")
-    for doubt in _doubts(fits):
-        warn(f"compare: {doubt}")
-    rows = [_figures(jax.device_get(fit)) for fit in fits.values()]
-    values = [list(row.values()) for row in rows]
-    frame = Grid.of_array(values, {"fit": list(fits)}, list(rows[0])).frame()
+    frame = (_batch_grid(fits) if isinstance(fits, Fit) and np.ndim(fits.loss) else _named_grid(fits)).frame()
     whole = [name for name in ("rank", "df", "converged") if frame[name].notna().all() and not any(frame[name] % 1)]
     from jaxdedicom.report.latex import EscapedFrame
 

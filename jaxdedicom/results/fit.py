@@ -53,6 +53,8 @@ class Starts(NamedTuple):
 class Fit:
     """A fitted model with its record. It is a pytree: under `vmap` every array gains the batch axis.
 
+    ``fits[i]`` picks from such a batch.
+
     Attributes
     ----------
     model
@@ -272,6 +274,19 @@ class Fit:
             function = jax.vmap(function)
         return function(self)
 
+    def __getitem__(self, index: Any) -> "Fit":
+        """Pick from a batch as from an array of its shape: one fit by its position, or several by a slice or a mask."""
+        shape = np.shape(self.loss)
+        if not shape:
+            raise TypeError("This is one fit, so there is nothing to pick. A batch comes from vmap or map_in_chunks.")
+        if not traced(index):
+            # JAX would answer a position past the end with the last fit, and pass spare indices on to the parameters.
+            picked = np.arange(math.prod(shape)).reshape(shape)[index]
+            index = tuple(axis[picked] for axis in np.indices(shape).reshape(len(shape), -1))
+        return jax.tree.map(lambda x: (jnp.asarray(x) if traced(index) else x)[index], self)
+
+    __iter__ = None  # Python would otherwise take every fit for a list, since it can be indexed.
+
     def __repr__(self) -> str:
         return summary(jax.device_get(self)) if self._printable() else f"Fit({self.fitter}, values not available)"
 
@@ -354,10 +369,7 @@ def require_one_fit(fit: Fit, what: str, verb: str = "work") -> None:
     if traced(fit):
         raise ValueError(f"{what} cannot {verb} under jit, vmap or grad. Return the fit and call it outside.")
     if np.ndim(fit.loss):
-        raise ValueError(
-            f"{what} takes one fit, not a batch of shape {np.shape(fit.loss)}. "
-            "Pick one with jax.tree.map(lambda x: x[0], fit)."
-        )
+        raise ValueError(f"{what} takes one fit, not a batch of shape {np.shape(fit.loss)}. Pick one with fits[i].")
     if int(fit.status) == Status.INVALID_INPUT:
         raise ValueError(f"{what} has nothing to work on. {Status.INVALID_INPUT.message}")
 
