@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.model import DedicomModel, Model
+from jaxdedicom.core.model import DedicomModel, Model, RescalModel
 from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
 from jaxdedicom.data.conversion import float_type
 from jaxdedicom.data.tracing import traced
@@ -22,7 +22,6 @@ from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
-from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 
 __all__ = [

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.feasibility import VIOLATION, largest_violation, violation_limit
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion
@@ -142,6 +144,18 @@ def run(method: Method, problem: Problem, model: Model, stopping: Stopping, capa
     end = loops.while_loop(lambda progress: progress.status == _RUNNING, advance, begun)
     last, paused = end.state, (end.status == Status.MAX_ITER) & stopping.goes_on
     trend, details = jnp.stack(end.trend), method.report(problem, last)
-    return Run(
+    ended = Run(
         last.model, last.objective, last.stationarity, end.n_iter, end.status, end.history, paused, trend, details
     )
+    return _held_to_constraints(problem, ended) if method.has_user_code else ended
+
+
+def _held_to_constraints(problem: Problem, ended: Run) -> Run:
+    """Deny convergence to a user's step that has left the constraint, since the gradient can vanish outside it too."""
+    constraints = {name: ended.model.constraint_on(problem, name) for name in ended.model.parameters()}
+    if all(type(constraint) is Constraint for constraint in constraints.values()):
+        return ended
+    violation = largest_violation(ended.model, constraints)
+    outside = (ended.status == Status.CONVERGED) & (violation > violation_limit(violation))
+    status = jnp.where(outside, Status.STALLED, ended.status).astype(jnp.int32)
+    return ended._replace(status=status, details=ended.details | {VIOLATION: violation})

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.model import DedicomModel, Model
+from jaxdedicom.core.model import DedicomModel, Model, RescalModel
 from jaxdedicom.core.objective import evaluate
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.regression import regressed
@@ -96,6 +96,11 @@ class Method:
         """Return the start for `init` from a model of which only the loadings mean anything yet."""
         return model
 
+    def _first_model(self, problem: Problem, start: Model | Array) -> Model:
+        """Return a model as it is, and complete one from bare loadings."""
+        model = as_model(problem, start)
+        return model if isinstance(start, Model) else self.completed(problem, model)
+
     def before_init(self, problem: Problem, model: Model) -> State | None:
         """Return a state from which one `step` gives exactly what `init` would, if there is one.
 
@@ -109,8 +114,15 @@ class Method:
 
 
 def as_model(problem: Problem, start: Model | Array) -> Model:
-    """Return a start as a model; bare loadings are those of X = A R A'."""
+    """Return a start as a model. Bare loadings are those of X = A R A', which in a stack has an R for each slice."""
     if isinstance(start, Model):
-        return start
+        return _for_each_slice(problem, start)
     A = problem.constraint.project(jnp.asarray(start, problem.total.dtype))
-    return DedicomModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype)).as_start(problem)
+    return _for_each_slice(problem, DedicomModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype))).as_start(problem)
+
+
+def _for_each_slice(problem: Problem, model: Model) -> Model:
+    slices = problem.table.shape[:-2]
+    if not slices or type(model) is not DedicomModel:
+        return model
+    return RescalModel(model.A, jnp.broadcast_to(model.R, (*slices, *model.R.shape[-2:])))

@@ -313,3 +313,21 @@ class DedicomModel(SharedLoadings):
             return Model.on_fixed_axes(self, problem.constraint)
         A, T = problem.true_sizes.qr(self.A)
         return self.replace(A=A, R=mm(T, self.R, T.T))
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class RescalModel(DedicomModel):
+    """X_k = A R_k A'.
+
+    Attributes
+    ----------
+    A : Array, shape (n, p)
+    R : Array, shape (k, p, p)
+    """
+
+    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"R": (SLICES, DIMENSIONS, DIMENSIONS)}
+
+    def factors(self) -> Factors:
+        A = self.A[..., None, :, :]
+        return A, self.R, A

@@ -13,6 +13,7 @@ from jaxdedicom.data.messages import CONTINUE, Message, message_of
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.warn import warn, withheld
 from jaxdedicom.fitting.plan import Stage
+from jaxdedicom.methods.takane import DAMPED_STEPS
 from jaxdedicom.results.fit import Fit, Starts
 from jaxdedicom.runtime.progress import report, working
 
@@ -140,7 +141,8 @@ def _joined(fit: Fit, stage: Fit, winner: int) -> Fit:
     objective[winner], status[winner] = np.asarray(stage.starts.objective)[0], int(stage.status)
     n_iter[winner] = before + steps
     history, total, *starts = jax.device_put((history, n_iter[winner], objective, status, n_iter))
-    return replace(stage, history=history, n_iter=total, starts=Starts(*starts))
+    counted = {name: fit.details[name] + x for name, x in stage.details.items() if name == DAMPED_STEPS}
+    return replace(stage, history=history, n_iter=total, starts=Starts(*starts), details=stage.details | counted)
 
 
 def progress_line(fit: Fit) -> str:

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.curvature import damped
-from jaxdedicom.core.method import Method, State, as_model
+from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model, Parameters
 from jaxdedicom.core.objective import criterion, evaluate
 from jaxdedicom.core.point import Point, off_bound, preconditioner
@@ -105,7 +105,7 @@ class Auto(Method):
         return model if _regressed(problem, model) else feasible(problem, model)
 
     def init(self, problem: Problem, start: Model | Array) -> State:
-        model = start if isinstance(start, Model) else self.completed(problem, as_model(problem, start))
+        model = self._first_model(problem, start)
         return self.step(problem, _unmeasured(problem, model))
 
     def before_init(self, problem: Problem, model: Model) -> State | None:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.method import Method, State, as_model
+from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion, objective
 from jaxdedicom.core.point import tangent
@@ -69,7 +69,7 @@ class Gradient(Method):
         return feasible(problem, model)
 
     def init(self, problem: Problem, start: Model | Array) -> State:
-        model = start if isinstance(start, Model) else self.completed(problem, as_model(problem, start))
+        model = self._first_model(problem, start)
         if self.optimizer is None and varies(problem.total):
             raise ValueError(
                 "The gradient fitter uses optax's line search, which shard_map cannot check. Pass check_vma=False to "

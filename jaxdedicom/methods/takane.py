@@ -1,7 +1,7 @@
 """Takane's algorithm and its monotone versions (Kiers, ten Berge, Takane & de Leeuw, 1990)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,15 @@ from jaxdedicom.linalg.triples import Triples
 from jaxdedicom.methods.update import filled, finished
 
 _MARGIN = 0.05
+DAMPED_STEPS = "damped_steps"
+"""The detail in which a fit by `Modified` keeps how many of its steps were damped."""
+
+
+class _Damping(NamedTuple):
+    """What the damped methods remember between steps."""
+
+    of_table: Array | None  # The table's part of α, unless it changes at each step.
+    steps: Array  # The steps in which Takane's own would not do.
 
 
 def _target(work: Problem, model: Model, A: Array) -> tuple[Array, Array]:
@@ -47,10 +56,12 @@ class Takane(Method):
 
     def step(self, problem: Problem, state: State) -> State:
         work = filled(problem, state.model)
-        return finished(problem, work, state.model.replace(A=self._loadings(work, state)), state.cache)
+        A, cache = self._advanced(work, state)
+        return finished(problem, work, state.model.replace(A=A), cache)
 
-    def _loadings(self, work: Problem, state: State) -> Array:
-        return _basis(work, _target(work, state.model, state.model.A)[1])
+    def _advanced(self, work: Problem, state: State) -> tuple[Array, _Damping | None]:
+        """Return the next loadings and cache."""
+        return _basis(work, _target(work, state.model, state.model.A)[1]), state.cache
 
 
 @dataclass(frozen=True)
@@ -76,7 +87,8 @@ class Damped(Takane):
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         # Holes are filled anew at each step, so only a complete table's part of α can be kept.
-        return super().init(problem, start)._replace(cache=self._of_table(problem) if problem.complete else None)
+        of_table = self._of_table(problem) if problem.complete else None
+        return super().init(problem, start)._replace(cache=_Damping(of_table, jnp.zeros_like(problem.total, jnp.int32)))
 
     def _of_table(self, work: Problem) -> Any:
         if self.alpha == "eigen":
@@ -96,7 +108,8 @@ class Damped(Takane):
         return jnp.maximum(highest, 0)
 
     def _damped(self, work: Problem, state: State, R: Array, G: Array) -> Array:
-        table_part = self._of_table(work) if state.cache is None else state.cache
+        kept = state.cache and state.cache.of_table
+        table_part = self._of_table(work) if kept is None else kept
         if self.alpha == "eigen":
             alpha = self._eigenvalue(work, R)
         elif self.alpha == "singular":
@@ -106,13 +119,15 @@ class Damped(Takane):
         # The last term keeps the columns of A that G and α both leave undetermined.
         return _basis(work, G + (2 * alpha + eps(R) * (R * R).sum()) * state.model.A)
 
-    def _loadings(self, work: Problem, state: State) -> Array:
-        return self._damped(work, state, *_target(work, state.model, state.model.A))
+    def _advanced(self, work: Problem, state: State) -> tuple[Array, _Damping | None]:
+        return self._damped(work, state, *_target(work, state.model, state.model.A)), state.cache
 
 
 @dataclass(frozen=True)
 class Modified(Damped):
     """Take Takane's step where it helps and the damped one elsewhere: `method="modified"`. Monotone.
+
+    ``fit.details["damped_steps"]`` counts the damped steps of the best start.
 
     Parameters
     ----------
@@ -129,7 +144,10 @@ class Modified(Damped):
         super().__post_init__()
         choice(self.accept, "accept", ("sufficient", "any"))
 
-    def _loadings(self, work: Problem, state: State) -> Array:
+    def report(self, problem: Problem, state: State) -> dict[str, Array]:
+        return {DAMPED_STEPS: state.cache.steps} if isinstance(state.cache, _Damping) else {}
+
+    def _advanced(self, work: Problem, state: State) -> tuple[Array, _Damping | None]:
         A = state.model.A
         R, G = _target(work, state.model, A)
         B = _basis(work, G)
@@ -142,4 +160,6 @@ class Modified(Damped):
         by_slopes = 2 * (slope + (mm(G_next - mm(B, mm(B.T, G_next)), turn) * move).sum())
         gain = jnp.where(jnp.abs(gain) < 16 * eps(R) * (R**2).sum(), by_slopes, gain)
         needed = _MARGIN * jnp.abs(slope) if self.accept == "sufficient" else 0
-        return loops.cond(gain > needed, lambda: B, lambda: self._damped(work, state, R, G))
+        helps = gain > needed
+        cache = state.cache and state.cache._replace(steps=state.cache.steps + ~helps)
+        return loops.cond(helps, lambda: B, lambda: self._damped(work, state, R, G)), cache

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, Constraint
-from jaxdedicom.core.curvature import Factors
-from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, ParameterAxes
 from jaxdedicom.core.loss import Loss
-from jaxdedicom.core.model import DedicomModel, Model
+from jaxdedicom.core.model import DedicomModel, Model, RescalModel
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import scale_problem
 from jaxdedicom.core.squares.regression import regressed_exactly
@@ -27,28 +25,9 @@ from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
-from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
-
-
-@pytree
-@dataclass(frozen=True, eq=False)
-class RescalModel(DedicomModel):
-    """X_k = A R_k A'.
-
-    Attributes
-    ----------
-    A : Array, shape (n, p)
-    R : Array, shape (k, p, p)
-    """
-
-    axes: ClassVar[ParameterAxes] = PLAIN_AXES | {"R": (SLICES, DIMENSIONS, DIMENSIONS)}
-
-    def factors(self) -> Factors:
-        A = self.A[..., None, :, :]
-        return A, self.R, A
 
 
 @dataclass(frozen=True)

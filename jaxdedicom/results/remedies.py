@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import OBJECTS, Freedom, Part
+from jaxdedicom.core.feasibility import VIOLATION, violation_limit
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.messages import CONTINUE, USE_FLOAT64, Argument, Message, listing
 from jaxdedicom.data.tracing import traced
@@ -81,10 +82,21 @@ def _constraints(fit: FitLike) -> list[Constraint]:
     return [constraint for constraint in given if constraint]
 
 
+def _breaks_constraint(fit: FitLike) -> bool:
+    """Tell whether a user's step left the constraint, in a fit or in any of a batch."""
+    violation = fit.details.get(VIOLATION)
+    return violation is not None and bool((np.asarray(violation) > violation_limit(violation)).any())
+
+
 def explained_status(status: Status, fit: FitLike) -> str:
     """Return what a status means for a fit, or for those of a batch that have it, and what to do."""
     if status == Status.DEGENERATE:
         return _degenerate(fit)
+    if status in (Status.MAX_ITER, Status.STALLED) and _breaks_constraint(fit):
+        return (
+            f"The fit did not converge: the step of {fit.method} breaks the constraint. Pass its new loadings through "
+            "problem.constraint.project, and mix their columns only where the constraint allows it."
+        )
     faster = "" if fit.method == "auto" else ", or use method='auto'"
     if status == Status.MAX_ITER:
         holding = either(against_runaways(fit))

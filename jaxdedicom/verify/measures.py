@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.feasibility import violation_limit
 from jaxdedicom.core.status import ConvergenceWarning
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.tracing import array_module
@@ -39,8 +40,8 @@ class Limits(NamedTuple):
     def of(cls, like: AnyArray) -> "Limits":
         """Return the limits for an array's dtype."""
         if like.dtype.itemsize == 8:
-            return cls(1e-5, 1e-8, 256 * eps(like), -1e-5, 1e-4, 1e-7)
-        return cls(1e-3, 3e-5, 64 * eps(like), -3e-3, 2e-2, 4e-6)
+            return cls(1e-5, 1e-8, 256 * eps(like), -1e-5, 1e-4, violation_limit(like))
+        return cls(1e-3, 3e-5, 64 * eps(like), -3e-3, 2e-2, violation_limit(like))
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdedicom as jd
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.models.gipscal import GipscalModel
-from jaxdedicom.models.rescal import RescalModel
 
 RANDOM = np.random.default_rng(0)
 A = RANDOM.normal(size=(9, 4))

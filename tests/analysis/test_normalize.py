@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import polar
 
 import jaxdedicom as jd
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.models.catalog import SPECS
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
-from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 
 A, B = np.random.default_rng(0).normal(size=(2, 6, 2))

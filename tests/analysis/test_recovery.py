@@ -6,12 +6,12 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxdedicom as jd
 from jaxdedicom.analysis.recovery import aligned
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
-from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 
 rng = np.random.default_rng(0)

@@ -8,12 +8,12 @@ from scipy.linalg import expm
 from scipy.optimize import minimize
 
 import jaxdedicom as jd
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
-from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 
 A, B = np.random.default_rng(0).normal(size=(2, 9, 3))

@@ -11,11 +11,11 @@ import pytest
 
 import jaxdedicom as jd
 from jaxdedicom.cli import arguments, commands
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.inference.select_rank import RankSelection
 from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
-from jaxdedicom.models.rescal import RescalModel
 
 PAGE = Path(__file__).parents[2] / "docs" / "command-line.md"
 FIT = "fit t.csv --rank 2"

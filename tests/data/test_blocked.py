@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jaxdedicom as jd
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.core.objective import evaluate
 from jaxdedicom.core.problem import scale_problem
 from jaxdedicom.data.storage import choice
 from jaxdedicom.data.storage.blocked import Blocked
-from jaxdedicom.models.rescal import RescalModel
 
 N = 301  # Eight blocks of 37 rows, and a last one that repeats 32.
 rng = np.random.default_rng(0)

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxdedicom as jd
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.core.objective import evaluate
 from jaxdedicom.core.problem import scale_problem
 from jaxdedicom.core.squares.regression import regressed_exactly
@@ -13,7 +14,6 @@ from jaxdedicom.fitting.route import traced_fit
 from jaxdedicom.linalg.spectral import sketch
 from jaxdedicom.linalg.triples import Triples
 from jaxdedicom.models.catalog import planned
-from jaxdedicom.models.rescal import RescalModel
 
 
 def graph(n, sizes, seed=0):

@@ -17,14 +17,13 @@ from jaxdedicom.constraints.columns import ByColumn
 from jaxdedicom.constraints.fixed_axes import FixedAxes
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.glm.parameters import GlmParameters
-from jaxdedicom.core.model import Model, SharedLoadings
+from jaxdedicom.core.model import Model, RescalModel, SharedLoadings
 from jaxdedicom.io.archive import fits as archive
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
-from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 from jaxdedicom.results.fit import Starts
 from jaxdedicom.runtime.ownership import is_ours

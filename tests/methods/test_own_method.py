@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,3 +80,44 @@ def test_a_step_follows_the_values_that_it_reads(method, monkeypatch, compilatio
     with compilations() as compiled:
         jd.dedicom(table.T, 2, method=method, init=A, max_iter=1)
     assert not compiled
+
+
+@pytest.mark.parametrize("method", [jd.methods.Implicit(), jd.methods.Auto(), jd.methods.Gradient()], ids=repr)
+@pytest.mark.slow
+def test_bare_loadings_get_an_r_for_each_slice_of_a_stack(method):
+    stack, A = np.stack([X, X.T, X @ X]), np.linalg.qr(X[:, :2]).Q
+    state = jax.jit(method.init)(jd.make_problem(stack), A)
+    fitted = A @ A.T @ stack @ A @ A.T
+    np.testing.assert_allclose(state.model.reconstruct(), fitted, atol=1e-12)
+    assert state.objective == pytest.approx(((stack - fitted) ** 2).sum())
+
+
+@dataclass(frozen=True)
+class Projected(jd.methods.Method):
+    """A short gradient step, which claims to keep any constraint and may forget to."""
+
+    keeps: bool
+
+    def takes(self, constraint):
+        return True
+
+    def step(self, problem, state):
+        X, A, R = problem.X, state.model.A, state.model.R
+        E = X - A @ R @ A.T
+        A = A + 0.3 * (E @ A @ R.T + E.T @ A @ R)
+        A = problem.constraint.project(A) if self.keeps else A
+        back = jnp.linalg.solve(A.T @ A, A.T)
+        return jd.methods.State.at(problem, jd.DedicomModel(A, back @ X @ back.T))
+
+
+@pytest.mark.slow
+def test_a_step_that_breaks_its_constraint_does_not_converge():
+    free = np.array([[1, 0], [1, 0], [0, 1], [0, 1]], bool)
+    options = {"constraint": jd.Pattern(free), "n_starts": 1}
+    kept = jd.dedicom(X, 2, method=Projected(True), **options)
+    assert (kept.converged, kept.details["violation"]) == (True, 0)
+    assert kept.loss == pytest.approx(float(jd.dedicom(X, 2, constraint=jd.Pattern(free)).loss))
+    with pytest.warns(jd.ConvergenceWarning, match="step of Projected breaks the constraint"):
+        broken = jd.dedicom(X, 2, method=Projected(False), **options)
+    assert (broken.status, broken.stationarity <= 1e-8) == (jd.Status.STALLED, True)
+    assert np.abs(broken.A[~free]).max() > 0.01

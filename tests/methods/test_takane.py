@@ -115,3 +115,14 @@ def test_the_loss_within_a_subspace_counts_what_lies_outside_it():
     fit = jd.dedicom(table, 2, constraint=constraint, method="damped", n_starts=1)
     assert fit.loss == pytest.approx(((table - fit.reconstruct()) ** 2).sum())
     assert fit.history[fit.n_iter] == pytest.approx(float(fit.loss))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*within the iteration limit")
+def test_the_modified_algorithm_counts_its_damped_steps_also_in_stages():
+    # In the paper's example Takane's own step would raise the loss twice in a row from this iterate.
+    options = {"method": Modified(accept="any"), "init": losses(Takane(), START, 1)[1][0]}
+    assert jd.dedicom(X, 2, max_iter=2, **options).details["damped_steps"] == 2
+    assert jd.fit_in_stages(jd.dedicom, X, 2, every=1, max_iter=2, **options).details["damped_steps"] == 2
+    fit = jd.dedicom(X @ X.T, 2, max_iter=2, **options)
+    assert (fit.n_iter, fit.details["damped_steps"]) == (2, 0)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxdedicom as jd
 from jaxdedicom.core.constraint import FREE
-from jaxdedicom.models.rescal import RescalModel
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.runtime.compiling import Program
 from jaxdedicom.runtime.executable import HASTY
 

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxdedicom as jd
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
-from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 
 RANDOM = np.random.default_rng(0)

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxdedicom as jd
+from jaxdedicom.core.model import RescalModel
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
-from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 
 A = np.random.default_rng(0).normal(size=(9, 4))

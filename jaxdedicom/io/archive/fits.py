@@ -19,7 +19,7 @@ from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
 from jaxdedicom.constraints.subspace import Subspace
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES
-from jaxdedicom.core.model import DedicomModel
+from jaxdedicom.core.model import DedicomModel, RescalModel
 from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.data.messages import Advice, Message, message_of
@@ -35,7 +35,6 @@ from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
-from jaxdedicom.models.rescal import RescalModel
 from jaxdedicom.models.skew import SkewModel
 from jaxdedicom.results.baseline import Baseline
 from jaxdedicom.results.fit import Fit, Starts
