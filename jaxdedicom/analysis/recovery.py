@@ -196,9 +196,21 @@ def _parts(x: Loadings, name: str) -> dict[str, Array]:
     return {"A": A.astype(float_type(A.dtype, name))}
 
 
-def _pair(fit: Any, target: Any, same_rank: bool = True) -> tuple[Array, dict[str, Array]]:
+def _shown_parts(x: Loadings, name: str) -> dict[str, Array]:
+    """Return the `_parts` with a model's `loading_matrix` in place of its A."""
+    parts, model = _parts(x, name), getattr(x, "model", x)
+    if not (isinstance(model, Model) and model.loadings_are_derived):
+        return parts
+    of_each = type(model).loading_matrix
+    for _ in range(model.A.ndim - 2):
+        of_each = jax.vmap(of_each)
+    return parts | {"A": of_each(model)}
+
+
+def _pair(fit: Any, target: Any, same_rank: bool = True, shown: bool = True) -> tuple[Array, dict[str, Array]]:
     """Return the fit's loadings, and the target's matrices in the fit's order and dtype."""
-    parts, goal = _parts(fit, "fit"), _parts(target, "target")
+    parts_of = _shown_parts if shown else _parts
+    parts, goal = parts_of(fit, "fit"), parts_of(target, "target")
     A, shape = parts["A"], goal["A"].shape
     if shape[-2] != A.shape[-2] or (same_rank and shape[-1] != A.shape[-1]) or shape[:-2] not in ((), A.shape[:-2]):
         shared = "objects and rank" if same_rank else "objects"
@@ -272,7 +284,7 @@ def align(fit: Alignable, target: Loadings, *, orthogonal: bool = False) -> Alig
     """
     if not isinstance(fit, (Fit, Model)):
         raise ValueError(f"fit must be a Fit or a model, which says what may change, but is {type(fit).__name__}.")
-    goal = _pair(fit, target)[1]
+    goal = _pair(fit, target, shown=False)[1]
     rigid = flag(orthogonal, "orthogonal")
     if isinstance(fit, Model):
         return _align(rigid, fit, None, goal)[0]
@@ -293,7 +305,7 @@ def congruence(fit: Loadings, target: Loadings, *, orthogonal: bool = False) -> 
     """Return Tucker's congruence, the cosine, of each column of the target's A with its match in the fit.
 
     A `Fit` or a model is first brought to the target by `align`, whose arguments these are. Bare loadings, such
-    as `fit.A` after a rotation, are matched by order and sign only.
+    as `fit.A` after a rotation, are matched by order and sign only. So is a `loading_matrix` of a model of your own.
 
     Returns
     -------
@@ -306,7 +318,8 @@ def congruence(fit: Loadings, target: Loadings, *, orthogonal: bool = False) -> 
     >>> [round(float(x), 2) for x in jd.congruence([[0, -2], [3, 0], [4, 0]], [[1, 0], [0, 1], [0, 0]])]
     [1.0, 0.6]
     """
-    if isinstance(fit, (Fit, Model)):
+    model = getattr(fit, "model", fit)
+    if isinstance(model, Model) and not model.loadings_are_derived:
         return _congruence(*_pair(align(fit, target, orthogonal=orthogonal), target), False)
     if flag(orthogonal, "orthogonal"):
         raise ValueError("orthogonal needs a Fit or a model: bare loadings are never rotated. Leave it out.")

@@ -86,6 +86,19 @@ class Model:
         """Return the model whose reconstruction is `unit` times this one's."""
         return self.replace(**{name: unit * getattr(self, name) for name in self.linear})
 
+    def loading_matrix(self) -> Array:
+        """Return where the objects lie on the dimensions, if A only stands for that, as logits do."""
+        return self.A
+
+    @property
+    def loadings_are_derived(self) -> bool:
+        """Whether `loading_matrix` is something else than A."""
+        return type(self).loading_matrix is not Model.loading_matrix
+
+    def shown_loadings(self) -> Parameters:
+        """Return each matrix of loadings as a reader should see it."""
+        return {name: getattr(self, name) for name in self.loadings} | {"A": self.loading_matrix()}
+
     def reconstruction_factors(self) -> Factors:
         """Return the factors of the reconstruction in the units of the data."""
         return self.factors()

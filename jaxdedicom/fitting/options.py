@@ -99,7 +99,9 @@ def _rank(spec: ModelSpec, table: Table, rank: int, predictors: Predictors | Non
             wanted, remedy = "(k, n, n)", "Pass a list of tables, or use dedicom for one."
         raise ValueError(f"X must have shape {wanted} for {spec.name}, but has shape {shape}. {remedy}")
     has_baseline = predictors is not None and (predictors.kinds or predictors.covariates is not None)
-    rank = whole_number(rank, "rank", 0 if has_baseline else 1, shape[-1], ", the number of objects")
+    rank = whole_number(
+        rank, "rank", 0 if has_baseline and spec.takes_rank_zero else 1, shape[-1], ", the number of objects"
+    )
     if spec.even_rank:
         even_rank(rank, spec.name)
     return rank

@@ -35,6 +35,10 @@ class ModelSpec:
     """Whether a complete fit within a subspace G is the fit of G'XG."""
     states_all_freedom: ClassVar[bool] = True
     """Whether the model's description accounts for every change that leaves a complete table's fit alone."""
+    centres: ClassVar[bool] = True
+    """Whether adding a constant to a column of the loadings changes the table only as row and column effects do."""
+    takes_rank_zero: ClassVar[bool] = True
+    """Whether nothing is left of the model without dimensions, so that effects and covariates can be fitted alone."""
 
     @property
     def paired(self) -> bool:

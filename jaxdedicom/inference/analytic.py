@@ -18,6 +18,7 @@ from jaxdedicom.data.pairs import warn_of_repeated_pairs
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.plan import Request
+from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Fitter, Keywords
 from jaxdedicom.inference.covariance import MOST_HAT_ENTRIES, Covariance, hat_entries
 from jaxdedicom.inference.dispersion import of_single_ties, warn_of_unequal_slices
@@ -70,15 +71,28 @@ def _covariance(request: Request, unaligned: Fit, fit: Fit, estimate: Estimates,
     return Covariance(around, estimates_of)
 
 
-def _where_determined(errors: Estimates, covariance: Covariance, estimate: Estimates, fit: Fit) -> Estimates:
-    """Return the errors of the estimates, with NaN for a coefficient or an effect that the cells leave open."""
-    kept = {}
+def _left_open(covariance: Covariance, estimate: Estimates, fit: Fit, spec: ModelSpec) -> Estimates:
+    """Tell which estimates the cells do not determine. A model that states all its freedom has none of its own."""
+    left_open = {}
     for name, x in estimate.items():
-        lost = ~np.isfinite(x) | (covariance.undetermined[name] & (name in _OF_THE_BASELINE))
+        may_be_open = name in _OF_THE_BASELINE or not spec.states_all_freedom
+        left_open[name] = ~np.isfinite(x) | (covariance.undetermined[name] & may_be_open)
         if name == "coefficients" and fit.baseline is not None:
-            lost |= fit.baseline.separating
-        kept[name] = np.where(lost, np.nan, errors[name]).astype(x.dtype)
-    return kept
+            left_open[name] |= fit.baseline.separating
+    return left_open
+
+
+def _blanked(errors: Estimates, left_open: Estimates, estimate: Estimates) -> Estimates:
+    return {name: np.where(left_open[name], np.nan, errors[name]).astype(x.dtype) for name, x in estimate.items()}
+
+
+def _warn_of_unstated_freedom(left_open: Estimates, fit: Fit) -> None:
+    if names := [name for name in fit.model.estimated() if name in left_open and left_open[name].any()]:
+        warn(
+            f"intervals: the cells do not determine all of {listing(names, 4, str)}, so some errors are NaN. State "
+            "the model's freedom or fix it in canonical, and leave out effects that repeat a parameter.",
+            UndeterminedWarning,
+        )
 
 
 def _warn_of_small_errors(model: Estimates, pairs: Estimates, fit: Fit) -> None:
@@ -129,7 +143,8 @@ def _request(fitter: Fitter, X: TableLike, rank: int, options: Keywords) -> Requ
     request = planned(fitter, X, rank, options)
     if request is None:
         raise ValueError(
-            "fitter must be one of the library's, or a functools.partial of one. Use bootstrap for others."
+            "fitter must be one of the library's or of make_fitter's, or a functools.partial of one. "
+            "Use bootstrap for others."
         )
     complaint = "A fit with {} has no information matrix that describes its errors. Use bootstrap."
     if options.get("balance") is not None:
@@ -187,7 +202,7 @@ def intervals(
     Parameters
     ----------
     fitter : callable
-        One of the library's fitters, or a `functools.partial` of one.
+        One of the library's fitters or of `make_fitter`'s, or a `functools.partial` of one.
     X : table
         As for the fitter, but not sparse.
     rank : int
@@ -246,9 +261,11 @@ def intervals(
                 pairs = covariance.pair_errors() if by_pairs or compared else {}
             # Where mirrored cells count as one, each is in the loss twice.
             model = covariance.model_errors(dispersion * (1 if unaligned.part is Part.WHOLE else 2))
-            error = _where_determined(pairs if by_pairs else model, covariance, estimate, aligned)
+            left_open = _left_open(covariance, estimate, aligned, request.plan.spec)
+            error = _blanked(pairs if by_pairs else model, left_open, estimate)
+            _warn_of_unstated_freedom(left_open, aligned)
             if compared:
-                _warn_of_small_errors(error, _where_determined(pairs, covariance, estimate, aligned), aligned)
+                _warn_of_small_errors(error, _blanked(pairs, left_open, estimate), aligned)
     if not (by_pairs or known):
         _warn_of_the_cells(unaligned, table, cells, W)
     _warn_of_inflation(estimate, error)

@@ -19,6 +19,7 @@ from jaxdedicom.models.dedicom3 import Dedicom3Spec, dedicom3
 from jaxdedicom.models.dual import DualSpec, dual_domain
 from jaxdedicom.models.gipscal import EscoufierSpec, GipscalSpec, escoufier_grorud, gipscal
 from jaxdedicom.models.minres import MinresSpec, minres
+from jaxdedicom.models.own import OWN_SPECS
 from jaxdedicom.models.rescal import RescalSpec, rescal
 from jaxdedicom.models.skew import SkewSpec, skew_dedicom
 from jaxdedicom.runtime.compiling import is_plain_call
@@ -36,9 +37,14 @@ SPECS: dict[Fitter, type[ModelSpec]] = {
 }
 
 
+def spec_of(fitter: object) -> type[ModelSpec] | None:
+    """Return the specification of one of the library's fitters, or of one from `make_fitter`; None for any other."""
+    return next((kind for known, kind in (*SPECS.items(), *OWN_SPECS.items()) if known is fitter), None)
+
+
 def planned(fitter: Any, X: TableLike, rank: int, options: Keywords) -> Request | None:
-    """Return what one of the library's fitters would make of a call, without fitting; None for any other function."""
-    kind = next((kind for ours, kind in SPECS.items() if ours is fitter), None)
+    """Return what a fitter would make of a call, without fitting; None for a function that has no `spec_of`."""
+    kind = spec_of(fitter)
     if kind is None or not options.keys() <= fitter.__kwdefaults__.keys():
         return None
     given = {"diagonal": False} | Options._field_defaults | fitter.__kwdefaults__ | options  # minres has no diagonal.

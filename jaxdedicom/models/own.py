@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES, Freedom
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
@@ -17,16 +19,21 @@ from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Fitter, Init, Key
 from jaxdedicom.linalg.small import hashed_uniform, lengths, mm
 from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.compiling import Program
 
+OWN_SPECS: WeakKeyDictionary[Fitter, type[ModelSpec]] = WeakKeyDictionary()
+"""The fitters that `make_fitter` has made."""
+
 
 @dataclass(frozen=True)
 class _OwnSpec(ModelSpec):
     states_all_freedom: ClassVar[bool] = False
+    takes_rank_zero: ClassVar[bool] = False
+    nonnegative: ClassVar[bool] = True
 
     @property
     def padded_axes(self) -> tuple[str, ...]:
@@ -85,21 +92,37 @@ def _claims(_: None, model: Any) -> dict[str, tuple[Array, Array]]:
     return claims
 
 
-def _check_claims(kind: type[Model]) -> None:
-    """Try a model's description on one small case, since a false one would give wrong fits without a word."""
+def _small_case(kind: type[Model]) -> Model:
     sizes = {OBJECTS: 5, DIMENSIONS: 2, SLICES: 3}
     rng = np.random.default_rng(0)
     shapes = {name: [sizes[axis] for axis in kind.axes[name]] for name in kind.parameter_names()}
     model = kind(**{name: np.float32(rng.uniform(0.5, 1.5, shape)) for name, shape in shapes.items()})
     if jax.tree.leaves(model)[0] is model:
         raise ValueError(f"{kind.__name__} must be a pytree. Decorate it with jax.tree_util.register_dataclass.")
+    return model
+
+
+def _check_claims(model: Model) -> None:
+    """Try a model's description, since a false one would give wrong fits without a word."""
     for remedy, (actual, expected) in _claims(None, model).items():
         if not np.allclose(actual, expected, rtol=1e-3, atol=1e-3 * np.abs(expected).max()):
-            raise ValueError(f"The reconstruction of {kind.__name__} {remedy}.")
+            raise ValueError(f"The reconstruction of {type(model).__name__} {remedy}.")
+
+
+@Program
+def _shifted_tables(_: None, model: Model) -> Array:
+    return jnp.stack([model.replace(A=model.A + jnp.float32([shift])).reconstruct() for shift in ([0, 0], [1, -2])])
+
+
+def _effects_take_a_shift(model: Model) -> bool:
+    """Tell whether adding constants to the columns of A changes the table only by row and column effects."""
+    before, after = np.asarray(_shifted_tables(None, model))
+    interactions = np.diff(np.diff(after - before, axis=-1), axis=-2)
+    return bool(np.abs(interactions).max() <= 1e-5 * np.abs([before, after]).max())
 
 
 def make_fitter(model: type[Model]) -> Callable[..., Fit]:
-    """Return a fitter for a subclass of `Model`, with the options that all fitters share.
+    """Return a fitter for a subclass of `Model`, with the options of `dedicom` besides `balance`.
 
     Its methods are "auto", "gradient" and your own. What the model says of itself is tried on a small case first.
 
@@ -123,8 +146,10 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
     2.00
     """
     _check_axes(model)
-    _check_claims(model)
-    spec = type(f"{model.__name__}Spec", (_OwnSpec,), {"name": model.__name__, "model": model})
+    case = _small_case(model)
+    _check_claims(case)
+    description = {"name": model.__name__, "model": model, "centres": _effects_take_a_shift(case)}
+    spec = type(f"{model.__name__}Spec", (_OwnSpec,), description)
 
     def fitter(
         X: TableLike,
@@ -140,9 +165,15 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
         key: Key = None,
         tol: Scalar | None = None,
         max_iter: int | None = None,
+        loss: str | Loss = "squares",
+        effects: str | None = None,
+        covariates: Covariates = None,
+        offset: TableLike | None = None,
     ) -> Fit:
-        """Fit the model by least squares. The options are those of `dedicom`."""
-        options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+        """Fit the model. The options are those of `dedicom`."""
+        search = method, init, n_starts, key, tol, max_iter
+        options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset)
         return fit_model(spec, X, rank, options)
 
+    OWN_SPECS[fitter] = spec
     return fitter

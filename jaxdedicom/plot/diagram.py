@@ -236,7 +236,7 @@ def _as_arrows(fit: Fit, R: np.ndarray, where: str, ax: Axes | None) -> Axes:
         details += f" (the {_ARROWS} largest)"
     if power:
         details += f", in units of {10.0**power:,g}"
-    if has_two_poles(fit, np.asarray(fit.A, float)).any():
+    if has_two_poles(fit, np.asarray(fit.model.loading_matrix(), float)).any():
         details += "\na positive arrow joins like poles, and a negative one (+) with (−)"
     fit_caption(ax, fit, "Relations between dimensions", details)
     return ax

@@ -83,7 +83,7 @@ def loadings(fit: Fit, ax: Axes | None = None, *, objects: Objects = None) -> Ax
     check(fit, "loadings")
     sides = fit.model.loadings
     n, rank = fit.A.shape
-    A = np.hstack([np.asarray(getattr(fit.model, side), float) for side in sides])
+    A = np.hstack([np.asarray(x, float) for x in fit.model.shown_loadings().values()])
     columns = dimension_names(fit)
     if len(sides) > 1:
         columns = [f"{side} {name}" for side in sides for name in columns]

@@ -57,7 +57,7 @@ def loading_map(
     """
     check(fit, "loading_map")
     sides, places = fit.model.loadings, _chosen_dimensions(fit, dimensions)
-    points = np.asarray(getattr(fit.model, sides[-1 if flag(receivers, "receivers") else 0]), float)[:, places]
+    points = np.asarray(fit.model.shown_loadings()[sides[-1 if flag(receivers, "receivers") else 0]], float)[:, places]
     titles = [text(dimension_names(fit)[k]) for k in places]
     subject = "Loadings" if len(sides) == 1 else f"Loadings of the {'receivers' if receivers else 'senders'}"
     named = chosen(fit, objects, np.linalg.norm(points, axis=1, keepdims=True))

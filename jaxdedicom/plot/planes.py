@@ -33,6 +33,8 @@ def _one_table(fit: Fit, bimension: int, slice: Label, plot: str) -> tuple[Fit, 
             f"plot.{plot} needs the same loadings for rows and columns, which a fit by {fit.fitter} lacks. "
             "Use plot.loadings and plot.relations."
         )
+    if fit.model.loadings_are_derived:
+        raise ValueError(f"plot.{plot} draws A R A', which is not the table of {fit.fitter}. Use plot.loading_map.")
     if fit.A.shape[1] < 2:
         raise ValueError(f"plot.{plot} draws a plane, but the fit has rank 1. Use plot.loadings, or a higher rank.")
     index = whole_number(bimension, "bimension", 0, fit.A.shape[1] // 2 - 1)

@@ -41,7 +41,7 @@ def memberships(fit: Fit) -> DataFrame:
     """
     require_one_fit(fit, "memberships")
     require_dimensions(fit, "memberships")
-    A, names = np.asarray(fit.A, float), dimension_names(fit)
+    A, names = np.asarray(fit.model.loading_matrix(), float), dimension_names(fit)
     squares, poles = A**2, np.where(has_two_poles(fit, A), np.where(A > 0, " (+)", " (-)"), "")
     if fit.model.freedom.paired:
         squares = np.add.reduceat(squares, range(0, len(names), 2), axis=1)

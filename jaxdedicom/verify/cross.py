@@ -25,7 +25,7 @@ from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.gradient import Gradient
-from jaxdedicom.models.catalog import SPECS, compile_side_by_side, unwrapped
+from jaxdedicom.models.catalog import compile_side_by_side, spec_of, unwrapped
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.feasibility import violation
@@ -378,7 +378,7 @@ def cross_check(fitter: Fitter, X: TableLike, rank: int, *, fit: Solution | None
         )
         compile_side_by_side(fitter, table, rank, anew, at)
         measured, polished, independent = (fitter(X, rank, **each) for each in (at, beside, anew))
-        given, direct = fit, any(fitter is ours for ours in SPECS)
+        given, direct = fit, spec_of(fitter) is not None
         fit = fit if outside is None else _as_it_stands(fit, measured)
         sums = _sums(fit, measured, table, options, direct)
         fit = fit if outside is None else _with_loss(fit, sums)

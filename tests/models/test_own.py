@@ -1,6 +1,6 @@
 """Models that the library lacks, written through public names alone."""
 
-from dataclasses import make_dataclass
+from dataclasses import make_dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -97,3 +97,72 @@ def test_the_librarys_own_classes_have_structures_of_their_own():
     alike = [jd.DedicomModel(A, R), RescalModel(A, R), jd.Nonnegative(), FREE]
     structures = [jax.tree.structure(x) for x in alike]
     assert [structures.count(own) for own in structures] == [1] * 4
+
+
+def plain(self):
+    return self.A, self.R, self.A
+
+
+def mixed_memberships():
+    def shares(self):
+        return jax.nn.softmax(self.A, axis=1)
+
+    return model(lambda m: (shares(m), m.R, shares(m)), loading_matrix=shares)
+
+
+Z, LOGITS = rng.normal(size=(9, 9)), 2 * rng.normal(size=(9, 2))
+SHARES = np.asarray(jax.nn.softmax(LOGITS, axis=1))
+COUNTS = rng.poisson(np.exp(4 + 0.3 * Z + SHARES @ R @ SHARES.T + LOGITS @ R @ LOGITS.T / 50)) * 1.0
+POISSON = {"loss": "poisson", "covariates": {"z": Z}, "offset": Z.T / 10, "diagonal": False, "ridge": 0.01}
+
+
+@pytest.mark.slow
+def test_under_a_loss_a_copy_of_dedicom_gets_its_fit_and_its_intervals():
+    own, ours = (
+        jd.intervals(fitter, COUNTS, 2, dispersion=1, n_starts=8, **POISSON)
+        for fitter in (jd.make_fitter(model(plain, freedom="mixing")), jd.dedicom)
+    )
+    assert (own.fit.converged, own.fit.df) == (True, ours.fit.df)
+    assert own.estimate.keys() == ours.estimate.keys()
+    for name, x in ours.estimate.items():
+        np.testing.assert_allclose(own.estimate[name], x, atol=1e-5, err_msg=name)
+        np.testing.assert_allclose(own.standard_error[name], ours.standard_error[name], rtol=1e-3, atol=1e-8)
+
+
+@pytest.mark.full
+def test_a_copy_of_dedicom_gets_its_nonnegative_fit():
+    own, ours = (
+        fitter(COUNTS, 2, constraint=jd.Nonnegative())
+        for fitter in (jd.make_fitter(model(plain, freedom="mixing")), jd.dedicom)
+    )
+    assert (own.converged, own.A.min() >= 0, own.R.min() >= 0) == (True, True, True)
+    assert own.loss == pytest.approx(float(ours.loss))
+
+
+@pytest.mark.full
+def test_loadings_that_effects_cannot_shift_are_not_centred_and_what_is_open_has_no_error():
+    fitter, options = jd.make_fitter(mixed_memberships()), {"loss": "poisson", "covariates": {"z": Z}}
+    means = np.exp(4 + 0.3 * Z + SHARES @ R @ SHARES.T)
+    with pytest.warns(UserWarning, match="do not determine all of A, R"):
+        report = jd.intervals(fitter, means, 2, dispersion=1, **options)
+    np.testing.assert_allclose(report.fit.reconstruct(), means, rtol=1e-6)
+    # The shares have one free column, so beside the effects this is a model of rank one.
+    simpler = jd.intervals(jd.dedicom, means, 1, dispersion=1, **options)
+    assert report.fit.df == simpler.fit.df
+    assert report.standard_error["coefficients"] == pytest.approx(simpler.standard_error["coefficients"], rel=1e-4)
+    assert np.isnan(report.standard_error["A"]).all()
+    with pytest.raises(ValueError, match="rank must be .* 1"):
+        fitter(means, 0, **options)
+
+
+def test_memberships_and_congruence_use_the_matrix_that_a_model_names():
+    kind = mixed_memberships()
+    fit = replace(jd.dedicom(COUNTS, 2), model=kind(LOGITS, R))
+    squares = SHARES**2 / (SHARES**2).sum(0)
+    np.testing.assert_allclose(jd.memberships(fit).iloc[:, :2], squares / squares.sum(1, keepdims=True))
+    np.testing.assert_allclose(jd.congruence(fit, SHARES[:, ::-1]), 1)
+    batch = kind(np.stack([LOGITS + 3, LOGITS[:, ::-1]]), np.stack([R, R]))
+    np.testing.assert_allclose(jd.congruence(batch, fit), np.ones((2, 2)))
+    np.testing.assert_allclose(jd.subspace_angles(fit, SHARES), 0, atol=1e-7)
+    with pytest.raises(ValueError, match="Use plot.loading_map"):
+        jd.plot.biplot(fit)

@@ -40,21 +40,27 @@ def _centred(problem: Problem, term: Model, effects: Effects, live: tuple[Array,
     """Move the mean of the loadings into the effects, as far as those can take it."""
     rows, columns = (sum_slices(x) > 0 for x in (live[0], swap(live[1])))
     sides = (rows, columns) if len(term.loadings) > 1 else (rows | columns,)
-    shifts, moved, means = shiftable(problem, term, effects), {}, []
+    shifts, moved, unmoved = shiftable(problem, term, effects), {}, {}
     for name, side in zip(term.loadings, sides, strict=True):
         # A subspace ties an object without cells to the others; otherwise it lies at the centre.
         if not term.constraint_on(problem, name).separable:
             side = without_padding(jnp.ones_like(side), problem.true_sizes.objects, 0, fill=False)
         A = getattr(term, name)
-        mean = divide((A * side).sum(0, keepdims=True), side.sum().astype(A.dtype))
-        means.append(shifts[name] * mean)
-        moved[name] = jnp.where(side, A - means[-1], 0)
+        mean = shifts[name] * divide((A * side).sum(0, keepdims=True), side.sum().astype(A.dtype))
+        moved[name] = jnp.where(side, A - mean, 0)
+        unmoved[name] = moved[name] + mean
     centred = term.replace(**moved)
     if not effects.keys() & {ROWS, COLUMNS}:
         return centred, effects
-    (U, M, _), V = centred.factors(), term.factors()[2]
-    taken = {ROWS: mm(U, M, means[-1].T), COLUMNS: mm(means[0], M, swap(V))}
+    # The two tables differ by row and column effects, which their first column and their first row show.
+    rows, columns = map(jnp.subtract, _first_column_and_row(term.replace(**unmoved)), _first_column_and_row(centred))
+    taken = {ROWS: rows, COLUMNS: columns - columns[..., :1] * (ROWS in effects)}
     return centred, {kind: x + taken[kind] for kind, x in effects.items()}
+
+
+def _first_column_and_row(term: Model) -> tuple[Array, Array]:
+    U, M, V = term.factors()
+    return mm(U, M, swap(V[..., :1, :])), mm(U[..., :1, :], M, swap(V))
 
 
 def reported(spec: ModelSpec, problem: Problem, model: GlmParameters) -> GlmParameters:
@@ -64,7 +70,7 @@ def reported(spec: ModelSpec, problem: Problem, model: GlmParameters) -> GlmPara
     if model.term is None:
         term = spec.blank(problem, jnp.zeros((problem.table.shape[-1], 0), dtype))
     else:
-        term, effects = _centred(problem, model.term, effects, live)
+        term, effects = _centred(problem, model.term, effects, live) if spec.centres else (model.term, effects)
         term = spec.reported_form(problem, term)
     if len(effects) > 1:
         receiving = live[1]
@@ -159,4 +165,5 @@ def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | 
     )
     fit = replace(packed(scaled, best, found.starts, estimates), baseline=_baseline(scaled, given, in_form, pearson))
     counts = glm_counts(*lax.stop_gradient((problem, model.term and in_form.term)), given.has_term)
+    counts = counts._replace(doubtful=counts.doubtful | (not spec.states_all_freedom))
     return Finished(fit, counts, has_cell_near_bound(problem, model))
