@@ -82,6 +82,17 @@ class Case:
         return W * (1 - np.eye(N)) if hollow else W
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Own(jd.Model):
+    A: jax.Array
+    R: jax.Array
+    freedom = "mixing"
+
+    def factors(self):
+        return self.A, self.R, self.A
+
+
 COLUMNS = jd.ColumnSubspaces([np.c_[FREE[:, 0], BASIS[:, :3]], np.eye(N)[:, 3:]])
 ROWS, RIDGE = {"effects": "rows"}, {"ridge": 1e-3}
 POISSON = {"loss": "poisson", **ROWS, "covariates": {"z": BASIS @ BASIS.T}}
@@ -115,6 +126,7 @@ OTHERS = {
     "chino": Case(jd.gipscal, {"variant": "chino", "constant": False}),
     "both biases": Case(jd.biased_dedicom, {"side": "data", "bias": "both"}),
     "poisson": Case(jd.dedicom, POISSON),
+    "own poisson": Case(jd.make_fitter(Own), POISSON),
     "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
 }
 CASES = COVERING | PLAIN | OTHERS

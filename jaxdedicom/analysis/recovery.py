@@ -318,8 +318,7 @@ def congruence(fit: Loadings, target: Loadings, *, orthogonal: bool = False) -> 
     >>> [round(float(x), 2) for x in jd.congruence([[0, -2], [3, 0], [4, 0]], [[1, 0], [0, 1], [0, 0]])]
     [1.0, 0.6]
     """
-    model = getattr(fit, "model", fit)
-    if isinstance(model, Model) and not model.loadings_are_derived:
+    if isinstance(fit, (Fit, Model)) and not (fit.model if isinstance(fit, Fit) else fit).loadings_are_derived:
         return _congruence(*_pair(align(fit, target, orthogonal=orthogonal), target), False)
     if flag(orthogonal, "orthogonal"):
         raise ValueError("orthogonal needs a Fit or a model: bare loadings are never rotated. Leave it out.")

@@ -37,6 +37,18 @@ class Criterion:
         """Return what `tol` bounds, for half a gradient that was found in another way."""
         raise NotImplementedError
 
+    def as_searched(self, model: Model) -> Model:
+        """Return a model with first values for whatever is fitted beside it."""
+        return model
+
+    def with_regression(self, model: Model) -> Model:
+        """Return a model whose linear parameters fit its loadings and meet any bound, if a regression gives them."""
+        return model
+
+    def filled(self, model: Model) -> Problem:
+        """Return a complete least-squares problem whose gradient at the model's term is a multiple of this one's."""
+        raise NotImplementedError
+
     def regressed_names(self, model: Model) -> list[str]:
         """Name the parameters that a regression gives once the others are known."""
         return []

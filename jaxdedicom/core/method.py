@@ -7,9 +7,8 @@ from jax import Array
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.model import DedicomModel, Model, RescalModel
-from jaxdedicom.core.objective import evaluate
+from jaxdedicom.core.objective import criterion, evaluate
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.runtime.ownership import is_ours
 
 
@@ -41,6 +40,8 @@ class State(NamedTuple):
 class Method:
     """A pair of pure functions, `init` and `step`. Subclass it and write `step` to add a method.
 
+    A subclass is refused under a constraint unless it writes `takes`, and under a loss unless it sets `takes_any_loss`.
+
     A method is a static argument of `jit`, so equal settings should compare equal: use a frozen dataclass.
     """
 
@@ -57,7 +58,7 @@ class Method:
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         """Return the first state, from a model or from n x p loadings for X = A R A'."""
-        return State.at(problem, regressed(problem, as_model(problem, start)))
+        return State.at(problem, criterion(problem).with_regression(as_model(problem, start)))
 
     def step(self, problem: Problem, state: State) -> State:
         """Return the next state."""
@@ -116,9 +117,10 @@ class Method:
 def as_model(problem: Problem, start: Model | Array) -> Model:
     """Return a start as a model. Bare loadings are those of X = A R A', which in a stack has an R for each slice."""
     if isinstance(start, Model):
-        return _for_each_slice(problem, start)
+        return criterion(problem).as_searched(_for_each_slice(problem, start))
     A = problem.constraint.project(jnp.asarray(start, problem.total.dtype))
-    return _for_each_slice(problem, DedicomModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype))).as_start(problem)
+    model = _for_each_slice(problem, DedicomModel(A, jnp.zeros((A.shape[1],) * 2, A.dtype)))
+    return criterion(problem).as_searched(model.as_start(problem))
 
 
 def _for_each_slice(problem: Problem, model: Model) -> Model:

@@ -186,6 +186,10 @@ class Model:
 
     # What the methods ask.
 
+    def own_term(self) -> "Model":
+        """Return the model without any effects and coefficients that are fitted beside it."""
+        return self
+
     def real_factors(self, problem: Problem) -> Factors:
         """Return the factors with zeros in the rows of a padded problem's added objects."""
         return self.factors()

@@ -43,6 +43,7 @@ _PAPERS_STARTS = 8
 """The most starts of a method other than "auto", whose iterations are many."""
 _GLM_STARTS = 48
 """The starts of a small table under a loss or with effects, where local optima are worse than under squares."""
+_ONLY_PLAIN = "is for plain least squares, without loss, effects, covariates or offset"
 
 
 class Options(NamedTuple):
@@ -99,9 +100,8 @@ def _rank(spec: ModelSpec, table: Table, rank: int, predictors: Predictors | Non
             wanted, remedy = "(k, n, n)", "Pass a list of tables, or use dedicom for one."
         raise ValueError(f"X must have shape {wanted} for {spec.name}, but has shape {shape}. {remedy}")
     has_baseline = predictors is not None and (predictors.kinds or predictors.covariates is not None)
-    rank = whole_number(
-        rank, "rank", 0 if has_baseline and spec.takes_rank_zero else 1, shape[-1], ", the number of objects"
-    )
+    least = 0 if has_baseline and spec.takes_rank_zero else 1
+    rank = whole_number(rank, "rank", least, shape[-1], ", the number of objects")
     if spec.even_rank:
         even_rank(rank, spec.name)
     return rank
@@ -128,6 +128,10 @@ def method_name(method: Method) -> str:
     return next((name for name, named in NAMED_METHODS.items() if type(named) is kind), kind.__name__)
 
 
+def _if_own(method: Method, remedy: str) -> str:
+    return f" If your step does allow for it, {remedy}." if method.has_user_code else ""
+
+
 def _method(spec: ModelSpec, given: str | Method, constraints: tuple[Constraint, ...]) -> Method:
     """Return the method object. A class of the user's own is trusted to suit the model."""
     offered = {name: NAMED_METHODS[name] for name in ("auto", "gradient", *spec.methods)}
@@ -143,7 +147,7 @@ def _method(spec: ModelSpec, given: str | Method, constraints: tuple[Constraint,
             works = [k for k, named in offered.items() if named.takes(constraint)]
             raise ValueError(
                 f"method {name!r} has no algorithm for the constraint {type(constraint).__name__}. "
-                f"Use method {listing(works)}."
+                f"Use method {listing(works)}.{_if_own(method, 'write takes(self, constraint) to return True')}"
             )
     return method
 
@@ -174,15 +178,20 @@ def fit_in_order(fit: Fit, table: Table) -> Fit:
     return fit
 
 
+def refuse_inequality(constraint: Constraint) -> None:
+    """Raise for a constraint that only plain least squares takes."""
+    constraint.require_equations(f"constraint Nonnegative {_ONLY_PLAIN}. Use a Pattern, or no constraint.")
+
+
 def _refuse_beside_predictors(spec: ModelSpec, method: Method, constraints: tuple[Constraint, ...]) -> None:
     """Raise for an option that belongs to plain least squares."""
-    why = "is for plain least squares, without loss, effects, covariates or offset"
     if not method.takes_any_loss:
-        raise ValueError(f"method {method_name(method)!r} {why}. Use method 'auto' or 'gradient'.")
+        opt_in = _if_own(method, "set takes_any_loss = True in its class")
+        raise ValueError(f"method {method_name(method)!r} {_ONLY_PLAIN}. Use method 'auto' or 'gradient'.{opt_in}")
     for constraint in constraints:
-        constraint.require_equations(f"constraint Nonnegative {why}. Use a Pattern, or no constraint.")
+        refuse_inequality(constraint)
     if spec.dense_for():
-        raise ValueError(f"{spec.dense_for()} {why}. Leave it out.")
+        raise ValueError(f"{spec.dense_for()} {_ONLY_PLAIN}. Leave it out.")
 
 
 def _in_the_fitters_form(spec: ModelSpec, given: Model | Array | None, shape: tuple[int, ...]) -> Model | Array | None:

@@ -1,21 +1,33 @@
 """A `Problem` for those who run a method's steps themselves."""
 
-from typing import Any
+from dataclasses import replace
 
 import jax
-from jax import Array
+import numpy as np
 
-from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.problem import Problem, scale_problem
+from jaxdedicom.core.loss import Loss
+from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import number
-from jaxdedicom.data.storage.base import Storage
-from jaxdedicom.data.storage.choice import store
-from jaxdedicom.data.table import as_table
-from jaxdedicom.fitting.options import bind
+from jaxdedicom.data.storage.choice import store, store_cells
+from jaxdedicom.data.table import TableLike, as_table
+from jaxdedicom.fitting.glm.options import checked_predictors
+from jaxdedicom.fitting.glm.prepare import unscaled_problem
+from jaxdedicom.fitting.options import Options, bind, refuse_inequality
+from jaxdedicom.fitting.types import Constraints, Covariates
+from jaxdedicom.linalg.types import Scalar
 
 
 def make_problem(
-    X: Any, *, weights: Any = None, diagonal: bool = True, constraint: Any = None, ridge: Any = 0.0
+    X: TableLike,
+    *,
+    weights: TableLike | None = None,
+    diagonal: bool = True,
+    constraint: Constraints = None,
+    ridge: Scalar = 0.0,
+    loss: str | Loss = "squares",
+    effects: str | None = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Problem:
     """Return the `Problem` that a method's `init` and `step` take. The arguments are those of `dedicom`.
 
@@ -29,11 +41,15 @@ def make_problem(
     6.000 -> 6.297
     """
     table = as_table(X)
-    storage = store(table, weights, diagonal)
+    no_search = "auto", "auto", None, None, None, None
+    options = Options(weights, diagonal, constraint, ridge, *no_search, loss, effects, covariates, offset)
+    predictors, names = checked_predictors(table, options)
+    storage = store(table, weights, diagonal) if predictors is None else store_cells(table, weights, diagonal)
     bound = bind(constraint, table.labels, storage.shape[-1], None)
-    return _problem(storage, number(ridge, "ridge", storage.dtype), bound)
+    if predictors is not None:
+        refuse_inequality(bound)
+        predictors = replace(predictors, active=np.array([len(names), 1], np.int32))
+    return _problem(storage, number(ridge, "ridge", storage.dtype), (bound,), predictors)
 
 
-@jax.jit
-def _problem(storage: Storage, ridge: Array, constraint: Constraint) -> Problem:
-    return scale_problem(storage, ridge, (constraint.prepare(ridge.dtype),))[0]
+_problem = jax.jit(unscaled_problem)

@@ -93,7 +93,9 @@ def squares_sources(
     if given is not None:
         return sources_from(plan, problem, given_start(plan, problem, given_in_units(plan, scaled, given)))
     G, reduced = problem.constraint.basis(), None
-    if G is not None and problem.complete and plan.spec.reducible and plan.method.takes_shortcuts:
+    # A user's step may have arrays of its own with a row for each object.
+    takes_shortcuts = plan.method.takes_shortcuts and not plan.method.has_user_code
+    if G is not None and problem.complete and plan.spec.reducible and takes_shortcuts:
         reduced = problem.reduced(G)
     return sources_to_draw(plan, reduced or problem, effort, plan.spec.rational)._replace(reduced=reduced)
 

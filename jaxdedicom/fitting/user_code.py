@@ -14,9 +14,10 @@ import numpy as np
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.method import Method
-from jaxdedicom.core.problem import scale_problem
+from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.fitting.glm.prepare import unscaled_problem
 from jaxdedicom.fitting.plan import Inputs
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.types import DType, PyTree
@@ -39,13 +40,12 @@ def _digest(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
 def _of_a_step(spec: ModelSpec, method: Method | None, rank: int, inputs: Inputs) -> Hashable:
     """Return what tells apart the present behaviour of a model, and of a method if one is given."""
 
-    def behaviour(storage: Storage, constraints: tuple[Constraint, ...]) -> PyTree:
-        prepared = tuple(constraint.prepare(storage.dtype) for constraint in constraints)
-        problem = scale_problem(storage, jnp.zeros((), storage.dtype), prepared)[0]
+    def behaviour(storage: Storage, constraints: tuple[Constraint, ...], predictors: Predictors | None) -> PyTree:
+        problem = unscaled_problem(storage, jnp.zeros((), storage.dtype), constraints, predictors)
         model = spec.blank(problem, jnp.ones((storage.shape[-1], rank), storage.dtype))
         return model.factors() if method is None else method.user_code(problem, model)
 
-    leaves, structure = jax.tree.flatten((inputs.storage, inputs.constraints))
+    leaves, structure = jax.tree.flatten((inputs.storage, inputs.constraints, method and inputs.predictors))
     return _digest(behaviour, *placeholders(structure, shapes_of(leaves)))
 
 

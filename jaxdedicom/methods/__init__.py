@@ -8,6 +8,7 @@ from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.columnwise import Columnwise
 from jaxdedicom.methods.gradient import Gradient
 from jaxdedicom.methods.harshman import Harshman, Implicit
+from jaxdedicom.methods.others import fit_others
 from jaxdedicom.methods.rowwise import Rowwise
 from jaxdedicom.methods.takane import Damped, Modified, Takane
 from jaxdedicom.methods.update import Update
@@ -25,4 +26,5 @@ __all__ = [
     "State",
     "Takane",
     "Update",
+    "fit_others",
 ]

@@ -15,7 +15,6 @@ from jaxdedicom.core.objective import criterion, evaluate
 from jaxdedicom.core.point import Point, off_bound, preconditioner
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.normal import evaluate_regressed
-from jaxdedicom.core.squares.regression import feasible
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import SHORT_SUM, add_axes, diagonal, divide, eps, gram, inverse, mm, root
 from jaxdedicom.linalg.solve import add, choose
@@ -102,7 +101,7 @@ class Auto(Method):
         return type(self) is Auto
 
     def completed(self, problem: Problem, model: Model) -> Model:
-        return model if _regressed(problem, model) else feasible(problem, model)
+        return model if _regressed(problem, model) else criterion(problem).with_regression(model)
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         model = self._first_model(problem, start)

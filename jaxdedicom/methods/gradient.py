@@ -15,7 +15,6 @@ from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion, objective
 from jaxdedicom.core.point import tangent
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.squares.regression import feasible
 from jaxdedicom.linalg.loops import varies
 from jaxdedicom.linalg.small import divide, eps, root
 
@@ -66,7 +65,7 @@ class Gradient(Method):
         return ravel_pytree(z) if self.optimizer is None else (z, lambda z: z)
 
     def completed(self, problem: Problem, model: Model) -> Model:
-        return feasible(problem, model)
+        return criterion(problem).with_regression(model)
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         model = self._first_model(problem, start)

@@ -6,17 +6,19 @@ from typing import ClassVar
 
 from jax import Array
 
+from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
+from jaxdedicom.core.objective import criterion
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.regression import regressed
-from jaxdedicom.linalg.small import qr
 from jaxdedicom.linalg.types import PyTree
+from jaxdedicom.methods.others import fit_others
 
 
 def filled(problem: Problem, model: Model) -> Problem:
     """Return the complete problem whose holes hold the model's values; lowering its loss lowers the real one."""
-    return problem.imputed(*model.reconstruction_factors())
+    return criterion(problem).filled(model)
 
 
 def finished(problem: Problem, work: Problem, model: Model, cache: object = None) -> State:
@@ -35,7 +37,9 @@ class Update(Method):
     """Make a method from a function ``update(X, A) -> A`` for X = A R A'.
 
     The function gets the table with its holes filled from the model, and orthonormal loadings. What it
-    returns is orthonormalised, and R is the regression A'XA.
+    returns is projected on any constraint and orthonormalised, and R is the regression A'XA. Where a constraint fixes
+    the axes, the columns only get length one. Under a loss, X is A R A' moved a little down the slope of each
+    cell, and `fit_others` finds R, the effects and the coefficients.
 
     Examples
     --------
@@ -49,6 +53,10 @@ class Update(Method):
 
     update: Callable[[Array, Array], Array]
     dense: ClassVar[bool] = True
+    takes_any_loss: ClassVar[bool] = True
+
+    def takes(self, constraint: Constraint) -> bool:
+        return True
 
     @property
     def has_user_code(self) -> bool:
@@ -60,11 +68,16 @@ class Update(Method):
         return self.update(problem.X, model.A) if suits else super().user_code(problem, model)
 
     def step(self, problem: Problem, state: State) -> State:
-        model = state.model
-        if not model.free_relations or len(model.loadings) > 1 or model.problem_for_factors(problem) is not problem:
+        term = state.model.own_term()
+        if not term.free_relations or len(term.loadings) > 1 or term.problem_for_factors(problem) is not problem:
             raise ValueError("An update(X, A) function suits X = A R A' only. For other models, subclass Method.")
         work = filled(problem, state.model)
-        A = self.update(work.X, state.model.A)
-        if getattr(A, "shape", None) != state.model.A.shape:
-            raise ValueError(f"update(X, A) must return loadings of shape {state.model.A.shape}.")
-        return finished(problem, work, state.model.replace(A=qr(A.astype(work.total.dtype))[0]))
+        A = self.update(work.X, term.A)
+        if getattr(A, "shape", None) != term.A.shape:
+            raise ValueError(f"update(X, A) must return loadings of shape {term.A.shape}.")
+        A = problem.constraint.project(A.astype(work.total.dtype))
+        moved = term.replace(A=problem.constraint.standardized(A))
+        if criterion(problem).regressed_names(state.model):
+            return finished(problem, work, moved)
+        moved = criterion(work).with_regression(moved)
+        return State.at(problem, fit_others(problem, state.model.replace(**moved.parameters())))

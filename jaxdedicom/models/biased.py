@@ -57,6 +57,9 @@ class _Biased(Model):
     def estimated(self) -> dict[str, Array]:
         return {"A": self.A, "R": self.R} | {name: getattr(self, name) for name in self._free()}
 
+    def n_redundant(self, n: Any, rank: Any) -> Any:
+        return 1 + n if self.bias == "both" else 1  # R takes up a common factor, and A one bias of each pair.
+
     def check_comparable(self, other: Model) -> None:
         if isinstance(other, _Biased) and other.bias != self.bias:
             raise ValueError(
@@ -87,9 +90,6 @@ class BiasedModel(_Biased):
         of_row_bias, of_column_bias = [(rowwise(self.A, H) * self.A).sum(1)[:, None, None] for H in (rows, columns)]
         rows, columns = (H if H.ndim == 3 else H[None] for H in (rows, columns))
         return {"A": r * r * rows + c * c * columns, "row_bias": of_row_bias, "column_bias": of_column_bias}
-
-    def n_redundant(self, n: Any, rank: Any) -> Any:
-        return 1 + n if self.bias == "both" else 1  # R takes up a common factor, and A one bias of each pair.
 
     def easiest_form(self, problem: Problem) -> Self:
         # With both sides free, a bias of infinity on one side is a harmless zero on the other.
@@ -162,9 +162,6 @@ class DataBiasedModel(_Biased):
 
     def reconstruction_factors(self) -> Factors:
         return self.A / self.row_bias[..., None], self.R, self.A / self.column_bias[..., None]
-
-    def n_redundant(self, n: Any, rank: Any) -> Any:
-        return len(self._free())
 
     def _active(self, problem: Problem, name: str) -> Array:
         # A row of zeros would take up any bias at no cost, and so undo the fixed product.
@@ -255,6 +252,11 @@ class BiasedSpec(ModelSpec):
         bias = choice(options["bias"], "bias", _FORMS)
         side = choice(options["side"], "side", ("model", "data"))
         return cls(bias, side), None
+
+    @property
+    def states_all_freedom(self) -> bool:  # type: ignore[override]
+        # How many of the biases on both sides A can take up depends on its constraint.
+        return self.bias != "both"
 
     def dense_for(self) -> str:
         return self.name

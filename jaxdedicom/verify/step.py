@@ -207,10 +207,6 @@ def check_step(
     >>> bool(jd.check_step(forgot_a_transpose, [[3.0, 2, 0], [0, 2, 1], [1, 0, 1]], 2).stationary)
     False
     """
-    if {"effects", "covariates", "offset"} & options.keys() or options.get("loss", "squares") != "squares":
-        raise ValueError(
-            "check_step judges least-squares steps, without loss, effects, covariates or offset. Use cross_check."
-        )
     method = step if isinstance(step, (str, Method)) or not callable(step) else Update(step)
     random = isinstance(init, str) and init == "random"
     if n_starts is None:

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.objective import objective
+from jaxdedicom.core.objective import criterion, objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg import loops
@@ -18,6 +17,7 @@ from jaxdedicom.linalg.small import divide, gram, hashed_uniform, inverse, lengt
 from jaxdedicom.linalg.solve import add, choose, inner
 from jaxdedicom.methods.gradient import autodiff_state
 from jaxdedicom.methods.names import NAMED_METHODS
+from jaxdedicom.methods.others import fit_others
 
 _STEPS = 3
 """A method that tries a step and takes it back needs a few to move at all."""
@@ -41,6 +41,10 @@ class _Watcher(Method):
     @property
     def dense(self) -> bool:  # type: ignore[override]
         return self.watched.dense
+
+    @property
+    def takes_any_loss(self) -> bool:  # type: ignore[override]
+        return self.watched.takes_any_loss
 
     @property
     def max_iter(self) -> int:  # type: ignore[override]
@@ -92,8 +96,9 @@ def _distance(a: Model, b: Model) -> Array:
 def _shifted(problem: Problem, model: Model, change: dict[str, Array], length: Any) -> Model:
     moved = add({name: getattr(model, name) for name in change}, change, length)
     model = model.replace(**{name: model.constraint_on(problem, name).project(x) for name, x in moved.items()})
-    model = model.renormalized(problem)
-    return regressed(problem, model) if UpdateKind.REGRESSION in problem.constraint.kept_by else model
+    if criterion(problem).regressed_names(model):
+        return regressed(problem, model.renormalized(problem))
+    return fit_others(problem, model.replace(**model.own_term().as_warm_start(problem).parameters()))
 
 
 @dataclass(frozen=True)
@@ -112,13 +117,9 @@ class LineSearched(_Watcher):
 
     def step(self, problem: Problem, state: State) -> State:
         old, new = self._advanced(problem, state.model)
-        here = {
-            k: x
-            for k, x in old.parameters().items()
-            if k not in old.linear or UpdateKind.REGRESSION not in problem.constraint.kept_by
-        }
+        here = {name: x for name, x in old.parameters().items() if name not in old.linear}
         there = {name: getattr(new, name) for name in here}
-        for name in old.loadings if old.orthonormal(problem) else ():
+        for name in old.loadings if old.own_term().orthonormal(problem) else ():
             # A change of basis is no move.
             there[name] = mm(there[name], mm(inverse(gram(there[name])), mm(there[name].T, here[name])))
         change = add(there, here, -1)

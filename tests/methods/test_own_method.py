@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxdedicom as jd
 
@@ -121,3 +122,100 @@ def test_a_step_that_breaks_its_constraint_does_not_converge():
         broken = jd.dedicom(X, 2, method=Projected(False), **options)
     assert (broken.status, broken.stationarity <= 1e-8) == (jd.Status.STALLED, True)
     assert np.abs(broken.A[~free]).max() > 0.01
+
+
+rng = np.random.default_rng(1)
+A0, Z = rng.normal(size=(8, 2)) / 2, rng.normal(size=(8, 8))
+COUNTS = rng.poisson(np.exp(4 + 0.1 * Z + A0 @ np.array([[1, 0.5], [-0.3, 0.8]]) @ A0.T / 2)) * 1.0
+POISSON = {"loss": "poisson", "covariates": {"z": Z}, "ridge": 0.1}
+
+
+def curvatures(A, R):
+    return (((A @ R) ** 2).sum(0) + ((A @ R.T) ** 2).sum(0))[None, :] + 1e-12
+
+
+def gradient_step(X, A):
+    """Step down the slope in A at the best R. Any projection leaves its fixed points stationary."""
+    back = jnp.linalg.solve(A.T @ A, A.T)
+    R = back @ X @ back.T
+    E = X - A @ R @ A.T
+    return A + (E @ A @ R.T + E.T @ A @ R) / (2 * curvatures(A, R))
+
+
+@dataclass(frozen=True)
+class Descent(jd.methods.Method):
+    takes_any_loss = True
+
+    def takes(self, constraint):
+        return True
+
+    def step(self, problem, state):
+        slope = jax.grad(jd.objective, 1)(problem, state.model).A
+        A, R = state.model.A, state.model.R
+        A = A - slope / (4 * jnp.maximum(problem.X.max(), 1) * curvatures(A, R))
+        model = state.model.replace(A=problem.constraint.project(A))
+        return jd.methods.State.at(problem, jd.methods.fit_others(problem, model))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (jd.methods.Update(gradient_step), POISSON),
+        (jd.methods.Update(gradient_step), {"constraint": jd.Pattern(np.eye(2)[np.arange(8) % 2])}),
+        pytest.param(Descent(), POISSON, marks=pytest.mark.full),
+        pytest.param(jd.methods.Update(gradient_step), {"constraint": jd.Subspace(Z[:, :4])}, marks=pytest.mark.full),
+    ],
+    ids=["poisson", "pattern", "class", "subspace"],
+)
+def test_a_step_for_the_loadings_alone_reaches_the_optimum_under_a_loss_or_a_constraint(method, options):
+    table = COUNTS if "loss" in options else np.log(COUNTS) - 4
+    best = jd.dedicom(table, 2, **options)
+    start = best.A + 0.02 * Z[:, :2]
+    fit = jd.dedicom(table, 2, method=method, init=start, tol=1e-6, **options)
+    assert (fit.converged, fit.n_iter > 5) == (True, True)
+    np.testing.assert_allclose(fit.reconstruct(), best.reconstruct(), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_others_are_those_of_a_regression_on_the_loadings():
+    products = {f"{i}{j}": np.outer(A0[:, i], A0[:, j]) for i in range(2) for j in range(2)}
+    regression = jd.dedicom(COUNTS, 0, loss="poisson", covariates=products | {"z": Z})
+    problem = jd.make_problem(COUNTS, loss="poisson", covariates={"z": Z})
+    bare = jd.DedicomModel(A0, np.zeros((2, 2)))
+    model = jd.methods.fit_others(problem, jax.jit(Descent().init)(problem, bare).model)
+    np.testing.assert_array_equal(model.A, A0)
+    np.testing.assert_allclose(model.R.ravel(), [regression.coefficients[name] for name in products], atol=1e-6)
+    assert jax.jit(jd.objective)(problem, model) == pytest.approx(float(regression.loss))
+    with pytest.raises(ValueError, match="must be that of a method's state"):
+        jd.objective(problem, bare)
+
+
+@pytest.mark.full
+def test_the_others_of_nonnegative_loadings_are_those_of_nonnegative_least_squares():
+    A = np.abs(A0) / np.linalg.norm(A0, axis=0)
+    problem = jd.make_problem(Z + 0.3, constraint=jd.Nonnegative())
+    expected = scipy.optimize.nnls(np.kron(A, A), (Z + 0.3).ravel())[0]
+    assert 0 < np.count_nonzero(expected) < 4
+    found = jd.methods.fit_others(problem, jd.DedicomModel(A, np.ones((2, 2))))
+    np.testing.assert_allclose(found.R.ravel(), expected, atol=1e-8)
+
+
+def forgot_a_transpose(X, A):
+    return gradient_step(X, A) + X @ A @ (A.T @ (X - X.T) @ A) / (4 * (X**2).sum())
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    ("step", "options", "passes"),
+    [(gradient_step, POISSON, True), (forgot_a_transpose, POISSON, False), (Descent(), None, True)],
+    ids=["right", "wrong", "nonnegative"],
+)
+def test_a_step_is_checked_under_a_loss_or_a_bound(step, options, passes):
+    report = jd.check_step(step, COUNTS, 2, n_starts=2, **options or {"constraint": jd.Nonnegative()})
+    assert (report.passed, report.inconclusive) == (passes, False), report
+
+
+def test_a_class_is_told_how_to_take_a_loss():
+    with pytest.raises(ValueError, match="set takes_any_loss = True"):
+        jd.dedicom(COUNTS, 2, method=Shifted(), loss="poisson")

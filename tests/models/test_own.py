@@ -151,7 +151,7 @@ def test_loadings_that_effects_cannot_shift_are_not_centred_and_what_is_open_has
     assert report.fit.df == simpler.fit.df
     assert report.standard_error["coefficients"] == pytest.approx(simpler.standard_error["coefficients"], rel=1e-4)
     assert np.isnan(report.standard_error["A"]).all()
-    with pytest.raises(ValueError, match="rank must be .* 1"):
+    with pytest.raises(ValueError, match=r"rank must be .* 1"):
         fitter(means, 0, **options)
 
 
@@ -164,5 +164,5 @@ def test_memberships_and_congruence_use_the_matrix_that_a_model_names():
     batch = kind(np.stack([LOGITS + 3, LOGITS[:, ::-1]]), np.stack([R, R]))
     np.testing.assert_allclose(jd.congruence(batch, fit), np.ones((2, 2)))
     np.testing.assert_allclose(jd.subspace_angles(fit, SHARES), 0, atol=1e-7)
-    with pytest.raises(ValueError, match="Use plot.loading_map"):
+    with pytest.raises(ValueError, match="loading_map"):
         jd.plot.biplot(fit)

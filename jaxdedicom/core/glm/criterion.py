@@ -9,33 +9,62 @@ from jax import Array
 
 from jaxdedicom.core.criterion import Criterion
 from jaxdedicom.core.curvature import fitted_squares, metric_diagonals
-from jaxdedicom.core.glm.parameters import largest_row_squares
+from jaxdedicom.core.glm.first import with_first_baseline
+from jaxdedicom.core.glm.parameters import GlmParameters, largest_row_squares
 from jaxdedicom.core.glm.scoring import glm_stationarity, scored
 from jaxdedicom.core.model import Model, Parameters, runaway
 from jaxdedicom.core.point import Point
+from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
+from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.padding import without_padding
-from jaxdedicom.linalg.small import diagonal, divide, swap
+from jaxdedicom.linalg.small import diagonal, divide, mm, swap
 from jaxdedicom.linalg.types import Scalar
 
 _FAR_TERM = 30
 """The root mean square of a row of U M V' at which a mean has long reached its bound."""
 
 
+def _with_baseline(model: Model) -> GlmParameters:
+    if not isinstance(model, GlmParameters):
+        raise ValueError(
+            "Under a loss, effects or covariates the model must be that of a method's state, which holds those too. "
+            "Get one from method.init(problem, A), and change it with state.model.replace(A=..., R=...)."
+        )
+    return model
+
+
 class Deviance(Criterion):
     """The weighted sum of a loss over the cells. Its models are `GlmParameters`."""
 
-    def objective(self, model: Any) -> Array:
-        problem, predictors = self.problem, self.problem.glm
+    def objective(self, model: Model) -> Array:
+        problem, predictors, whole = self.problem, self.problem.glm, _with_baseline(model)
 
         def visit(block: Block) -> tuple[None, Array]:
             X, W = predictors.counted(block)
-            return None, (W * predictors.loss.deviance(X, model.predictor(problem, block))).sum()
+            return None, (W * predictors.loss.deviance(X, whole.predictor(problem, block))).sum()
 
         return problem.weighted_table.sweep(visit)[1] + problem.ridge * model.ridge_squares(problem)
 
-    def evaluate(self, model: Any) -> Point:
-        return scored(self.problem, model)
+    def evaluate(self, model: Model) -> Point:
+        return scored(self.problem, _with_baseline(model))
+
+    def as_searched(self, model: Model) -> Model:
+        return model if isinstance(model, GlmParameters) else with_first_baseline(self.problem, model)
+
+    def filled(self, model: Model) -> Problem:
+        # Each cell of the term takes a step down its own slope, as long as the steepest cell's curvature allows.
+        problem, predictors, whole = self.problem, self.problem.glm, _with_baseline(model)
+
+        def visit(block: Block) -> tuple[tuple[Array, Array], None]:
+            (X, W), eta = predictors.counted(block), whole.predictor(problem, block)
+            curvatures = W * predictors.loss.working_weight(X, eta)
+            return (W * predictors.loss.slope(X, eta), curvatures.max(-1, keepdims=True)), None
+
+        (slopes, curvatures), (U, M, V) = problem.weighted_table.sweep(visit)[0], model.real_factors(problem)
+        term = mm(U, M, swap(V))
+        cells = term - divide(slopes + problem.ridge * term, curvatures.max() + problem.ridge)
+        return Problem(Dense(cells), (cells**2).sum(), jnp.zeros_like(problem.ridge), problem.constraints)
 
     def stationarity(self, model: Model, objective: Array, gradient: Parameters) -> Array:
         return glm_stationarity(self.problem, self.evaluate(model), gradient)

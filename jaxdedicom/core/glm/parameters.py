@@ -86,6 +86,12 @@ class GlmParameters(Model):
         beta: Any = resized(self.beta, (sizes[COVARIATES], 1))
         return replace(self, term=self.term.resized(sizes), effects=effects, beta=beta)
 
+    def own_term(self) -> Model:
+        return self.term
+
+    def factors(self) -> Factors:
+        return self.term.factors()
+
     def real_factors(self, problem: Problem) -> Factors:
         """Return the factors of the term: of width zero if there is none, and with M zero if it does not count."""
         if self.term is None:

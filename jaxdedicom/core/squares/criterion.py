@@ -12,8 +12,10 @@ from jaxdedicom.core.curvature import fitted_squares, metric_diagonals, overlap
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.model import Model, Parameters, runaway
 from jaxdedicom.core.point import Point
+from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.loss import misfit, penalised_misfit
 from jaxdedicom.core.squares.normal import evaluate_as_given
+from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.core.squares.stationarity import stationarity
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg import loops
@@ -47,6 +49,14 @@ class LeastSquares(Criterion):
             both = (misfit(seen, U, M, V) + misfit(seen, U, -M, V)) / 2
             fitted = both - seen.total + problem.ridge * fitted
         return stationarity(problem, model, gradient, (objective, fitted), (gram(U), gram(V)))
+
+    def with_regression(self, model: Model) -> Model:
+        model = regressed(self.problem, model)
+        bounded = [name for name in model.linear if name not in self.regressed_names(model)]
+        return model.replace(**{k: model.constraint_on(self.problem, k).project(getattr(model, k)) for k in bounded})
+
+    def filled(self, model: Model) -> Problem:
+        return self.problem.imputed(*model.reconstruction_factors())
 
     def regressed_names(self, model: Model) -> list[str]:
         constraint_on = partial(model.constraint_on, self.problem)

@@ -90,9 +90,3 @@ def regressed_exactly(problem: Problem, model: Model) -> Model:
         return {"R": rows.normal(U)(x["R"])}
 
     return model.replace(**lax.custom_linear_solve(normal, {"R": C}, invert, symmetric=True))
-
-
-def feasible(problem: Problem, model: Model) -> Model:
-    """Give a model that has only its loadings linear parameters that fit and meet any bound."""
-    model = regressed(problem, model)
-    return model.replace(**{k: model.constraint_on(problem, k).project(getattr(model, k)) for k in model.linear})

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.glm.first import with_first_baseline
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.objective import criterion
-from jaxdedicom.core.predictors import COLUMNS, CONSTANT, Effects, Predictors, effect_shape, margins
-from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.predictors import Effects, Predictors, effect_shape, margins
+from jaxdedicom.core.problem import Problem, scale_problem
+from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.fitting.glm.basis import covariate_basis
 from jaxdedicom.fitting.glm.starts import zero_term
@@ -53,29 +56,6 @@ def _pinned(problem: Problem, predictors: Predictors) -> Effects | None:
     return loops.fori_loop(
         jnp.int32(0), jnp.int32(_ROUNDS if len(bounds) > 1 else 1), pin, _zeros(problem, predictors.kinds)
     )
-
-
-def _first_effects(problem: Problem, predictors: Predictors) -> Effects:
-    """Return the link of each margin's mean, drawn a little towards the slice's, less the mean offset."""
-
-    def cells(block: Block) -> list[Array]:
-        W = predictors.weights(block)
-        return [
-            W,
-            W * block.X,
-            0 * W if predictors.offset is None else W * predictors.observed(block, predictors.offset),
-        ]
-
-    sums = margins(problem.weighted_table, tuple(dict.fromkeys((*predictors.kinds, CONSTANT))), cells)
-    (mass, whole, _), levels = sums[CONSTANT], {}
-    prior = mass / problem.true_sizes.n_objects(problem.sums.weights[0]) ** 2
-    for kind, (weight, observed, offset) in sums.items():
-        level = predictors.loss.link(divide(observed + prior * divide(whole, mass), weight + prior)) - divide(
-            offset, weight
-        )
-        levels[kind] = jnp.where(jnp.isfinite(level), level, 0)
-    shared = levels[CONSTANT] if len(predictors.kinds) > 1 else 0
-    return {kind: levels[kind] - (shared if kind == COLUMNS else 0) for kind in predictors.kinds}
 
 
 def _eta_unit(problem: Problem, predictors: Predictors) -> Array | None:
@@ -123,38 +103,44 @@ def _is_valid(problem: Problem, predictors: Predictors) -> Array:
     return problem.weighted_table.sweep(visit)[1] == 0
 
 
-def glm_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes) -> tuple[ScaledProblem, StartSources]:
-    """Return the problem with its predictors at its own scale, and the start of its baseline."""
-    predictors = inputs.predictors
-    assert predictors is not None
-    scaled = scaled_problem(plan, inputs, true_sizes, normalise=predictors.loss.scalable)
-    problem, unit, offset = scaled.original, scaled.unit, predictors.offset
-    if predictors.loss.scalable and offset is not None:
-        offset = offset / unit
-    predictors = replace(predictors, loss=predictors.loss.rescaled(unit), offset=offset)
-
+def _with_predictors(problem: Problem, predictors: Predictors) -> tuple[Problem, GlmParameters]:
+    """Return a problem under a loss, and the start of its baseline."""
     # Nothing below changes the optimum, so none of it has a derivative.
     fixed, held = lax.stop_gradient((problem, predictors))
     held = replace(held, pinned=_pinned(fixed, held), eta_unit=_eta_unit(fixed, held))
     fixed = replace(fixed, predictors=held)
-    first = GlmParameters(None, _first_effects(fixed, held), jnp.zeros((0, 1), unit.dtype))
+    first = with_first_baseline(fixed, None)
     basis = None if held.covariates is None else covariate_basis(fixed)
-    scale = _scale(fixed, first)
+    scale = _scale(fixed, replace(first, beta=first.beta[:0]))
 
     sums = problem.sums
     if not predictors.loss.scalable:
         # The penalties on δ and D are in units of the squares that a term would have, and η is of the order of one.
         sums = sums._replace(energy=sums.counts.sum())
     predictors = replace(predictors, basis=basis, pinned=held.pinned, eta_unit=held.eta_unit)
-    problem = replace(problem, total=scale, weight_sums=sums, predictors=predictors)
-    valid = scaled.valid & _is_valid(fixed, held) & jnp.isfinite(scale)
-    return scaled._replace(original=problem, valid=valid), _baseline_sources(plan, problem, first)
+    return replace(problem, total=scale, weight_sums=sums, predictors=predictors), first
 
 
-def _baseline_sources(plan: Plan, problem: Problem, first: GlmParameters) -> StartSources:
-    """Return the start of the null fit. In a padded problem it has a term of zeros, to share the search of all fits."""
-    covariates, dtype = problem.glm.covariates, problem.total.dtype
-    first = replace(first, beta=jnp.zeros((0 if covariates is None else len(covariates), 1), dtype))
+def unscaled_problem(
+    storage: Storage, ridge: Array, constraints: tuple[Constraint, ...], predictors: Predictors | None
+) -> Problem:
+    """Return a problem in the units of the data, under a loss if it has predictors."""
+    problem = scale_problem(storage, ridge, tuple(constraint.prepare(ridge.dtype) for constraint in constraints))[0]
+    return problem if predictors is None else _with_predictors(problem, predictors)[0]
+
+
+def glm_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes) -> tuple[ScaledProblem, StartSources]:
+    """Return the problem with its predictors at its own scale, and the sources of the null fit."""
+    predictors = inputs.predictors
+    assert predictors is not None
+    scaled = scaled_problem(plan, inputs, true_sizes, normalise=predictors.loss.scalable)
+    unit, offset = scaled.unit, predictors.offset
+    if predictors.loss.scalable and offset is not None:
+        offset = offset / unit
+    predictors = replace(predictors, loss=predictors.loss.rescaled(unit), offset=offset)
+    problem, first = _with_predictors(scaled.original, predictors)
+    valid = scaled.valid & _is_valid(*lax.stop_gradient((problem, predictors))) & jnp.isfinite(problem.total)
     if problem.true_sizes.objects is not None:
+        # With a term of zeros, the null fit of a padded problem shares the search of all fits.
         first = replace(first, term=zero_term(plan, problem))
-    return sources_from(plan, problem, first)
+    return scaled._replace(original=problem, valid=valid), sources_from(plan, problem, first)
