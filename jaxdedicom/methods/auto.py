@@ -128,7 +128,8 @@ class Auto(Method):
         # Within rounding the objective cannot tell better from worse, but the slopes at both ends still can.
         better = jnp.where(jnp.abs(change) <= point.noise, before + after <= 0, change < 1e-4 * jnp.minimum(before, 0))
         better = better | jnp.isinf(state.objective)
-        curved = after - before > eps(s) ** 0.5 * jnp.abs(before)
+        # The first trial has no direction. What a projection's rounding moves there says nothing about the curvature.
+        curved = (before != 0) & (after - before > eps(s) ** 0.5 * jnp.abs(before))
         secants = search.secants.remember(s, g - search.gradient, after - before, better & curved, search.length > 0.01)
         direction = _direction(problem, point, secants, g, unravel)
 

@@ -80,6 +80,8 @@ def counted_cells(fit, observed):
         pytest.param(jd.biased_dedicom, 2, {}, marks=full),
         pytest.param(jd.biased_dedicom, 2, {"bias": "both"}, marks=full),
         pytest.param(jd.biased_dedicom, 2, {"side": "data"}, marks=full),
+        pytest.param(jd.biased_dedicom, 2, {"side": "data", "bias": "both"}, marks=full),
+        pytest.param(jd.biased_dedicom, 2, {"bias": "both", "constraint": jd.Subspace(Z[:, :7])}, marks=full),
         pytest.param(jd.rescal, 2, {"loss": "poisson"}, marks=full),
         pytest.param(jd.dedicom3, 2, {}, marks=full),
         pytest.param(jd.dedicom, 2, {"constraint": jd.Pattern(np.c_[ROW[:, 0] < 8, ROW[:, 0] > 3])}, marks=full),

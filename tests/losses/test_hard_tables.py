@@ -170,3 +170,10 @@ def test_a_link_of_ones_own_may_have_any_units(dtype):
         fit = jd.dedicom((unit * X + origin).astype(dtype), 2, loss=Plain(), n_starts=2)
         assert fit.converged
         assert fit.loss / unit**2 == pytest.approx(float(expected), rel=1e-3)
+
+
+def test_every_start_within_a_subspace_moves_off():
+    rng = np.random.default_rng(0)
+    X, G = rng.poisson(30 * rng.uniform(0.5, 2, (7, 7))), rng.normal(size=(7, 4))
+    fit = jd.dedicom(X, 2, loss="poisson", ridge=1.0, constraint=jd.Subspace(G), n_starts=40)
+    assert (fit.starts.status == jd.Status.CONVERGED).all()
