@@ -280,6 +280,8 @@ def checked(spec: ModelSpec, table: Table, rank: int, options: Options, settings
     rank = _rank(spec, table, rank, predictors)
     constraints = _constraints(spec, options.constraint if rank else None, table, rank)
     method = _method(spec, options.method, constraints)
+    if not rank and method.has_user_code:  # A user's step is written for loadings, and there are none.
+        method = Auto()
     if predictors is None:
         storage = _stored(spec, method, table, options)
     else:

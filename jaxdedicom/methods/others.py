@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,7 +38,6 @@ class _Held(FixedAxes):
         return jnp.ones(x.shape, bool) if self.others.lowest > self.lowest else None
 
 
-@jax.jit
 def fit_others(problem: Problem, model: Model) -> Model:
     """Return the model with the best R, effects, coefficients and other parameters for its loadings.
 
@@ -48,9 +46,9 @@ def fit_others(problem: Problem, model: Model) -> Model:
 
     Examples
     --------
-    >>> import jax.numpy as jnp, jaxdedicom as jd
+    >>> import jax, jax.numpy as jnp, jaxdedicom as jd
     >>> model = jd.DedicomModel(A=jnp.array([[1.0], [0.0]]), R=jnp.zeros((1, 1)))
-    >>> jd.methods.fit_others(jd.make_problem([[3.0, 1], [0, 2]]), model).R.tolist()
+    >>> jax.jit(jd.methods.fit_others)(jd.make_problem([[3.0, 1], [0, 2]]), model).R.tolist()
     [[3.0]]
     """
     held = tuple(_Held(getattr(model, name), problem.constraint.on_others()) for name in model.loadings)

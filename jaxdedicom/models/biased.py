@@ -5,7 +5,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxdedicom.core.constraint import FREE, Constraint
 from jaxdedicom.core.curvature import Factors
@@ -13,7 +15,10 @@ from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
+from jaxdedicom.data.conversion import numbers
+from jaxdedicom.data.labels import is_range_index, positions
 from jaxdedicom.data.table import TableLike
+from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
@@ -22,7 +27,7 @@ from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
 from jaxdedicom.linalg.solve import bisect
-from jaxdedicom.linalg.types import Scalar
+from jaxdedicom.linalg.types import AnyArray, Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -111,8 +116,10 @@ class BiasedModel(_Biased):
             model = model.replace(**{name: jnp.where(size > eps(size) ** 2 * size.max(), b, 1)})
         return model
 
-    def converted(self, bias: str, constraint: Constraint, true_sizes: TrueSizes = UNPADDED) -> Self:
-        """Return the form with the same reconstruction that has its bias on the given side."""
+    def converted(
+        self, bias: str, constraint: Constraint, true_sizes: TrueSizes = UNPADDED, by: AnyArray | None = None
+    ) -> Self:
+        """Return the form with the same reconstruction that has its bias on the given side, or both times `by`."""
         r, c = self._biases()
         A, R = self.A, self.R
         size = jnp.maximum(jnp.abs(r), jnp.abs(c))
@@ -123,7 +130,7 @@ class BiasedModel(_Biased):
             least = eps(A) ** 0.5 * size + (size == 0)
             r_safe, c_safe = (jnp.where(jnp.abs(b) < least, least, b) for b in (r, c))
             middle = jnp.sign(c_safe) * jnp.sqrt(jnp.abs(r_safe * c_safe))
-            moved = {"row": c_safe, "column": r_safe, "both": middle}[bias]
+            moved = {"row": c_safe, "column": r_safe, "both": middle}[bias] if by is None else 1 / by
             A, r, c = moved[:, None] * A, r / moved, c / moved
         biases = {}
         for name, b in (("row_bias", r), ("column_bias", c)):
@@ -322,8 +329,28 @@ def biased_dedicom(
     return fit_model(BiasedSpec, X, rank, options, bias=bias, side=side)
 
 
-def convert_bias(fit: Fit, bias: str) -> Fit:
+def _diagonal(given: Any, fit: Fit) -> AnyArray:
+    """Return the diagonal of a user's D, in the order of a fit's objects."""
+    d, n = numbers(given, "bias"), fit.A.shape[-2]
+    if d.shape != (n,):
+        raise ValueError(f"bias must be 'row', 'column', 'both' or {n} numbers, one for each object, not {d.shape}.")
+    if fit.labels and hasattr(given, "iloc") and not is_range_index(given.index):
+        d = d[np.array(positions(fit.labels, given.index.tolist(), "The fit", "bias"))]
+    if not traced(d) and not (np.isfinite(d).all() and np.all(d)):
+        raise ValueError("bias must be finite and without a zero, since the loadings are divided by it.")
+    return d.astype(fit.A.dtype)
+
+
+def convert_bias(fit: Fit, bias: str | ArrayLike) -> Fit:
     """Return a model-side biased fit with its bias on the rows, the columns or both; the reconstruction stays.
+
+    Parameters
+    ----------
+    fit : Fit
+    bias : {"row", "column", "both"}, or a number for each object
+        The numbers are the diagonal of any D (Harshman, 1981). Both of the fit's biases are multiplied by it, and the
+        rows of A divided. The biases then get geometric mean one, and A its standard axes. A Series is matched
+        by label.
 
     Examples
     --------
@@ -337,5 +364,5 @@ def convert_bias(fit: Fit, bias: str) -> Fit:
         raise ValueError("fit must come from biased_dedicom with side='model'; data-side forms are not equivalent.")
     if not constraint.separable:
         raise ValueError("Moving the bias rescales the rows of A, which would break the constraint. Refit instead.")
-    choice(bias, "bias", _FORMS)
-    return fit.map(lambda one: replace(one, model=one.model.converted(bias, one.constraint or FREE)))
+    form, by = (choice(bias, "bias", _FORMS), None) if isinstance(bias, str) else ("both", _diagonal(bias, fit))
+    return fit.map(lambda one: replace(one, model=one.model.converted(form, one.constraint or FREE, by=by)))

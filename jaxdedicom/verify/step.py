@@ -207,6 +207,7 @@ def check_step(
     >>> bool(jd.check_step(forgot_a_transpose, [[3.0, 2, 0], [0, 2, 1], [1, 0, 1]], 2).stationary)
     False
     """
+    rank = whole_number(rank, "rank", 1)
     method = step if isinstance(step, (str, Method)) or not callable(step) else Update(step)
     random = isinstance(init, str) and init == "random"
     if n_starts is None:

@@ -183,7 +183,7 @@ def test_the_others_are_those_of_a_regression_on_the_loadings():
     regression = jd.dedicom(COUNTS, 0, loss="poisson", covariates=products | {"z": Z})
     problem = jd.make_problem(COUNTS, loss="poisson", covariates={"z": Z})
     bare = jd.DedicomModel(A0, np.zeros((2, 2)))
-    model = jd.methods.fit_others(problem, jax.jit(Descent().init)(problem, bare).model)
+    model = jax.jit(jd.methods.fit_others)(problem, jax.jit(Descent().init)(problem, bare).model)
     np.testing.assert_array_equal(model.A, A0)
     np.testing.assert_allclose(model.R.ravel(), [regression.coefficients[name] for name in products], atol=1e-6)
     assert jax.jit(jd.objective)(problem, model) == pytest.approx(float(regression.loss))
@@ -197,7 +197,7 @@ def test_the_others_of_nonnegative_loadings_are_those_of_nonnegative_least_squar
     problem = jd.make_problem(Z + 0.3, constraint=jd.Nonnegative())
     expected = scipy.optimize.nnls(np.kron(A, A), (Z + 0.3).ravel())[0]
     assert 0 < np.count_nonzero(expected) < 4
-    found = jd.methods.fit_others(problem, jd.DedicomModel(A, np.ones((2, 2))))
+    found = jax.jit(jd.methods.fit_others)(problem, jd.DedicomModel(A, np.ones((2, 2))))
     np.testing.assert_allclose(found.R.ravel(), expected, atol=1e-8)
 
 
@@ -214,6 +214,14 @@ def forgot_a_transpose(X, A):
 def test_a_step_is_checked_under_a_loss_or_a_bound(step, options, passes):
     report = jd.check_step(step, COUNTS, 2, n_starts=2, **options or {"constraint": jd.Nonnegative()})
     assert (report.passed, report.inconclusive) == (passes, False), report
+
+
+@pytest.mark.slow
+def test_without_loadings_a_step_has_nothing_to_do():
+    fit = jd.dedicom(COUNTS, 0, method=jd.methods.Update(gradient_step), **POISSON)
+    assert (fit.method, fit.loss) == ("auto", jd.dedicom(COUNTS, 0, **POISSON).loss)
+    with pytest.raises(ValueError, match="rank must be"):
+        jd.check_step(gradient_step, COUNTS, 0, **POISSON)
 
 
 def test_a_class_is_told_how_to_take_a_loss():

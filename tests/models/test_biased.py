@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdedicom as jd
@@ -26,6 +27,18 @@ def test_the_model_side_forms_convert_into_each_other():
         np.testing.assert_allclose(fit.model.row_bias, BIAS**rows, atol=1e-6)
         np.testing.assert_allclose(fit.model.column_bias, BIAS**columns, atol=1e-6)
         np.testing.assert_allclose(fit.reconstruct(), X, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_any_diagonal_moves_between_the_biases_and_the_loadings():
+    names, d = list("abcdefghi"), np.geomspace(0.5, 2, 9)
+    fit = jd.biased_dedicom(jd.Table(X, names), 2, diagonal=False, tol=1e-11)
+    moved = jd.convert_bias(fit, pd.Series(3 * d, names)[::-1])
+    np.testing.assert_allclose([moved.model.row_bias, moved.model.column_bias], [BIAS * d, d], atol=1e-6)
+    np.testing.assert_allclose(moved.reconstruct(), X, atol=1e-6)
+    for bad, message in [(d[1:], "9 numbers"), (d - 2, "without a zero")]:
+        with pytest.raises(ValueError, match=message):
+            jd.convert_bias(fit, bad)
 
 
 @pytest.mark.slow
