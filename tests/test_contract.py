@@ -171,6 +171,7 @@ def test_the_fit_reports_its_own_loss_and_never_rises(case):
     assert rise(fit) < 1e-14
 
 
+@pytest.mark.slow
 @each(CASES)
 def test_jit_and_nested_vmap_give_single_calls_and_isolate_bad_tables(case):
     X, W = np.stack([case.table(i) for i in range(3)]), np.stack([case.weights(i) for i in range(3)])
@@ -227,6 +228,7 @@ def test_the_gradient_fitter_agrees(case):
     assert abs(check.difference) < 1e-8, check
 
 
+@pytest.mark.slow
 @each(CASES)
 def test_derivatives_match_finite_differences(case):
     X, W, ridge = case.table(0), case.weights(0), 0.01

@@ -80,7 +80,7 @@ POISSON = {"loss": "poisson", "diagonal": False, "ridge": 0.01}
     ("fitter", "X", "rank", "options"),
     [
         (jd.dedicom, table(11), 3, {}),
-        (jd.dedicom, holes(table(13)), 1, {"ridge": 0.01, "key": 5}),
+        slow(jd.dedicom, holes(table(13)), 1, {"ridge": 0.01, "key": 5}),
         slow(jd.gipscal, table(9), 2, {"ridge": 0.05, "diagonal": False}),
         full(jd.dedicom, table(37), 5, {"diagonal": False}),
         full(jd.dedicom, table(100), 3, {"init": "random"}),
@@ -266,6 +266,7 @@ def test_sixty_four_covariates_make_no_longer_a_program_than_two():
     assert traced_size(64) < 1.05 * traced_size(2)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("test_likelihoods")
 def test_only_the_search_repeats_and_separation_waits_for_a_cell_near_a_bound(monkeypatch):
     steps, call = [], route._PlainRoute.call

@@ -86,6 +86,7 @@ def test_progress_goes_to_standard_error(capsys):
     assert f"iteration {fit.n_iter}: explained" in err
 
 
+@pytest.mark.slow
 def test_a_sparse_table_reaches_the_same_fit():
     seen = []
     dense = staged(callback=seen.append)

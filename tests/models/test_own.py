@@ -29,6 +29,7 @@ def symmetric(self):
     return self.A, (self.R + self.R.T) / 2, self.A
 
 
+@pytest.mark.slow
 def test_a_model_without_a_stated_freedom_is_fitted_but_never_turned():
     X = A @ R @ A.T + NOISE[0]
     fit = jd.make_fitter(model(symmetric))(X, 2)

@@ -48,6 +48,7 @@ def test_every_field_has_a_corruption():
     assert {*CORRUPTIONS, "details", "slices", "baseline", "dimensions"} == {field.name for field in fields(jd.Fit)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CORRUPTIONS)
 def test_a_corrupted_field_fails(name):
     fit = jd.dedicom(TABLE, 2, **OPTIONS)

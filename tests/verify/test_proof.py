@@ -147,7 +147,7 @@ def test_a_ridge_and_another_order_of_the_objects():
     ("options", "why"),
     [
         ({"diagonal": False}, "missing cells"),
-        ({"weights": RNG.uniform(0.5, 2, (N, N))}, "weights"),
+        ({"weights": 1 + np.eye(N)}, "weights"),
         ({"weights": np.where(X > 0.3, 1, 0.1)}, "weights"),
         pytest.param({"loss": "poisson"}, "likelihood", marks=pytest.mark.slow),
     ],
@@ -206,7 +206,7 @@ def test_a_sparse_or_large_table_gets_a_cheap_bound(monkeypatch):
     assert proof.bound == pytest.approx(np.linalg.eigvalsh(T @ T.T + T.T @ T)[-2:].sum() / 2 / squares)
     assert "cheap bound" in proof.message
     monkeypatch.setattr(bounds, "_MOST_DENSE_CELLS", 10)
-    T = RNG.normal(size=(N, N))
+    T = np.random.default_rng(2).normal(size=(N, N))
     for form in (T, scipy.sparse.csr_array(T)):
         expected = np.linalg.norm(T @ T.T) / (T**2).sum()
         assert jd.certify(jd.dedicom(T, 1), form).bound == pytest.approx(expected)
