@@ -230,6 +230,26 @@ def test_under_jit_and_vmap_it_gives_what_single_calls_give(dtype):
     assert proofs.to_frame()["proven"].sum() == int(proofs.message.split()[0])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fitter", "options"),
+    [
+        (jd.dedicom, {}),
+        pytest.param(jd.dedicom, {"balance": "equal"}, marks=pytest.mark.full),
+        pytest.param(jd.dedicom, {"constraint": jd.Subspace(G)}, marks=pytest.mark.full),
+        pytest.param(jd.dedicom, {"constraint": jd.Pattern(np.ones((N, 2), bool))}, marks=pytest.mark.full),
+        pytest.param(jd.skew_dedicom, {}, marks=pytest.mark.full),
+    ],
+    ids=["plain", "balance", "subspace", "pattern", "skew"],
+)
+def test_a_batch_of_fits_of_one_table_is_taken_as_it_is(fitter, options):
+    best = fitter(X, 2, **options)
+    worse = replace(best, model=best.model.scaled(0.9))
+    proofs = jd.certify(jax.tree.map(lambda *x: np.stack(x), best, worse), X)
+    assert proofs.proven.tolist() == [True, False]
+    np.testing.assert_allclose(proofs.bound, jd.certify(best, X).bound, atol=1e-7)
+
+
 REAL = {
     **dict.fromkeys(("bitterling", "mobility_glass", "threeway_sampson", "threeway_nations"), (2, 3, 4, 5)),
     "threeway_mobility_erikson": (2, 3, 4, 5),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdedicom.data.tracing import array_module
+from jaxdedicom.data.tracing import array_module, inside_trace
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.types import AnyArray, Flag, PyTree, Tree
 
@@ -57,5 +57,8 @@ _JAX = Backend(jnp, loops.while_loop, _jax_map, _jax_inverse_form)
 
 
 def backend_of(arrays: PyTree) -> Backend:
-    """Return NumPy's where it can read all the arrays, and otherwise JAX's."""
-    return _NUMPY if array_module(arrays) is np else _JAX
+    """Return NumPy's where it can read all the arrays, and otherwise JAX's.
+
+    Under `vmap` a shared table can be read while the loadings cannot, so inside a trace it is always JAX's.
+    """
+    return _NUMPY if array_module(arrays) is np and not inside_trace() else _JAX

@@ -11,6 +11,7 @@ from jaxdedicom.core.description import Freedom, Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.storage.sparse import to_csr
+from jaxdedicom.data.tracing import array_module
 from jaxdedicom.data.types import SparseMatrix
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.types import AnyArray
@@ -170,7 +171,7 @@ def large_bound(values: Values, fit: Fit, family: Family) -> float:
     """Return a bound for a table that is too large to factorise; one, where its values cannot be seen."""
     import scipy.sparse as sp
 
-    if backend_of(values).xp is not np:
+    if array_module(values) is not np:
         return 1
     n = shape_of(values)[-1]
     if is_sparse(values):

@@ -16,7 +16,7 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.table import Table, TableLike, as_table
-from jaxdedicom.data.tracing import array_module, inside_trace, traced
+from jaxdedicom.data.tracing import array_module, traced
 from jaxdedicom.fitting.options import fit_in_order
 from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.linalg.pytree import pytree
@@ -28,6 +28,7 @@ from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.feasibility import violation
 from jaxdedicom.verify.measures import Limits
 from jaxdedicom.verify.proof import bounds
+from jaxdedicom.verify.proof.backend import backend_of
 from jaxdedicom.verify.proof.bounds import Family
 from jaxdedicom.verify.recompute import Sums, fitted_squares, recomputed
 
@@ -173,7 +174,7 @@ def _has_weights(xp: ModuleType, fit: Fit, table: Table) -> AnyArray:
 
 def _balanced(X: AnyArray, fit: Fit) -> AnyArray:
     """Return the table that chose the loadings of a balanced fit."""
-    xp = array_module(X)
+    xp = backend_of(X).xp
     symmetric, skew = (xp.nan_to_num(xp.asarray(fit.details[name], X.dtype)) for name in BALANCE)
     return bounds.normalised(symmetric * (X + X.mT) + skew * (X - X.mT))
 
@@ -188,7 +189,8 @@ def _bounds(fit: Fit, table: Table, family: Family, with_proof: bool) -> tuple[A
         bound = bounds.dense_bound(X, fit, family, with_proof)
         return bound, bound
     # The loadings answer to the balanced table, and R to the table itself.
-    T, A = _balanced(X, fit), array_module(X).nan_to_num(array_module(X).asarray(fit.A, X.dtype))
+    xp = backend_of(X).xp
+    T, A = _balanced(X, fit), xp.nan_to_num(xp.asarray(fit.A, X.dtype))
     shortfall = bounds.dense_bound(T, fit, family, with_proof) - bounds.explained_by(T, A)
     bound = bounds.dense_bound(X, fit, family._replace(is_wider=True), with_proof)
     return bound, bounds.explained_by(X, A) + shortfall
@@ -237,7 +239,7 @@ def _is_of_other_cells(xp: ModuleType, fit: Fit, sums: Sums) -> AnyArray:
 
 
 def _certificate(fit: Fit, table: Table) -> Certificate:
-    xp, dtype = array_module((fit, table.values)), fit.loss.dtype
+    xp, dtype = backend_of((fit, table.values)).xp, fit.loss.dtype
     if fit.baseline is not None or fit.part is Part.SYMMETRIC:
         return _without_a_proof(fit, Finding.MISSING if fit.baseline is None else Finding.LIKELIHOOD)
     invalid, holes = xp.asarray(fit.status) == Status.INVALID_INPUT, _has_holes(xp, fit, table)
@@ -301,8 +303,9 @@ def certify(fit: Fit, X: TableLike) -> Certificate:
         return fit.map(lambda one: certify(one, X))
     table = as_table(X)
     with working("Certifying"), np.errstate(all="ignore"):
-        if not inside_trace():
-            return _certificate(_checked(fit, table), table)
+        if not traced((fit, table.values)):
+            with jax.core.eval_context():  # Constants of a function that is being traced can be read like any others.
+                return _certificate(_checked(fit, table), table)
         with jax.default_matmul_precision("highest"):
             values = table.values if is_sparse(table.values) else lax.stop_gradient(table.values)
             return _certificate(lax.stop_gradient(_checked(fit, table)), replace(table, values=values))
