@@ -130,7 +130,7 @@ class BiasedModel(_Biased):
             least = eps(A) ** 0.5 * size + (size == 0)
             r_safe, c_safe = (jnp.where(jnp.abs(b) < least, least, b) for b in (r, c))
             middle = jnp.sign(c_safe) * jnp.sqrt(jnp.abs(r_safe * c_safe))
-            moved = {"row": c_safe, "column": r_safe, "both": middle}[bias] if by is None else 1 / by
+            moved = {"row": c_safe, "column": r_safe, "both": middle}[bias] if by is None else 1 / jnp.asarray(by)
             A, r, c = moved[:, None] * A, r / moved, c / moved
         biases = {}
         for name, b in (("row_bias", r), ("column_bias", c)):
