@@ -5,11 +5,12 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.loss import Loss
@@ -25,13 +26,24 @@ from jaxdedicom.runtime.executable import placeholders, shapes_of
 from jaxdedicom.runtime.ownership import is_ours
 
 
+def _constants(program: ClosedJaxpr | Jaxpr) -> Iterator[jax.Array]:
+    """Yield the arrays that a traced program holds, at any depth: an inner `jit` keeps its own to itself."""
+    if isinstance(program, ClosedJaxpr):
+        yield from program.consts
+    for equation in program.eqns:
+        for parameter in jax.tree.leaves(tuple(equation.params.values())):
+            if isinstance(parameter, ClosedJaxpr | Jaxpr):
+                yield from _constants(parameter)
+
+
 def _digest(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
     """Trace a function anew, and hash its operations and constants."""
     trace = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
-    if traced(trace.consts):
+    constants = list(_constants(trace))
+    if traced(constants):
         return object()
     digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(trace)).encode())
-    for constant in trace.consts:
+    for constant in constants:
         keyed = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if keyed else constant).tobytes())
     return digest.hexdigest()

@@ -67,8 +67,16 @@ class ReadsAGlobal(jd.methods.Method):
         return jd.methods.Update(damped).step(problem, state)
 
 
+def damped_in_a_jit_in_a_branch(X, A):
+    return jax.lax.cond(X.any(), jax.jit(lambda X, A: damped(X, A)), lambda X, A: A, X, A)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [jd.methods.Update(damped), ReadsAGlobal()], ids=["function", "class"])
+@pytest.mark.parametrize(
+    "method",
+    [jd.methods.Update(damped), ReadsAGlobal(), jd.methods.Update(damped_in_a_jit_in_a_branch)],
+    ids=["function", "class", "inner jit"],
+)
 @pytest.mark.filterwarnings("ignore:.*within the iteration limit")
 def test_a_step_follows_the_values_that_it_reads(method, monkeypatch, compilations):
     table, A = np.random.default_rng(0).normal(size=(5, 5)), np.eye(5, 2)
