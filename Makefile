@@ -13,14 +13,15 @@ test: $(VENV)/.has-dev
 
 # TESTS may name some files or tests. Most of these compile a program to run it once, so XLA does not optimise it.
 test-slow: $(VENV)/.has-dev
-	XLA_FLAGS="$$XLA_FLAGS --xla_backend_optimization_level=0" \
+	XLA_FLAGS="$$XLA_FLAGS $$($(BIN)/python tests/hasty_flags.py)" \
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'slow and not full' $(TESTS)
 
 test-full: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup -m 'not optima' $(TESTS)
 
+# ONLY may name some tables, as in ONLY='glass or morse'.
 optima: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n $(WORKERS) -m optima
+	$(BIN)/python -m pytest -q -n $(WORKERS) -m optima -k '$(ONLY)'
 
 docs: $(VENV)/.has-docs
 	$(BIN)/python -m mkdocs build --config-file .mkdocs.yml

@@ -29,7 +29,7 @@ EXAMPLES = {
     "what_drives_asymmetry": ([], r"derivative ([+-])0\.\d+ +refit \1"),
 }
 
-LONG = {"als_against_gradient", "analytic_coverage", "methods_and_starts", "missing_cells", "own_model"}
+SHORT = {"slide_vector", "what_drives_asymmetry"}
 
 
 def blocks(page):
@@ -79,7 +79,7 @@ def test_no_example_goes_untested():
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("examples")
-@pytest.mark.parametrize("name", [pytest.param(x, marks=pytest.mark.full) if x in LONG else x for x in EXAMPLES])
+@pytest.mark.parametrize("name", [x if x in SHORT else pytest.param(x, marks=pytest.mark.full) for x in EXAMPLES])
 def test_an_example_runs(name, as_a_user, tmp_path, monkeypatch, capsys):
     arguments, expected = EXAMPLES[name]
     monkeypatch.setattr(sys, "argv", [name, *arguments])

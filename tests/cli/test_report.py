@@ -57,7 +57,7 @@ def test_a_large_table_gets_its_largest_residuals_and_a_page_shows_the_warnings(
 
 
 @pytest.mark.xdist_group("test_hard_tables")
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.filterwarnings("default::UserWarning")
 def test_intervals_come_with_either_kind_of_errors_and_the_page_reads_them_beside_the_effects(run):
     rng = np.random.default_rng(0)

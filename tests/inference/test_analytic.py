@@ -29,7 +29,7 @@ def test_a_plain_fit_has_the_criteria_of_a_normal_model():
     assert jd.skew_dedicom(X, 2).df == 10 * 9 / 2
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore:.*Use errors='pairs'")  # A false alarm, as on one in six tables this small.
 def test_analytic_and_bootstrap_intervals_agree_and_cover_overdispersed_counts():
     Z, hits = np.random.default_rng(0).normal(size=(12, 12)), []

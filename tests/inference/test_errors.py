@@ -89,6 +89,7 @@ def test_the_default_warns_where_its_errors_are_too_small_and_pairs_cover():
     assert np.mean(hits) >= 0.88
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("unit", "weight"), [(1, 1), (1, 1 / N**2), (1e-6, 1), (1e6, 50)], ids=["plain", "weights", "small", "large"]
 )

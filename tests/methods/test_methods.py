@@ -32,10 +32,10 @@ WEIGHTED = {"weights": W, "ridge": 0.01}
             marks=pytest.mark.full,
         ),
         pytest.param(jd.biased_dedicom, X, {"bias": "column", **WEIGHTED}, ["implicit"], marks=pytest.mark.full),
-        (jd.biased_dedicom, X, {"side": "data", **WEIGHTED}, ["implicit"]),
-        (jd.dual_domain, X, WEIGHTED, ["rowwise"]),
+        pytest.param(jd.biased_dedicom, X, {"side": "data", **WEIGHTED}, ["implicit"], marks=pytest.mark.full),
+        pytest.param(jd.dual_domain, X, WEIGHTED, ["rowwise"], marks=pytest.mark.full),
         pytest.param(jd.rescal, STACK, WEIGHTED, ["implicit", "rowwise"], marks=pytest.mark.full),
-        (jd.dedicom3, STACK, WEIGHTED, ["columnwise"]),
+        pytest.param(jd.dedicom3, STACK, WEIGHTED, ["columnwise"], marks=pytest.mark.full),
     ],
     ids=["weights", "pattern", "subspace", "bias", "data_bias", "dual", "rescal", "dedicom3"],
 )

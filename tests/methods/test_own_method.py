@@ -32,7 +32,7 @@ class Shifted(jd.methods.Method):
         return {"steps": state.cache[1]}
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_it_is_iterated_reported_and_checked():
     fit = jd.dedicom(X, 2, method=Shifted(), n_starts=1)
     assert (fit.converged, fit.method, fit.monotone, fit.details["steps"]) == (True, "Shifted", True, fit.n_iter)

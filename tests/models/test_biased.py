@@ -19,7 +19,7 @@ def test_a_planted_bias_is_recovered_without_the_diagonal(side, power):
     np.testing.assert_allclose(fit.reconstruct(), X, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_model_side_forms_convert_into_each_other():
     fit = jd.biased_dedicom(X, 2, diagonal=False, tol=1e-11)
     for form, rows, columns in [("column", 0, -1), ("both", 0.5, -0.5), ("row", 1, 0)]:
@@ -41,7 +41,7 @@ def test_any_diagonal_moves_between_the_biases_and_the_loadings():
             jd.convert_bias(fit, bad)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_an_object_that_only_sends_has_no_finite_row_bias():
     with pytest.warns(jd.ConvergenceWarning, match="other form"):
         fit = jd.biased_dedicom(PLAIN * (np.arange(9) > 0), 2, diagonal=False)

@@ -53,7 +53,7 @@ def test_stationarity_is_the_projected_gradient_of_the_fit():
     assert jd.dedicom(X, 3, init=fit).history[0] == pytest.approx(float(fit.loss))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_default_finds_the_best_optimum_of_pure_noise():
     tables = np.random.default_rng(1).normal(size=(20, N, N))
     many = jax.vmap(lambda X: jd.dedicom(X, 3, init="random", n_starts=200))(tables)

@@ -27,7 +27,7 @@ def hermitian_fit(X, planes):
     return H[:N, :N] + H[N:, :N]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("constant", [0.0, 0.7])
 @pytest.mark.parametrize(("rank", "delta"), [(4, [1.5, 0.4]), (3, [0.8])])
 def test_planted_model_is_recovered(rank, delta, constant):

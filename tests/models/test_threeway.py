@@ -11,7 +11,7 @@ A, R, D = rng.normal(size=(N, 3)), rng.normal(size=(3, 3)), rng.uniform(0.3, 1.5
 X = A @ (D[:, :, None] * R * D[:, None, :]) @ A.T
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_planted_three_way_model_is_recovered_up_to_order_and_scale():
     fit = jd.dedicom3(X, 3, diagonal=False)
     cosines = np.asarray(fit.A).T @ A / np.linalg.norm(A, axis=0)
@@ -50,7 +50,7 @@ def test_slices_of_different_sizes_need_labels():
         jd.rescal([X[0], X[1, 1:, 1:]], 2)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("fitter", [jd.rescal, jd.dedicom3])
 def test_nonnegative_fits_take_empty_slices_and_objects(fitter):
     stack = np.abs(A) @ (D[:, :, None] * np.abs(R) * D[:, None, :]) @ np.abs(A).T

@@ -41,7 +41,7 @@ def test_a_doctored_fit_does_not_pass():
         assert not jd.cross_check(jd.dedicom, X, 2, fit=wrong).passed
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_plain_takane_fails_on_the_example():
     check = jd.cross_check(jd.dedicom, X, 2, init=START, method="takane")
     assert not check.passed

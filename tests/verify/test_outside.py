@@ -183,7 +183,7 @@ class Softmax(jd.Model):
         return shares, self.R, shares
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_freedom_that_a_model_does_not_state_is_no_saddle():
     fitter = jd.make_fitter(Softmax)
     for rng in map(np.random.default_rng, range(3)):
