@@ -13,7 +13,9 @@ from jaxdedicom.analysis.rotate import rotate
 from jaxdedicom.analysis.uniqueness import uniqueness
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
+from jaxdedicom.constraints.simplex import Simplex
 from jaxdedicom.constraints.subspace import Subspace
+from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
@@ -46,6 +48,7 @@ from jaxdedicom.models.minres import minres
 from jaxdedicom.models.own import make_fitter
 from jaxdedicom.models.rescal import fit_slice, rescal
 from jaxdedicom.models.skew import skew_dedicom
+from jaxdedicom.penalties.attributes import Attributes
 from jaxdedicom.report.frames import compare, to_frames
 from jaxdedicom.report.net_flows import net_flows
 from jaxdedicom.report.questions import memberships, top_links
@@ -57,7 +60,9 @@ from jaxdedicom.verify.proof.certificate import certify
 from jaxdedicom.verify.step import check_step
 
 __all__ = [
+    "Attributes",
     "ColumnSubspaces",
+    "Constraint",
     "ConvergenceWarning",
     "DedicomModel",
     "Fit",
@@ -65,6 +70,7 @@ __all__ = [
     "Nonnegative",
     "Pattern",
     "Problem",
+    "Simplex",
     "Status",
     "Subspace",
     "Table",

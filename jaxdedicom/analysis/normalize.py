@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import Freedom, UpdateKind
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import Status
@@ -46,7 +46,7 @@ def _nearest_orthonormal(A: Array) -> tuple[Array, Array]:
     return mm(Q, W), mm(W.T, T) * lengths(A)
 
 
-def _rescaled(A: Array, scaling: str, constraint: Constraint) -> tuple[tuple[Array, Array], Array]:
+def _rescaled(A: Array, scaling: str, constraint: FeasibleSet) -> tuple[tuple[Array, Array], Array]:
     """Return the new loadings with their T, and which columns cannot be scaled."""
     if scaling == "orthonormal" and UpdateKind.BASIS in constraint.kept_by:
         return _nearest_orthonormal(A), jnp.zeros(A.shape[1], bool)
@@ -63,7 +63,7 @@ def _rescaled(A: Array, scaling: str, constraint: Constraint) -> tuple[tuple[Arr
 
 
 @Program
-def _normalized(scaling: str, model: Model, constraints: dict[str, Constraint]) -> tuple[Model, dict[str, Array]]:
+def _normalized(scaling: str, model: Model, constraints: dict[str, FeasibleSet]) -> tuple[Model, dict[str, Array]]:
     changes, failed = {}, {}
     for name, constraint in constraints.items():
         changes[name], failed[name] = _rescaled(getattr(model, name), scaling, constraint)
@@ -82,6 +82,9 @@ def _refuse(fit: Fit, scaling: str) -> None:
             f"A fit by {fit.fitter} cannot be normalized: {cause} take up the lengths of A. "
             "Use dedicom for loadings that can be rescaled."
         )
+    for constraint in constraints_on(fit.model, fit.constraint).values():
+        if not constraint.freedom_left(freedom).lengths_free:
+            raise ValueError(f"Rescaling the loadings would break the fit's constraint {constraint.name}.")
     if freedom.paired and scaling == "unit_sum":
         raise ValueError(
             f"scaling 'unit_sum' has no meaning for {fit.fitter}, whose column sums change as a plane turns. "

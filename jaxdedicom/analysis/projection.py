@@ -17,6 +17,7 @@ from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, linear_predictor
 from jaxdedicom.core.status import ConvergenceWarning, Status
+from jaxdedicom.core.terms import PENALTY
 from jaxdedicom.data.messages import UndeterminedWarning, listing
 from jaxdedicom.data.table import TableLike
 from jaxdedicom.data.types import Label
@@ -278,7 +279,12 @@ def project(
     require_one_fit(fit, "project")
     fit = jax.device_get(fit)
     fitted = Fitted(fit)
-    lowest = min(constraint.lowest for constraint in constraints_on(fit.model, fit.constraint).values())
+    on_loadings = constraints_on(fit.model, fit.constraint)["A"]
+    if on_loadings.by_projection:
+        raise ValueError(f"project cannot hold new objects to the constraint {on_loadings.name}. Fit the larger table.")
+    if PENALTY in fit.details:
+        raise ValueError("project cannot apply the fit's penalty to new objects. Fit the larger table.")
+    lowest = on_loadings.lowest
     cells, labels = new_cells(fit, fitted, sent, received)
     n, size = fitted.n, fitted.n + len(cells)
     names = (labels or range(size))[n:]
@@ -295,7 +301,7 @@ def project(
     newcomers, statuses, determined = (list(column) for column in zip(*results, strict=True))
     _warn(names, statuses, determined, bool(template.ridge > 0))
     status: Any = np.int32(fit.status or max(statuses))
-    constraint = fit.constraint if np.isfinite(lowest) else None
+    constraint = on_loadings.on_others() if np.isfinite(lowest) else None
     return jax.device_put(
         replace(fit, **_enlarged(fit, newcomers, offsets), labels=labels, status=status, constraint=constraint)
     )

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import permutations
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -13,38 +12,24 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxdedicom.analysis.normalize import rebased
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.description import DIMENSIONS, Freedom
 from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import flag
 from jaxdedicom.data.conversion import float_type, numbers
 from jaxdedicom.data.labels import is_range_index, positions
 from jaxdedicom.data.types import DataFrame
-from jaxdedicom.fitting.types import Constraints
+from jaxdedicom.linalg.assignment import assignment
 from jaxdedicom.linalg.batching import one_by_one
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import diagonal, divide, eps, gram, inverse, lengths, mm, qr, root
 from jaxdedicom.linalg.types import PyTree
-from jaxdedicom.results.fit import Fit, constraints_on, require_dimensions
+from jaxdedicom.results.fit import Fit, FitConstraint, constraints_on, require_dimensions
 from jaxdedicom.runtime.compiling import Program
 
 Loadings: TypeAlias = Fit | Model | ArrayLike | DataFrame
 """A matrix of loadings, or what holds one."""
 Alignable = TypeVar("Alignable", bound=Fit | Model)
-
-_ENUMERATED = 6
-
-
-def _assignment(score: Array) -> Array:
-    """Return the row for each column that makes the total score largest."""
-    p = len(score)
-    if p <= _ENUMERATED:
-        orders = np.array(list(permutations(range(p))))
-        return jnp.asarray(orders)[score[orders, np.arange(p)[None, :]].sum(1).argmax()]
-    from optax.assignment import hungarian_algorithm
-
-    rows, columns = hungarian_algorithm(-jnp.nan_to_num(jax.lax.stop_gradient(score)))
-    return rows[jnp.argsort(columns)]
 
 
 def _sign(x: Array) -> Array:
@@ -57,7 +42,7 @@ def _polar(M: Array) -> Array:
 
 
 def _axes(
-    A: Array, target: Array, constraint: Constraint, rigid: bool, fixed: bool, permute: bool
+    A: Array, target: Array, constraint: FeasibleSet, rigid: bool, fixed: bool, permute: bool
 ) -> tuple[Array, Array, Array]:
     """Return the T that takes A nearest to the target, its inverse, and the order of the columns' constraints.
 
@@ -78,7 +63,7 @@ def _axes(
         mixing = eye > 0 if fixed or rigid else constraint.mixing(A / sizes)
         # Entry (l, m, t) is the weight of column m where column l is turned to column t of the target.
         options = mm(inverse(G[None] * mixing[:, :, None] * mixing[:, None, :]), C)
-        order = _assignment(root((options * C[None]).sum(1))) if permute else order
+        order = assignment(root((options * C[None]).sum(1))) if permute else order
         T = options[order, :, jnp.arange(p)].T
         T = jnp.where(constraint.lowest < T, T, -T)
     T = divide(T, root((T * mm(G, T)).sum(0, keepdims=True)))
@@ -90,7 +75,7 @@ def _axes(
     return T * wanted / sizes.T, back * sizes / wanted.T, order
 
 
-def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) -> tuple[Model, Array]:
+def _planes(model: Any, target: Array, constraint: FeasibleSet, permute: bool) -> tuple[Model, Array]:
     """Match the bimensions and turn each in its plane. A reflection would reverse the asymmetry."""
     Z, goal = to_complex(model.A), to_complex(target)
     p, even = target.shape[1], 2 * len(model.delta)
@@ -100,7 +85,7 @@ def _planes(model: Any, target: Array, constraint: Constraint, permute: bool) ->
         Z = mm(Z, _polar(C))
     else:
         if permute and model.freedom is not Freedom.ORDERED_PLANES and even > 2:
-            order = _assignment(jnp.abs(C) / (lengths(jnp.abs(Z)).T * lengths(jnp.abs(goal))))
+            order = assignment(jnp.abs(C) / (lengths(jnp.abs(Z)).T * lengths(jnp.abs(goal))))
         turn = C[order, jnp.arange(even // 2)]
         Z = Z[:, order] * jnp.where(turn == 0, 1, jnp.sign(turn))[None, :]
     odd = model.A[:, even:] * _sign((model.A * target)[:, even:].sum(0, keepdims=True))
@@ -120,7 +105,7 @@ def _slice_weights(model: Any, name: str, target: Array, rigid: bool) -> Model:
 
 
 def _dimensions(
-    model: Any, constraints: dict[str, Constraint], target: dict[str, Array], rigid: bool, permute: bool
+    model: Any, constraints: dict[str, FeasibleSet], target: dict[str, Array], rigid: bool, permute: bool
 ) -> tuple[Model, dict[str, Array]]:
     """Turn each matrix of loadings to its target, with R making up for it; also return each one's new order."""
     factors, fixed = model.freedom is Freedom.FACTORS, model.freedom is Freedom.SCALING
@@ -140,19 +125,29 @@ def _dimensions(
     return model, orders
 
 
+def _in_matching_order(model: Model, target: dict[str, Array], permute: bool) -> Model:
+    """Match the dimensions to the target's where their loadings must stay as they are."""
+    A, goal = model.A / lengths(model.A), target["A"] / lengths(target["A"])
+    model = model.reordered(DIMENSIONS, assignment(mm(A.T, goal))) if permute else model
+    name = model.slice_weights
+    return _slice_weights(model, name, target[name], True) if name in target else model
+
+
 def aligned(
-    model: Model, constraint: Constraints, target: dict[str, Array], rigid: bool, permute: bool
-) -> tuple[Model, Constraints]:
+    model: Model, constraint: FitConstraint, target: dict[str, Array], rigid: bool, permute: bool
+) -> tuple[Model, FitConstraint]:
     """Return one model nearest to the target's `landmarks`, and its constraint in the new order of dimensions."""
     each = constraints_on(model, constraint)
     if model.freedom is Freedom.NONE:
         return model, constraint
+    if each["A"].freedom_left(model.freedom) is Freedom.NONE:
+        return _in_matching_order(model, target, each["A"].interchangeable), constraint
     if model.freedom.paired:
         model, order = _planes(model, target["A"], each["A"], permute)
         orders = {"A": order}
     else:
         model, orders = _dimensions(model, each, target, rigid, permute)
-    moved: list[Constraint | None] = []
+    moved: list[FeasibleSet | None] = []
     for name, on_matrix in each.items():
         moved.append(None if on_matrix is FREE else on_matrix.reordered(orders[name]))
     if len(moved) == 1 or (not isinstance(constraint, tuple) and moved[0] is constraint):
@@ -160,7 +155,7 @@ def aligned(
     return model, tuple(moved)
 
 
-def aligned_in_form(model: Model, constraint: Constraints, target: dict[str, Array]) -> Model:
+def aligned_in_form(model: Model, constraint: FitConstraint, target: dict[str, Array]) -> Model:
     """Return one model nearest to a target while its loadings have the same lengths and angles as the target's.
 
     A free transformation would make them nearly dependent, and R huge, wherever a direction is far from the target's.
@@ -242,8 +237,8 @@ def _each(function: Callable[..., PyTree], A: Array, goal: dict[str, Array]) -> 
 
 
 @Program
-def _align(rigid: bool, model: Model, constraint: Constraints, goal: dict[str, Array]) -> tuple[Model, Constraints]:
-    def one(constrained: tuple[Model, Constraints], goal: dict[str, Array]) -> tuple[Model, Constraints]:
+def _align(rigid: bool, model: Model, constraint: FitConstraint, goal: dict[str, Array]) -> tuple[Model, FitConstraint]:
+    def one(constrained: tuple[Model, FitConstraint], goal: dict[str, Array]) -> tuple[Model, FitConstraint]:
         return aligned(*constrained, goal, rigid, True)
 
     return _each(one, model.A, goal)((model, constraint), goal)
@@ -296,7 +291,7 @@ def align(fit: Alignable, target: Loadings, *, orthogonal: bool = False) -> Alig
 def _congruence(A: Array, goal: dict[str, Array], match: bool) -> Array:
     def one(A: Array, goal: dict[str, Array]) -> Array:
         C = mm((A / lengths(A)).T, goal["A"] / lengths(goal["A"]))
-        return diagonal(jnp.abs(C)[_assignment(jnp.abs(C))] if match else C)
+        return diagonal(jnp.abs(C)[assignment(jnp.abs(C))] if match else C)
 
     return _each(one, A, goal)(A, goal)
 

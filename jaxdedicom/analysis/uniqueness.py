@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.constraints.projected import feasible_set
+from jaxdedicom.core.constraint import Constraint, FeasibleSet
 from jaxdedicom.core.description import OBJECTS, Freedom
 from jaxdedicom.core.model import Model
 from jaxdedicom.data.arguments import number
@@ -77,7 +78,7 @@ def _basis(G: AnyArray) -> np.ndarray:
     return Q[:, sizes > (1e-5 if G.dtype == np.float32 else 1e-12) * sizes[0]]
 
 
-def _inside(constraint: Constraint, column: int, V: np.ndarray) -> np.ndarray:
+def _inside(constraint: FeasibleSet, column: int, V: np.ndarray) -> np.ndarray:
     """Project V on one column's subspace, in float64 whatever JAX's precision. One shared subspace holds all of A."""
     if isinstance(constraint, ColumnSubspaces):
         G = _basis(constraint.bases[column])
@@ -85,7 +86,7 @@ def _inside(constraint: Constraint, column: int, V: np.ndarray) -> np.ndarray:
     return V * np.asarray(constraint.free)[:, column, None] if isinstance(constraint, Pattern) else V
 
 
-def _allowed(A: np.ndarray, constraint: Constraint, tol: float) -> list[np.ndarray]:
+def _allowed(A: np.ndarray, constraint: FeasibleSet, tol: float) -> list[np.ndarray]:
     """Return, for each column, a basis of the t for which A t meets its constraint. A has unit columns."""
     return [_null(A - _inside(constraint, i, A), tol) for i in range(A.shape[1])]
 
@@ -157,7 +158,9 @@ def _report(mixing: np.ndarray, names: list[str], notes: list[str], doubts: list
     return Uniqueness(False, undetermined, (*lines, *notes, *doubts))
 
 
-def _before(constraint: Constraint, tol: float | None) -> Uniqueness:
+def _before(constraint: FeasibleSet, tol: float | None) -> Uniqueness:
+    if reason := constraint.leaves_open():
+        return Uniqueness(False, (), (reason,))
     if doubts := constraint.doubts_of_uniqueness():
         return Uniqueness(None, (), doubts)
     if not isinstance(constraint, (Pattern, ColumnSubspaces)):
@@ -306,7 +309,7 @@ def uniqueness(subject: Fit | Constraint, *, tol: float | None = None) -> Unique
     if traced(subject):
         raise ValueError("uniqueness words its report from concrete values. Call it outside jit and vmap.")
     if isinstance(subject, Constraint):
-        return _before(subject, tol)
+        return _before(feasible_set(subject), tol)
     require_dimensions(subject, "uniqueness")
     if np.ndim(subject.loss):
         raise ValueError("subject must be one fit, but is a batch. Take fit i with fits[i].")
@@ -315,4 +318,7 @@ def uniqueness(subject: Fit | Constraint, *, tol: float | None = None) -> Unique
     model, paired = subject.model, subject.model.freedom.paired
     if not (paired or model.free_relations or model.slice_weights):
         return Uniqueness(None, (), (f"The conditions do not cover the model of {subject.fitter}.",))
+    reason = constraints_on(model, subject.constraint)["A"].leaves_open()
+    if reason and model.free_relations and subject.A.shape[1] > 1:
+        return Uniqueness(False, tuple(dimension_names(subject)), (reason,))
     return (_by_bimension if paired else _by_dimension)(subject, _tolerance(tol, subject.A.dtype == np.float32))

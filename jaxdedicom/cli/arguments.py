@@ -22,12 +22,12 @@ MODELS = {
     "rescal": "X_k = A R_k A' for a stack of tables",
 }
 OWN_OPTIONS = {
-    "balance": "dedicom",
-    "variant": "gipscal",
-    "constant": "gipscal",
-    "bias": "biased_dedicom",
-    "side": "biased_dedicom",
-    "proper": "minres",
+    "balance": ("dedicom",),
+    "variant": ("gipscal",),
+    "constant": ("gipscal",),
+    "bias": ("biased_dedicom", "dedicom3"),
+    "side": ("biased_dedicom",),
+    "proper": ("minres",),
 }
 _TRANSFORMS = ("log", "log1p", "sqrt", "normalize_rows", "double_center", "pearson_residuals", "standardize_margins")
 _EITHER = argparse.BooleanOptionalAction
@@ -139,6 +139,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="a table that helps to predict each cell; repeat for several",
     )
     add("--offset", metavar="FILE", help="a table that is added to the linear predictor")
+    add("--attributes", metavar="FILE", help="each object's label and then numbers, which the loadings fit too")
+    add("--attribute-weight", type=float, metavar="W", help="how much the attributes count; default 1")
     add("--balance", type=_balance, metavar="S,K", help="dedicom: weights of the symmetric and skew parts, or 'equal'")
     add("--variant", choices=("generalized", "chino"), help="gipscal: whether each bimension has its own weight")
     add(
@@ -149,14 +151,15 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="minres: allow factors of negative variance",
     )
     add("--no-constant", dest="constant", action="store_false", default=None, help="gipscal: leave c out")
-    add("--bias", choices=("row", "column", "both"), help="biased_dedicom: what has a bias; default row")
+    add("--bias", choices=("row", "column", "both"), help="biased_dedicom, dedicom3: what has a bias")
     add("--side", choices=("model", "data"), help="biased_dedicom: what the bias multiplies; default model")
 
 
 def _add_constraints(parser: argparse.ArgumentParser, one_rank: bool) -> None:
     group = parser.add_argument_group("a constraint", "Each row of a file has an object's label and then numbers.")
+    group.add_argument("--nonnegative", action="store_true", help="no parameter is negative")
+    group.add_argument("--simplex", action="store_true", help="each object's loadings are shares that sum to one")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--nonnegative", action="store_true", help="no parameter is negative")
     add("--subspace", metavar="FILE", help="each dimension is a combination of the file's columns")
     if one_rank:
         add("--column-subspace", action="append", metavar="FILE", help="the same for one dimension; repeat for each")
@@ -175,7 +178,7 @@ def _add_search(parser: argparse.ArgumentParser, one_rank: bool) -> None:
         "columnwise, rowwise",
     )
     if one_rank:
-        add("--init", metavar="START", help="auto (default), symmetric, squares, random, or a saved fit to continue")
+        add("--init", metavar="START", help="auto (default), symmetric, squares, varimax, random, or a saved fit")
     add("--n-starts", type=_at_least(1), metavar="N", help="the number of starts; by default it suits the size")
     add("--seed", dest="key", type=_at_least(0), metavar="N", help="other random starts; runs repeat without it too")
     add("--tol", type=_at_least(0, float), metavar="X", help="the bound on stationarity")
@@ -275,12 +278,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build()
     arguments = parser.parse_args(argv)
     parser.prog += f" {arguments.command}"
-    for option, model in OWN_OPTIONS.items():
+    for option, models in OWN_OPTIONS.items():
         value = getattr(arguments, option)
-        if value is not None and arguments.model != model:
+        if value is not None and arguments.model not in models:
             flag = f"--no-{option}" if value is False else f"--{option}"
-            parser.error(f"{flag} needs --model {model}")
-    if arguments.model in ("biased_dedicom", "minres"):
+            parser.error(f"{flag} needs --model {' or '.join(models)}")
+    if (arguments.subspace or arguments.column_subspace) and (arguments.nonnegative or arguments.simplex):
+        parser.error("a subspace combines with neither --nonnegative nor --simplex")
+    if arguments.attribute_weight is not None and arguments.attributes is None:
+        parser.error("--attribute-weight needs --attributes")
+    if arguments.model == "minres":
         for option in ("loss", "effects", "covariate", "offset"):
             if getattr(arguments, option) is not None:
                 parser.error(f"--model {arguments.model} is fitted by plain least squares, and takes no --{option}")

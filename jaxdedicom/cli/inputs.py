@@ -2,6 +2,8 @@
 
 import warnings
 from argparse import Namespace
+from functools import partial, reduce
+from operator import and_
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from jaxdedicom.core.description import Part
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.messages import message_of
 from jaxdedicom.data.table import Table
+from jaxdedicom.fitting.options import NAMED_STARTS
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Keywords
 from jaxdedicom.io.reading import Reading, plural
@@ -27,7 +30,6 @@ from jaxdedicom.models.catalog import SPECS
 _READING = ("layout", "header", "match", "totals", "missing", "decimal", "delimiter", "encoding", "sheet", "sparse")
 _LOSSES = {"negative_binomial": NegativeBinomial, "huber": Huber}
 _FITTING = ("effects", "diagonal", "ridge", "method", "init", "n_starts", "key", "tol", "max_iter", *OWN_OPTIONS)
-_NAMED_STARTS = ("auto", "symmetric", "squares", "random")
 _LARGE_FILE = 50_000_000
 
 
@@ -38,7 +40,14 @@ def spec_of(arguments: Namespace) -> type[ModelSpec]:
 
 def input_files(arguments: Namespace) -> list[str]:
     """Return the user's own files, which nothing may overwrite."""
-    named = (arguments.file, arguments.weights, arguments.subspace, arguments.pattern, arguments.offset)
+    named = (
+        arguments.file,
+        arguments.weights,
+        arguments.subspace,
+        arguments.pattern,
+        arguments.offset,
+        arguments.attributes,
+    )
     return [
         path for path in (*named, *(arguments.column_subspace or ()), *(arguments.covariate or ())) if path is not None
     ]
@@ -93,11 +102,13 @@ def _transformed(table: Table, name: str, arguments: Namespace) -> Table:
     return (jd.sqrt_transform if name == "sqrt" else getattr(jd, name))(table, diagonal=diagonal)
 
 
-def _constraint(arguments: Namespace, table: Table) -> Constraint | None:
-    def numbers(path: str, pattern: bool = False) -> np.ndarray:
-        reading = Reading(decimal=arguments.decimal, encoding=arguments.encoding, of_table=False)
-        return read_constraint(path, [str(label) for label in table.labels or ()], reading, pattern=pattern)
+def _by_object(arguments: Namespace, table: Table, path: str, pattern: bool = False) -> np.ndarray:
+    reading = Reading(decimal=arguments.decimal, encoding=arguments.encoding, of_table=False)
+    return read_constraint(path, [str(label) for label in table.labels or ()], reading, pattern=pattern)
 
+
+def _constraint_from_files(arguments: Namespace, table: Table) -> Constraint | None:
+    numbers = partial(_by_object, arguments, table)
     if arguments.pattern is not None:
         free = numbers(arguments.pattern, pattern=True)
         if free.shape[1] != arguments.rank:
@@ -112,9 +123,16 @@ def _constraint(arguments: Namespace, table: Table) -> Constraint | None:
                 f"Give --column-subspace once for each dimension, {plural(arguments.rank, 'time')} in all."
             )
         return jd.ColumnSubspaces([numbers(path) for path in arguments.column_subspace])
-    if arguments.subspace is not None:
-        return jd.Subspace(numbers(arguments.subspace))
-    return jd.Nonnegative() if arguments.nonnegative else None
+    return None if arguments.subspace is None else jd.Subspace(numbers(arguments.subspace))
+
+
+def _constraint(arguments: Namespace, table: Table) -> Constraint | None:
+    parts = [
+        jd.Simplex() if arguments.simplex else None,
+        jd.Nonnegative() if arguments.nonnegative else None,
+        _constraint_from_files(arguments, table),
+    ]
+    return reduce(and_, filter(None, parts)) if any(parts) else None
 
 
 def fitter_options(arguments: Namespace, table: Table) -> Keywords:
@@ -131,14 +149,17 @@ def fitter_options(arguments: Namespace, table: Table) -> Keywords:
         options["covariates"] = {
             k: jd.read_table(path, **reading) for k, path in zip(names, arguments.covariate, strict=True)
         }
+    if arguments.attributes is not None:
+        weight = 1.0 if arguments.attribute_weight is None else arguments.attribute_weight
+        options["penalty"] = jd.Attributes(_by_object(arguments, table, arguments.attributes), weight)
     if arguments.loss:
         name, *setting = arguments.loss
         options["loss"] = _LOSSES[name](*setting) if setting else name
-    if arguments.init not in (None, *_NAMED_STARTS):
+    if arguments.init not in (None, *NAMED_STARTS):
         try:
             options["init"] = jd.load(arguments.init)
         except FileNotFoundError:
             raise ValueError(
-                f"--init {arguments.init} is neither a file nor one of {', '.join(_NAMED_STARTS)}."
+                f"--init {arguments.init} is neither a file nor one of {', '.join(NAMED_STARTS)}."
             ) from None
     return {name: value for name, value in options.items() if value is not None}

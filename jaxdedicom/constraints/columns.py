@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.constraints.fixed_axes import FixedAxes
+from jaxdedicom.constraints.fixed_axes import FixedAxes, squares_of_terms
 from jaxdedicom.constraints.subspace import basis_valid, checked_basis, in_table_order, labelled, orthonormal
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.messages import listing
@@ -19,7 +20,7 @@ from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.operators import Operator
 from jaxdedicom.linalg.padding import TrueSizes, without_padding
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import add_axes, eps, lengths, mm, sum_slices, swap
+from jaxdedicom.linalg.small import add_axes, eps, mm, sum_slices
 from jaxdedicom.linalg.spectral import sketch
 from jaxdedicom.linalg.types import DType, Scalar
 from jaxdedicom.runtime.padding import resized
@@ -42,7 +43,7 @@ class ByColumn(FixedAxes):
 
     def cancelling(self, U: Array, M: Array, V: Array) -> Array:
         # Columns whose subspaces overlap can merge.
-        return (swap(lengths(U)) * M * lengths(V)) ** 2
+        return squares_of_terms(U, M, V)
 
     def remedy_for_drift(self) -> str:
         return "if two dimensions are merging, let their constraints overlap less"
@@ -237,6 +238,19 @@ class Pattern(ByColumn):
         largest = (size == size.max(-1, keepdims=True)) & (size > 0)
         return cls((size > threshold) | (keep_largest & largest), fit.labels)
 
+    def intersected(self, other: object) -> FeasibleSet | None:
+        if type(other) is not Pattern:
+            return None
+        ours, theirs = self.free, other.free
+        if (self.labels is None) != (other.labels is None):
+            raise ValueError("Pattern & Pattern needs labels on both or on neither, so that their rows can be matched.")
+        labels = self.labels and other.labels and tuple(dict.fromkeys(self.labels + other.labels))
+        if labels:
+            ours, theirs = (in_table_order(x.free, x.labels, labels, len(labels), "", True) for x in (self, other))
+        if np.shape(ours) != np.shape(theirs):
+            raise ValueError(f"Pattern & Pattern needs equal shapes, not {np.shape(ours)} and {np.shape(theirs)}.")
+        return Pattern(ours * theirs, labels)
+
     def bind(self, labels: Labels | None, n: int, rank: int | None) -> "Pattern":
         free = self.free
         if getattr(free, "ndim", 0) == 2:
@@ -247,7 +261,7 @@ class Pattern(ByColumn):
                 f"constraint must have one row per object and one column per dimension, {(n, rank)}, not {shape}."
             )
         if traced(free):
-            return Pattern(free != 0)
+            return type(self)(free != 0)
         free = np.asarray(free)
         if not np.isin(free, (0, 1)).all():
             raise ValueError("constraint must hold only True (free) and False (zero). Threshold with Pattern.from_fit.")
@@ -255,10 +269,10 @@ class Pattern(ByColumn):
             raise ValueError(
                 f"constraint has no free loading in column {column} (dim{column + 1}). Free one, or lower the rank."
             )
-        return Pattern(free.astype(bool))
+        return type(self)(free.astype(bool))
 
     def padded(self, objects: int, dimensions: int | None) -> "Pattern":
-        return Pattern(resized(self.free, (objects, dimensions)))
+        return type(self)(resized(self.free, (objects, dimensions)))
 
     def valid(self, rank: Array | int) -> Array:
         return self.free.any(0).sum() >= rank
@@ -276,7 +290,7 @@ class Pattern(ByColumn):
         return jnp.where(jnp.asarray(self.free)[:, column, None], V, 0)
 
     def reordered(self, order: Array) -> "Pattern":
-        return Pattern(jnp.asarray(self.free)[:, order])
+        return type(self)(jnp.asarray(self.free)[:, order])
 
     def _same(self, first: int, second: int) -> bool:
         return bool((np.asarray(self.free)[:, first] == np.asarray(self.free)[:, second]).all())

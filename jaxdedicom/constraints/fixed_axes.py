@@ -5,20 +5,30 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint, independent
+from jaxdedicom.core.constraint import FeasibleSet, independent
 from jaxdedicom.core.description import Freedom, UpdateKind
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
-from jaxdedicom.linalg.small import lengths
+from jaxdedicom.linalg.small import lengths, swap
 from jaxdedicom.linalg.types import Flag
 
 
-class FixedAxes(Constraint):
+def with_larger_sides_up(A: Array) -> Array:
+    """Give each column the sign under which its positive part is the larger (Boutsidis & Gallopoulos, 2008)."""
+    return jnp.where((A * jnp.abs(A)).sum(0, keepdims=True) < 0, -A, A)
+
+
+def squares_of_terms(U: Array, M: Array, V: Array) -> Array:
+    """Return the sum of squares that each entry of M adds to U M V' by itself."""
+    return (swap(lengths(U)) * M * lengths(V)) ** 2
+
+
+class FixedAxes(FeasibleSet):
     """A constraint under which the columns of A may be rescaled but not freely mixed."""
 
-    kept_by: ClassVar[frozenset[UpdateKind]] = Constraint.kept_by - {UpdateKind.BASIS}
+    kept_by: ClassVar[frozenset[UpdateKind]] = FeasibleSet.kept_by - {UpdateKind.BASIS}
 
     def require_rotatable(self, complaint: str) -> None:
-        raise ValueError(complaint.format(type(self).__name__))
+        raise ValueError(complaint.format(self.name))
 
     def freedom_left(self, freedom: Freedom) -> Freedom:
         if freedom.only_span_matters:

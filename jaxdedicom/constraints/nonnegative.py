@@ -7,14 +7,15 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.constraints.fixed_axes import FixedAxes
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.constraints.columns import Pattern
+from jaxdedicom.constraints.fixed_axes import FixedAxes, with_larger_sides_up
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.linalg.padding import TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps
 from jaxdedicom.linalg.solve import projected_least_squares
-from jaxdedicom.linalg.types import Flag
+from jaxdedicom.linalg.types import Flag, Scalar
 
 
 @pytree
@@ -35,13 +36,18 @@ class Nonnegative(FixedAxes):
     lowest: ClassVar[float] = 0.0
 
     def require_equations(self, complaint: str) -> None:
-        raise ValueError(complaint)
+        raise ValueError(complaint.format(self.name))
 
     def doubts_of_uniqueness(self) -> tuple[str, ...]:
         return ("The conditions cover subspaces and zero patterns, not Nonnegative.",)
 
-    def on_others(self) -> Constraint:
-        return self
+    def intersected(self, other: object) -> FeasibleSet | None:
+        if type(other) is Pattern:
+            return NonnegativePattern(other.free, other.labels)
+        return other if isinstance(other, Nonnegative) else None
+
+    def on_others(self) -> FeasibleSet:
+        return Nonnegative()
 
     def project(self, A: Array) -> Array:
         return jnp.maximum(A, 0)
@@ -69,13 +75,48 @@ class Nonnegative(FixedAxes):
         return super().start_from(A, True, true_sizes)
 
     def adapt(self, A: Array, true_sizes: TrueSizes) -> Array:
-        # The larger of a column's two signs (Boutsidis & Gallopoulos, 2008), lifted a little off the bound.
-        side = jnp.where((A * jnp.abs(A)).sum(0, keepdims=True) < 0, -A, A)
-        return jnp.maximum(side, 0) + 0.02 * jnp.abs(A)
+        # The second term lifts the start a little off the bound.
+        return jnp.maximum(with_larger_sides_up(A), 0) + 0.02 * jnp.abs(A)
+
+    def n_turns(self, A: Array, rank: Array | int) -> Scalar:
+        # Bounds are no equations, so they take nothing from the count of a free fit.
+        return rank**2
 
     def to_free(self, x: Array, gradient: Array) -> Array:
         # Zero is a saddle of z², so an entry that wants to grow starts just off it.
         return jnp.sqrt(jnp.where((x == 0) & (gradient < 0), eps(x) ** 0.5 * x.max(), x))
 
     def from_free(self, z: Array) -> Array:
-        return z * z
+        return self.tangent(z * z)
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class NonnegativePattern(Nonnegative, Pattern):
+    """`Nonnegative` with a `Pattern`."""
+
+    def _zeros(self) -> Pattern:
+        return Pattern(self.free, self.labels)
+
+    def parts(self) -> list[FeasibleSet]:
+        return [Nonnegative(), self._zeros()]
+
+    def intersected(self, other: object) -> FeasibleSet | None:
+        if not isinstance(other, Pattern):
+            return self if isinstance(other, Nonnegative) else None
+        return Nonnegative().intersected(self._zeros().intersected(Pattern(other.free, other.labels)))
+
+    def project(self, A: Array) -> Array:
+        return self.tangent(super().project(A))
+
+    def tangent(self, change: Array) -> Array:
+        return self._zeros().project(change)
+
+    def movable(self, x: Array, newton_step: Callable[[], Array]) -> Array:
+        return super().movable(x, newton_step) & self.free
+
+    def mixing(self, A: Array) -> Array:
+        return FixedAxes.mixing(self, A)
+
+    def n_turns(self, A: Array, rank: Array | int) -> Scalar:
+        return self._zeros().n_turns(A, rank)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import eigh, eps, gram, mm, root
 from jaxdedicom.linalg.solve import projected_least_squares
@@ -18,7 +18,7 @@ def _with_eigenvalues(R: Array, change: Callable[[Array], Array]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Semidefinite(Constraint):
+class _Semidefinite(FeasibleSet):
     """R is symmetric and has no negative eigenvalue. A model asks for this; it is no option of a fitter."""
 
     def project(self, A: Array) -> Array:

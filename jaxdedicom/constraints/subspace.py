@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.data.conversion import numbers
 from jaxdedicom.data.labels import distinct, is_range_index, positions
@@ -105,7 +105,7 @@ def basis_valid(G: Array, rank: Array | int) -> Array:
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class Subspace(Constraint):
+class Subspace(FeasibleSet):
     """Every column of A lies in the column space of G.
 
     Parameters
@@ -125,7 +125,7 @@ class Subspace(Constraint):
     G: Any
     labels: Labels | None = field(default=None, metadata={"static": True})
     separable: ClassVar[bool] = False
-    kept_by: ClassVar[frozenset[UpdateKind]] = Constraint.kept_by - {UpdateKind.ROWS}
+    kept_by: ClassVar[frozenset[UpdateKind]] = FeasibleSet.kept_by - {UpdateKind.ROWS}
 
     def __post_init__(self) -> None:
         G, labels = labelled(self.G)

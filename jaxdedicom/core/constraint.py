@@ -1,4 +1,4 @@
-"""What the fitters need to know about a constraint on the loadings."""
+"""A constraint on the loadings: what a user writes, and what the fitters need to know about one."""
 
 import math
 from collections.abc import Callable
@@ -12,19 +12,53 @@ from jax import Array
 from jaxdedicom.core.description import Freedom, UpdateKind
 from jaxdedicom.data.types import Labels
 from jaxdedicom.linalg.operators import Operator
-from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
+from jaxdedicom.linalg.padding import UNPADDED, TrueSizes, without_padding
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import diagonal, gram, qr, whiten
 from jaxdedicom.linalg.types import DType, Flag, Scalar
 from jaxdedicom.runtime.padding import resized
 
 
+class Constraint:
+    """A set that the loadings must lie in. Subclass it and write `project`.
+
+    Its float and array attributes are traced, so new values compile nothing and `vmap` can map over them. The
+    library's own constraints combine with `&`, where their joint projection is exact.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jaxdedicom as jd
+    >>> class UnitRows(jd.Constraint):
+    ...     def project(self, A):
+    ...         return A / jnp.linalg.norm(A, axis=1, keepdims=True)
+    >>> fit = jd.dedicom([[4.0, 1, 0], [3, 0, 2], [0, 5, 1]], 2, constraint=UnitRows())
+    >>> [round(float(squares), 3) for squares in (fit.A**2).sum(1)]
+    [1.0, 1.0, 1.0]
+    """
+
+    def project(self, A: Array) -> Array:
+        """Return the loadings in the set that are nearest to A in the sum of squares, using `jax.numpy`."""
+        raise NotImplementedError
+
+    def __and__(self, other: "Constraint") -> "Constraint":
+        if not isinstance(other, Constraint):
+            return NotImplemented
+        for one, another in ((self, other), (other, self)):
+            if isinstance(one, FeasibleSet) and (both := one.intersected(another)) is not None:
+                return both
+        first, second = (x.name if isinstance(x, FeasibleSet) else type(x).__name__ for x in (self, other))
+        raise ValueError(
+            f"{first} & {second} has no exact joint projection here: only Nonnegative, Pattern and Simplex combine. "
+            "Write a Constraint whose project does both, or give ColumnSubspaces the subspaces that two have in common."
+        )
+
+
 @pytree
 @dataclass(frozen=True, eq=False)
-class Constraint:
-    """No constraint; the base of all the others.
+class FeasibleSet(Constraint):
+    """No constraint; the base of all that the fitters work with.
 
-    A constraint owns its projection, its tangent, its starts and the changes of axes that it allows.
+    Each owns its projection, its tangent, its starts and the changes of axes that it allows.
     """
 
     kept_by: ClassVar[frozenset[UpdateKind]] = frozenset(UpdateKind)
@@ -36,21 +70,36 @@ class Constraint:
     interchangeable: ClassVar[bool] = True
     """Whether the columns of A may change places."""
     lowest: ClassVar[float] = -math.inf
-    """The least value that any parameter may take."""
+    """The least value that a loading may take."""
+    by_projection: ClassVar[bool] = False
+    """Whether nothing but `project` describes it. It then fixes the scale of A, and no padding obeys it."""
 
-    def bind(self, labels: Labels | None, n: int, rank: int | None) -> "Constraint":
+    @property
+    def name(self) -> str:
+        """What a message calls it."""
+        return " & ".join(type(part).__name__ for part in self.parts())
+
+    def parts(self) -> list["FeasibleSet"]:
+        """Return the constraints that `&` made it from."""
+        return [self]
+
+    def intersected(self, other: object) -> "FeasibleSet | None":
+        """Return the set that obeys another constraint too, if this one knows its projection."""
+        return None
+
+    def bind(self, labels: Labels | None, n: int, rank: int | None) -> "FeasibleSet":
         """Check the constraint against a table and put its rows in the table's order."""
         return self
 
-    def prepare(self, dtype: DType) -> "Constraint":
+    def prepare(self, dtype: DType) -> "FeasibleSet":
         """Return the form that `project` works with."""
         return self
 
-    def padded(self, objects: int, dimensions: int | None) -> "Constraint":
+    def padded(self, objects: int, dimensions: int | None) -> "FeasibleSet":
         """Return a bound constraint for loadings that are padded to these sizes, which stay zero in the padding."""
         return self
 
-    def cropped_like(self, bound: "Constraint") -> "Constraint":
+    def cropped_like(self, bound: "FeasibleSet") -> "FeasibleSet":
         """Undo `padded` for one constraint or a batch, given the one that was padded."""
         originals, structure = jax.tree.flatten(bound)
         pairs = zip(jax.tree.leaves(self), originals, strict=False)
@@ -71,11 +120,15 @@ class Constraint:
         """Raise where mixing the columns of A would break the constraint, whose name fills the {} of `complaint`."""
 
     def require_equations(self, complaint: str) -> None:
-        """Raise `complaint` for an inequality."""
+        """Raise for a constraint that is no subspace, whose name fills the {} of `complaint`."""
 
     def doubts_of_uniqueness(self) -> tuple[str, ...]:
         """Say why the conditions for unique loadings do not cover this constraint, if they do not."""
         return ()
+
+    def leaves_open(self) -> str | None:
+        """Say why it can never determine the loadings of several dimensions, where the conditions do not."""
+        return None
 
     def freedom_left(self, freedom: Freedom) -> Freedom:
         """Return what remains of a model's freedom under this constraint."""
@@ -85,7 +138,7 @@ class Constraint:
         """Return a model in the parameters that are easiest to optimise under this constraint."""
         return model.with_mixed_axes()
 
-    def on_others(self) -> "Constraint":
+    def on_others(self) -> "FeasibleSet":
         """Return what this constraint on the loadings asks of the model's other parameters."""
         return FREE
 
@@ -100,6 +153,10 @@ class Constraint:
     def tangent(self, change: Array) -> Array:
         """Return the part of a change that meets the constraint's equations."""
         return self.project(change)
+
+    def on_equations(self, A: Array) -> Array:
+        """Return the nearest loadings that meet the constraint's equations, whatever its bounds."""
+        return self.tangent(A)
 
     def movable(self, x: Array, newton_step: Callable[[], Array]) -> Array | None:
         """Return the entries that no bound stops when each takes its own Newton step; None without bounds."""
@@ -153,7 +210,7 @@ class Constraint:
         """Return the order in which dimensions of these strengths are reported."""
         return jnp.argsort(-strength) if self.interchangeable else jnp.arange(len(strength))
 
-    def reordered(self, order: Array) -> "Constraint":
+    def reordered(self, order: Array) -> "FeasibleSet":
         """Return the constraint on the columns of A in another order."""
         return self
 
@@ -164,6 +221,10 @@ class Constraint:
     def n_free(self, n: Scalar, rank: Scalar) -> Scalar:
         """Count the loadings that are left to estimate."""
         return n * rank
+
+    def n_turns(self, A: Array, rank: Array | int) -> Scalar:
+        """Count the small changes of the axes that it allows, for loadings with unit columns."""
+        return without_padding(without_padding(self.mixing(A).astype(A.dtype), rank), rank, 0).sum()
 
     def cancelling(self, U: Array, M: Array, V: Array) -> Array | None:
         """Return the squares of the terms of U M V', where the constraint lets them grow while they cancel."""
@@ -182,10 +243,10 @@ class Constraint:
         return self.project(z)
 
 
-FREE = Constraint()
+FREE = FeasibleSet()
 
 
-def independent(A: Array, constraint: Constraint, true_sizes: TrueSizes = UNPADDED) -> Array:
+def independent(A: Array, constraint: FeasibleSet, true_sizes: TrueSizes = UNPADDED) -> Array:
     """Replace zero and dependent columns, from which no method could reach its full rank."""
     A = A / jnp.maximum(jnp.abs(A).max(0, keepdims=True), jnp.finfo(A.dtype).tiny)
     substitute = constraint.project(true_sizes.zeroed(true_sizes.hashed_uniform(A.shape, A.dtype, 1)))

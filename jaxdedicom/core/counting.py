@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES, Freedom, Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, ROWS, margin, margins
@@ -75,19 +75,18 @@ def shiftable(problem: Problem, model: Model, kinds: Collection[str]) -> dict[st
     needed = [{COLUMNS}, {ROWS}] if len(model.loadings) > 1 else [{ROWS, COLUMNS}]
     ones, shifts = problem.true_sizes.zeroed(jnp.ones_like(model.A)), {}
     for name, taking_up in zip(model.loadings, needed, strict=True):
-        lost = jnp.abs(model.constraint_on(problem, name).project(ones) - ones).max(0, keepdims=True)
+        constraint = model.constraint_on(problem, name)
+        lost = jnp.abs(constraint.project(ones) - ones).max(0, keepdims=True)
         allowed, real = lost < eps(ones) ** 0.5, ones[:1] > 0
-        shifts[name] = allowed & real & (taking_up <= set(kinds))
+        shifts[name] = allowed & real & (taking_up <= set(kinds) and not constraint.by_projection)
     return shifts
 
 
-def _turns(freedom: Freedom, constraint: Constraint, A: Array, rank: Array | int) -> Scalar:
+def _turns(freedom: Freedom, constraint: FeasibleSet, A: Array, rank: Array | int) -> Scalar:
     """Count the independent changes of the loadings that their freedom and constraint leave open."""
-    mixing = constraint.mixing(A / lengths(A))
     if not freedom.paired:
-        real = without_padding(without_padding(mixing.astype(A.dtype), rank), rank, 0)
-        return {Freedom.NONE: 0, Freedom.SCALING: rank}.get(freedom, real.sum())
-    planes = rank // 2
+        return {Freedom.NONE: 0, Freedom.SCALING: rank}.get(freedom, constraint.n_turns(A / lengths(A), rank))
+    mixing, planes = constraint.mixing(A / lengths(A)), rank // 2
     between_planes = mixing[: 2 * planes : 2, : 2 * planes : 2]
     pairs = ((between_planes & between_planes.T).sum() - planes) / 2
     return {Freedom.SKEW_PLANES: 4 * (planes + pairs), Freedom.UNITARY: planes + 2 * pairs}.get(freedom, planes)

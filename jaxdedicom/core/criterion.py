@@ -22,7 +22,7 @@ class Criterion:
     problem: Problem
 
     def objective(self, model: Model) -> Array:
-        """Return the loss plus the ridge's penalty."""
+        """Return the loss plus the ridge and any other terms."""
         raise NotImplementedError
 
     def precise_objective(self, model: Model, rough: Array) -> Array:

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.model import Model
 from jaxdedicom.linalg.small import divide
 from jaxdedicom.linalg.types import AnyArray
 
 VIOLATION = "violation"
-"""The detail in which a fit by a user's step keeps its `largest_violation`."""
+"""The detail in which a fit by a user's step, or in a set known by its projection, keeps its `largest_violation`."""
 
 
 def violation_limit(like: AnyArray) -> float:
@@ -19,7 +19,7 @@ def violation_limit(like: AnyArray) -> float:
     return 1e-7 if like.dtype.itemsize == 8 else 4e-6
 
 
-def largest_violation(model: Model, constraints: Mapping[str, Constraint]) -> Array:
+def largest_violation(model: Model, constraints: Mapping[str, FeasibleSet]) -> Array:
     """Return the largest change that its constraint would make to a parameter, as a share of its column's largest."""
     shares = []
     for name, x in model.parameters().items():

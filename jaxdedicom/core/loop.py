@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.feasibility import VIOLATION, largest_violation, violation_limit
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
@@ -147,13 +147,14 @@ def run(method: Method, problem: Problem, model: Model, stopping: Stopping, capa
     ended = Run(
         last.model, last.objective, last.stationarity, end.n_iter, end.status, end.history, paused, trend, details
     )
-    return _held_to_constraints(problem, ended) if method.has_user_code else ended
+    may_stray = method.has_user_code or problem.constraint.by_projection
+    return _held_to_constraints(problem, ended) if may_stray else ended
 
 
 def _held_to_constraints(problem: Problem, ended: Run) -> Run:
-    """Deny convergence to a user's step that has left the constraint, since the gradient can vanish outside it too."""
+    """Deny convergence where a user's code has left the constraint, since the gradient can vanish outside it too."""
     constraints = {name: ended.model.constraint_on(problem, name) for name in ended.model.parameters()}
-    if all(type(constraint) is Constraint for constraint in constraints.values()):
+    if all(type(constraint) is FeasibleSet for constraint in constraints.values()):
         return ended
     violation = largest_violation(ended.model, constraints)
     outside = (ended.status == Status.CONVERGED) & (violation > violation_limit(violation))

@@ -1,14 +1,17 @@
 """What the loop asks of a method."""
 
+from collections.abc import Mapping
+from copy import copy
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.model import DedicomModel, Model, RescalModel
 from jaxdedicom.core.objective import criterion, evaluate
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.linalg.types import Flag, Scalar
 from jaxdedicom.runtime.ownership import is_ours
 
 
@@ -55,6 +58,8 @@ class Method:
     """Whether the method may be given a smaller problem with the same solution."""
     takes_any_loss: ClassVar[bool] = False
     """Whether it also fits other losses than squares, and effects, covariates and an offset."""
+    takes_penalty: ClassVar[bool] = False
+    """Whether it minimises an objective with other terms than the ridge."""
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         """Return the first state, from a model or from n x p loadings for X = A R A'."""
@@ -93,6 +98,22 @@ class Method:
         state = self.step(problem, self.init(problem, self.completed(problem, model)))
         return state, self.report(problem, state)
 
+    def split(self) -> tuple["Method", dict[str, Scalar]]:
+        """Return a method that can be static, and the numbers of this one that a program must be given instead."""
+        return self, {}
+
+    def with_numbers(self, numbers: Mapping[str, Scalar], unit: Scalar = 1) -> "Method":
+        """Undo `split`, for a problem whose cells have been divided by `unit`."""
+        if not numbers:
+            return self
+        method = copy(self)
+        vars(method).update(numbers)
+        return method
+
+    def accepts(self, numbers: Mapping[str, Scalar]) -> Flag:
+        """Tell whether such numbers would have passed the checks of concrete ones."""
+        return True
+
     def completed(self, problem: Problem, model: Model) -> Model:
         """Return the start for `init` from a model of which only the loadings mean anything yet."""
         return model
@@ -109,9 +130,9 @@ class Method:
         """
         return None
 
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         """Tell whether the step keeps a constraint. By default it keeps none."""
-        return type(constraint) is Constraint
+        return type(constraint) is FeasibleSet
 
 
 def as_model(problem: Problem, start: Model | Array) -> Model:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.curvature import (
     Factors,
     Metric,
@@ -174,11 +174,15 @@ class Model:
     def check_comparable(self, other: "Model") -> None:
         """Raise where another model's loadings mean something else than this one's."""
 
-    def constraint_on(self, problem: Problem, name: str) -> Constraint:
+    def constraint_on(self, problem: Problem, name: str) -> FeasibleSet:
         """Return the constraint on one parameter."""
         if name in self.loadings:
             return problem.constraints[self.loadings.index(name) % len(problem.constraints)]
         return problem.constraint.on_others()
+
+    def lengths_free(self, problem: Problem) -> bool:
+        """Tell whether the model and the constraints allow the columns of the loadings to be rescaled."""
+        return problem.strictest.freedom_left(self.freedom).lengths_free
 
     def orthonormal(self, problem: Problem) -> bool:
         """Tell whether `renormalized` leaves the loadings orthonormal."""
@@ -197,6 +201,11 @@ class Model:
     def problem_for_factors(self, problem: Problem) -> Problem:
         """Return the problem that U M V' is fitted to."""
         return problem
+
+    @property
+    def rescales_table(self) -> bool:
+        """Whether that is another problem, which only least squares allows."""
+        return type(self).problem_for_factors is not Model.problem_for_factors
 
     def extra_penalty(self, problem: Problem) -> Any:
         """Return what the ridge penalises besides the reconstruction; quadratic in the linear parameters."""
@@ -240,7 +249,7 @@ class Model:
 
     def renormalized(self, problem: Problem) -> Self:
         """Undo what a step did to the form of the loadings. The linear parameters then need a regression."""
-        loadings = {name: getattr(self, name) for name in self.loadings if self.freedom.lengths_free}
+        loadings = {name: getattr(self, name) for name in self.loadings if self.lengths_free(problem)}
         if self.orthonormal(problem):
             return self.replace(**{name: mm(A, whiten(gram(A))) for name, A in loadings.items()})
         return self.replace(**{name: A / lengths(A) for name, A in loadings.items()})
@@ -273,6 +282,21 @@ class Model:
         """Return the documented form under the problem's constraints."""
         return problem.strictest.canonical(self, problem.true_sizes)
 
+    def at_reported_scale(self, problem: Problem) -> Self:
+        """Return the model with the lengths and angles of its documented form, by a smooth change of its axes."""
+        if not self.lengths_free(problem):
+            return self
+        loadings, backs = {}, []
+        for name in self.loadings:
+            A = getattr(self, name)
+            if self.orthonormal(problem):
+                loadings[name] = mm(A, whiten(gram(A)))
+                backs.append(mm(loadings[name].T, A))
+            else:
+                loadings[name] = A / lengths(A)
+                backs.append(jnp.diag(lengths(A)[0]))
+        return self.replace(R=mm(backs[0], self.reported()["R"], backs[-1].T), **loadings)
+
     def on_principal_axes(self, true_sizes: TrueSizes = UNPADDED) -> "Model":
         """Return the documented form where no constraint fixes the axes."""
         if not self.freedom.only_span_matters:
@@ -288,14 +312,21 @@ class Model:
         sign = signs(A)
         return self.replace(A=A * sign, R=mm((Q * sign).T, R, Q * sign))
 
-    def on_fixed_axes(self, constraint: Constraint) -> "Model":
+    def on_fixed_axes(self, constraint: FeasibleSet) -> "Model":
         """Return the documented form where the columns cannot be mixed."""
         if not self.freedom.lengths_free:
             return self
         size, R = lengths(self.A) * signs(self.A), self.reported()["R"]
-        R = R * add_axes(size.T * size, R.ndim)
-        order = constraint.order(sum_slices((R * R).sum(-1) + (R * R).sum(-2), 1))
-        return self.replace(A=self.A / size, R=R).reordered(DIMENSIONS, order)
+        return self.replace(A=self.A / size, R=R * add_axes(size.T * size, R.ndim)).by_strength(constraint)
+
+    def with_loadings_kept(self, constraint: FeasibleSet) -> "Model":
+        """Return the documented form where the columns can be neither mixed nor rescaled."""
+        return self.by_strength(constraint) if self.freedom.lengths_free else self
+
+    def by_strength(self, constraint: FeasibleSet) -> Self:
+        """Put the strongest dimension first, where the constraint lets them change places."""
+        R = self.reported()["R"]
+        return self.reordered(DIMENSIONS, constraint.order(sum_slices((R * R).sum(-1) + (R * R).sum(-2), 1)))
 
 
 class SharedLoadings(Model):
@@ -327,7 +358,7 @@ class DedicomModel(SharedLoadings):
 
     def as_warm_start(self, problem: Problem) -> Model:
         if not self.orthonormal(problem):
-            return Model.on_fixed_axes(self, problem.constraint)
+            return problem.constraint.canonical(self)
         A, T = problem.true_sizes.qr(self.A)
         return self.replace(A=A, R=mm(T, self.R, T.T))
 

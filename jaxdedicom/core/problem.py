@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
@@ -43,12 +43,13 @@ class Problem:
     table: Operator  # Each cell times its weight.
     total: Array
     ridge: Array
-    constraints: tuple[Constraint, ...] = (FREE,)
+    constraints: tuple[FeasibleSet, ...] = (FREE,)
     skip_diagonal: bool = field(default=False, metadata={"static": True})
     weight_sums: WeightSums | None = None  # Where there are weights.
     true_sizes: TrueSizes = UNPADDED
     outside: Array | None = None  # In a reduced problem, the part of `sum_slices` that the subspace leaves out.
     predictors: Predictors | None = None  # With them, `sum_slices` is only the scale of the objective.
+    terms: tuple = ()  # Each `Term` of the objective besides the cells' loss and the ridge.
 
     @property
     def hollow(self) -> bool:
@@ -94,12 +95,12 @@ class Problem:
         return 1 if self.weight_sums is None else self.weight_sums.mean_weight
 
     @property
-    def constraint(self) -> Constraint:
+    def constraint(self) -> FeasibleSet:
         """The constraint on A."""
         return self.constraints[0]
 
     @property
-    def strictest(self) -> Constraint:
+    def strictest(self) -> FeasibleSet:
         """The constraint that leaves the axes the least freedom."""
         return min(self.constraints, key=lambda constraint: UpdateKind.BASIS in constraint.kept_by)
 
@@ -160,7 +161,7 @@ class Problem:
 def scale_problem(
     storage: Storage,
     ridge: Array,
-    constraints: tuple[Constraint, ...] = (FREE,),
+    constraints: tuple[FeasibleSet, ...] = (FREE,),
     *,
     normalise: bool = False,
     true_sizes: TrueSizes = UNPADDED,

@@ -44,7 +44,12 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
     flat, unravel = ravel_pytree(theta)
 
     def allowed(x: Array) -> Array:
-        return ravel_pytree(along_faces(fixed, at, unravel(x)))[0]
+        return ravel_pytree(along_faces(fixed, point, unravel(x)))[0]
+
+    def of_gradient(x: Array) -> Array:
+        # The residual on a face has been projected already.
+        changes = unravel(x)
+        return ravel_pytree(unravel(allowed(x)) | {name: changes[name] for name in point.faces})[0]
 
     def slope(problem: Problem, x: Array) -> Array:
         return ravel_pytree(evaluate(problem, _in_subspaces(problem, model.replace(**unravel(x)))).gradient)[0]
@@ -58,12 +63,14 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
     def invert(hessian: Callable[[Array], Array], b: Array) -> Array:
         # H is singular along changes that leave the reconstruction alone. The right-hand side has no such
         # part, and the canonical form removes any from the solution.
-        return conjugate_gradients(hessian, allowed(b), lambda x: ravel_pytree(rowwise(unravel(x)))[0], rtol, 0, 2000)
+        return conjugate_gradients(
+            hessian, of_gradient(b), lambda x: ravel_pytree(rowwise(unravel(x)))[0], rtol, 0, 2000
+        )
 
     push = jax.jvp(lambda problem: slope(problem, flat), (problem,), (change,))[1]
-    step = lax.custom_linear_solve(lambda d: allowed(curve(allowed(d))), allowed(push), invert, symmetric=True)
+    step = lax.custom_linear_solve(lambda d: of_gradient(curve(allowed(d))), of_gradient(push), invert, symmetric=True)
     carried = jax.jvp(lambda problem: _in_subspaces(problem, model).parameters(), (problem,), (change,))[1]
-    return model.replace(**add(carried, unravel(step), -1))
+    return model.replace(**add(carried, unravel(allowed(step)), -1))
 
 
 @_as_minimum.defjvp

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxdedicom.core.status import ConvergenceWarning, Status
+from jaxdedicom.core.terms import PENALTY
 from jaxdedicom.data.messages import USE_FLOAT64, Advice, Message, UndeterminedWarning
 from jaxdedicom.data.storage.copies import release
 from jaxdedicom.data.table import TableLike, as_table
@@ -88,7 +89,7 @@ def _warn_if_undetermined(fit: Fit, fills_holes: bool) -> None:
     if fit.baseline is not None:
         for text in baseline_notices(jax.device_get(replace(fit.baseline, known=None)), fit.labels):
             warn(f"{fit.fitter}: {text}", UndeterminedWarning)
-    notice = spare_notice(fit.model)
+    notice = None if PENALTY in fit.details else spare_notice(fit.model)
     if notice is None and fills_holes:
         notice = Message(
             "The fit has a spare dimension: a lower rank fits the observed cells exactly too, so the data do not "
@@ -107,6 +108,8 @@ def _exact_at_a_lower_rank(request: Request, fit: Fit) -> bool:
     plan, inputs, controls = request
     lower = plan.rank - 1 - plan.spec.even_rank
     if inputs.storage.complete or lower < 1 or int(fit.status) != Status.CONVERGED or not _is_exact(fit):
+        return False
+    if inputs.penalties:  # They may determine what the cells do not.
         return False
     # Where each column has a constraint of its own, no lower rank is defined.
     if not all(constraint.interchangeable for constraint in inputs.constraints) or spare_notice(fit.model):

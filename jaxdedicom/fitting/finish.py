@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.counting import CellCounts, observations, squares_counts
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.loop import Run
@@ -19,8 +19,10 @@ from jaxdedicom.core.squares.loss import misfit
 from jaxdedicom.core.squares.regression import regressed_exactly
 from jaxdedicom.core.squares.shares import Shares, explained_shares
 from jaxdedicom.core.status import Status
+from jaxdedicom.core.terms import all_terms, total_value
 from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.derivatives import as_minimum
+from jaxdedicom.fitting.penalty import penalty_details, reported_form
 from jaxdedicom.fitting.prepare import ScaledProblem
 from jaxdedicom.fitting.search import Found
 from jaxdedicom.fitting.spec import ModelSpec
@@ -83,7 +85,7 @@ def packed(scaled: ScaledProblem, best: Run, starts: Starts, estimates: Estimate
 
     total = in_units(estimates.total, unit)
     status = jnp.where((best.status == Status.CONVERGED) & jnp.isinf(total), Status.STALLED, best.status)
-    bound = [None if type(c) is Constraint else c for c in scaled.original.constraints]
+    bound = [None if type(c) is FeasibleSet else c for c in scaled.original.constraints]
     return Fit(
         model=jax.tree.map(blanked, estimates.model.scaled(unit)),
         loss=in_units(loss, unit),
@@ -94,7 +96,7 @@ def packed(scaled: ScaledProblem, best: Run, starts: Starts, estimates: Estimate
         stationarity=blanked(best.stationarity),
         history=in_units(best.history, scaled.scale),
         starts=starts._replace(objective=in_units(starts.objective, scaled.scale), status=coded(starts.status)),
-        details=scaled.details,
+        details=scaled.details | jax.tree.map(blanked, penalty_details(scaled.original, estimates.model)),
         constraint=bound[0] if len(bound) == 1 else tuple(bound),
         diagonal=scaled.diagonal,
         log_likelihood=blanked(estimates.log_likelihood),
@@ -105,9 +107,9 @@ def packed(scaled: ScaledProblem, best: Run, starts: Starts, estimates: Estimate
 
 
 def _unseen_zeroed(problem: Problem, model: Model) -> Model:
-    """Give zero loadings to objects without an observed cell, unless a subspace ties them to the others."""
+    """Give zero loadings to objects without an observed cell, unless a constraint or a penalty places them."""
     observed = problem.observed()
-    if observed is None or not all(c.separable for c in problem.constraints):
+    if observed is None or problem.terms or not all(c.separable for c in problem.constraints):
         return model
     return model.replace(**{name: jnp.where(observed, getattr(model, name), 0) for name in model.loadings})
 
@@ -116,9 +118,9 @@ def _reported(spec: ModelSpec, scaled: ScaledProblem, best: Run) -> tuple[Model,
     """Return the best run's model in its reported form, and its loss on the original table."""
     original, searched = scaled.original, scaled.searched
     model = best.model if scaled.substitute is None else regressed_exactly(original, best.model)
-    loss = best.objective - searched.ridge * model.ridge_squares(searched)
-    model = _unseen_zeroed(original, spec.reported_form(original, _unseen_zeroed(original, model)))
-    if scaled.substitute is not None or model.problem_for_factors(searched) is not searched:
+    loss = best.objective - total_value(all_terms(searched), searched, model)
+    model = _unseen_zeroed(original, reported_form(spec, original, _unseen_zeroed(original, model)))
+    if scaled.substitute is not None or searched.terms or model.problem_for_factors(searched) is not searched:
         loss = misfit(original, *model.reconstruction_factors(), by_cells=True)
     return model, loss - lax.stop_gradient(jnp.minimum(loss, 0))
 
@@ -136,5 +138,5 @@ def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, *_: None) 
         shares=explained_shares(original, model),
     )
     counts = squares_counts(*lax.stop_gradient((original, model)))
-    counts = counts._replace(doubtful=counts.doubtful | (not spec.states_all_freedom))
+    counts = counts._replace(doubtful=counts.doubtful | (not spec.is_counted_by_description(original.constraint)))
     return Finished(packed(scaled, best, found.starts, estimates), counts)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS
 from jaxdedicom.core.glm.parameters import COVARIATES
 from jaxdedicom.core.model import Model
@@ -15,7 +15,7 @@ from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.finish import Finished
-from jaxdedicom.fitting.padded import padded_constraint, padded_sizes
+from jaxdedicom.fitting.padded import padded_constraint, padded_sizes, takes_padding
 from jaxdedicom.fitting.plan import Plan, Request
 from jaxdedicom.fitting.programs import Counts, sources_program
 from jaxdedicom.fitting.spectral import QUICK_STACK
@@ -200,7 +200,7 @@ class PaddedLayout(Layout):
         return finished._replace(fit=fit, fitted=finished.fitted[..., :n, :n])
 
 
-def _cropped_like(padded: Any, asked: tuple[Constraint, ...]) -> Any:
+def _cropped_like(padded: Any, asked: tuple[FeasibleSet, ...]) -> Any:
     """Crop a batch's `Fit.constraint` to the shapes of the constraints that were asked for."""
     each = padded if isinstance(padded, tuple) else (padded,)
     cropped = tuple(one and one.cropped_like(like) for one, like in zip(each, asked, strict=True))
@@ -214,6 +214,9 @@ def layout_of(request: Request) -> Layout:
     suitable = (
         isinstance(inputs.storage, Whole)
         and plan.method.ignores_padding
+        and takes_padding(inputs.constraints)
+        and not inputs.penalties
+        and plan.init != "varimax"
         and (len(shape) == 2 or shape[-1] < QUICK_STACK)
         and (inputs.predictors is None or is_ours(type(inputs.predictors.loss)))
         and is_plain_call((inputs, controls))

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.constraints.projected import feasible_set
+from jaxdedicom.core.constraint import FREE, Constraint, FeasibleSet
 from jaxdedicom.core.description import OBJECTS, SLICES, Part
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.loop import fresh_trend
@@ -27,16 +28,19 @@ from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.tracing import array_module, traced
 from jaxdedicom.data.types import Labels
 from jaxdedicom.fitting.glm.options import checked_predictors
+from jaxdedicom.fitting.penalty import Penalties, checked_penalties
 from jaxdedicom.fitting.plan import Controls, Inputs, Plan, Request, Stage, default_tol
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.fitting.user_code import fingerprints
 from jaxdedicom.linalg.types import AnyArray, DType, PyTree, Scalar
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.names import NAMED_METHODS
+from jaxdedicom.penalties.attributes import Attributes
 from jaxdedicom.results.baseline import with_constant
 from jaxdedicom.results.fit import Fit
 
+NAMED_STARTS = ("auto", "symmetric", "squares", "varimax", "random")
 _START_BUDGET = 2**24
 """Starts x cells x rank that a fit spends by default."""
 _PAPERS_STARTS = 8
@@ -47,7 +51,7 @@ _ONLY_PLAIN = "is for plain least squares, without loss, effects, covariates or 
 
 
 class Options(NamedTuple):
-    """The keywords of `dedicom`, as they were given and in the order of its signature."""
+    """The keywords of `dedicom`, as they were given."""
 
     weights: TableLike | None
     diagonal: bool
@@ -63,18 +67,19 @@ class Options(NamedTuple):
     effects: str | None = None
     covariates: Covariates = None
     offset: TableLike | None = None
+    penalty: Penalty = None
 
 
-def bind(constraint: object, labels: Labels | None, n: int, rank: int | None) -> Constraint:
+def bind(constraint: object, labels: Labels | None, n: int, rank: int | None) -> FeasibleSet:
     """Check a fitter's `constraint` argument."""
     if constraint is None:
         return FREE
     if not isinstance(constraint, Constraint):
         raise ValueError(
-            "constraint must be Subspace(G), ColumnSubspaces([...]), Pattern(free) or Nonnegative(), but is "
-            f"of type {type(constraint).__name__}."
+            "constraint must be Subspace(G), ColumnSubspaces([...]), Pattern(free), Nonnegative(), Simplex() or an "
+            f"instance of your own subclass of Constraint, but is of type {type(constraint).__name__}."
         )
-    return constraint.bind(labels, n, rank)
+    return feasible_set(constraint).bind(labels, n, rank)
 
 
 def start_loadings(init: Any, labels: Labels | None, n: int, rank: int, dtype: DType) -> Any:
@@ -107,16 +112,14 @@ def _rank(spec: ModelSpec, table: Table, rank: int, predictors: Predictors | Non
     return rank
 
 
-def _constraints(spec: ModelSpec, constraint: Any, table: Table, rank: int) -> tuple[Constraint, ...]:
+def _constraints(spec: ModelSpec, constraint: Any, table: Table, rank: int) -> tuple[FeasibleSet, ...]:
     several = isinstance(constraint, tuple) and len(spec.model.loadings) > 1
     if several and len(constraint) != len(spec.model.loadings):
         raise ValueError(f"constraint must be one constraint or a pair, for A and B, not {len(constraint)}.")
     n = shape_of(table.values)[-1]
     constraints = tuple(bind(c, table.labels, n, rank) for c in (constraint if several else (constraint,)))
     for each in () if spec.nonnegative else constraints:
-        each.require_equations(
-            f"{spec.name} has no constraint Nonnegative. It works with dedicom, dedicom3 and rescal."
-        )
+        each.require_equations(spec.name + " has no constraint {}. It works with dedicom, dedicom3 and rescal.")
     if spec.paired:
         constraints[0].check_pairs(rank, spec.name)
     return constraints
@@ -132,7 +135,7 @@ def _if_own(method: Method, remedy: str) -> str:
     return f" If your step does allow for it, {remedy}." if method.has_user_code else ""
 
 
-def _method(spec: ModelSpec, given: str | Method, constraints: tuple[Constraint, ...]) -> Method:
+def _method(spec: ModelSpec, given: str | Method, constraints: tuple[FeasibleSet, ...]) -> Method:
     """Return the method object. A class of the user's own is trusted to suit the model."""
     offered = {name: NAMED_METHODS[name] for name in ("auto", "gradient", *spec.methods)}
     method = offered.get(given) if isinstance(given, str) else given
@@ -146,7 +149,7 @@ def _method(spec: ModelSpec, given: str | Method, constraints: tuple[Constraint,
         if not method.takes(constraint):
             works = [k for k, named in offered.items() if named.takes(constraint)]
             raise ValueError(
-                f"method {name!r} has no algorithm for the constraint {type(constraint).__name__}. "
+                f"method {name!r} has no algorithm for the constraint {constraint.name}. "
                 f"Use method {listing(works)}.{_if_own(method, 'write takes(self, constraint) to return True')}"
             )
     return method
@@ -156,7 +159,7 @@ def checked_start(init: Init, table: Table, rank: int, dtype: DType) -> tuple[st
     """Return the name of the start, and the loadings or the model where the user gave them."""
     n = shape_of(table.values)[-1]
     if isinstance(init, str):
-        return choice(init, "init", ("auto", "symmetric", "squares", "random")), None
+        return choice(init, "init", NAMED_STARTS), None
     model = init.model if isinstance(init, Fit) else init
     if not isinstance(model, Model):
         return "given", start_loadings(init, table.labels, n, rank, dtype)
@@ -178,20 +181,21 @@ def fit_in_order(fit: Fit, table: Table) -> Fit:
     return fit
 
 
-def refuse_inequality(constraint: Constraint) -> None:
+def refuse_inequality(constraint: FeasibleSet) -> None:
     """Raise for a constraint that only plain least squares takes."""
-    constraint.require_equations(f"constraint Nonnegative {_ONLY_PLAIN}. Use a Pattern, or no constraint.")
+    if constraint.on_others() is not FREE:
+        raise ValueError(f"constraint Nonnegative {_ONLY_PLAIN}. Use a Pattern, or no constraint.")
 
 
-def _refuse_beside_predictors(spec: ModelSpec, method: Method, constraints: tuple[Constraint, ...]) -> None:
+def _refuse_beside_predictors(spec: ModelSpec, method: Method, constraints: tuple[FeasibleSet, ...]) -> None:
     """Raise for an option that belongs to plain least squares."""
     if not method.takes_any_loss:
         opt_in = _if_own(method, "set takes_any_loss = True in its class")
         raise ValueError(f"method {method_name(method)!r} {_ONLY_PLAIN}. Use method 'auto' or 'gradient'.{opt_in}")
     for constraint in constraints:
         refuse_inequality(constraint)
-    if spec.dense_for():
-        raise ValueError(f"{spec.dense_for()} {_ONLY_PLAIN}. Leave it out.")
+    if spec.squares_only():
+        raise ValueError(f"{spec.squares_only()} {_ONLY_PLAIN}. Leave it out.")
 
 
 def _in_the_fitters_form(spec: ModelSpec, given: Model | Array | None, shape: tuple[int, ...]) -> Model | Array | None:
@@ -257,17 +261,20 @@ def _stored(spec: ModelSpec, method: Method, table: Table, options: Options) -> 
     return store(table, options.weights, options.diagonal, skew=skew, products_only=products_only)
 
 
-def _controls(options: Options, given: Model | Array | None, dtype: DType) -> Controls:
+def _controls(options: Options, given: Model | Array | None, of_method: dict[str, Scalar], dtype: DType) -> Controls:
     tol = number(default_tol(dtype) if options.tol is None else options.tol, "tol", dtype)
     stage = options.max_iter if isinstance(options.max_iter, Stage) else Stage()
     trend = fresh_trend(dtype) if stage.trend is None else stage.trend
-    return Controls(given, key_bits(options.key), tol, trend, np.bool_(stage.goes_on))
+    settings = {name: number(x, name, dtype) for name, x in of_method.items()}
+    return Controls(given, key_bits(options.key), tol, trend, np.bool_(stage.goes_on), settings)
 
 
-def _usable(controls: Controls) -> AnyArray:
-    """Tell whether the tolerance and the start are sound, also where a trace hides them."""
-    xp = array_module((controls.given, controls.tol))
-    usable = xp.asarray(controls.tol) >= 0
+def _usable(method: Method, controls: Controls, penalties: Penalties) -> AnyArray:
+    """Tell whether the settings, the start and any attributes are sound, also where a trace hides them."""
+    xp = array_module((controls.given, controls.tol, controls.of_method, penalties))
+    usable = (xp.asarray(controls.tol) >= 0) & method.accepts(jax.tree.map(xp.asarray, controls.of_method))
+    for attributes in (penalty for penalty in penalties if isinstance(penalty, Attributes)):
+        usable &= attributes.valid()
     for x in jax.tree.leaves(controls.given):
         usable &= xp.isfinite(xp.asarray(x)).all()
     return usable
@@ -279,9 +286,9 @@ def checked(spec: ModelSpec, table: Table, rank: int, options: Options, settings
     spec = spec.beside_effects() if predictors and predictors.kinds else spec
     rank = _rank(spec, table, rank, predictors)
     constraints = _constraints(spec, options.constraint if rank else None, table, rank)
-    method = _method(spec, options.method, constraints)
+    method, of_method = _method(spec, options.method, constraints).split()
     if not rank and method.has_user_code:  # A user's step is written for loadings, and there are none.
-        method = Auto()
+        method, of_method = Auto(), {}
     if predictors is None:
         storage = _stored(spec, method, table, options)
     else:
@@ -294,9 +301,12 @@ def checked(spec: ModelSpec, table: Table, rank: int, options: Options, settings
     given = _in_the_fitters_form(spec, given, storage.shape)
     if predictors is not None:
         given = _with_baseline(given, options.init, table, predictors, names)
-    controls = _controls(options, given, storage.dtype)
+    controls = _controls(options, given, of_method, storage.dtype)
     ridge = number(options.ridge, "ridge", storage.dtype)
-    inputs = Inputs(storage, constraints, ridge, settings, predictors, _usable(controls))
+    penalties = checked_penalties(options.penalty, spec, rank, table.labels, storage)
+    if penalties and not method.takes_penalty:
+        raise ValueError(f"method {method_name(method)!r} has no step for a penalty. Use method 'auto' or 'gradient'.")
+    inputs = Inputs(storage, constraints, ridge, settings, predictors, _usable(method, controls, penalties), penalties)
 
     max_iter = method.max_iter if options.max_iter is None else int(whole_number(options.max_iter, "max_iter", 0))
     work = _effort(table, storage, rank, predictors is not None)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model
@@ -27,13 +27,19 @@ def padded_sizes(n: int, rank: int, axes: tuple[str, ...] = (OBJECTS,)) -> dict[
     return {OBJECTS: capacity_for(n, OBJECT_CAPACITIES), DIMENSIONS: width, BIMENSIONS: width // 2}
 
 
+def takes_padding(constraints: PyTree) -> bool:
+    """Tell whether zeros can be added to loadings under one constraint, several or none."""
+    each = jax.tree.leaves(constraints, is_leaf=lambda x: isinstance(x, FeasibleSet))
+    return not any(constraint.by_projection for constraint in each)
+
+
 def padded_constraint(constraints: Tree, sizes: Mapping[str, int]) -> Tree:
     """Pad one constraint, several or none. Without a size for the dimensions, those stay as they are."""
 
-    def padded(constraint: Constraint) -> Constraint:
+    def padded(constraint: FeasibleSet) -> FeasibleSet:
         return constraint.padded(sizes[OBJECTS], sizes.get(DIMENSIONS))
 
-    return jax.tree.map(padded, constraints, is_leaf=lambda x: isinstance(x, Constraint))
+    return jax.tree.map(padded, constraints, is_leaf=lambda x: isinstance(x, FeasibleSet))
 
 
 def object_capacity(model: Model, *others: PyTree) -> int | None:
@@ -63,7 +69,7 @@ def on_padded_cells(program: Program, loss: Loss, *tables: PyTree) -> PyTree:
 def padded_with_constraint(model: Model, constraint: PyTree) -> tuple[Model, PyTree]:
     """Return a fitted model and its `Fit.constraint` in NumPy, with their objects padded if they are few."""
     capacity = object_capacity(model)
-    if capacity is None:
+    if capacity is None or not takes_padding(constraint):
         return jax.device_get((model, constraint))
     return model.resized({OBJECTS: capacity}), padded_constraint(constraint, {OBJECTS: capacity})
 

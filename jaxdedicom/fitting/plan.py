@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.loop import fresh_trend
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.types import Labels
+from jaxdedicom.fitting.penalty import Penalties
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.types import AnyArray, DType, Flag, PyTree
 
@@ -43,11 +44,12 @@ class Inputs(NamedTuple):
     """What defines a fit's objective. All of it is traced."""
 
     storage: Storage
-    constraints: tuple[Constraint, ...]
+    constraints: tuple[FeasibleSet, ...]
     ridge: Array
     settings: PyTree  # The fitter's own options.
     predictors: Predictors | None
-    usable: AnyArray  # Whether `tol` and a user's start would have passed their checks, if they are traced.
+    usable: AnyArray  # Whether `tol`, a start and a penalty would have passed their checks, if they are traced.
+    penalties: Penalties = ()
 
 
 class Controls(NamedTuple):
@@ -58,11 +60,12 @@ class Controls(NamedTuple):
     tol: AnyArray
     trend: AnyArray  # Of the earlier stages of `fit_in_stages`.
     goes_on: Flag  # Whether another stage may follow.
+    of_method: dict[str, AnyArray]  # What `Method.split` took from it.
 
     def by_default(self) -> "Controls":
         """Return those of a search that the user did not ask for, which has only the key in common with this one."""
         dtype = self.tol.dtype
-        return Controls(None, self.key, np.asarray(default_tol(dtype), dtype), fresh_trend(dtype), np.False_)
+        return Controls(None, self.key, np.asarray(default_tol(dtype), dtype), fresh_trend(dtype), np.False_, {})
 
 
 class Request(NamedTuple):

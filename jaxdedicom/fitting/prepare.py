@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem, scale_problem
+from jaxdedicom.fitting.penalty import UserPenalty
 from jaxdedicom.fitting.plan import Inputs, Plan
 from jaxdedicom.linalg.padding import TrueSizes
 from jaxdedicom.linalg.small import divide
@@ -34,7 +35,7 @@ class ScaledProblem(NamedTuple):
         return replace(problem, ridge=jnp.where(self.valid, problem.ridge, jnp.nan))
 
 
-def _valid(plan: Plan, inputs: Inputs, constraints: tuple[Constraint, ...], true_sizes: TrueSizes) -> Array:
+def _valid(plan: Plan, inputs: Inputs, constraints: tuple[FeasibleSet, ...], true_sizes: TrueSizes) -> Array:
     """Tell whether traced inputs would have passed the checks of concrete ones."""
     ridge, storage = inputs.ridge, inputs.storage
     valid = (ridge >= 0) & jnp.isfinite(ridge) & inputs.usable
@@ -65,6 +66,8 @@ def scaled_problem(plan: Plan, inputs: Inputs, true_sizes: TrueSizes, normalise:
     original, unit, weight = scale_problem(
         storage, inputs.ridge, constraints, normalise=normalise, true_sizes=true_sizes
     )
+    if inputs.penalties:
+        original = replace(original, terms=(UserPenalty(inputs.penalties, unit, weight, plan.spec),))
     substitute, scale = None, unit
     other, details = plan.spec.substitute_table(storage, inputs.settings) or (None, {})
     if other is not None:
@@ -80,4 +83,6 @@ def given_in_units(plan: Plan, scaled: ScaledProblem, given: Model | Array) -> M
     """Scale a user's start to the searched table."""
     if isinstance(given, Model):
         return given.scaled(1 / scaled.scale)
-    return given if plan.spec.blank(scaled.original, given).freedom.lengths_free else given / jnp.sqrt(scaled.scale)
+    if plan.spec.blank(scaled.original, given).freedom.lengths_free or scaled.original.constraint.by_projection:
+        return given
+    return given / jnp.sqrt(scaled.scale)

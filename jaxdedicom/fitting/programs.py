@@ -126,7 +126,8 @@ def search_program(
             problem = replace(problem, predictors=problem.glm.limited_to(parts))
         searched = sources.reduced or problem
         draw = _kind(problem.predictors).draw(plan, searched, sources, counts.effort, seed_of(controls.key))
-        return search(plan, problem, sources, draw, counts.effort, stopping, starts)
+        method = plan.method.with_numbers(controls.of_method, scaled.scale)
+        return search(replace(plan, method=method), problem, sources, draw, counts.effort, stopping, starts)
 
     return Searched(*for_each(one, counts.tables, scaled, sources))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.model import Model, Parameters
@@ -53,7 +53,7 @@ class _Design(NamedTuple):
     """All that a Jacobian depends on, besides the cells."""
 
     blank: GlmParameters  # For the shapes of the parameters.
-    constraints: dict[str, Constraint]
+    constraints: dict[str, FeasibleSet]
     true_sizes: TrueSizes
     covariates: Array | None
 
@@ -63,7 +63,7 @@ def _rank(design: _Design, counted: Array) -> Array:
     blank, constraints, true_sizes, Z = design
 
     def cells(parameters: Parameters) -> Array:
-        loadings = {name: true_sizes.zeroed(each.tangent(parameters[name])) for name, each in constraints.items()}
+        loadings = {name: true_sizes.zeroed(each.on_equations(parameters[name])) for name, each in constraints.items()}
         model, term = blank.replace(**parameters | loadings), jnp.zeros(counted.shape, blank.beta.dtype)
         if model.term is not None:
             U, M, V = model.term.reconstruction_factors()

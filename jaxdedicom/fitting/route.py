@@ -110,8 +110,8 @@ class _Route:
     def _may_need_recount(self) -> bool:
         """Tell whether the shapes and the model leave room for doubt about the number of parameters."""
         inputs = self.layout.inputs
-        may_be_scattered = inputs.storage.weighted or not self.common.spec.states_all_freedom
-        return may_be_scattered and can_recount(self.common, inputs.storage.shape, inputs.predictors)
+        in_doubt = inputs.storage.weighted or not self.common.spec.is_counted_by_description(inputs.constraints[0])
+        return in_doubt and can_recount(self.common, inputs.storage.shape, inputs.predictors)
 
     def completed(self, prepared: Prepared, searched: Searched, batch: PyTree, recount: bool = True) -> Finished:
         """Add to the finished fits what the program leaves out, and crop them.

@@ -56,7 +56,9 @@ def _is_better(problem: Problem, new: Run, best: Run) -> Array:
     precision = eps(problem.total)
     margin = precision**0.75 * problem.total
     if problem.table.gives_columns:  # The objectives of close fits then keep their digits.
-        margin = jnp.minimum(margin, precision**0.5 * best.objective + max(64 * precision**2, 1e-15) * problem.total)
+        margin = jnp.minimum(
+            margin, precision**0.5 * jnp.abs(best.objective) + max(64 * precision**2, 1e-15) * problem.total
+        )
     margin = jnp.where(jnp.isfinite(margin), margin, 0)
 
     def score(run: Run) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors, effect_shape
@@ -30,13 +30,15 @@ class ModelSpec:
     even_rank: ClassVar[bool] = False
     """Whether the rank must be a whole number of bimensions."""
     nonnegative: ClassVar[bool] = False
-    """Whether the `Nonnegative` constraint is offered."""
+    """Whether it takes the constraints that are no subspaces: `Nonnegative`, `Simplex` and a user's own."""
     reducible: ClassVar[bool] = False
     """Whether a complete fit within a subspace G is the fit of G'XG."""
     states_all_freedom: ClassVar[bool] = True
     """Whether the model's description accounts for every change that leaves a complete table's fit alone."""
     centres: ClassVar[bool] = True
     """Whether adding a constant to a column of the loadings changes the table only as row and column effects do."""
+    penalty_chooses_axes: ClassVar[bool] = False
+    """Whether `Model.at_reported_scale` removes all the freedom but that of turning, ordering and reflecting axes."""
     takes_rank_zero: ClassVar[bool] = True
     """Whether nothing is left of the model without dimensions, so that effects and covariates can be fitted alone."""
 
@@ -59,18 +61,26 @@ class ModelSpec:
         """Return the specification without any parameter that effects would repeat."""
         return self
 
+    def is_counted_by_description(self, constraint: FeasibleSet) -> bool:
+        """Tell whether the parameters that a complete table identifies can be counted without a Jacobian."""
+        return self.states_all_freedom and not constraint.by_projection
+
+    def squares_only(self) -> str | None:
+        """Name the option that takes no loss, effects, covariates or offset."""
+        return None
+
     def dense_for(self) -> str | None:
         """Name the fitter or option that reads single cells, which a sparse table does not offer."""
         return None
 
-    def check(self, constraint: Constraint, storage: Storage) -> None:
+    def check(self, constraint: FeasibleSet, storage: Storage) -> None:
         """Raise where the model does not take this constraint or table."""
 
     def passes_check(self, storage: Storage) -> Flag:
         """Tell whether a traced table would have passed `check`."""
         return True
 
-    def default_starts(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: FeasibleSet) -> int:
         """Return how many starts find the best optimum of a small table."""
         return max(32 if complete else 96, constraint.least_starts)
 
@@ -95,20 +105,21 @@ class ModelSpec:
 
     def n_stored(self, shape: tuple[int, ...], rank: int, predictors: Predictors | None) -> int:
         """Return how many numbers the parameters of a fit hold, whether or not the cells identify them."""
-        count = sum(map(math.prod, self._shapes(shape[-1], rank, shape[0]).values()))
+        count = sum(map(math.prod, self.shapes(shape[-1], rank, shape[0]).values()))
         if predictors is not None:
             effects = sum(math.prod(effect_shape(kind, shape[-1])) for kind in predictors.kinds)
             count += math.prod(shape[:-2]) * effects + len(predictors.origins)
         return count
 
-    def _shapes(self, n: int, rank: int, slices: int) -> dict[str, tuple[int, ...]]:
+    def shapes(self, n: int, rank: int, slices: int) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each parameter."""
         sizes = {OBJECTS: n, DIMENSIONS: rank, BIMENSIONS: rank // 2, SLICES: slices}
         return {name: tuple(map(sizes.__getitem__, self.model.axes[name])) for name in self.model.parameter_names()}
 
     def has_form(self, model: Model, shape: tuple[int, ...]) -> bool:
         """Tell whether a model has the class, options and shapes of this fitter's, for a table of this shape."""
         parameters, (n, rank) = model.parameters(), model.A.shape
-        if {name: jnp.shape(x) for name, x in parameters.items()} != self._shapes(n, rank, shape[0]):
+        if {name: jnp.shape(x) for name, x in parameters.items()} != self.shapes(n, rank, shape[0]):
             return False
         ours = self.new_model(**parameters)
         structures: list[object] = [jax.tree.structure(ours), jax.tree.structure(model)]
@@ -116,7 +127,7 @@ class ModelSpec:
 
     def blank(self, problem: Problem, A: Array) -> Model:
         """Return a model with these loadings, zeros that await a regression, and ones in any other parameter."""
-        shapes = self._shapes(len(A), A.shape[1], problem.table.shape[0])
+        shapes = self.shapes(len(A), A.shape[1], problem.table.shape[0])
         filled = {name: jnp.full(shape, name not in self.model.linear, A.dtype) for name, shape in shapes.items()}
         return self.new_model(**filled | dict.fromkeys(self.model.loadings, A))
 

@@ -16,6 +16,7 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.plan import Effort, Plan
 from jaxdedicom.fitting.prepare import ScaledProblem, given_in_units
 from jaxdedicom.fitting.spectral import SpectralBasis
+from jaxdedicom.fitting.varimax_start import varimax_start
 from jaxdedicom.linalg.padding import without_padding
 
 Draw: TypeAlias = Callable[[Array, Array], Model]
@@ -27,7 +28,7 @@ class StartSources(NamedTuple):
 
     spectral: SpectralBasis | None
     given: Model | None
-    by_column: Array | None = None  # The start that the constraint has for each column, where that is asked for.
+    by_column: Array | None = None  # A start that has each column in its place already, where one is asked for.
     reduced: Problem | None = None  # The smaller problem that is searched in place of one within a subspace.
 
 
@@ -55,9 +56,11 @@ def given_start(plan: Plan, problem: Problem, given: Model | Array) -> Model:
     """Return the model that a user's loadings or model mean."""
     if isinstance(given, Model):
         projected = {k: given.constraint_on(problem, k).project(x) for k, x in given.parameters().items()}
-        return _without_padded_objects(problem, given.replace(**projected).as_warm_start(problem))
+        model = given.replace(**projected)
+        # A penalty may have chosen the axes, which the form of a warm start would turn.
+        return model if problem.terms else _without_padded_objects(problem, model.as_warm_start(problem))
     A = _seen(problem, problem.constraint.project(given))
-    if plan.spec.blank(problem, A).freedom.lengths_free:
+    if plan.spec.blank(problem, A).lengths_free(problem):
         A = _seen(problem, independent(A, problem.constraint, problem.true_sizes))
     return plan.method.completed(problem, _without_padded_objects(problem, plan.spec.start(problem, A, None)))
 
@@ -71,13 +74,18 @@ def sources_from(plan: Plan, problem: Problem, start: Model) -> StartSources:
 
 def sources_to_draw(plan: Plan, problem: Problem, effort: Effort, rational: tuple[str, ...]) -> StartSources:
     """Decompose the table for the starts that a plan names. `rational` are those of `init="auto"`, in their order."""
-    kinds = {"auto": rational[: plan.n_starts], "random": ("squares",)}.get(plan.init, (plan.init,))
+    unrotated = "hermitian" if plan.spec.paired else "squares"
+    named = {"auto": rational[: plan.n_starts], "random": ("squares",), "varimax": (unrotated,)}
+    kinds = named.get(plan.init, (plan.init,))
     by_column = None
     if plan.init == "symmetric":
         by_column = problem.constraint.column_starts(problem.table, plan.rank, problem.total.dtype, problem.true_sizes)
     if problem.true_sizes.objects is None:
         quick = plan.n_starts == 1 and plan.init == "auto"
-        return StartSources(SpectralBasis.of(problem, plan.rank, kinds, quick), None, by_column)
+        spectral = SpectralBasis.of(problem, plan.rank, kinds, quick)
+        if plan.init == "varimax":
+            by_column = varimax_start(problem, spectral.rational_start(jnp.uint32(0)), plan.spec.paired)
+        return StartSources(spectral, None, by_column)
     several = (effort.n_starts > 1) | (effort.n_rational == 0)
     spectral = SpectralBasis.of(problem, plan.rank, kinds, False, several)
     # Every padded search has the same shapes, whichever starts it uses.
@@ -94,7 +102,7 @@ def squares_sources(
         return sources_from(plan, problem, given_start(plan, problem, given_in_units(plan, scaled, given)))
     G, reduced = problem.constraint.basis(), None
     # A user's step may have arrays of its own with a row for each object.
-    takes_shortcuts = plan.method.takes_shortcuts and not plan.method.has_user_code
+    takes_shortcuts = plan.method.takes_shortcuts and not plan.method.has_user_code and not problem.terms
     if G is not None and problem.complete and plan.spec.reducible and takes_shortcuts:
         reduced = problem.reduced(G)
     return sources_to_draw(plan, reduced or problem, effort, plan.spec.rational)._replace(reduced=reduced)

@@ -1,6 +1,6 @@
 """Names for what the fitters' shared options may be."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from jax import Array
@@ -17,6 +17,8 @@ Constraints: TypeAlias = Constraint | tuple[Constraint | None, ...] | None
 Init: TypeAlias = str | ArrayLike | DataFrame | Model | Fit
 Key: TypeAlias = Array | int | None
 Covariates: TypeAlias = Mapping[Any, TableLike] | None
+Penalty: TypeAlias = Callable[[Any], Array] | Sequence[Callable[[Any], Array]] | None
+"""A function of the model, or several that add up."""
 Fitter: TypeAlias = Callable[..., Fit]
 Keywords: TypeAlias = dict[str, Any]
 """The options of a call, which are passed on to a fitter."""

@@ -149,10 +149,12 @@ def _request(fitter: Fitter, X: TableLike, rank: int, options: Keywords) -> Requ
     complaint = "A fit with {} has no information matrix that describes its errors. Use bootstrap."
     if options.get("balance") is not None:
         raise ValueError(complaint.format("balance"))
+    if request.inputs.penalties:
+        raise ValueError(complaint.format("a penalty"))
     if options.get("side") == "data":
         raise ValueError(complaint.format("side='data'"))
     for constraint in request.inputs.constraints:
-        constraint.require_equations(complaint.format("Nonnegative"))
+        constraint.require_equations(complaint)
     return request
 
 

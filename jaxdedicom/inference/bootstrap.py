@@ -201,15 +201,15 @@ def bootstrap(
         warn(doubt + for_failed_refits(unaligned, status, cells), ConvergenceWarning)
     estimate = estimates(fit)
     replicates = {name: found[name][kept] for name in estimate}
-    lowest = constraints_on(fit.model, fit.constraint)["A"].lowest
+    constraint = constraints_on(fit.model, fit.constraint)["A"]
+    lowest = dict.fromkeys(estimate, constraint.on_others().lowest) | {"A": constraint.lowest}
+    lowest |= dict.fromkeys(fit.model.unsigned, 0)
     # Replicates that ran off are the tail of the distribution. Without them it would look narrow.
     counted = kept | ((status == Status.DEGENERATE) & (kept.sum() > 1))
     counted &= np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in found.values()], 0)
     stretch = _stretches(fit.model, None if tables.residuals is None else W * tables.residuals, level)
     bounds = {
-        name: _bounds(
-            found[name][counted], x, level, stretch.get(name, 1.0), 0 if name in fit.model.unsigned else lowest
-        )
+        name: _bounds(found[name][counted], x, level, stretch.get(name, 1.0), lowest[name])
         for name, x in estimate.items()
     }
     lower, upper = ({name: x[i] for name, x in bounds.items()} for i in range(2))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.constraints.projected import is_own
 from jaxdedicom.core.description import Part
 from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.messages import UndeterminedWarning
@@ -21,6 +22,7 @@ from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.warn import withheld
 from jaxdedicom.fitting.layout import PaddedLayout, layout_of
+from jaxdedicom.fitting.plan import Request
 from jaxdedicom.fitting.route import PlainFit
 from jaxdedicom.linalg.batching import has_batched_lapack
 from jaxdedicom.linalg.operators import SMALL
@@ -74,6 +76,13 @@ def _fit_each(_: Hashable, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
     return jax.vmap(one, (0, 0 if jnp.ndim(W) == X.ndim else None))(X, W)
 
 
+def _as_pytrees(request: Request, options: dict[str, Any]) -> dict[str, Any]:
+    """Return a user's penalty and constraint as they have been checked, in which form `jit` notices any change."""
+    constraint, penalties = request.inputs.constraints[0], request.inputs.penalties
+    checked: dict[str, Any] = {"penalty": penalties or None} if "penalty" in options else {}
+    return checked | {"constraint": constraint} if is_own(constraint) else checked
+
+
 class Refits:
     """One call of a fitter on `total` tables like the given one. Making it begins any compiling.
 
@@ -93,15 +102,18 @@ class Refits:
         cells, small = like.values, like.values.shape[-1] <= SMALL
         self.total, self.chunk = total, even_chunk(total, max(1, _CELLS // cells.size))
         self.fit: Callable[[np.ndarray, Any], tuple[Fit, Any]]
-        request = planned(fitter, like, rank, options | {"weights": W}) if small else None
-        if request and isinstance(layout := layout_of(request), PaddedLayout):
+        has_own_parts = options.get("penalty") is not None or is_own(options.get("constraint"))
+        request = planned(fitter, like, rank, options | {"weights": W}) if small or has_own_parts else None
+        if request and small and isinstance(layout := layout_of(request), PaddedLayout):
             self.fit = PlainFit(layout).fit_many
             return
+        if request is not None:
+            options = options | _as_pytrees(request, options)
         call, share = _Call.of(fitter, like, rank, options), even_chunk(self.chunk, share_of(self.chunk))
         tables = jax.ShapeDtypeStruct((share, *cells.shape), cells.dtype)
         program = _fit_each.for_objects(cells.shape[-1])
-        # Where no plan tells whether a user's own method has changed, it is compiled anew.
-        changeable = getattr(options.get("method"), "has_user_code", False)
+        # Where no plan tells whether a user's own code has changed, it is compiled anew.
+        changeable = has_own_parts or getattr(options.get("method"), "has_user_code", False)
         version: Hashable = object() if changeable else None
         if request is not None:
             version = request.plan.model_code, request.plan.method_code

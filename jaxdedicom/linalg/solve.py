@@ -107,7 +107,7 @@ def bisect(falling: Callable[[Array], Array], low: Array, high: Array) -> Array:
     return loops.fori_loop(0, jnp.finfo(low.dtype).bits, halve, (low, high))[1]
 
 
-def backtrack(coefficients: tuple[Array, ...], first: float = 1.0) -> Array:
+def backtrack(coefficients: tuple[Array, ...], first: Scalar = 1.0) -> Array:
     """Return the longest of first, first / 2, ... at which c₁t + c₂t² + ... has fallen enough, or zero."""
     t = first * 0.5 ** jnp.arange(24, dtype=coefficients[0].dtype)
     change = sum(c * t ** (power + 1) for power, c in enumerate(coefficients))

@@ -1,5 +1,6 @@
 """The accelerated step: alternating least squares, extrapolated by a limited-memory secant model."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.curvature import damped
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model, Parameters
@@ -22,6 +23,8 @@ from jaxdedicom.linalg.types import Scalar
 
 _TANGLED = 1e4
 """How far the curvature along a column may exceed what is left of it beside the other columns."""
+_SHORT = 0.01
+"""The length of a trial from which its direction is taken to have been a poor one."""
 
 
 class _Secants(NamedTuple):
@@ -77,6 +80,7 @@ class _Search(NamedTuple):
     direction: Array
     length: Array
     secants: _Secants
+    fallback: Array | None  # The step to take if the direction fails, in a set that is known by its projection.
 
 
 @dataclass(frozen=True)
@@ -92,8 +96,9 @@ class Auto(Method):
     monotone: ClassVar[bool] = True
     max_iter: ClassVar[int] = 1000
     takes_any_loss: ClassVar[bool] = True
+    takes_penalty: ClassVar[bool] = True
 
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         return True
 
     @property
@@ -130,7 +135,9 @@ class Auto(Method):
         better = better | jnp.isinf(state.objective)
         # The first trial has no direction. What a projection's rounding moves there says nothing about the curvature.
         curved = (before != 0) & (after - before > eps(s) ** 0.5 * jnp.abs(before))
-        secants = search.secants.remember(s, g - search.gradient, after - before, better & curved, search.length > 0.01)
+        secants = search.secants.remember(
+            s, g - search.gradient, after - before, better & curved, search.length > _SHORT
+        )
         direction = _direction(problem, point, secants, g, unravel)
 
         onward = jnp.where(curved | (before == 0), 1, jnp.clip(2 * search.length, 1, 1024))
@@ -140,8 +147,19 @@ class Auto(Method):
         found = (point.model, point.objective, point.stationarity, g, direction)
         model, value, measure, g, direction = choose(better, found, kept)
         length = jnp.where(better, onward, shorter * search.length)
-        state = State(model, value, measure, _Search(g, direction, length, secants))
+        fallback = choose(better, _projected_descent(point, here), search.fallback)
+        if fallback is not None:
+            direction = jnp.where(~better & (search.length > _SHORT) & (length <= _SHORT), fallback / length, direction)
+        state = State(model, value, measure, _Search(g, direction, length, secants, fallback))
         return _untangled(problem, state) if model.A.dtype.itemsize == 4 else state
+
+
+def _projected_descent(point: Point, names: Iterable[str]) -> Array | None:
+    """Return a projected gradient step of the loadings alone, which descends where a projection spoils any other."""
+    if not point.faces:
+        return None
+    lengths = {name: point.faces[name].length if name in point.faces else 0 for name in names}
+    return ravel_pytree({name: -length * point.gradient[name] for name, length in lengths.items()})[0]
 
 
 def _untangled(problem: Problem, state: State) -> State:
@@ -150,7 +168,7 @@ def _untangled(problem: Problem, state: State) -> State:
     Curvatures are squares of strengths, so single precision would lose a dimension a thousandth as strong as that.
     """
     model = state.model
-    if not (model.free_relations and model.orthonormal(problem)) or model.A.shape[1] == 1:
+    if problem.terms or not (model.free_relations and model.orthonormal(problem)) or model.A.shape[1] == 1:
         return state
     R = add_axes(model.factors()[1], 3)
     sides = [R.mT, R] if len(model.loadings) > 1 else [jnp.concatenate([R.mT, R])]
@@ -175,7 +193,9 @@ def _unmeasured(problem: Problem, model: Model) -> State:
     model = model.easiest_form(problem)
     zeros = jnp.zeros_like(ravel_pytree(_searched(problem, model))[0])
     endless = jnp.full((), jnp.inf, zeros.dtype)
-    return State(model, endless, endless, _Search(zeros, zeros, jnp.ones_like(endless), _Secants.empty(zeros)))
+    fallback = zeros if model.loadings and problem.constraint.by_projection else None
+    search = _Search(zeros, zeros, jnp.ones_like(endless), _Secants.empty(zeros), fallback)
+    return State(model, endless, endless, search)
 
 
 def _regressed(problem: Problem, model: Model) -> list[str]:
@@ -202,12 +222,12 @@ def _direction(problem: Problem, point: Point, secants: _Secants, g: Array, unra
     if free is None:
         precondition = preconditioner(problem, point, tuple(here))
         steps = unravel(-secants.solve(g, lambda q: ravel_pytree(precondition(unravel(q)))[0]))
-        # What `renormalized` would undo is no part of the step.
-        for name in model.loadings:
+        # What `renormalized` would undo is no part of the step, unless a penalty may want the axes turned.
+        for name in () if problem.terms else model.loadings:
             A, d = here[name], steps[name]
             if model.orthonormal(problem):
                 steps[name] = d - mm(A, mm(A.T, d))
-            elif model.freedom.lengths_free:
+            elif model.lengths_free(problem):
                 steps[name] = d - A * (A * d).sum(0, keepdims=True)
         return ravel_pytree(steps)[0]
 

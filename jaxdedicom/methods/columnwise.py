@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.problem import Problem
@@ -26,7 +26,7 @@ class Columnwise(Method):
     monotone: ClassVar[bool] = True
     dense: ClassVar[bool] = True
 
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         return UpdateKind.COLUMNS in constraint.kept_by
 
     def step(self, problem: Problem, state: State) -> State:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.method import Method, State
-from jaxdedicom.core.model import Model
+from jaxdedicom.core.model import Model, Parameters
 from jaxdedicom.core.objective import criterion, objective
 from jaxdedicom.core.point import tangent
 from jaxdedicom.core.problem import Problem
@@ -24,7 +24,17 @@ def autodiff_state(problem: Problem, model: Model) -> tuple[State, Model]:
     value, gradient = jax.value_and_grad(lambda m: objective(problem, m))(model)
     half = tangent(problem, model, {name: g / 2 for name, g in gradient.parameters().items()})
     measure = criterion(problem).stationarity(model, value, half)
-    return State(model, jnp.maximum(value, 0), measure), gradient
+    return State(model, value if problem.terms else jnp.maximum(value, 0), measure), gradient
+
+
+def _down_the_gradient(problem: Problem, model: Model) -> Parameters:
+    """Return the loadings after a short step that is not yet projected.
+
+    Behind a projection the objective is flat outside the set, so an optimiser would never bring a loading back inside.
+    """
+    gradient = jax.grad(lambda m: objective(problem, m) / 2)(model)
+    faces = criterion(problem).evaluate(model).faces
+    return {name: face._replace(gradient=getattr(gradient, name)).beyond for name, face in faces.items()}
 
 
 @dataclass(frozen=True)
@@ -41,8 +51,9 @@ class Gradient(Method):
     optimizer: Any = None
     takes_shortcuts: ClassVar[bool] = False
     takes_any_loss: ClassVar[bool] = True
+    takes_penalty: ClassVar[bool] = True
 
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         return True
 
     @property
@@ -78,6 +89,8 @@ class Gradient(Method):
         # Each parameter that has a curvature is measured in units that move the reconstruction equally.
         units = {name: jnp.ones((), problem.total.dtype) for name in model.parameters()}
         for name, curvature in criterion(problem).entry_curvatures(model).items():
+            if model.constraint_on(problem, name).by_projection:
+                continue
             units[name] = jnp.where(curvature > 0, root(divide(problem.total, curvature)), 1).clip(1e-12)
         z = {
             name: model.constraint_on(problem, name).to_free(x / units[name], getattr(gradient, name))
@@ -105,6 +118,8 @@ class Gradient(Method):
         optimizer = self._optimizer(state.model.A)
         updates, new = optimizer.update(slope, memory, x, value=state.objective, grad=slope, value_fn=value)
         z = named(jax.tree.map(lambda old, change: old + change.astype(old.dtype), x, updates))
+        if problem.constraint.by_projection:
+            z |= _down_the_gradient(problem, self._at(problem, state.model, z, units))
         state, gradient = autodiff_state(problem, self._at(problem, state.model, z, units))
         memory = jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, memory)
         return state._replace(cache=(z, units, self._slope(problem, state.model, z, units, gradient), memory))

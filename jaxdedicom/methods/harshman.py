@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import UpdateKind
-from jaxdedicom.core.method import Method, State
+from jaxdedicom.core.method import State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import evaluate
 from jaxdedicom.core.point import preconditioner
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg.small import gram, inverse, mm, qr, root, whiten
-from jaxdedicom.methods.update import check_relaxation, filled, finished
+from jaxdedicom.methods.update import Relaxed, filled, finished
 
 
 def regression(problem: Problem, model: Model, name: str = "A") -> Array:
@@ -27,7 +27,7 @@ def regression(problem: Problem, model: Model, name: str = "A") -> Array:
 
 
 @dataclass(frozen=True)
-class Implicit(Method):
+class Implicit(Relaxed):
     """Regress A on the old A, then R on the new: `method="implicit"`. For `rescal` this is RESCAL-ALS.
 
     The loss can rise.
@@ -35,15 +35,10 @@ class Implicit(Method):
     Parameters
     ----------
     relaxation : float
-        Each change of A is multiplied by this: above 1 over-relaxes, below 1 damps.
+        Each change of A is multiplied by this: above 1 over-relaxes, below 1 damps. It may be traced.
     """
 
-    relaxation: float = 1.0
-
-    def __post_init__(self) -> None:
-        check_relaxation(self.relaxation)
-
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         return UpdateKind.BASIS in constraint.kept_by
 
     def _relaxed(self, old: Array, new: Array) -> Array:

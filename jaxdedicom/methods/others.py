@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.constraints.fixed_axes import FixedAxes
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
+from jaxdedicom.core.description import Freedom
 from jaxdedicom.core.loop import Stopping, fresh_trend, run
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
@@ -23,10 +24,10 @@ class _Held(FixedAxes):
     """The loadings are these, and the other parameters obey what they did."""
 
     A: Array
-    others: Constraint
+    before: FeasibleSet
 
-    def on_others(self) -> Constraint:
-        return self.others
+    def on_others(self) -> FeasibleSet:
+        return self.before.on_others()
 
     def project(self, A: Array) -> Array:
         return self.A
@@ -34,15 +35,15 @@ class _Held(FixedAxes):
     def tangent(self, change: Array) -> Array:
         return jnp.zeros_like(change)
 
-    def movable(self, x: Array, newton_step: object) -> Array | None:
-        return jnp.ones(x.shape, bool) if self.others.lowest > self.lowest else None
+    def freedom_left(self, freedom: Freedom) -> Freedom:
+        return super().freedom_left(self.before.freedom_left(freedom))
 
 
 def fit_others(problem: Problem, model: Model) -> Model:
     """Return the model with the best R, effects, coefficients and other parameters for its loadings.
 
     They are searched from their present values, by up to 100 steps of `Auto`. Under least squares each column of the
-    loadings gets length one, where R can make up for that.
+    loadings gets length one, where R can make up for that and the constraint allows it.
 
     Examples
     --------
@@ -51,7 +52,7 @@ def fit_others(problem: Problem, model: Model) -> Model:
     >>> jax.jit(jd.methods.fit_others)(jd.make_problem([[3.0, 1], [0, 2]]), model).R.tolist()
     [[3.0]]
     """
-    held = tuple(_Held(getattr(model, name), problem.constraint.on_others()) for name in model.loadings)
+    held = tuple(_Held(getattr(model, name), problem.constraint) for name in model.loadings)
     dtype = problem.total.dtype
     stopping = Stopping(jnp.asarray(eps(problem.total) ** 0.75, dtype), _STEPS, fresh_trend(dtype), False, None)
     return run(Auto(), replace(problem, constraints=held), model, stopping, _STEPS).model

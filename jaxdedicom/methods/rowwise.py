@@ -6,17 +6,19 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import UpdateKind
-from jaxdedicom.core.method import Method, State
+from jaxdedicom.core.method import State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.regression import regressed
+from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import add_axes, divide, inverse, mm, sum_slices, swap
 from jaxdedicom.linalg.solve import backtrack, secular
+from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods.harshman import regression
-from jaxdedicom.methods.update import check_relaxation, filled, finished
+from jaxdedicom.methods.update import Relaxed, filled, finished
 
 
 class _Row(NamedTuple):
@@ -30,7 +32,7 @@ class _Row(NamedTuple):
     free: Array
 
 
-def _regression(row: _Row, u: Array, relaxation: float) -> Array:
+def _regression(row: _Row, u: Array, relaxation: Scalar) -> Array:
     """Take the regression step, which is exact without a diagonal cell and is shortened if one spoils it."""
     slopes = ((row.M + swap(row.M)) * u[None, None, :]).sum(-1)
     errors = row.x - (slopes * u[None, :]).sum(-1) / 2
@@ -60,7 +62,7 @@ def _exact(row: _Row, u: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Rowwise(Method):
+class Rowwise(Relaxed):
     """Update one row of A at a time, then the rest of the model: `method="rowwise"`. Monotone.
 
     Without the diagonal each row is a regression. A fitted diagonal cell makes it a quartic, which GIPSCAL
@@ -72,21 +74,17 @@ class Rowwise(Method):
         Each row's step is multiplied by this; above 1 over-relaxes. Only for models of the form A R A'.
     """
 
-    relaxation: float = 1.0
     monotone: ClassVar[bool] = True
     dense: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        check_relaxation(self.relaxation)
-
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         return UpdateKind.ROWS in constraint.kept_by
 
     def step(self, problem: Problem, state: State) -> State:
         model = state.model
         if len(model.loadings) > 1:
             return self._two_domains(problem, model)
-        if model.freedom.inner_products and self.relaxation != 1:
+        if model.freedom.inner_products and (traced(self.relaxation) or self.relaxation != 1):
             raise ValueError("relaxation does not apply to GIPSCAL's exact row update. Use method='rowwise'.")
         model = model.replace(A=self._sweep(problem, model))
         return finished(problem, filled(problem, model), model.renormalized(problem))

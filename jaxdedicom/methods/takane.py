@@ -1,22 +1,26 @@
 """Takane's algorithm and its monotone versions (Kiers, ten Berge, Takane & de Leeuw, 1990)."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import UpdateKind
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
+from jaxdedicom.data.tracing import traced
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import add_axes, eps, gram, hashed_uniform, mm, qr, root, sum_slices, swap
 from jaxdedicom.linalg.spectral import extreme_eigenvalues, spectral_norm
 from jaxdedicom.linalg.triples import Triples
-from jaxdedicom.methods.update import filled, finished
+from jaxdedicom.linalg.types import Flag, Scalar
+from jaxdedicom.methods.update import as_setting, filled, finished
 
 _MARGIN = 0.05
 DAMPED_STEPS = "damped_steps"
@@ -51,7 +55,7 @@ def _basis(work: Problem, G: Array) -> Array:
 class Takane(Method):
     """Replace A by an orthonormal basis of XAR' + X'AR: `method="takane"`. Fast, but the loss can rise."""
 
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         return UpdateKind.BASIS in constraint.kept_by
 
     def step(self, problem: Problem, state: State) -> State:
@@ -70,20 +74,47 @@ class Damped(Takane):
 
     Parameters
     ----------
-    alpha : {"singular", "singular_table", "eigen", "eigen_table"}
+    alpha : {"singular", "singular_table", "eigen", "eigen_table"} or float
         The paper's four choices: the largest singular value of X ⊗ R or of X ⊗ X, or the largest eigenvalue of
         the symmetric part of -X ⊗ R or of -X ⊗ X (zero if that is negative). "eigen" damps least and costs most.
+        A number is α itself, in the squared units of the cells. It may be traced, and promises no monotonicity.
     """
 
-    alpha: str = "singular"
-    monotone: ClassVar[bool] = True
+    alpha: str | Scalar = "singular"
 
     def __post_init__(self) -> None:
-        choice(self.alpha, "alpha", ("singular", "singular_table", "eigen", "eigen_table"))
+        if self._rule:
+            choice(self.alpha, "alpha", ("singular", "singular_table", "eigen", "eigen_table"))
+            return
+        alpha = as_setting(self.alpha)
+        if alpha is None or not (traced(alpha) or self.accepts({"alpha": alpha})):
+            raise ValueError(
+                f"alpha must name one of the paper's choices or be a number from 0 up, not {self.alpha!r}."
+            )
+        vars(self)["alpha"] = alpha
+
+    @property
+    def _rule(self) -> str | None:
+        return self.alpha if isinstance(self.alpha, str) else None
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return self._rule is not None
 
     @property
     def dense(self) -> bool:  # type: ignore[override]
-        return self.alpha == "eigen_table"
+        return self._rule == "eigen_table"
+
+    def split(self) -> tuple[Method, dict[str, Scalar]]:
+        if isinstance(self.alpha, str):
+            return self, {}
+        return self.with_numbers({"alpha": 0.0}), {"alpha": self.alpha}
+
+    def with_numbers(self, numbers: Mapping[str, Any], unit: Scalar = 1) -> Method:
+        return super().with_numbers({name: alpha / unit / unit for name, alpha in numbers.items()})
+
+    def accepts(self, numbers: Mapping[str, Any]) -> Flag:
+        return not numbers or (numbers["alpha"] >= 0) & (numbers["alpha"] < math.inf)
 
     def init(self, problem: Problem, start: Model | Array) -> State:
         # Holes are filled anew at each step, so only a complete table's part of α can be kept.
@@ -91,9 +122,9 @@ class Damped(Takane):
         return super().init(problem, start)._replace(cache=_Damping(of_table, jnp.zeros_like(problem.total, jnp.int32)))
 
     def _of_table(self, work: Problem) -> Any:
-        if self.alpha == "eigen":
+        if self._rule in ("eigen", None):
             return None
-        if self.alpha == "eigen_table":
+        if self._rule == "eigen_table":
             return self._eigenvalue(work, work.X)
         return spectral_norm(work.table, work.total.dtype)
 
@@ -110,7 +141,9 @@ class Damped(Takane):
     def _damped(self, work: Problem, state: State, R: Array, G: Array) -> Array:
         kept = state.cache and state.cache.of_table
         table_part = self._of_table(work) if kept is None else kept
-        if self.alpha == "eigen":
+        if self._rule is None:
+            alpha = jnp.asarray(self.alpha, R.dtype)
+        elif self.alpha == "eigen":
             alpha = self._eigenvalue(work, R)
         elif self.alpha == "singular":
             alpha = table_part * root(jnp.linalg.eigvalsh(gram(R))[-1])
@@ -131,7 +164,7 @@ class Modified(Damped):
 
     Parameters
     ----------
-    alpha : str
+    alpha : str or float
         As for `Damped`.
     accept : {"sufficient", "any"}
         The gain for which Takane's step is kept: a twentieth of what the slope promises, or any gain, as in the

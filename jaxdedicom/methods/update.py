@@ -1,18 +1,19 @@
 """The frame of the papers' methods: fill the holes, update A, regress the rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.regression import regressed
-from jaxdedicom.linalg.types import PyTree
+from jaxdedicom.data.tracing import traced
+from jaxdedicom.linalg.types import Flag, PyTree, Scalar
 from jaxdedicom.methods.others import fit_others
 
 
@@ -26,10 +27,34 @@ def finished(problem: Problem, work: Problem, model: Model, cache: object = None
     return State.at(problem, regressed(work, model).with_others_updated(problem), cache)
 
 
-def check_relaxation(relaxation: float) -> None:
-    """Raise unless the factor lies where over-relaxation can converge."""
-    if not isinstance(relaxation, (int, float)) or not 0 < relaxation < 2:
-        raise ValueError(f"relaxation must be a number between 0 and 2, but is {relaxation!r}. Use 1 for none.")
+def as_setting(number: Any) -> Scalar | None:
+    """Return one real number as a float, or as it is if it is traced; None for anything else."""
+    if isinstance(number, (int, float)) or (getattr(number, "shape", None) == () and number.dtype.kind in "fiu"):
+        return number if traced(number) else float(number)
+    return None
+
+
+@dataclass(frozen=True)
+class Relaxed(Method):
+    """A method whose steps are multiplied by a factor, which must lie where over-relaxation can converge."""
+
+    relaxation: Scalar = 1.0
+
+    def __post_init__(self) -> None:
+        relaxation = as_setting(self.relaxation)
+        if relaxation is None or not (traced(relaxation) or self.accepts({"relaxation": relaxation})):
+            raise ValueError(
+                f"relaxation must be a number between 0 and 2, but is {self.relaxation!r}. Use 1 for none."
+            )
+        vars(self)["relaxation"] = relaxation
+
+    def split(self) -> tuple[Method, dict[str, Scalar]]:
+        if not traced(self.relaxation):
+            return self, {}
+        return self.with_numbers({"relaxation": 1.0}), {"relaxation": self.relaxation}
+
+    def accepts(self, numbers: Mapping[str, Any]) -> Flag:
+        return not numbers or (numbers["relaxation"] > 0) & (numbers["relaxation"] < 2)
 
 
 @dataclass(frozen=True)
@@ -55,7 +80,7 @@ class Update(Method):
     dense: ClassVar[bool] = True
     takes_any_loss: ClassVar[bool] = True
 
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         return True
 
     @property

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom, ParameterAxes
+from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.arguments import choice
@@ -22,7 +23,7 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps, mm, root, rowwise
@@ -31,7 +32,7 @@ from jaxdedicom.linalg.types import AnyArray, Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
-_FORMS = ("row", "column", "both")
+FORMS = ("row", "column", "both")
 _DATA_RUNAWAY = 1e3
 
 
@@ -117,7 +118,7 @@ class BiasedModel(_Biased):
         return model
 
     def converted(
-        self, bias: str, constraint: Constraint, true_sizes: TrueSizes = UNPADDED, by: AnyArray | None = None
+        self, bias: str, constraint: FeasibleSet, true_sizes: TrueSizes = UNPADDED, by: AnyArray | None = None
     ) -> Self:
         """Return the form with the same reconstruction that has its bias on the given side, or both times `by`."""
         r, c = self._biases()
@@ -249,6 +250,9 @@ class BiasedSpec(ModelSpec):
 
     bias: str
     side: str
+    has_effects: bool = False
+    centres: ClassVar[bool] = False
+    takes_rank_zero: ClassVar[bool] = False
     name: ClassVar[str] = "biased_dedicom"
     model: ClassVar[type[Model]] = BiasedModel
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric", "positive", "sent")
@@ -256,14 +260,20 @@ class BiasedSpec(ModelSpec):
 
     @classmethod
     def configured(cls, **options: object) -> tuple[ModelSpec, None]:
-        bias = choice(options["bias"], "bias", _FORMS)
+        bias = choice(options["bias"], "bias", FORMS)
         side = choice(options["side"], "side", ("model", "data"))
         return cls(bias, side), None
 
     @property
     def states_all_freedom(self) -> bool:  # type: ignore[override]
-        # How many of the biases on both sides A can take up depends on its constraint.
-        return self.bias != "both"
+        # How many biases on both sides A can take up depends on its constraint. Effects take up no shift of A.
+        return self.bias != "both" and not self.has_effects
+
+    def beside_effects(self) -> ModelSpec:
+        return replace(self, has_effects=True)
+
+    def squares_only(self) -> str | None:
+        return "side='data'" if self.side == "data" else None
 
     def dense_for(self) -> str:
         return self.name
@@ -292,12 +302,17 @@ def biased_dedicom(
     diagonal: bool = True,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
     key: Key = None,
     tol: Scalar | None = None,
     max_iter: int | None = None,
+    loss: str | Loss = "squares",
+    effects: str | None = None,
+    covariates: Covariates = None,
+    offset: TableLike | None = None,
 ) -> Fit:
     """Fit DEDICOM with a multiplicative bias for each row, each column or both (Harshman, 1981).
 
@@ -312,6 +327,8 @@ def biased_dedicom(
         while `loss` and `reconstruct()` refer to X. It is often degenerate, which a ridge cures.
     method : str or Method
         "auto", "harshman", "implicit" or "gradient".
+    effects : str, optional
+        Additive biases beside the multiplicative ones. Like a loss, covariates and an offset, they need side="model".
 
     Returns
     -------
@@ -325,7 +342,8 @@ def biased_dedicom(
     >>> [round(float(x), 2) for x in b]
     [0.5, 2.0]
     """
-    options = Options(weights, diagonal, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    search = method, init, n_starts, key, tol, max_iter
+    options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
     return fit_model(BiasedSpec, X, rank, options, bias=bias, side=side)
 
 
@@ -361,8 +379,8 @@ def convert_bias(fit: Fit, bias: str | ArrayLike) -> Fit:
     """
     constraint = fit.constraint or FREE
     if not isinstance(fit.model, BiasedModel):
-        raise ValueError("fit must come from biased_dedicom with side='model'; data-side forms are not equivalent.")
+        raise ValueError("fit must come from biased_dedicom with side='model', or from dedicom3 with a bias.")
     if not constraint.separable:
         raise ValueError("Moving the bias rescales the rows of A, which would break the constraint. Refit instead.")
-    form, by = (choice(bias, "bias", _FORMS), None) if isinstance(bias, str) else ("both", _diagonal(bias, fit))
+    form, by = (choice(bias, "bias", FORMS), None) if isinstance(bias, str) else ("both", _diagonal(bias, fit))
     return fit.map(lambda one: replace(one, model=one.model.converted(form, one.constraint or FREE, by=by)))

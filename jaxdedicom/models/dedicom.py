@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.data.messages import Advice, Argument, Message
@@ -23,7 +23,7 @@ from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options, checked_start
 from jaxdedicom.fitting.problems import make_problem
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.linalg.operators import norm
 from jaxdedicom.linalg.small import divide, eigh, eps, gram, mm, qr, root
 from jaxdedicom.linalg.types import AnyArray, Flag, PyTree, Scalar
@@ -42,6 +42,7 @@ class DedicomSpec(ModelSpec):
     name: ClassVar[str] = "dedicom"
     model: ClassVar[type[Model]] = DedicomModel
     reducible: ClassVar[bool] = True
+    penalty_chooses_axes: ClassVar[bool] = True
     nonnegative: ClassVar[bool] = True
     methods: ClassVar[tuple[str, ...]] = (
         "takane",
@@ -61,7 +62,10 @@ class DedicomSpec(ModelSpec):
     def dense_for(self) -> str | None:
         return self.balance and "balance"
 
-    def check(self, constraint: Constraint, storage: Storage) -> None:
+    def squares_only(self) -> str | None:
+        return self.dense_for()
+
+    def check(self, constraint: FeasibleSet, storage: Storage) -> None:
         if self.balance is None:
             return
         if constraint.on_others() is not FREE:
@@ -129,6 +133,7 @@ def dedicom(
     diagonal: bool = True,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
@@ -153,17 +158,20 @@ def dedicom(
         Non-negative. A cell of weight 0 is ignored whatever it holds.
     diagonal : bool
         False leaves the diagonal out.
-    constraint : Subspace, ColumnSubspaces, Pattern or Nonnegative, optional
+    constraint : Constraint, optional
+        `Subspace`, `ColumnSubspaces`, `Pattern`, `Nonnegative`, `Simplex` or one of your own.
     ridge : float
         Adds `ridge` times the sum of squares of the whole reconstruction to the loss.
+    penalty : function of the model, Attributes, or a list of those, optional
+        Added to the loss. It sees the model at the scale that the fit reports, and must be smooth.
     method : str or Method
         "auto", "takane", "damped", "modified", "harshman", "implicit", "columnwise", "rowwise", "gradient",
         or an object from `jaxdedicom.methods`.
     init : str, array of shape (n, rank), or Fit
-        "auto", "symmetric" (eigenvectors of X + X'), "squares" (of X'X + XX') or "random". An array or a
-        `Fit` is the only start.
+        "auto", "symmetric" (eigenvectors of X + X'), "squares" (of X'X + XX'), "varimax" (those rotated, and
+        matched to the constraint) or "random". An array or a `Fit` is the only start.
     n_starts : int, optional
-        By default many for a small table, few for a large one, and one for "symmetric" and "squares".
+        By default many for a small table, few for a large one, and one for a start that is named.
     key : jax.random.key or int, optional
         For the random starts. The result is repeatable without one.
     tol : float, optional
@@ -192,22 +200,10 @@ def dedicom(
     >>> print(f"{fit.loss:.3f}", bool(fit.converged))
     1.530 True
     """
-    options = Options(
-        weights,
-        diagonal,
-        constraint,
-        ridge,
-        method,
-        init,
-        n_starts,
-        key,
-        tol,
-        max_iter,
-        loss,
-        effects,
-        covariates,
-        offset,
-    )
+    if penalty is not None and balance is not None:
+        raise ValueError("balance does not work with a penalty, since it rescales R. Use one or the other.")
+    search = method, init, n_starts, key, tol, max_iter
+    options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
     return fit_model(DedicomSpec, X, rank, options, balance=balance)
 
 

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, Freedom, ParameterAxes
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model, runaway
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.arguments import choice
+from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import (
@@ -36,6 +38,7 @@ from jaxdedicom.linalg.small import (
 from jaxdedicom.linalg.solve import backtrack
 from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
+from jaxdedicom.models.biased import FORMS, BiasedModel
 from jaxdedicom.results.fit import Fit
 
 
@@ -67,8 +70,9 @@ class Dedicom3Model(Model):
 
     def _terms(self) -> Array:
         """Return R² for unit columns of A and D, summed over the slices."""
-        sizes = (self.A**2).sum(0) * (self.D**2).sum(0)
-        return self.R**2 * jnp.outer(sizes, sizes) / len(self.D)
+        U, _, V = self.factors()
+        sending, receiving = ((side[0] ** 2).sum(0) * (self.D**2).sum(0) for side in (U, V))
+        return self.R**2 * jnp.outer(sending, receiving) / len(self.D)
 
     def n_redundant(self, n: Any, rank: Any) -> Any:
         return rank  # R takes up the length of each column of D.
@@ -84,13 +88,14 @@ class Dedicom3Model(Model):
         return {"R": (G, G)}
 
     def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
-        G = gram(self.A)
+        return {"A": rows + columns, "D": self._curvature_of_weights(problem, gram(self.A))}
+
+    def _curvature_of_weights(self, problem: Problem, G: Array) -> Array:
         inner = self.D[:, :, None] * G[None] * self.D[:, None, :]
         H = G[None] * (mm(self.R, inner, self.R.T) + mm(self.R.T, inner, self.R))
         share = 1 if problem.weight_sums is None else problem.weight_sums.mean_weight
         # The mean term stands for the curvature that the linearised model lacks where a slice's D is near zero.
-        H = (share + problem.ridge) * (H + 0.03 * H.mean(0, keepdims=True))
-        return {"A": rows + columns, "D": H}
+        return (share + problem.ridge) * (H + 0.03 * H.mean(0, keepdims=True))
 
     def with_others_updated(self, problem: Problem) -> Self:
         work = problem.imputed(*self.factors())
@@ -123,17 +128,57 @@ class Dedicom3Model(Model):
 
         return self.replace(D=loops.fori_loop(0, k * p, update, self.D))
 
-    def on_fixed_axes(self, constraint: Constraint) -> Self:
+    def at_reported_scale(self, problem: Problem) -> Self:
+        d = lengths(self.D) / np.sqrt(len(self.D)).item()
+        return Model.at_reported_scale(self.replace(R=self.R * d.T * d, D=self.D / d), problem)
+
+    def on_fixed_axes(self, constraint: FeasibleSet) -> Self:
         a = lengths(self.A) * signs(self.A)
+        return self.replace(A=self.A / a, R=self.R * a.T * a).with_loadings_kept(constraint)
+
+    def with_loadings_kept(self, constraint: FeasibleSet) -> Self:
         d = lengths(self.D) / np.sqrt(len(self.D)).item()
         # The slice whose smallest weight is largest fixes the signs of D's columns.
         clearest = first_largest(jnp.abs(self.D / d).min(1, keepdims=True))[0]
         d = jnp.where(self.D[clearest][None, :] < 0, -d, d)
-        A = self.A / a
-        R = self.R * (a * d).T * (a * d)
         D = self.D / d
         D = jnp.where(D.sum(1, keepdims=True) < 0, -D, D)
-        return self.replace(A=A, R=R, D=D).reordered(DIMENSIONS, constraint.order((R * R).sum(0) + (R * R).sum(1)))
+        return self.replace(R=self.R * d.T * d, D=D).by_strength(constraint)
+
+
+@pytree
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BiasedDedicom3Model(BiasedModel, Dedicom3Model):
+    """X_k = diag(row_bias) A D_k R D_k A' diag(column_bias). The attributes are those of its two parents."""
+
+    A: Array
+    R: Array
+    D: Array
+    axes: ClassVar[ParameterAxes] = BiasedModel.axes | Dedicom3Model.axes
+    freedom: ClassVar[Freedom] = Freedom.SCALING
+    free_relations: ClassVar[bool] = False
+
+    def factors(self) -> Factors:
+        U, _, V = BiasedModel.factors(self)
+        return U[..., None, :, :], Dedicom3Model.factors(self)[1], V[..., None, :, :]
+
+    def estimated(self) -> dict[str, Array]:
+        return BiasedModel.estimated(self) | {"D": self.D}
+
+    def n_redundant(self, n: Any, rank: Any) -> Any:
+        return BiasedModel.n_redundant(self, n, rank) + Dedicom3Model.n_redundant(self, n, rank)
+
+    def drift(self, problem: Problem) -> Array:
+        return jnp.maximum(BiasedModel.drift(self, problem), Dedicom3Model.drift(self, problem))
+
+    def metric(self, left: Array, right: Array) -> dict[str, Metric]:
+        weights = gram(self.D) / np.sqrt(len(self.D)).item()
+        return {"R": (left * weights, right * weights)}
+
+    def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
+        U, _, V = BiasedModel.factors(self)
+        of_weights = self._curvature_of_weights(problem, (gram(U) + gram(V)) / 2)
+        return BiasedModel.curvature(self, problem, rows, columns) | {"D": of_weights}
 
 
 @dataclass(frozen=True)
@@ -143,11 +188,17 @@ class Dedicom3Spec(ModelSpec):
     name: ClassVar[str] = "dedicom3"
     model: ClassVar[type[Model]] = Dedicom3Model
     reducible: ClassVar[bool] = True
+    penalty_chooses_axes: ClassVar[bool] = True
     nonnegative: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric")
     methods: ClassVar[tuple[str, ...]] = ("columnwise",)
 
-    def default_starts(self, complete: bool, constraint: Constraint) -> int:
+    @classmethod
+    def configured(cls, **options: object) -> tuple[ModelSpec, None]:
+        bias = options["bias"]
+        return Dedicom3Spec() if bias is None else _BiasedSpec(choice(bias, "bias", FORMS)), None
+
+    def default_starts(self, complete: bool, constraint: FeasibleSet) -> int:
         return 96
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
@@ -159,19 +210,47 @@ class Dedicom3Spec(ModelSpec):
         D = jnp.where(D.max(0, keepdims=True) > 0, D / lengths(D) * np.sqrt(len(D)).item(), 1)
         if seed is not None:
             draws = hashed_uniform((len(D) + 1, D.shape[1]), D.dtype, seed + np.uint32(2))
-            signed = (draws[0, 0] > 0) & (problem.constraint.lowest < 0)
+            signed = (draws[0, 0] > 0) & (problem.constraint.on_others().lowest < 0)
             D = jnp.where(seed < len(self.rational), D, D * (jnp.where(signed, 0.3, 1) + 0.9 * draws[1:]))
         return model.replace(D=D)
+
+
+@dataclass(frozen=True)
+class _BiasedSpec(Dedicom3Spec):
+    """Three-way DEDICOM with biases that all slices share."""
+
+    bias: str
+    model: ClassVar[type[Model]] = BiasedDedicom3Model
+    methods: ClassVar[tuple[str, ...]] = ()
+    reducible: ClassVar[bool] = False
+    states_all_freedom: ClassVar[bool] = False
+    centres: ClassVar[bool] = False
+    penalty_chooses_axes: ClassVar[bool] = False
+    takes_rank_zero: ClassVar[bool] = False
+
+    def dense_for(self) -> str:
+        return "bias"
+
+    def check(self, constraint: FeasibleSet, storage: Storage) -> None:
+        constraint.require_equations("bias does not work with the constraint {}. Use one or the other.")
+
+    def new_model(self, **parameters: Array) -> Model:
+        return BiasedDedicom3Model(**parameters, bias=self.bias)
+
+    def reported_form(self, problem: Problem, model: Any) -> Model:
+        return model.converted(self.bias, problem.constraint, problem.true_sizes)
 
 
 def dedicom3(
     X: TableLike,
     rank: int,
     *,
+    bias: str | None = None,
     weights: TableLike | None = None,
     diagonal: bool = True,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
@@ -189,6 +268,11 @@ def dedicom3(
     minimum; the status is then `DEGENERATE`, and a ridge cures it. The methods are "auto", "columnwise" and
     "gradient". X and `weights` are as for `rescal`, and the other options as for `dedicom`.
 
+    Parameters
+    ----------
+    bias : {"row", "column", "both"}, optional
+        A multiplicative bias for each object, the same in all slices, as on the model side of `biased_dedicom`.
+
     Returns
     -------
     Fit
@@ -202,20 +286,6 @@ def dedicom3(
     >>> round(float(D[1, 0] / D[0, 0]), 3)
     2.0
     """
-    options = Options(
-        weights,
-        diagonal,
-        constraint,
-        ridge,
-        method,
-        init,
-        n_starts,
-        key,
-        tol,
-        max_iter,
-        loss,
-        effects,
-        covariates,
-        offset,
-    )
-    return fit_model(Dedicom3Spec, X, rank, options)
+    search = method, init, n_starts, key, tol, max_iter
+    options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
+    return fit_model(Dedicom3Spec, X, rank, options, bias=bias)

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint, independent
+from jaxdedicom.core.constraint import FeasibleSet, independent
 from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, PLAIN_AXES, Freedom, ParameterAxes
 from jaxdedicom.core.loss import Loss
@@ -15,7 +15,7 @@ from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import gram, lengths, mm, qr, signs
@@ -52,7 +52,7 @@ class DualModel(Model):
     def curvature(self, problem: Problem, rows: Array, columns: Array) -> dict[str, Array]:
         return {"A": rows, "B": columns}
 
-    def on_fixed_axes(self, constraint: Constraint) -> Self:
+    def on_fixed_axes(self, constraint: FeasibleSet) -> Self:
         a, b = (lengths(X) * signs(X) for X in (self.A, self.B))
         return self.replace(A=self.A / a, R=a.T * self.R * b, B=self.B / b)
 
@@ -71,11 +71,12 @@ class DualSpec(ModelSpec):
 
     name: ClassVar[str] = "dual_domain"
     model: ClassVar[type[Model]] = DualModel
+    penalty_chooses_axes: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("sent", "squares")
     methods: ClassVar[tuple[str, ...]] = ("rowwise",)
 
-    def default_starts(self, complete: bool, constraint: Constraint) -> int:
-        return 1 if complete and type(constraint) is Constraint else 32
+    def default_starts(self, complete: bool, constraint: FeasibleSet) -> int:
+        return 1 if complete and type(constraint) is FeasibleSet else 32
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         constraint = problem.constraints[-1]
@@ -92,6 +93,7 @@ def dual_domain(
     diagonal: bool = True,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
@@ -116,20 +118,6 @@ def dual_domain(
     >>> print(f"{jd.dual_domain(X, 1).explained:.2f} {jd.dedicom(X, 1).explained:.2f}")
     1.00 0.25
     """
-    options = Options(
-        weights,
-        diagonal,
-        constraint,
-        ridge,
-        method,
-        init,
-        n_starts,
-        key,
-        tol,
-        max_iter,
-        loss,
-        effects,
-        covariates,
-        offset,
-    )
+    search = method, init, n_starts, key, tol, max_iter
+    options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
     return fit_model(DualSpec, X, rank, options)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes, UpdateKind
 from jaxdedicom.core.loss import Loss
@@ -19,7 +19,7 @@ from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient, to_complex, to_real
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes, without_padding
 from jaxdedicom.linalg.pytree import pytree
@@ -166,7 +166,7 @@ class GipscalModel(_Inner):
             return self
         return _Open(self.A, self.skew(), self.constant, self.has_constant)
 
-    def on_fixed_axes(self, constraint: Constraint) -> Self:
+    def on_fixed_axes(self, constraint: FeasibleSet) -> Self:
         A, delta = orient(self.A, self._delta())
         return self.replace(A=A, delta=delta)
 
@@ -230,7 +230,7 @@ class GipscalSpec(ModelSpec):
     def beside_effects(self) -> ModelSpec:
         return replace(self, constant=False)
 
-    def default_starts(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: FeasibleSet) -> int:
         return 16
 
     def new_model(self, **parameters: Array) -> Model:
@@ -265,7 +265,7 @@ class EscoufierSpec(GipscalSpec):
     def configured(cls, **options: object) -> tuple[ModelSpec, None]:
         return cls("escoufier_grorud", False), None
 
-    def default_starts(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: FeasibleSet) -> int:
         return 1 if complete and UpdateKind.BASIS in constraint.kept_by else 8
 
     def _loadings(self, problem: Problem, A: Array, R: Array, floor: Array, seed: Array) -> Array:
@@ -287,6 +287,7 @@ def gipscal(
     diagonal: bool = True,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
@@ -325,22 +326,8 @@ def gipscal(
     >>> round(float(fit.model.delta[0]), 3)
     0.5
     """
-    options = Options(
-        weights,
-        diagonal,
-        constraint,
-        ridge,
-        method,
-        init,
-        n_starts,
-        key,
-        tol,
-        max_iter,
-        loss,
-        effects,
-        covariates,
-        offset,
-    )
+    search = method, init, n_starts, key, tol, max_iter
+    options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
     return fit_model(GipscalSpec, X, rank, options, variant=variant, constant=constant)
 
 
@@ -352,6 +339,7 @@ def escoufier_grorud(
     diagonal: bool = True,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
@@ -376,20 +364,6 @@ def escoufier_grorud(
     >>> print(f"{fit.explained:.2f}", int(fit.n_iter))
     1.00 0
     """
-    options = Options(
-        weights,
-        diagonal,
-        constraint,
-        ridge,
-        method,
-        init,
-        n_starts,
-        key,
-        tol,
-        max_iter,
-        loss,
-        effects,
-        covariates,
-        offset,
-    )
+    search = method, init, n_starts, key, tol, max_iter
+    options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
     return fit_model(EscoufierSpec, X, rank, options)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdedicom.constraints.semidefinite import SEMIDEFINITE
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import Freedom, Part
 from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.problem import Problem
@@ -24,7 +24,7 @@ from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Init, Key
+from jaxdedicom.fitting.types import Constraints, Init, Key, Penalty
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps, mm, root, signs
@@ -63,7 +63,7 @@ class MinresModel(DedicomModel):
         negative = values < -(eps(A) ** 0.5) * jnp.abs(values).max()
         return self.replace(A=A * signs(A), R=jnp.diag(jnp.where(negative, -1, 1).astype(A.dtype)))
 
-    def on_fixed_axes(self, constraint: Constraint) -> Self:
+    def on_fixed_axes(self, constraint: FeasibleSet) -> Self:
         R = (self.R + self.R.T) / 2
         size = jnp.where(jnp.diag(R) == 0, 1, root(jnp.abs(jnp.diag(R))))[None, :] * signs(self.A)
         return self.replace(A=self.A * size, R=divide(R, size.T * size))
@@ -74,7 +74,7 @@ class MinresModel(DedicomModel):
 class _Proper(MinresModel):
     """The same while it is being fitted with Φ positive semidefinite."""
 
-    def constraint_on(self, problem: Problem, name: str) -> Constraint:
+    def constraint_on(self, problem: Problem, name: str) -> FeasibleSet:
         return SEMIDEFINITE if name == "R" else super().constraint_on(problem, name)
 
 
@@ -113,7 +113,7 @@ class MinresSpec(ModelSpec):
     def dense_for(self) -> str:
         return self.name
 
-    def check(self, constraint: Constraint, storage: Storage) -> None:
+    def check(self, constraint: FeasibleSet, storage: Storage) -> None:
         if traced(storage):
             return
         X, W = (storage.X, storage.weights) if isinstance(storage, Whole) else storage.cells()
@@ -131,7 +131,7 @@ class MinresSpec(ModelSpec):
             return Whole((X + X.T) / 2, skip_diagonal=True)
         return Whole(divide(W * X + (W * X).T, W + W.T), (W + W.T) / 2, skip_diagonal=True)
 
-    def default_starts(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: FeasibleSet) -> int:
         return 16
 
 
@@ -153,6 +153,7 @@ def minres(
     weights: TableLike | None = None,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
@@ -186,7 +187,7 @@ def minres(
     [0.9, 0.8, 0.7]
     """
     table = as_table(X)
-    options = Options(weights, False, constraint, ridge, method, init, n_starts, key, tol, max_iter)
+    options = Options(weights, False, constraint, ridge, method, init, n_starts, key, tol, max_iter, penalty=penalty)
     fit = fit_model(MinresSpec, table, rank, options, proper=proper)
     details = _communalities(fit, table.values)
     fit = replace(fit, details=fit.details | jax.device_put(details))

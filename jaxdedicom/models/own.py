@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES, Freedom
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Covariates, Fitter, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Fitter, Init, Key, Penalty
 from jaxdedicom.linalg.small import hashed_uniform, lengths, mm
 from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.results.fit import Fit
@@ -34,14 +36,21 @@ class _OwnSpec(ModelSpec):
     states_all_freedom: ClassVar[bool] = False
     takes_rank_zero: ClassVar[bool] = False
     nonnegative: ClassVar[bool] = True
+    loadings_ignore_units: ClassVar[bool]
 
     @property
     def padded_axes(self) -> tuple[str, ...]:
         return ()
 
+    def check(self, constraint: FeasibleSet, storage: Storage) -> None:
+        if constraint.by_projection and not self.loadings_ignore_units:
+            raise ValueError(
+                f"{self.name} has no constraint {constraint.name}, since its A changes with the units of the table."
+            )
+
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         model = super().start(problem, A, seed)
-        if seed is not None and not model.freedom.lengths_free:
+        if seed is not None and not (model.freedom.lengths_free or problem.constraint.by_projection):
             model = model.replace(A=A / lengths(A))
         # Equal values in a parameter that no regression finds are often a saddle point.
         others = [name for name in model.parameter_names() if name not in (*model.loadings, *model.linear)]
@@ -149,6 +158,8 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
     case = _small_case(model)
     _check_claims(case)
     description = {"name": model.__name__, "model": model, "centres": _effects_take_a_shift(case)}
+    description["penalty_chooses_axes"] = model.canonical is Model.canonical
+    description["loadings_ignore_units"] = np.array_equal(case.scaled(jnp.float32(4)).A, case.A)
     spec = type(f"{model.__name__}Spec", (_OwnSpec,), description)
 
     def fitter(
@@ -159,6 +170,7 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
         diagonal: bool = True,
         constraint: Constraints = None,
         ridge: Scalar = 0.0,
+        penalty: Penalty = None,
         method: str | Method = "auto",
         init: Init = "auto",
         n_starts: int | None = None,
@@ -172,7 +184,7 @@ def make_fitter(model: type[Model]) -> Callable[..., Fit]:
     ) -> Fit:
         """Fit the model. The options are those of `dedicom`."""
         search = method, init, n_starts, key, tol, max_iter
-        options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset)
+        options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
         return fit_model(spec, X, rank, options)
 
     OWN_SPECS[fitter] = spec

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import DedicomModel, Model, RescalModel
 from jaxdedicom.core.objective import objective
@@ -24,7 +24,7 @@ from jaxdedicom.data.warn import withheld
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
@@ -37,6 +37,7 @@ class RescalSpec(ModelSpec):
     name: ClassVar[str] = "rescal"
     model: ClassVar[type[Model]] = RescalModel
     reducible: ClassVar[bool] = True
+    penalty_chooses_axes: ClassVar[bool] = True
     nonnegative: ClassVar[bool] = True
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric", "positive")
     methods: ClassVar[tuple[str, ...]] = ("implicit", "takane", "columnwise", "rowwise")
@@ -50,6 +51,7 @@ def rescal(
     diagonal: bool = True,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
@@ -80,22 +82,8 @@ def rescal(
     >>> fit.R.shape, round(float(fit.predict(1, 0, "fears")), 3)
     ((2, 2, 2), 1.0)
     """
-    options = Options(
-        weights,
-        diagonal,
-        constraint,
-        ridge,
-        method,
-        init,
-        n_starts,
-        key,
-        tol,
-        max_iter,
-        loss,
-        effects,
-        covariates,
-        offset,
-    )
+    search = method, init, n_starts, key, tol, max_iter
+    options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
     return fit_model(RescalSpec, X, rank, options)
 
 
@@ -128,7 +116,7 @@ def fit_slice(
 
 
 @jax.jit
-def _relations(A: Array, storage: Storage, ridge: Array, constraint: Constraint) -> Array:
+def _relations(A: Array, storage: Storage, ridge: Array, constraint: FeasibleSet) -> Array:
     problem, unit, _ = scale_problem(storage, ridge, normalise=True)
     shape = (*problem.table.shape[:-2], A.shape[1], A.shape[1])
     model = (RescalModel if len(shape) == 3 else DedicomModel)(A, jnp.zeros(shape, A.dtype))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.description import BIMENSIONS, PLAIN_AXES, Freedom, ParameterAxes, Part, UpdateKind
 from jaxdedicom.core.loss import Loss
@@ -17,7 +17,7 @@ from jaxdedicom.data.table import TableLike
 from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key
+from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.linalg.gower import block_curvatures, block_weights, blocks, gower, orient
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.pytree import pytree
@@ -76,7 +76,7 @@ class SkewModel(SharedLoadings):
     def on_principal_axes(self, true_sizes: TrueSizes = UNPADDED) -> "SkewModel":
         return _bimensions(self.A, self.R)
 
-    def on_fixed_axes(self, constraint: Constraint) -> "SkewModel":
+    def on_fixed_axes(self, constraint: FeasibleSet) -> "SkewModel":
         model = self._orthonormal_planes()
         return SkewModel(*orient(model.A, model.delta))
 
@@ -98,7 +98,7 @@ class SkewSpec(ModelSpec):
     rational: ClassVar[tuple[str, ...]] = ("hermitian",)
     methods: ClassVar[tuple[str, ...]] = ("rowwise", "columnwise")
 
-    def default_starts(self, complete: bool, constraint: Constraint) -> int:
+    def default_starts(self, complete: bool, constraint: FeasibleSet) -> int:
         return 1 if complete and UpdateKind.BASIS in constraint.kept_by else 32
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
@@ -119,6 +119,7 @@ def skew_dedicom(
     diagonal: bool = True,
     constraint: Constraints = None,
     ridge: Scalar = 0.0,
+    penalty: Penalty = None,
     method: str | Method = "auto",
     init: Init = "auto",
     n_starts: int | None = None,
@@ -149,20 +150,6 @@ def skew_dedicom(
     >>> print(f"{fit.explained:.2f} {fit.model.delta[0] ** 2:.2f}")
     1.00 3.00
     """
-    options = Options(
-        weights,
-        diagonal,
-        constraint,
-        ridge,
-        method,
-        init,
-        n_starts,
-        key,
-        tol,
-        max_iter,
-        loss,
-        effects,
-        covariates,
-        offset,
-    )
+    search = method, init, n_starts, key, tol, max_iter
+    options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
     return fit_model(SkewSpec, X, rank, options)

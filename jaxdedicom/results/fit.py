@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, ROWS
@@ -29,6 +29,8 @@ from jaxdedicom.results.remedies import explained_status
 from jaxdedicom.results.summary import summary, summary_html
 
 _STATIC = {"static": True}
+FitConstraint: TypeAlias = FeasibleSet | tuple[FeasibleSet | None, ...] | None
+"""What `Fit.constraint` holds."""
 _AT_ONCE = 2**19
 """The products that `predict` holds at one time."""
 
@@ -381,9 +383,7 @@ def require_dimensions(fit: Fit, what: str) -> None:
         raise ValueError(f"{what} works on dimensions, and a fit of rank 0 has none. Raise the rank.")
 
 
-def constraints_on(
-    model: Model, constraint: Constraint | tuple[Constraint | None, ...] | None
-) -> dict[str, Constraint]:
+def constraints_on(model: Model, constraint: FitConstraint) -> dict[str, FeasibleSet]:
     """Return the constraint on each matrix of loadings, by name, from a fit's `constraint`."""
     given = constraint if isinstance(constraint, tuple) else (constraint,) * len(model.loadings)
     return {name: each or FREE for name, each in zip(model.loadings, given, strict=True)}

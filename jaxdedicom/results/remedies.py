@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxdedicom.core.constraint import Constraint
-from jaxdedicom.core.description import OBJECTS, Freedom, Part
+from jaxdedicom.core.constraint import FeasibleSet
+from jaxdedicom.core.description import Freedom, Part
 from jaxdedicom.core.feasibility import VIOLATION, violation_limit
 from jaxdedicom.core.status import Status
+from jaxdedicom.core.terms import PENALTY
 from jaxdedicom.data.messages import CONTINUE, USE_FLOAT64, Argument, Message, listing
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.types import Label
@@ -58,6 +59,12 @@ def separating_covariates(fit: FitLike) -> list[Label]:
     return fit.baseline.named(fit.baseline.separating)
 
 
+_UNFIT_PENALTY = (
+    " The penalty may be the cause: it must be finite, bounded below and smooth, "
+    "so write sqrt(x**2 + small) for abs(x)."
+)
+
+
 def _degenerate(fit: FitLike) -> str:
     if names := separating_covariates(fit):
         return (
@@ -77,7 +84,7 @@ def _degenerate(fit: FitLike) -> str:
     return f"The solution is degenerate and did not converge: {cause}{remedies or ' Use fewer effects.'}"
 
 
-def _constraints(fit: FitLike) -> list[Constraint]:
+def _constraints(fit: FitLike) -> list[FeasibleSet]:
     given = fit.constraint if isinstance(fit.constraint, tuple) else (fit.constraint,)
     return [constraint for constraint in given if constraint]
 
@@ -90,6 +97,13 @@ def _breaks_constraint(fit: FitLike) -> bool:
 
 def explained_status(status: Status, fit: FitLike) -> str:
     """Return what a status means for a fit, or for those of a batch that have it, and what to do."""
+    explained = _without_regard_to_a_penalty(status, fit)
+    if PENALTY in fit.details and status not in (Status.CONVERGED, Status.INVALID_INPUT):
+        return Message(explained, _UNFIT_PENALTY)
+    return explained
+
+
+def _without_regard_to_a_penalty(status: Status, fit: FitLike) -> str:
     if status == Status.DEGENERATE:
         return _degenerate(fit)
     if status in (Status.MAX_ITER, Status.STALLED) and _breaks_constraint(fit):
@@ -128,7 +142,7 @@ def for_failed_refits(fit: FitLike, status: np.ndarray, cells: np.ndarray, may_l
     if (status == Status.STALLED).any():
         remedies.append("raise tol")
     usual = either(remedies)
-    takes_a_loss = fit.model.part is Part.WHOLE and not fit.model.with_axes(OBJECTS)
+    takes_a_loss = fit.model.part is Part.WHOLE and not fit.model.rescales_table
     if ran_off and (fit.baseline is None or fit.baseline.loss.scalable) and _is_heavy_tailed(cells):
         likelihood = ["fit counts with loss='poisson'"] if takes_a_loss else []
         milder = either([*likelihood, "take the table's square root or logarithm"])

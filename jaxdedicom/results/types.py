@@ -4,7 +4,7 @@ from typing import Protocol
 
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.model import Model
 from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.results.baseline import Baseline
@@ -34,7 +34,7 @@ class FitLike(Protocol):
     def dimensions(self) -> tuple[str, ...] | None: ...
 
     @property
-    def constraint(self) -> Constraint | tuple[Constraint | None, ...] | None: ...
+    def constraint(self) -> FeasibleSet | tuple[FeasibleSet | None, ...] | None: ...
     @property
     def method(self) -> str: ...
     @property

@@ -3,16 +3,14 @@
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE
 from jaxdedicom.core.feasibility import largest_violation
 from jaxdedicom.core.model import Model
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.fitting.padded import padded_with_constraint
 from jaxdedicom.linalg.types import AnyArray
-from jaxdedicom.results.fit import constraints_on
+from jaxdedicom.results.fit import FitConstraint, constraints_on
 from jaxdedicom.runtime.compiling import Program
-
-FitConstraint = Constraint | tuple[Constraint | None, ...] | None
 
 
 @Program

@@ -44,7 +44,9 @@ def _term_jacobian(_: None, model: Model, constraint: Any) -> Array:
 
     def cells(flat: Array) -> Array:
         moved = unravel(flat)
-        term = model.replace(**moved | {k: each.tangent(moved[k]) for k, each in constraints.items()}).reconstruct()
+        term = model.replace(
+            **moved | {k: each.on_equations(moved[k]) for k, each in constraints.items()}
+        ).reconstruct()
         return term + term.T if model.part is Part.SYMMETRIC else term
 
     return jax.jacfwd(cells)(theta)

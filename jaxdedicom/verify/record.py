@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import OBJECTS
+from jaxdedicom.core.feasibility import VIOLATION
+from jaxdedicom.core.terms import PENALTY
 from jaxdedicom.data.table import Table
-from jaxdedicom.fitting.padded import object_capacity, padded_constraint
+from jaxdedicom.fitting.padded import object_capacity, padded_constraint, takes_padding
 from jaxdedicom.methods.names import NAMED_METHODS
 from jaxdedicom.models.dedicom import BALANCE
 from jaxdedicom.results.fit import Fit, constraints_on
@@ -21,7 +23,7 @@ from jaxdedicom.verify.recompute import Sums
 
 
 @Program
-def _largest_difference(_: None, ours: list[Constraint], theirs: list[Constraint], probe: Array) -> Array:
+def _largest_difference(_: None, ours: list[FeasibleSet], theirs: list[FeasibleSet], probe: Array) -> Array:
     differences = [a.project(probe) - b.project(probe) for a, b in zip(ours, theirs, strict=True)]
     return jnp.abs(jnp.stack(differences)).max()
 
@@ -37,7 +39,7 @@ def _same_constraints(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> 
         return True
     # A basis is not unique, so the two are compared by what they do.
     probe = np.random.default_rng(0).standard_normal(fit.A.shape).astype(fit.A.dtype)
-    if capacity := object_capacity(fit.model):
+    if (capacity := object_capacity(fit.model)) and takes_padding(ours):
         ours, theirs = padded_constraint((ours, theirs), {OBJECTS: capacity})
         probe = resized(probe, (capacity, None))
     return xp.asarray(_largest_difference.hasty(None, ours, theirs, probe)) <= slack
@@ -54,12 +56,13 @@ def _details_agree(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> Any
     same_order = not (fit.labels and measured.labels) or fit.labels == measured.labels
     agree = xp.asarray(True)
     # A balanced fit from an older file lacks its weights.
-    for name in measured.details.keys() - {"curvature"} - (set(BALANCE) - fit.details.keys()):
+    for name in measured.details.keys() - {"curvature", VIOLATION} - (set(BALANCE) - fit.details.keys()):
         if name not in fit.details:
             return False
         ours, theirs = (1.0 * each.details[name] for each in (fit, measured))
         ours, theirs = (ours, theirs) if same_order else (xp.sort(ours), xp.sort(theirs))
-        agree &= xp.abs(ours - theirs).max() <= slack * xp.abs(theirs).max()
+        size = xp.abs(theirs).max() + (slack * measured.total if name == PENALTY else 0)
+        agree &= xp.abs(ours - theirs).max() <= slack * size
     return agree
 
 

@@ -49,15 +49,21 @@ def least_curvature(problem: Problem, model: Model, stationarity: Array) -> Arra
     """
     theta, unravel = ravel_pytree(model.parameters())
     metric = criterion(problem).change_metric(model)
+    point = evaluate(problem, model)
+
+    def moved(x: Array) -> Model:
+        # A change along a face that is curved has to bend with it.
+        there = unravel(x)
+        bent = {name: face.project(face.beyond + there[name] - face.x) for name, face in point.faces.items()}
+        return model.replace(**there | bent)
 
     def half_gradient(x: Array) -> Array:
-        return jax.grad(lambda x: objective(problem, model.replace(**unravel(x))) / 2)(x)
+        return jax.grad(lambda x: objective(problem, moved(x)) / 2)(x)
 
     def products(d: Array) -> tuple[Array, Array]:
         return hessian(d), ravel_pytree(metric(unravel(d)))[0]
 
     hessian = jax.linearize(half_gradient, theta)[1]
-    point = evaluate(problem, model)
     curvature = {name: _with_idle_directions_lifted(H) for name, H in point.curvature.items()}
     rowwise = face_preconditioner(problem, point._replace(curvature=curvature))
 

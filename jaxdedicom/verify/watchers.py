@@ -1,12 +1,13 @@
 """Methods that run another method's steps and measure them by automatic differentiation, trusting nothing it says."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.method import Method, State
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion, objective
@@ -15,6 +16,7 @@ from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, gram, hashed_uniform, inverse, lengths, mm, root, swap
 from jaxdedicom.linalg.solve import add, choose, inner
+from jaxdedicom.linalg.types import Flag, Scalar
 from jaxdedicom.methods.gradient import autodiff_state
 from jaxdedicom.methods.names import NAMED_METHODS
 from jaxdedicom.methods.others import fit_others
@@ -57,8 +59,18 @@ class _Watcher(Method):
     def user_code(self, problem: Problem, model: Model) -> Any:
         return self.watched.user_code(problem, model)
 
-    def takes(self, constraint: Constraint) -> bool:
+    def takes(self, constraint: FeasibleSet) -> bool:
         return self.watched.takes(constraint)
+
+    def split(self) -> tuple[Method, dict[str, Scalar]]:
+        watched, numbers = self.watched.split()
+        return replace(self, watched=watched), numbers
+
+    def with_numbers(self, numbers: Mapping[str, Scalar], unit: Scalar = 1) -> Method:
+        return replace(self, watched=self.watched.with_numbers(numbers, unit))
+
+    def accepts(self, numbers: Mapping[str, Scalar]) -> Flag:
+        return self.watched.accepts(numbers)
 
     def completed(self, problem: Problem, model: Model) -> Model:
         return self.watched.completed(problem, model)
@@ -67,6 +79,10 @@ class _Watcher(Method):
 @dataclass(frozen=True)
 class Audited(_Watcher):
     """A method's own iterates with their true objective. It reports by how much the method misstated that."""
+
+    @property
+    def takes_penalty(self) -> bool:  # type: ignore[override]
+        return self.watched.takes_penalty
 
     def _seen(self, problem: Problem, stated: State, worst: Any) -> State:
         true = autodiff_state(problem, stated.model)[0]

@@ -15,6 +15,7 @@ from jaxdedicom.core.glm.scoring import glm_stationarity, scored
 from jaxdedicom.core.model import Model, Parameters, runaway
 from jaxdedicom.core.point import Point
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.terms import all_terms, total_value
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.padding import without_padding
@@ -44,7 +45,7 @@ class Deviance(Criterion):
             X, W = predictors.counted(block)
             return None, (W * predictors.loss.deviance(X, whole.predictor(problem, block))).sum()
 
-        return problem.weighted_table.sweep(visit)[1] + problem.ridge * model.ridge_squares(problem)
+        return problem.weighted_table.sweep(visit)[1] + total_value(all_terms(problem), problem, model)
 
     def evaluate(self, model: Model) -> Point:
         return scored(self.problem, _with_baseline(model))
@@ -67,7 +68,8 @@ class Deviance(Criterion):
         return Problem(Dense(cells), (cells**2).sum(), jnp.zeros_like(problem.ridge), problem.constraints)
 
     def stationarity(self, model: Model, objective: Array, gradient: Parameters) -> Array:
-        return glm_stationarity(self.problem, self.evaluate(model), gradient)
+        point = self.evaluate(model)
+        return glm_stationarity(self.problem, point, point.followable(gradient))
 
     def sized_names(self, model: Model) -> list[str]:
         # An effect or a coefficient has no size of its own: it may well pass through zero.

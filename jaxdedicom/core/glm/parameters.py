@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.constraint import FREE, Constraint
+from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import Model
@@ -75,7 +75,7 @@ class GlmParameters(Model):
     def loadings(self) -> tuple[str, ...]:  # type: ignore[override]
         return () if self.term is None else self.term.loadings
 
-    def constraint_on(self, problem: Problem, name: str) -> Constraint:
+    def constraint_on(self, problem: Problem, name: str) -> FeasibleSet:
         return FREE if name in self._baseline() else self.term.constraint_on(problem, name)
 
     def as_warm_start(self, problem: Problem) -> Model:

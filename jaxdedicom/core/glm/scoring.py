@@ -19,10 +19,11 @@ from jaxdedicom.core.point import Point, Solve, preconditioner, tangent
 from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, Effects, margin
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs, unpacked_pairs
+from jaxdedicom.core.terms import all_terms, with_terms
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.small import cross, divide, eps, gram, mm, root, row_dots, summed, swap
-from jaxdedicom.linalg.solve import add, inner
+from jaxdedicom.linalg.solve import inner
 
 _CLOSE_FIT = 1000
 """Where the objective's scale is this many times the objective, a gain that is small beside the scale may matter."""
@@ -102,20 +103,22 @@ def _term_gradient(problem: Problem, model: GlmParameters, sums: _Sums) -> Param
     def factors(parameters: Parameters) -> Factors:
         return model.replace(**parameters).real_factors(problem)
 
-    def penalised(parameters: Parameters) -> Array:
-        return model.replace(**parameters).ridge_squares(problem)
-
     theta = model.term.parameters()
     (U, M, V), pull = jax.vjp(factors, theta)
     by_row, by_column = sums.sent.slopes[..., :-1], sums.received.slopes[..., :-1]
     slopes = summed(by_row, swap(M)).reshape(U.shape), cross(U, by_row), summed(by_column, M).reshape(V.shape)
-    return add(pull(slopes)[0], jax.grad(penalised)(theta), problem.ridge / 2)
+    return pull(slopes)[0]
+
+
+def _effects_follow(problem: Problem) -> bool:
+    """Tell whether they are eliminated. That assumes nearly centred loadings, and steps that no projection cuts off."""
+    return not problem.constraint.by_projection
 
 
 def _term_curvature(problem: Problem, model: GlmParameters, sums: _Sums) -> tuple[Parameters, dict[str, Metric]]:
     """Return the blocks of the loadings and the metric of the term's linear parameters."""
-    U, M, V = model.real_factors(problem)
-    rows, columns = sums.sent.blocks(ROWS in model.effects), sums.received.blocks(COLUMNS in model.effects)
+    (U, M, V), following = model.real_factors(problem), model.effects if _effects_follow(problem) else {}
+    rows, columns = sums.sent.blocks(ROWS in following), sums.received.blocks(COLUMNS in following)
     # The effects fit a dominant diagonal whatever the term does, so its weight does not hold the term.
     mass = margin(sums.sent.mass - sums.own * sums.own_shares(model.effects)[0], CONSTANT)
 
@@ -185,15 +188,16 @@ def scored(problem: Problem, model: GlmParameters) -> Point:
     if model.term is not None:
         curvature, of_term = _term_curvature(problem, model, sums)
         gradient, metric = gradient | _term_gradient(problem, model, sums), metric | of_term
-    value, gradient = sums.deviance + problem.ridge * model.ridge_squares(problem), tangent(problem, model, gradient)
+    value, gradient = sums.deviance, tangent(problem, model, gradient)
     point = Point(model, value, value, gradient, curvature, metric, 16 * eps(value) * (value + sums.sensitivity))
+    point = with_terms(all_terms(problem), problem, point).on_faces(problem)
     solve = preconditioner(problem, point, tuple(gradient))
     if len(model.effects) > 1:
         solve = _with_both_effects(model, sums, solve)
-    if model.term is not None:
+    if model.term is not None and _effects_follow(problem):
         solve = _with_effects_following(problem, model, sums, solve)
     point = point._replace(solve=solve)
-    return point._replace(stationarity=glm_stationarity(problem, point, gradient))
+    return point._replace(stationarity=glm_stationarity(problem, point, point.gradient))
 
 
 def _largest_entry(arrays: Iterable[Array]) -> Array:
@@ -214,5 +218,5 @@ def glm_stationarity(problem: Problem, point: Point, gradient: Parameters) -> Ar
     if effects and not problem.glm.loss.scalable:
         size = problem.glm.natural_step + _largest_entry(effects.values())
         movement = _largest_entry(step[effect_name(kind)] for kind in effects) / size
-        measure = jnp.maximum(measure, jnp.minimum(root(divide(gain, _CLOSE_FIT * point.objective)), movement))
+        measure = jnp.maximum(measure, jnp.minimum(root(divide(gain, _CLOSE_FIT * jnp.abs(point.objective))), movement))
     return jnp.where(jnp.isnan(gain), jnp.inf, measure)

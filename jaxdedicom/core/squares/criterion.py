@@ -17,6 +17,7 @@ from jaxdedicom.core.squares.loss import misfit, penalised_misfit
 from jaxdedicom.core.squares.normal import evaluate_as_given
 from jaxdedicom.core.squares.regression import regressed
 from jaxdedicom.core.squares.stationarity import stationarity
+from jaxdedicom.core.terms import total_value
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import divide, eps, gram, mm, sum_slices, swap
@@ -26,8 +27,8 @@ from jaxdedicom.linalg.types import Scalar
 class LeastSquares(Criterion):
     """Σ w (x - x̂)², with x̂ = U M V'."""
 
-    def objective(self, model: Model) -> Array:
-        return penalised_misfit(self.problem, model)
+    def objective(self, model: Model, by_cells: bool = False) -> Array:
+        return penalised_misfit(self.problem, model, by_cells) + total_value(self.problem.terms, self.problem, model)
 
     def precise_objective(self, model: Model, rough: Array) -> Array:
         problem = self.problem
@@ -35,7 +36,7 @@ class LeastSquares(Criterion):
             return rough
         # A pass over a large table waits until a quarter of the digits are at stake.
         close = rough < (0.1 if problem.explicit else eps(rough) ** 0.25) * problem.total
-        return loops.cond(close, partial(penalised_misfit, problem, model, by_cells=True), lambda: rough)
+        return loops.cond(close, partial(self.objective, model, by_cells=True), lambda: rough)
 
     def evaluate(self, model: Model) -> Point:
         return evaluate_as_given(self.problem, model)
@@ -48,7 +49,10 @@ class LeastSquares(Criterion):
             seen = model.problem_for_factors(problem)
             both = (misfit(seen, U, M, V) + misfit(seen, U, -M, V)) / 2
             fitted = both - seen.total + problem.ridge * fitted
-        return stationarity(problem, model, gradient, (objective, fitted), (gram(U), gram(V)))
+        if problem.constraint.by_projection:
+            gradient = self.evaluate(model).followable(gradient)
+        loss = objective - total_value(problem.terms, problem, model)
+        return stationarity(problem, model, gradient, (loss, fitted), (gram(U), gram(V)))
 
     def with_regression(self, model: Model) -> Model:
         model = regressed(self.problem, model)
@@ -59,6 +63,8 @@ class LeastSquares(Criterion):
         return self.problem.imputed(*model.reconstruction_factors())
 
     def regressed_names(self, model: Model) -> list[str]:
+        if self.problem.terms:  # A regression would not heed them.
+            return []
         constraint_on = partial(model.constraint_on, self.problem)
         return [name for name in model.linear if UpdateKind.REGRESSION in constraint_on(name).kept_by]
 

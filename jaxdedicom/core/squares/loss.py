@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxdedicom.core.curvature import fitted_squares
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem
+from jaxdedicom.core.terms import RIDGE
 from jaxdedicom.data.storage.weighted import Block, rows_from
 from jaxdedicom.linalg.operators import on_diagonal, sum_of_squares
 from jaxdedicom.linalg.small import add_axes, mm, swap
@@ -57,4 +58,4 @@ def misfit(problem: Problem, U: Array, M: Array, V: Array, by_cells: bool = Fals
 def penalised_misfit(problem: Problem, model: Model, by_cells: bool = False) -> Array:
     """Return a model's `misfit` plus the ridge's penalty."""
     loss = misfit(model.problem_for_factors(problem), *model.real_factors(problem), by_cells)
-    return loss + problem.ridge * model.ridge_squares(problem)
+    return loss + RIDGE.value(problem, model)

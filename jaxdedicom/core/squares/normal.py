@@ -14,6 +14,7 @@ from jaxdedicom.core.row_grams import RowGrams, table_sums
 from jaxdedicom.core.squares.loss import penalised_misfit
 from jaxdedicom.core.squares.regression import regress
 from jaxdedicom.core.squares.stationarity import stationarity
+from jaxdedicom.core.terms import with_terms
 from jaxdedicom.linalg.loops import varying_like
 from jaxdedicom.linalg.small import (
     add_axes,
@@ -117,18 +118,23 @@ def _point(problem: Problem, equations: _Equations, model: Model, at_projection:
     if at_projection:
         gradient = _gradient(problem, equations, model, (dU, jnp.zeros_like(M), dV))
         value, noise = _expanded_objective(problem, equations, model, equations.C)
-        fitted, measured = equations.size(M), {k: g for k, g in gradient.items() if k not in model.linear}
+        fitted = equations.size(M)
     else:
-        gradient = measured = _gradient(problem, equations, model, (dU, dM, dV))
+        gradient = _gradient(problem, equations, model, (dU, dM, dV))
         value, noise = _expanded_objective(problem, equations, model, equations.C - dM)
         if problem.explicit:  # Summed cell by cell, a close fit keeps its digits.
             value = penalised_misfit(problem, model)
             noise = jnp.sqrt(noise * (value + eps(M) * equations.problem.total))
         fitted = ((equations.C + dM) * M).sum()
-    grams = equations.left, equations.right
-    measure = stationarity(problem, model, measured, (value, fitted), grams, equations.orthonormal)
     curvature = model.curvature(problem, equations.rows.between(M), equations.columns.between(swap(M)))
-    return Point(model, jnp.maximum(value, 0), measure, gradient, curvature, metric, 16 * eps(M) * noise)
+    loss = jnp.maximum(value, 0)
+    point = Point(model, loss, loss, gradient, curvature, metric, 16 * eps(M) * noise)
+    # The normal equations have the ridge in them already, which is what lets R be regressed under it.
+    point = with_terms(problem.terms, problem, point).on_faces(problem)
+    measured = {k: g for k, g in point.gradient.items() if not (at_projection and k in model.linear)}
+    grams = equations.left, equations.right
+    measure = stationarity(problem, model, measured, (loss, fitted), grams, equations.orthonormal)
+    return point._replace(stationarity=measure)
 
 
 def evaluate_as_given(problem: Problem, model: Model) -> Point:

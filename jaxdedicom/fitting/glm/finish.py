@@ -15,11 +15,13 @@ from jaxdedicom.core.objective import criterion
 from jaxdedicom.core.predictors import COLUMNS, NULL_FIT, ROWS, Effects, Predictors, combined, margin, margins
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.shares import Shares
+from jaxdedicom.core.terms import all_terms, total_value
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.fitting.derivatives import as_minimum
 from jaxdedicom.fitting.finish import Estimates, Finished, normal_log_likelihood, packed
 from jaxdedicom.fitting.glm.separation import has_cell_near_bound
 from jaxdedicom.fitting.glm.starts import for_given_covariates
+from jaxdedicom.fitting.penalty import reported_form
 from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.fitting.prepare import ScaledProblem
 from jaxdedicom.fitting.search import Found
@@ -42,8 +44,8 @@ def _centred(problem: Problem, term: Model, effects: Effects, live: tuple[Array,
     sides = (rows, columns) if len(term.loadings) > 1 else (rows | columns,)
     shifts, moved, unmoved = shiftable(problem, term, effects), {}, {}
     for name, side in zip(term.loadings, sides, strict=True):
-        # A subspace ties an object without cells to the others; otherwise it lies at the centre.
-        if not term.constraint_on(problem, name).separable:
+        # An object without cells lies at the centre, unless a constraint or a penalty places it.
+        if problem.terms or not term.constraint_on(problem, name).separable:
             side = without_padding(jnp.ones_like(side), problem.true_sizes.objects, 0, fill=False)
         A = getattr(term, name)
         mean = shifts[name] * divide((A * side).sum(0, keepdims=True), side.sum().astype(A.dtype))
@@ -71,7 +73,7 @@ def reported(spec: ModelSpec, problem: Problem, model: GlmParameters) -> GlmPara
         term = spec.blank(problem, jnp.zeros((problem.table.shape[-1], 0), dtype))
     else:
         term, effects = _centred(problem, model.term, effects, live) if spec.centres else (model.term, effects)
-        term = spec.reported_form(problem, term)
+        term = reported_form(spec, problem, term)
     if len(effects) > 1:
         receiving = live[1]
         level = divide(
@@ -152,7 +154,7 @@ def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | 
     problem, best = scaled.searched, as_minimum(scaled.searched, found.best)
     model: Any = best.model
     in_form = reported(spec, problem, model)
-    loss = best.objective - problem.ridge * model.ridge_squares(problem)
+    loss = best.objective - total_value(all_terms(problem), problem, model)
     pearson, saturated = _residual_sums(problem, model)
     normal = type(given.loss) is Squares
     estimates = Estimates(
@@ -165,5 +167,5 @@ def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | 
     )
     fit = replace(packed(scaled, best, found.starts, estimates), baseline=_baseline(scaled, given, in_form, pearson))
     counts = glm_counts(*lax.stop_gradient((problem, model.term and in_form.term)), given.has_term)
-    counts = counts._replace(doubtful=counts.doubtful | (not spec.states_all_freedom))
+    counts = counts._replace(doubtful=counts.doubtful | (not spec.is_counted_by_description(problem.constraint)))
     return Finished(fit, counts, has_cell_near_bound(problem, model))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.glm.first import with_first_baseline
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.objective import criterion
@@ -122,7 +122,7 @@ def _with_predictors(problem: Problem, predictors: Predictors) -> tuple[Problem,
 
 
 def unscaled_problem(
-    storage: Storage, ridge: Array, constraints: tuple[Constraint, ...], predictors: Predictors | None
+    storage: Storage, ridge: Array, constraints: tuple[FeasibleSet, ...], predictors: Predictors | None
 ) -> Problem:
     """Return a problem in the units of the data, under a loss if it has predictors."""
     problem = scale_problem(storage, ridge, tuple(constraint.prepare(ridge.dtype) for constraint in constraints))[0]

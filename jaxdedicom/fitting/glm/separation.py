@@ -85,7 +85,7 @@ def _are_certain(problem: Problem, model: GlmParameters, way_out: Parameters, bl
 
 def _way_out(problem: Problem, model: GlmParameters, known: Parameters, parts: Array, by_distance: Array) -> Parameters:
     """Return a step of some `parts` of η that separates more cells than the `known` one does, or else zeros."""
-    limited = replace(problem, ridge=jnp.zeros_like(problem.ridge), predictors=problem.glm.limited_to(parts))
+    limited = replace(problem, ridge=jnp.zeros_like(problem.ridge), terms=(), predictors=problem.glm.limited_to(parts))
     requests, largest = partial(_requests, problem, model, by_distance), problem.weighted_table.largest
 
     def still_open(block: Block) -> Array:
@@ -134,7 +134,7 @@ def _is_zero(step: Parameters) -> Array:
 def _ways_out(problem: Problem, model: GlmParameters, wanted: Array) -> tuple[Parameters, Array]:
     """Return a separating step of the effects and coefficients, and whether the term can separate further cells."""
     # A ridge holds the term, so that only the first two of the four regressions can find anything.
-    term_is_free = (model.term is not None) & problem.glm.has_term & ~(problem.ridge > 0)
+    term_is_free = (model.term is not None and not problem.terms) & problem.glm.has_term & ~(problem.ridge > 0)
 
     def regress(attempt: Array, carry: tuple[Parameters, Array]) -> tuple[Parameters, Array]:
         known, by_term = carry

@@ -8,6 +8,8 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterable, Mapping
+from functools import reduce
+from operator import and_
 from tokenize import TokenError
 from typing import Any, TypeVar
 
@@ -17,27 +19,28 @@ from numpy.lib.npyio import NpzFile
 
 from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
+from jaxdedicom.constraints.simplex import Simplex
 from jaxdedicom.constraints.subspace import Subspace
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import DedicomModel, RescalModel
 from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.data.messages import Advice, Message, message_of
 from jaxdedicom.data.tracing import traced
-from jaxdedicom.fitting.types import Constraints
 from jaxdedicom.io.archive import size
 from jaxdedicom.io.archive.labels import decode_labels, encode_labels
 from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
 from jaxdedicom.losses.measurements import Huber, Squares
 from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
-from jaxdedicom.models.dedicom3 import Dedicom3Model
+from jaxdedicom.models.dedicom3 import BiasedDedicom3Model, Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
 from jaxdedicom.models.skew import SkewModel
 from jaxdedicom.results.baseline import Baseline
-from jaxdedicom.results.fit import Fit, Starts
+from jaxdedicom.results.fit import Fit, FitConstraint, Starts
 
 _FORMAT = "jaxdedicom-fit"
 _VERSION = 4
@@ -60,6 +63,7 @@ _MODELS: dict[str, tuple[type, tuple[str, ...], tuple[str, ...]]] = {
     "dual": (DualModel, ("A", "R", "B"), ()),
     "minres": (MinresModel, ("A", "R"), ()),
     "dedicom3": (Dedicom3Model, ("A", "R", "D"), ()),
+    "biased_dedicom3": (BiasedDedicom3Model, (*_BIASED, "D"), ("bias",)),
     "rescal": (RescalModel, ("A", "R"), ()),
 }
 _CONSTRAINTS: dict[str, type] = {
@@ -67,7 +71,9 @@ _CONSTRAINTS: dict[str, type] = {
     "column_subspaces": ColumnSubspaces,
     "pattern": Pattern,
     "nonnegative": Nonnegative,
+    "simplex": Simplex,
 }
+_INTERSECTION = "intersection"
 _LOSSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "squares": (Squares, ()),
     "huber": (Huber, ("delta",)),
@@ -219,9 +225,9 @@ def _tag(part: object, classes: Mapping[str, type], what: str) -> str:
     for tag, kind in classes.items():
         if type(part) is kind:
             return tag
+    name = part.name if isinstance(part, FeasibleSet) else type(part).__name__
     raise ValueError(
-        f"fit has a {what} of type {type(part).__name__}, which the file format has no name for. "
-        "Save its arrays with numpy.savez."
+        f"fit has a {what} of type {name}, which the file format has no name for. Save its arrays with numpy.savez."
     )
 
 
@@ -231,12 +237,14 @@ def _look_up(tag: str, kinds: Mapping[str, _Kind], what: str) -> _Kind:
     return kinds[tag]
 
 
-def _write_constraint(constraint: Constraints, prefix: str, arrays: dict[str, AnyArray]) -> object:
+def _write_constraint(constraint: FitConstraint, prefix: str, arrays: dict[str, AnyArray]) -> object:
     """Return a constraint's entry in the header, and add its arrays. A fit's constraint is in the table's order."""
     if constraint is None:
         return None
     if isinstance(constraint, tuple):
         return [_write_constraint(part, f"{prefix}/{i}", arrays) for i, part in enumerate(constraint)]
+    if len(parts := constraint.parts()) > 1:
+        return {"type": _INTERSECTION, "parts": _write_constraint(tuple(parts), prefix, arrays)}
     tag = _tag(constraint, _CONSTRAINTS, "constraint")
     if getattr(constraint, "labels", None) is not None:
         raise ValueError("fit has a constraint that is not in the table's order. Save the fit that a fitter returned.")
@@ -250,6 +258,8 @@ def _read_constraint(entry: Any, archive: NpzFile) -> Any:
         return None
     if isinstance(entry, list):
         return tuple(_read_constraint(part, archive) for part in entry)
+    if entry["type"] == _INTERSECTION:
+        return reduce(and_, _read_constraint(entry["parts"], archive))
     kind = _look_up(entry["type"], _CONSTRAINTS, "constraint")
     arrays = [_array(archive, name) for name in entry["arrays"]]
     return kind(arrays) if kind is ColumnSubspaces else kind(*arrays)

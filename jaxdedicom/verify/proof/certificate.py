@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import OBJECTS, SLICES, Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import Status
+from jaxdedicom.core.terms import PENALTY
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.table import Table, TableLike, as_table
@@ -46,6 +47,7 @@ class Finding(IntEnum):
     WEIGHTS = auto()
     OTHER_CELLS = auto()
     LIKELIHOOD = auto()
+    OWN_PENALTY = auto()
     INVALID = auto()
 
 
@@ -60,6 +62,7 @@ _REASONS = {
 _WITHOUT_A_BOUND = {
     Finding.MISSING: "the table has missing cells, or the fit leaves out the diagonal",
     Finding.WEIGHTS: "the fit has weights",
+    Finding.OWN_PENALTY: "the fit has a penalty",
     Finding.LIKELIHOOD: "the fit has a likelihood or another loss, effects, covariates or an offset",
     Finding.INVALID: "the fit had invalid input",
 }
@@ -139,10 +142,10 @@ def _checked(fit: Fit, table: Table) -> Fit:
         return fit_in_order(fit, table)
     order = np.array(positions(table.labels, fit.labels, "X", "the fit"))
 
-    def rows(constraint: Constraint) -> Constraint:
+    def rows(constraint: FeasibleSet) -> FeasibleSet:
         return jax.tree.map(lambda x: x[order], constraint)
 
-    constraint = jax.tree.map(rows, fit.constraint, is_leaf=lambda x: isinstance(x, Constraint))
+    constraint = jax.tree.map(rows, fit.constraint, is_leaf=lambda x: isinstance(x, FeasibleSet))
     return replace(fit_in_order(fit, table), constraint=constraint)
 
 
@@ -242,6 +245,8 @@ def _certificate(fit: Fit, table: Table) -> Certificate:
     xp, dtype = backend_of((fit, table.values)).xp, fit.loss.dtype
     if fit.baseline is not None or fit.part is Part.SYMMETRIC:
         return _without_a_proof(fit, Finding.MISSING if fit.baseline is None else Finding.LIKELIHOOD)
+    if PENALTY in fit.details:
+        return _without_a_proof(fit, Finding.OWN_PENALTY)
     invalid, holes = xp.asarray(fit.status) == Status.INVALID_INPUT, _has_holes(xp, fit, table)
     obstacles = {Finding.INVALID: invalid, Finding.MISSING: holes, Finding.WEIGHTS: _has_weights(xp, fit, table)}
     if xp is np and any(obstacles.values()):

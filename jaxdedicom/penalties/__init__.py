@@ -1,0 +1,1 @@
+"""The penalties that a fitter takes as `penalty`."""
