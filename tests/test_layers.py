@@ -5,8 +5,8 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "jaxdedicom"
 LAYERS = [
-    *("cli", "plot", "io", "report", "inference", "analysis", "verify", "models", "fitting", "results"),
-    *("methods", "constraints", "losses", "core", "runtime", "data", "linalg"),
+    *("cli", "plot", "io", "report", "inference", "analysis", "verify", "models", "fitting", "penalties"),
+    *("results", "methods", "constraints", "losses", "core", "runtime", "data", "linalg"),
 ]
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.core.model import DedicomModel, Model, RescalModel
 from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
 from jaxdedicom.data.conversion import float_type
@@ -17,7 +18,6 @@ from jaxdedicom.fitting.types import Key
 from jaxdedicom.linalg.gower import to_complex, to_real
 from jaxdedicom.linalg.small import add_axes, divide, lengths, qr, swap
 from jaxdedicom.linalg.types import Scalar
-from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.core.biases import FORMS, BiasedModel
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.curvature import Factors, Metric
 from jaxdedicom.core.description import DIMENSIONS, PLAIN_AXES, SLICES, Freedom, ParameterAxes
@@ -38,7 +39,6 @@ from jaxdedicom.linalg.small import (
 from jaxdedicom.linalg.solve import backtrack
 from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.methods import Method
-from jaxdedicom.models.biased import FORMS, BiasedModel
 from jaxdedicom.results.fit import Fit
 
 

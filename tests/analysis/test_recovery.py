@@ -6,8 +6,8 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxdedicom as jd
 from jaxdedicom.analysis.recovery import aligned
+from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.core.model import RescalModel
-from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel

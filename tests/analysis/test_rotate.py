@@ -8,8 +8,8 @@ from scipy.linalg import expm
 from scipy.optimize import minimize
 
 import jaxdedicom as jd
+from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.core.model import RescalModel
-from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel

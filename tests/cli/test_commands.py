@@ -11,9 +11,9 @@ import pytest
 
 import jaxdedicom as jd
 from jaxdedicom.cli import arguments, commands
+from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.core.model import RescalModel
 from jaxdedicom.inference.select_rank import RankSelection
-from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 

@@ -15,12 +15,14 @@ import pytest
 import jaxdedicom as jd
 from jaxdedicom.constraints.columns import ByColumn
 from jaxdedicom.constraints.fixed_axes import FixedAxes
-from jaxdedicom.core.constraint import Constraint
+from jaxdedicom.constraints.projected import Own, Projected
+from jaxdedicom.core.biases import Biased, BiasedModel
+from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.model import Model, RescalModel, SharedLoadings
 from jaxdedicom.io.archive import fits as archive
-from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
-from jaxdedicom.models.dedicom3 import Dedicom3Model
+from jaxdedicom.models.biased import DataBiasedModel
+from jaxdedicom.models.dedicom3 import BiasedDedicom3Model, Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
@@ -46,6 +48,7 @@ MODELS = {
     "dual": DualModel(A, R, -A),
     "minres": MinresModel(A, R),
     "dedicom3": Dedicom3Model(A, R, thirds(4, 2)),
+    "biased_dedicom3": BiasedDedicom3Model(A=A, R=R, D=thirds(4, 2), row_bias=thirds(3), column_bias=-thirds(3)),
     "rescal": RescalModel(A, thirds(4, 2, 2)),
 }
 CONSTRAINTS = {
@@ -53,6 +56,8 @@ CONSTRAINTS = {
     "column_subspaces": jd.ColumnSubspaces([thirds(3, 1), thirds(3, 2)]),
     "pattern": jd.Pattern(A > 0.5),
     "nonnegative": jd.Nonnegative(),
+    "simplex": jd.Simplex(),
+    "intersection": jd.Nonnegative() & jd.Pattern(A > 0.5),
 }
 
 
@@ -111,7 +116,7 @@ def rewrite(path, arrays=(), **changes):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("batch", [(), (2, 5)])
 def test_every_model_comes_back(tag, dtype, batch, path):
-    fit = made(model=MODELS[tag], slices=tuple("abcd") if tag in ("dedicom3", "rescal") else None)
+    fit = made(model=MODELS[tag], slices=tuple("abcd") if tag.endswith(("dedicom3", "rescal")) else None)
     fit = replace(fit, constraint=CONSTRAINTS["column_subspaces"])
     fit = jax.tree.map(lambda x: np.broadcast_to(x.astype(dtype) if x.dtype == float else x, batch + x.shape), fit)
     again = reloaded(fit, path)
@@ -127,13 +132,19 @@ def test_every_constraint_comes_back_alone_and_in_a_pair(tag, path):
     assert header_of(path)["constraint"]["type"] == tag
 
 
+def test_a_simplex_comes_back_with_all_that_it_was_combined_with(path):
+    pattern, positive = CONSTRAINTS["pattern"], jd.Nonnegative()
+    for constraint in (jd.Simplex() & pattern, positive & jd.Simplex(), pattern & positive & jd.Simplex()):
+        assert_same(reloaded(made(constraint=constraint), path), made(constraint=constraint))
+
+
 def test_the_format_covers_every_class_and_field_of_the_library():
     def public(base):
         own = {kind for kind in base.__subclasses__() if is_ours(kind)}
         return {kind for kind in own.union(*map(public, own)) if kind.__name__[0] != "_"}
 
-    assert public(Model) == {SharedLoadings, GlmParameters, *map(type, MODELS.values())}
-    assert public(Constraint) == {FixedAxes, ByColumn, *map(type, CONSTRAINTS.values())}
+    assert public(Model) == {SharedLoadings, Biased, GlmParameters, *map(type, MODELS.values())}
+    assert public(FeasibleSet) == {FixedAxes, ByColumn, Projected, Own, *map(type, CONSTRAINTS.values())}
     for kind, arrays, settings in archive._MODELS.values():
         assert {field.name for field in fields(kind)} == {*arrays, *settings}
     others = {

@@ -7,8 +7,8 @@ from scipy.optimize import nnls
 from scipy.special import expit
 
 import jaxdedicom as jd
+from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.losses.counts import Bernoulli, Poisson
-from jaxdedicom.models.biased import BiasedModel
 from jaxdedicom.models.dedicom3 import Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel

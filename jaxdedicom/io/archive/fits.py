@@ -21,6 +21,7 @@ from jaxdedicom.constraints.columns import ColumnSubspaces, Pattern
 from jaxdedicom.constraints.nonnegative import Nonnegative
 from jaxdedicom.constraints.simplex import Simplex
 from jaxdedicom.constraints.subspace import Subspace
+from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import DedicomModel, RescalModel
@@ -33,7 +34,7 @@ from jaxdedicom.io.archive.labels import decode_labels, encode_labels
 from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
 from jaxdedicom.losses.measurements import Huber, Squares
-from jaxdedicom.models.biased import BiasedModel, DataBiasedModel
+from jaxdedicom.models.biased import DataBiasedModel
 from jaxdedicom.models.dedicom3 import BiasedDedicom3Model, Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
