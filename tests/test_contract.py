@@ -17,6 +17,7 @@ import jaxdedicom as jd
 
 N = 8
 FREE = np.array([[1, 0]] * 3 + [[1, 1]] * 2 + [[0, 1]] * 3, bool)
+ANCHORED = np.array([[1, 0]] + [[1, 1]] * 6 + [[0, 1]], bool)
 BASIS = np.random.default_rng(5).uniform(size=(N, 5))
 
 
@@ -27,6 +28,7 @@ class Case:
     slices: tuple = ()
     symmetric: bool = False
     paired: bool = False
+    biased: bool = False
 
     def table(self, seed, n=N):
         """A noisy positive table with two clear dimensions."""
@@ -34,6 +36,8 @@ class Case:
         A = rng.uniform(0.6, 1.4, (n, 2)) * (np.resize(FREE, (n, 2)) + 0.1)
         D = np.array([[[1.0, 0.4]], [[0.5, 1.2]], [[1.0, 1.0]]]) if self.slices else 1
         X = (A * D) @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ np.swapaxes(A * D, -1, -2)
+        if self.biased:
+            X = X * np.resize([0.6, 1.0, 1.5], n) + np.resize([0.0, 1.0], (n, 1))
         X = X + rng.uniform(0, 0.15, X.shape)
         X = X / (1 + X) if self.options.get("loss") == "bernoulli" else X
         return X + X.T + np.eye(n) if self.symmetric else X
@@ -93,6 +97,15 @@ class Own(jd.Model):
         return self.A, self.R, self.A
 
 
+class Box(jd.Constraint):
+    def project(self, A):
+        return jnp.clip(A, np.where(FREE, 0.7, 0.0), np.where(FREE, 1.0, 0.01))
+
+
+def roughness(model):
+    return 0.1 * (jnp.diff(model.A, axis=0) ** 2 * np.array([[1, 3]])).sum()
+
+
 COLUMNS = jd.ColumnSubspaces([np.c_[FREE[:, 0], BASIS[:, :3]], np.eye(N)[:, 3:]])
 ROWS, RIDGE = {"effects": "rows"}, {"ridge": 1e-3}
 POISSON = {"loss": "poisson", **ROWS, "covariates": {"z": BASIS @ BASIS.T}}
@@ -128,6 +141,13 @@ OTHERS = {
     "poisson": Case(jd.dedicom, POISSON),
     "own poisson": Case(jd.make_fitter(Own), POISSON),
     "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
+    "simplex": Case(jd.dedicom, {"constraint": jd.Simplex() & jd.Pattern(ANCHORED)}),
+    "nonnegative pattern": Case(jd.dedicom3, {"constraint": jd.Nonnegative() & jd.Pattern(FREE)}, slices=(3,)),
+    "own constraint": Case(jd.rescal, {"constraint": Box()}, slices=(3,)),
+    "penalty": Case(jd.dedicom, {"penalty": roughness}),
+    "attributes poisson": Case(jd.dedicom, {"penalty": jd.Attributes(BASIS[:, :3], 0.01), **POISSON}),
+    "two kinds of bias": Case(jd.biased_dedicom, {"effects": "rows", "bias": "column", "n_starts": 6}, biased=True),
+    "biased stack": Case(jd.dedicom3, {"bias": "row", "n_starts": 6}, slices=(3,)),
 }
 CASES = COVERING | PLAIN | OTHERS
 FITTERS = {name: COVERING[name] for name in ("dedicom", "minres")} | PLAIN

@@ -57,15 +57,16 @@ def _model_tangent(problem: Problem, change: Problem, model: Model) -> Model:
     curve = jax.linearize(partial(slope, problem), flat)[1]
     rowwise = face_preconditioner(fixed, point)
 
+    def precondition(x: Array) -> Array:
+        return ravel_pytree(rowwise(unravel(x)))[0]
+
     # Solving more precisely than the fit is stationary gains nothing.
     rtol = jnp.maximum(jnp.minimum(point.stationarity, 1e-6), eps(flat) ** 0.62)
 
     def invert(hessian: Callable[[Array], Array], b: Array) -> Array:
         # H is singular along changes that leave the reconstruction alone. The right-hand side has no such
-        # part, and the canonical form removes any from the solution.
-        return conjugate_gradients(
-            hessian, of_gradient(b), lambda x: ravel_pytree(rowwise(unravel(x)))[0], rtol, 0, 2000
-        )
+        # part but for rounding, and the canonical form removes any from the solution.
+        return conjugate_gradients(hessian, of_gradient(b), precondition, rtol, 0, 2000, least_residual=True)
 
     push = jax.jvp(lambda problem: slope(problem, flat), (problem,), (change,))[1]
     step = lax.custom_linear_solve(lambda d: of_gradient(curve(allowed(d))), of_gradient(push), invert, symmetric=True)

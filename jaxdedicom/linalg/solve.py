@@ -39,17 +39,19 @@ def conjugate_gradients(
     rtol: Scalar,
     atol: Scalar,
     limit: int,
+    least_residual: bool = False,
 ) -> Tree:
     """Solve a semidefinite system from zero; a direction without curvature ends the search.
 
-    `jax.scipy.sparse.linalg.cg` divides by that curvature, and the systems here are often singular.
+    `jax.scipy.sparse.linalg.cg` divides by that curvature, and the systems here are often singular. Where b is not
+    quite in the range of such a system, the iterates come close and then run off; `least_residual` returns the closest.
     """
     z = precondition(b)
     size = inner(b, z)
     target = jnp.maximum(rtol**2 * size, atol**2)
 
     def advance(carry: tuple) -> tuple:
-        count, x, residual, direction, size = carry
+        count, x, closest, residual, direction, size = carry
         image = operator(direction)
         curvature = inner(direction, image)
         curved = curvature > 16 * eps(size) * size
@@ -57,14 +59,19 @@ def conjugate_gradients(
         residual = add(residual, image, -length)
         z = precondition(residual)
         new = jnp.where(curved, inner(residual, z), 0)
-        return count + 1, add(x, direction, length), residual, add(z, direction, new / size), new
+        x = add(x, direction, length)
+        if least_residual:
+            closest = choose(curved & (new < closest[1]), (x, new), closest)
+        return count + 1, x, closest, residual, add(z, direction, new / size), new
 
     def going(carry: tuple) -> Array:
         count, *_, size = carry
         return (count < limit) & (size > target)
 
-    start = (0, jax.tree.map(jnp.zeros_like, b), b, z, size)
-    return loops.while_loop(going, advance, start)[1]
+    zero = jax.tree.map(jnp.zeros_like, b)
+    start = (0, zero, (zero, size) if least_residual else None, b, z, size)
+    _, last, closest, *_ = loops.while_loop(going, advance, start)
+    return closest[0] if least_residual else last
 
 
 def projected_least_squares(

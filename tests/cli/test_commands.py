@@ -258,7 +258,7 @@ def test_a_large_table_shows_progress_and_survives_an_interrupt(run, stand_in, m
         (f"{FIT} --balance 1", 2, "two weights"),
         (f"{FIT} --no-constant", 2, "--no-constant needs --model gipscal"),
         (f"{FIT} --to-gipscal --rotate promax", 2, "excludes"),
-        (f"{FIT} --nonnegative --pattern t.csv", 2, "not allowed"),
+        (f"{FIT} --nonnegative --subspace t.csv", 2, "combines with neither"),
         ("rank t.csv --ranks 3-1", 2, "list of ranks"),
         ("rank t.csv --ranks 7", 1, "Each of --ranks"),
         ("fit absent.csv --rank 2", 1, "absent.csv: No such file"),

@@ -83,7 +83,7 @@ class Deviance(Criterion):
             rows = diagonal(blocks)
             if name in model.loadings:
                 rows = without_padding(rows, sizes.objects, 0) * (len(rows) / sizes.n_objects(rows))
-            curvatures[name] = rows.mean(0, keepdims=True)
+            curvatures[name] = rows.mean(0).reshape(1, *getattr(model, name).shape[1:])
         return curvatures | metric_diagonals(point.metric, model.parameters())
 
     def overgrowth(self, model: Model) -> Scalar:

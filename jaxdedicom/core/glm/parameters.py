@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import OBJECTS
@@ -80,6 +81,10 @@ class GlmParameters(Model):
 
     def as_warm_start(self, problem: Problem) -> Model:
         return self
+
+    def easiest_form(self, problem: Problem) -> Model:
+        # The other models' easiest forms have more parameters, which only the regression of least squares makes up for.
+        return replace(self, term=self.term.easiest_form(problem)) if isinstance(self.term, BiasedModel) else self
 
     def resized(self, sizes: Mapping[str, int]) -> Self:
         effects = resized_effects(self.effects, sizes[OBJECTS])
