@@ -73,6 +73,7 @@ nav:
       - Simulation: simulation.md
       - jit, vmap and derivatives: derivatives.md
       - Cores and devices: cores-and-devices.md
+      - Extending: extending.md
       - A model of your own: own-models.md
       - Compiling: compiling.md
   - Reference:

@@ -89,6 +89,9 @@ class _RestrictedSimplex(Simplex):
     pattern: Pattern | None
     others: Nonnegative | None
 
+    def __repr__(self) -> str:
+        return " & ".join(repr(part) for part in self.parts())
+
     @property
     def interchangeable(self) -> bool:  # type: ignore[override]
         return self.pattern is None

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -73,7 +72,7 @@ def _fit_each(_: Hashable, call: _Call, X: Array, W: Any) -> tuple[Fit, Array]:
         kept = bare(fit, model=fit.model, baseline=baseline, constraint=fit.constraint, df=None, n_parameters=None)
         return kept, fit.reconstruct(np.inf)
 
-    return jax.vmap(one, (0, 0 if jnp.ndim(W) == X.ndim else None))(X, W)
+    return jax.vmap(one, (0, 0 if W is not None and W.ndim == X.ndim else None))(X, W)
 
 
 def _as_pytrees(request: Request, options: dict[str, Any]) -> dict[str, Any]:

@@ -14,9 +14,14 @@ from jaxdedicom.data.graphs import is_graph
 from jaxdedicom.data.labels import cell_names
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.types import DataFrame, Label, Labels
+from jaxdedicom.linalg.types import DType
 from jaxdedicom.results.fit import Fit, index_of, require_dimensions, require_one_fit
 from jaxdedicom.results.grid import Grid
 from jaxdedicom.results.parameters import dimension_names
+
+
+def _are_shares(A: np.ndarray, dtype: DType) -> bool:
+    return bool((A >= 0).all() and (np.abs(A.sum(1) - 1) < 100 * np.finfo(dtype).eps).all())
 
 
 def memberships(fit: Fit) -> DataFrame:
@@ -25,7 +30,8 @@ def memberships(fit: Fit) -> DataFrame:
     A share is a squared loading over the sum of the object's squared loadings, once each column of A has length one.
     It ignores the sign, so rotate a DEDICOM fit first. A centred dimension, as beside effects, has two opposite poles,
     and "main" then says which: "dim1 (+)" or "dim1 (-)". A GIPSCAL or skew fit has shares of its bimensions,
-    since the axes within those are arbitrary. For a dual-domain fit they are the senders' shares.
+    since the axes within those are arbitrary. For a dual-domain fit they are the senders' shares. Loadings that
+    are shares already, as under `Simplex`, are returned as they are.
 
     Returns
     -------
@@ -52,6 +58,8 @@ def memberships(fit: Fit) -> DataFrame:
     if "main" in names:
         raise ValueError("A dimension is named 'main', which is the column for each object's main one. Rename it.")
     squares /= np.where(squares.any(0), squares.sum(0), 1)
+    if not fit.model.freedom.paired and _are_shares(A, fit.A.dtype):
+        squares = A
     present = squares.sum(1) > np.finfo(fit.A.dtype).eps ** 2 * 1e4 / len(squares)
     shares = squares / np.where(present, squares.sum(1), np.nan)[:, None]
     main = [f"{names[k]}{poles[i, k]}" if present[i] else None for i, k in enumerate(squares.argmax(1))]

@@ -310,3 +310,16 @@ def test_a_gravity_model_from_files(run):
 def test_a_loss_that_cannot_be_meant_is_a_wrong_flag(run, flags, message):
     ran = run(f"fit t.csv --rank 1 {flags}")
     assert (ran.code, message in ran.err) == (2, True)
+
+
+@pytest.mark.full
+def test_shares_and_attributes_give_what_the_library_gives(run):
+    table, sizes = jd.read_table("t.csv"), [3.0, 2, 2, 1, 0, 1]
+    rows = [f"{label},{size}\n" for label, size in zip(table.labels, sizes, strict=True)]
+    Path("a.csv").write_text("".join(rows[::-1]), encoding="utf-8")
+    ran = run(f"{FIT} --simplex --nonnegative --attributes a.csv --attribute-weight 50 --n-starts 4 --json")
+    options = {"constraint": jd.Simplex() & jd.Nonnegative(), "penalty": jd.Attributes(sizes, 50.0), "n_starts": 4}
+    expected, found = jd.dedicom(table, 2, **options), json.loads(ran.out)
+    assert ran.code == 0, ran.err
+    assert found["details"]["penalty"] == pytest.approx(float(expected.details["penalty"]))
+    np.testing.assert_allclose(found["A"], expected.A, atol=1e-6)

@@ -67,3 +67,26 @@ def test_dual_domain_is_the_truncated_svd_and_fills_holes():
     assert fit.n_iter == 0
     np.testing.assert_allclose(fit.R, np.diag(np.linalg.svd(noisy, compute_uv=False)[:2]), atol=1e-9)
     np.testing.assert_allclose(jd.dual_domain(np.where(np.eye(9, k=2), np.nan, X), 2).reconstruct(), X, atol=1e-5)
+
+
+@pytest.mark.full
+def test_additive_and_multiplicative_biases_are_told_apart():
+    draw = np.random.default_rng(0)
+    loadings, bias = draw.normal(size=(14, 2)), np.exp(draw.normal(scale=0.3, size=14))
+    term = bias[:, None] * (loadings @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ loadings.T)
+    table = term + draw.normal(size=(14, 1)) + draw.normal(size=14)
+    fit = jd.biased_dedicom(table, 2, effects="both", tol=1e-11)
+    np.testing.assert_allclose(fit.model.row_bias, bias / np.exp(np.log(bias).mean()), atol=1e-6)
+    np.testing.assert_allclose(fit.reconstruct(), table, atol=1e-6)
+
+
+@pytest.mark.full
+def test_the_bias_of_a_stack_is_recovered_converted_and_saved(tmp_path):
+    scaled = A * np.array([[[1.0, 0.4]], [[0.5, 1.2]], [[1.0, 1.0]]])
+    stack = BIAS[:, None] * (scaled @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ scaled.mT)
+    fit = jd.dedicom3(stack, 2, bias="row", tol=1e-11)
+    np.testing.assert_allclose(fit.model.row_bias, BIAS, atol=1e-6)
+    jd.save(jd.convert_bias(fit, "column"), tmp_path / "fit.npz")
+    other = jd.load(tmp_path / "fit.npz")
+    np.testing.assert_allclose(other.model.column_bias, 1 / BIAS, atol=1e-6)
+    np.testing.assert_allclose(other.reconstruct(), stack, atol=1e-6)

@@ -159,8 +159,7 @@ def test_loadings_that_effects_cannot_shift_are_not_centred_and_what_is_open_has
 def test_memberships_and_congruence_use_the_matrix_that_a_model_names():
     kind = mixed_memberships()
     fit = replace(jd.dedicom(COUNTS, 2), model=kind(LOGITS, R))
-    squares = SHARES**2 / (SHARES**2).sum(0)
-    np.testing.assert_allclose(jd.memberships(fit).iloc[:, :2], squares / squares.sum(1, keepdims=True))
+    np.testing.assert_allclose(jd.memberships(fit).iloc[:, :2], SHARES)
     np.testing.assert_allclose(jd.congruence(fit, SHARES[:, ::-1]), 1)
     batch = kind(np.stack([LOGITS + 3, LOGITS[:, ::-1]]), np.stack([R, R]))
     np.testing.assert_allclose(jd.congruence(batch, fit), np.ones((2, 2)))
