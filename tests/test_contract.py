@@ -34,10 +34,13 @@ class Case:
         """A noisy positive table with two clear dimensions."""
         rng = np.random.default_rng(seed)
         A = rng.uniform(0.6, 1.4, (n, 2)) * (np.resize(FREE, (n, 2)) + 0.1)
+        if self.biased:
+            # Loadings of one sign would span the effects' column of ones, and leave the two kinds of bias confounded.
+            A = A * np.resize([1, -1], (n, 1))
         D = np.array([[[1.0, 0.4]], [[0.5, 1.2]], [[1.0, 1.0]]]) if self.slices else 1
         X = (A * D) @ np.array([[2.0, 1.2], [0.2, 1.5]]) @ np.swapaxes(A * D, -1, -2)
         if self.biased:
-            X = X * np.resize([0.6, 1.0, 1.5], n) + 1
+            X = X * np.resize([0.6, 1.0, 1.5], n) + np.resize([0.0, 1.0], (n, 1))
         X = X + rng.uniform(0, 0.15, X.shape)
         X = X / (1 + X) if self.options.get("loss") == "bernoulli" else X
         return X + X.T + np.eye(n) if self.symmetric else X
@@ -79,8 +82,6 @@ class Case:
     def baseline(self, X, W):
         if self.options.get("effects") == "rows":
             return np.average(X, -1, W)[..., None]
-        if self.options.get("effects") == "constant":
-            return np.average(X, None, W)
         return self.options.get("offset", 0)
 
     def counted(self, W):
@@ -148,7 +149,7 @@ OTHERS = {
     "own constraint": Case(jd.rescal, {"constraint": Box()}, slices=(3,)),
     "penalty": Case(jd.dedicom, {"penalty": roughness}),
     "attributes poisson": Case(jd.dedicom, {"penalty": jd.Attributes(BASIS[:, :3], 0.01), **POISSON}),
-    "two kinds of bias": Case(jd.biased_dedicom, {"effects": "constant", "bias": "column", "n_starts": 6}, biased=True),
+    "two kinds of bias": Case(jd.biased_dedicom, {"effects": "rows", "bias": "column", "n_starts": 6}, biased=True),
     "biased stack": Case(jd.dedicom3, {"bias": "row", "n_starts": 6}, slices=(3,)),
 }
 CASES = COVERING | PLAIN | OTHERS

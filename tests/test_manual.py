@@ -47,8 +47,13 @@ def as_a_user(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", True)
 
 
+def with_its_marks(page):
+    # The four checks on that page compile for a minute.
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.full] if page.stem == "extending" else [])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [with_its_marks(page) for page in PAGES if blocks(page)])
 def test_the_code_of_a_page_runs_and_converges_where_it_does_not_say_otherwise(page, as_a_user, recwarn):
     names = {}
     for block in blocks(page):

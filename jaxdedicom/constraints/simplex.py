@@ -136,5 +136,11 @@ class _RestrictedSimplex(Simplex):
     def cancelling(self, U: Array, M: Array, V: Array) -> Array | None:
         return (self.pattern or FREE).cancelling(U, M, V)
 
+    def remedy_for_drift(self) -> str:
+        return (
+            "if all shares of one dimension shrink while its relations grow, its pure type lies far beyond the objects: "
+            "add a Pattern that makes one object pure in it"
+        )
+
     def leaves_open(self) -> str | None:
         return None

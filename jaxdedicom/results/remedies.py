@@ -115,6 +115,8 @@ def _without_regard_to_a_penalty(status: Status, fit: FitLike) -> str:
     if status == Status.MAX_ITER:
         holding = either(against_runaways(fit))
         growing = f" If the parameters keep growing, {holding}." if holding else ""
+        # A set that fixes the scale of A lets R run off so slowly that the limit comes before the verdict.
+        growing += "".join(sentence(c.remedy_for_drift()) for c in _constraints(fit) if c.by_projection)
         limit = "The fit did not converge within the iteration limit. Raise max_iter, or continue with "
         return Message(limit, CONTINUE, faster, ".", growing)
     if status == Status.STALLED:

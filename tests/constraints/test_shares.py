@@ -45,7 +45,7 @@ def best_by_slsqp(X, rank, least_relation):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("name", ["mobility_occupational_status", "morse_rothkopf"])
+@pytest.mark.parametrize("name", ["bitterling", "morse_rothkopf"])
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_shares_reach_the_optimum_of_scipy_on_real_tables(real, name, nonnegative):
     table = real(name)
@@ -55,6 +55,17 @@ def test_shares_reach_the_optimum_of_scipy_on_real_tables(real, name, nonnegativ
     np.testing.assert_allclose(fit.A.sum(1), 1, atol=1e-12)
     expected = best_by_slsqp(np.asarray(table.values), 3, 0 if nonnegative else None)
     assert 1 - fit.explained == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.full
+def test_a_type_that_recedes_is_not_converged_and_a_pure_object_holds_it(real):
+    # SciPy finds no minimum here either: one column of its shares falls to 3e-4 as R grows.
+    table, shares = real("mobility_occupational_status"), jd.Simplex() & jd.Nonnegative()
+    with pytest.warns(jd.ConvergenceWarning, match="makes one object pure"):
+        fit = jd.dedicom(table, 3, constraint=shares, n_starts=8)
+    receding, free = fit.A.max(0).argmin(), np.ones((8, 3), bool)
+    free[fit.A[:, receding].argmax()] = np.arange(3) == receding
+    assert jd.dedicom(table, 3, constraint=shares & jd.Pattern(free), n_starts=8).converged
 
 
 def test_the_projection_is_the_nearest_point_of_the_simplex():
