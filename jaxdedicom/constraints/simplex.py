@@ -138,8 +138,8 @@ class _RestrictedSimplex(Simplex):
 
     def remedy_for_drift(self) -> str:
         return (
-            "if all shares of one dimension shrink while its relations grow, its pure type lies far beyond the objects: "
-            "add a Pattern that makes one object pure in it"
+            "if all shares of one dimension shrink while its relations grow, its pure type lies far beyond the "
+            "objects: add a Pattern that makes one object pure in it"
         )
 
     def leaves_open(self) -> str | None:

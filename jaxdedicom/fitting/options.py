@@ -305,7 +305,10 @@ def checked(spec: ModelSpec, table: Table, rank: int, options: Options, settings
     ridge = number(options.ridge, "ridge", storage.dtype)
     penalties = checked_penalties(options.penalty, spec, rank, table.labels, storage)
     if penalties and not method.takes_penalty:
-        raise ValueError(f"method {method_name(method)!r} has no step for a penalty. Use method 'auto' or 'gradient'.")
+        opt_in = _if_own(method, "set takes_penalty = True in its class")
+        raise ValueError(
+            f"method {method_name(method)!r} has no step for a penalty. Use method 'auto' or 'gradient'.{opt_in}"
+        )
     inputs = Inputs(storage, constraints, ridge, settings, predictors, _usable(method, controls, penalties), penalties)
 
     max_iter = method.max_iter if options.max_iter is None else int(whole_number(options.max_iter, "max_iter", 0))

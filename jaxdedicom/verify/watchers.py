@@ -49,6 +49,10 @@ class _Watcher(Method):
         return self.watched.takes_any_loss
 
     @property
+    def takes_penalty(self) -> bool:  # type: ignore[override]
+        return self.watched.takes_penalty
+
+    @property
     def max_iter(self) -> int:  # type: ignore[override]
         return self.watched.max_iter
 
@@ -79,10 +83,6 @@ class _Watcher(Method):
 @dataclass(frozen=True)
 class Audited(_Watcher):
     """A method's own iterates with their true objective. It reports by how much the method misstated that."""
-
-    @property
-    def takes_penalty(self) -> bool:  # type: ignore[override]
-        return self.watched.takes_penalty
 
     def _seen(self, problem: Problem, stated: State, worst: Any) -> State:
         true = autodiff_state(problem, stated.model)[0]
@@ -135,8 +135,8 @@ class LineSearched(_Watcher):
         old, new = self._advanced(problem, state.model)
         here = {name: x for name, x in old.parameters().items() if name not in old.linear}
         there = {name: getattr(new, name) for name in here}
-        for name in old.loadings if old.own_term().orthonormal(problem) else ():
-            # A change of basis is no move.
+        for name in old.loadings if old.own_term().orthonormal(problem) and not problem.terms else ():
+            # A change of basis is no move, unless a penalty may want the axes turned.
             there[name] = mm(there[name], mm(inverse(gram(there[name])), mm(there[name].T, here[name])))
         change = add(there, here, -1)
         whole = root(divide(inner(here, here), inner(change, change)))

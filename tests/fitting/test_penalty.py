@@ -135,3 +135,26 @@ def test_a_penalty_that_cannot_work_is_refused_by_name(message, options):
 def test_intervals_refuse_a_penalty():
     with pytest.raises(ValueError, match="a penalty"):
         jd.intervals(jd.dedicom, X, 2, loss="poisson", penalty=roughness)
+
+
+class Descent(jd.methods.Method):
+    takes_penalty = True
+
+    def slope(self, problem, model):
+        return jax.grad(jd.objective, 1)(problem, model).A
+
+    def step(self, problem, state):
+        A = jnp.linalg.qr(state.model.A - 0.05 * self.slope(problem, state.model)).Q
+        return jd.methods.State.at(problem, jd.methods.fit_others(problem, state.model.replace(A=A)))
+
+
+class Forgetful(Descent):
+    def slope(self, problem, model):
+        return jax.grad(lambda model: ((problem.X - model.reconstruct()) ** 2).sum())(model).A
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(("step", "right"), [("auto", True), (Descent(), True), (Forgetful(), False)])
+def test_check_step_tells_whether_a_step_minds_the_penalty(step, right):
+    check = jd.check_step(step, X, 2, penalty=roughness, n_starts=2)
+    assert (bool(check.passed), bool(check.stationary), bool(check.inconclusive)) == (right, right, False), check
