@@ -83,7 +83,7 @@ class BiasedModel(Biased):
         rows, columns = (H if H.ndim == 3 else H[None] for H in (rows, columns))
         return {"A": r * r * rows + c * c * columns, "row_bias": of_row_bias, "column_bias": of_column_bias}
 
-    def easiest_form(self, problem: Problem) -> Self:
+    def with_both_sides_free(self, problem: Problem) -> Self:
         # With both sides free, a bias of infinity on one side is a harmless zero on the other.
         return self.replace(bias="both") if problem.constraint.separable else self
 

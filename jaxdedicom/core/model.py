@@ -266,7 +266,11 @@ class Model:
 
     def easiest_form(self, problem: Problem) -> "Model":
         """Return the same model in the parameters that are easiest to optimise."""
-        return problem.strictest.easiest_form(self)
+        return problem.strictest.easiest_form(self.with_both_sides_free(problem))
+
+    def with_both_sides_free(self, problem: Problem) -> "Model":
+        """Return the same model with any parameter of the senders or the receivers alone given to both."""
+        return self
 
     def with_mixed_axes(self) -> "Model":
         """Return the easiest form where no constraint fixes the axes."""

@@ -69,7 +69,7 @@ def test_a_type_that_recedes_is_not_converged_and_a_pure_object_holds_it(real):
 
 
 def test_the_projection_is_the_nearest_point_of_the_simplex():
-    A = np.vstack([rng.normal(size=(20, 4)), np.zeros(4), np.full(4, 7.0), [3, 3, 0, 0]])
+    A = np.vstack([np.random.default_rng(2).normal(size=(20, 4)), np.zeros(4), np.full(4, 7.0), [3, 3, 0, 0]])
     shifts = [scipy.optimize.brentq(lambda t, a=a: np.maximum(a - t, 0).sum() - 1, -9, 9, xtol=1e-15) for a in A]
     np.testing.assert_allclose(jd.Simplex().project(jnp.asarray(A)), np.maximum(A - np.c_[shifts], 0), atol=1e-12)
 

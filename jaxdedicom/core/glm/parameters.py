@@ -8,7 +8,6 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import OBJECTS
@@ -83,8 +82,8 @@ class GlmParameters(Model):
         return self
 
     def easiest_form(self, problem: Problem) -> Model:
-        # The other models' easiest forms have more parameters, which only the regression of least squares makes up for.
-        return replace(self, term=self.term.easiest_form(problem)) if isinstance(self.term, BiasedModel) else self
+        # Mixed axes would add linear parameters, which only the regression of least squares makes up for.
+        return replace(self, term=self.term.with_both_sides_free(problem))
 
     def resized(self, sizes: Mapping[str, int]) -> Self:
         effects = resized_effects(self.effects, sizes[OBJECTS])
