@@ -83,7 +83,7 @@ class GlmParameters(Model):
 
     def easiest_form(self, problem: Problem) -> Model:
         # Mixed axes would add linear parameters, which only the regression of least squares makes up for.
-        return replace(self, term=self.term.with_both_sides_free(problem))
+        return replace(self, term=self.term and self.term.with_both_sides_free(problem))
 
     def resized(self, sizes: Mapping[str, int]) -> Self:
         effects = resized_effects(self.effects, sizes[OBJECTS])
