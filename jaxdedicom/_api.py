@@ -20,6 +20,7 @@ from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import ConvergenceWarning, Status
+from jaxdedicom.data.factor import Factor
 from jaxdedicom.data.preprocess import (
     double_center,
     log_transform,
@@ -65,6 +66,7 @@ __all__ = [
     "Constraint",
     "ConvergenceWarning",
     "DedicomModel",
+    "Factor",
     "Fit",
     "Model",
     "Nonnegative",
