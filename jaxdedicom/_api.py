@@ -20,6 +20,7 @@ from jaxdedicom.core.model import DedicomModel, Model
 from jaxdedicom.core.objective import objective
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import ConvergenceWarning, Status
+from jaxdedicom.data import covariates
 from jaxdedicom.data.factor import Factor
 from jaxdedicom.data.preprocess import (
     double_center,
@@ -86,6 +87,7 @@ __all__ = [
     "compare",
     "congruence",
     "convert_bias",
+    "covariates",
     "cross_check",
     "dedicom",
     "dedicom3",

@@ -30,6 +30,7 @@ class CellCounts(NamedTuple):
     informative: AnyArray  # The observed cells whose fitted value is not certain.
     identified: AnyArray  # The rank in those.
     doubtful: AnyArray  # Whether the cells are so few or so scattered that the description may count too many.
+    adjustment: AnyArray | None = None  # What a fitted loss and shrinkage add to `parameters` and to `identified`.
 
 
 class _Coverage(NamedTuple):
@@ -131,7 +132,15 @@ def _baseline_parameters(problem: Problem, counted: _Mask, coverage: _Coverage, 
     predictors = problem.glm
     sums = [margin(coverage.columns if kind == COLUMNS else coverage.rows, kind) for kind in predictors.kinds]
     count = sum((x > 0).sum() for x in sums) + (0 if predictors.basis is None else predictors.basis.independent.sum())
+    count += predictors.has_intercept
     return jnp.asarray(count - _n_groups(problem, counted, coverage, ample) if len(sums) > 1 else count)
+
+
+def _n_levels(problem: Problem, counted: _Mask) -> Scalar:
+    """Count the levels of all the factors that have a cell."""
+    predictors, table = problem.glm, problem.weighted_table
+    sums = predictors.margins(table, tuple(predictors.factors), lambda block: [counted(block).astype(block.W.dtype)])
+    return sum((cells > 0).sum() for (cells,) in sums.values())
 
 
 def squares_counts(problem: Problem, model: Model) -> CellCounts:
@@ -161,8 +170,15 @@ def glm_counts(problem: Problem, term: Model | None, has_term: Array) -> CellCou
         if term is not None:
             of_term = _term_parameters(problem, term, coverage.objects(len(term.loadings)), predictors.kinds)
             parameters += jnp.where(has_term, of_term, 0)
-        cells = coverage.rows.sum()
-        return None, (cells, parameters.astype(cells.dtype), has_term & ~ample)
+        cells, doubtful = coverage.rows.sum(), has_term & ~ample
+        if predictors.aliasing is not None:
+            redundant, foreseen = (jnp.where(with_certain_cells, *x) for x in predictors.aliasing)
+            parameters += _n_levels(problem, counted) - redundant
+            # No description says how much of the term a factor repeats.
+            doubtful = has_term | (cells != foreseen)
+        return None, (cells, parameters.astype(cells.dtype), doubtful)
 
     cells, parameters, doubtful = loops.scan(count, None, jnp.array([True, False] if predictors.pinned else [True]))[1]
-    return CellCounts(cells[0], parameters[0], cells[-1], parameters[-1], doubtful[-1])
+    return CellCounts(
+        cells[0], parameters[0], cells[-1], parameters[-1], doubtful.any() if predictors.factors else doubtful[-1]
+    )

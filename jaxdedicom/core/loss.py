@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdedicom.data.storage.base import Storage
+from jaxdedicom.linalg.types import AnyArray, Flag, Scalar
+
 
 class Loss:
     """The cost of a cell as a function of its linear predictor η, with its link.
@@ -41,6 +44,8 @@ class Loss:
     """Whether the likelihood itself fixes the variance of a cell."""
     keeps_digits: ClassVar[bool] = False
     """Whether the deviance of a closely fitted cell is precise, and no difference of much larger terms."""
+    has_cuts: ClassVar[bool] = False
+    """Whether fitted cut points lie on the scale of η, so that they take up any constant in it."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
@@ -86,9 +91,14 @@ class Loss:
         return None
 
     @property
+    def finite_bounds(self) -> tuple[bool, bool]:
+        """Whether there is a lower bound, and an upper one."""
+        return math.isfinite(self.bounds[0]), math.isfinite(self.bounds[1])
+
+    @property
     def is_bounded(self) -> bool:
         """Whether a cell can lie on a bound, so that a parameter can be infinite."""
-        return any(map(math.isfinite, self.bounds))
+        return any(self.finite_bounds)
 
     @property
     def name(self) -> str:
@@ -112,3 +122,46 @@ def _unflatten(fixed: tuple, values: Any) -> Loss:
     loss = object.__new__(kind)
     vars(loss).update(others, _numbers=numbers, **dict(zip(numbers, values, strict=True)))
     return loss
+
+
+class FittedLoss(Loss):
+    """A likelihood with parameters of its own, which the search moves along with η.
+
+    Its deviance is measured from a saturated model that does not depend on them, so that it is the objective for them too.
+    """
+
+    def for_cells(self, observed: np.ndarray | None) -> Self:
+        """Check a table's observed cells, and return the loss with the shapes that they need. A trace gives None."""
+        return self
+
+    def for_search(self, storage: Storage) -> tuple[Self, Storage, Flag]:
+        """Return the loss with first values, the table that is searched, and whether the cells suit the loss."""
+        return self, storage, True
+
+    def as_searched(self) -> Self:
+        """Return the same loss for the cells of that table."""
+        return self
+
+    def free(self) -> AnyArray:
+        """Return the parameters as a vector that may take any values. With cuts, its first entry moves them all."""
+        raise NotImplementedError
+
+    def at(self, free: Array) -> Self:
+        """Return the loss with these `free` parameters."""
+        raise NotImplementedError
+
+    def free_curvature(self, x: Array, eta: Array, weight: Array) -> Array:
+        """Estimate half the curvature of some weighted cells' deviance in each `free` parameter."""
+        raise NotImplementedError
+
+    def estimates(self) -> dict[str, AnyArray]:
+        """Return the parameters as `Fit.loss_parameters` gives them."""
+        raise NotImplementedError
+
+    def counts(self) -> tuple[Scalar, Scalar]:
+        """Return what they add to the parameters that AIC charges for, and to those that `df` leaves out."""
+        raise NotImplementedError
+
+    def drift(self) -> Scalar:
+        """Return a number that passes one where they have run off."""
+        return 0

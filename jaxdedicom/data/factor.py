@@ -1,6 +1,6 @@
 """A covariate whose cells are labels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.types import Label, Labels
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_static
 class Factor:
     """A covariate with a coefficient for each of its levels.
 
@@ -50,12 +50,16 @@ class Factor:
         values = places[np.nan_to_num(codes.values, nan=-1).astype(int)]
         self.codes, self.levels = replace(codes, values=values), tuple(names)
 
-    def tree_flatten(self) -> tuple[tuple[Table], Labels]:
-        return (self.codes,), self.levels
+    def _contents(self) -> Hashable:
+        codes = self.codes
+        return codes.values.shape, codes.values.tobytes(), codes.labels, codes.slices, self.levels
 
-    @classmethod
-    def tree_unflatten(cls, levels: Labels, children: tuple[Table]) -> "Factor":
-        return coded_factor(children[0], levels)
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Factor) and self._contents() == other._contents()
+
+    def __hash__(self) -> int:
+        # Which levels to drop is worked out before any compiling, so a factor passes through jit as a constant.
+        return hash(self._contents())
 
     def __repr__(self) -> str:
         return f"Factor({len(self.levels):,} levels)"
@@ -68,7 +72,8 @@ def coded_factor(codes: Table, levels: Sequence[Label]) -> Factor:
     return factor
 
 
-def _is_missing(label: Label) -> bool:
+def is_missing(label: Label) -> bool:
+    """Tell whether a label stands for none."""
     # pandas' own missing value has no truth value, so it is told by its name.
     return label is None or type(label).__name__ == "NAType" or bool(label != label)
 
@@ -90,7 +95,7 @@ def _numbered(given: Any, numbering: dict[Label, int]) -> Any:
         return type(given)(codes, index=given.index, columns=given.columns)
     cells = np.ma.asanyarray(given, dtype=None if hasattr(given, "dtype") else object)
     labels = cells.ravel().tolist()
-    codes = [np.nan if _is_missing(x) else numbering.setdefault(x, len(numbering)) for x in labels]
+    codes = [np.nan if is_missing(x) else numbering.setdefault(x, len(numbering)) for x in labels]
     return np.array(codes, float).reshape(cells.shape)
 
 

@@ -58,7 +58,7 @@ def fit_model(kind: type[ModelSpec], X: TableLike, rank: int, options: Options, 
     plan = request.plan
     fit = replace(
         fit,
-        baseline=fit.baseline and replace(fit.baseline, names=plan.covariates),
+        baseline=fit.baseline and replace(fit.baseline, names=plan.names.covariates, factors=plan.names.factors),
         labels=table.labels,
         slices=table.slices,
         fitter=spec.name,
@@ -115,5 +115,5 @@ def _exact_at_a_lower_rank(request: Request, fit: Fit) -> bool:
     if not all(constraint.interchangeable for constraint in inputs.constraints) or spare_notice(fit.model):
         return False
     n_starts = _LOWER_RANK_STARTS if math.prod(inputs.storage.shape) * lower < _LARGEST_START else 1
-    simpler = Plan(plan.spec, Auto(), lower, "auto", n_starts, Auto.max_iter, plan.model_code, None, plan.covariates)
+    simpler = Plan(plan.spec, Auto(), lower, "auto", n_starts, Auto.max_iter, plan.model_code, None, plan.names)
     return _is_exact(_in_every_process(begin_fit(Request(simpler, inputs, controls.by_default()))()).fit)

@@ -53,7 +53,10 @@ class Finished(NamedTuple):
 def with_counts(fit: Fit, counts: CellCounts) -> Fit:
     """Return a fit, or a batch, with the figures that follow from these counts."""
     xp = array_module((fit, counts))
-    observed, parameters, informative, identified, _ = map(xp.asarray, counts)
+    observed, parameters, informative, identified = map(xp.asarray, counts[:4])
+    if counts.adjustment is not None:
+        adjustment = xp.asarray(counts.adjustment)
+        parameters, identified = parameters + adjustment[..., 0], identified + adjustment[..., 1]
 
     def blanked(x: Array) -> Array:
         return xp.where(xp.asarray(fit.status) == Status.INVALID_INPUT, np.nan, x).astype(fit.loss.dtype)

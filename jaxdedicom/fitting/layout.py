@@ -10,13 +10,14 @@ import numpy as np
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS
 from jaxdedicom.core.glm.parameters import COVARIATES
+from jaxdedicom.core.levels import Levels, factor_kind
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.finish import Finished
 from jaxdedicom.fitting.padded import padded_constraint, padded_sizes, takes_padding
-from jaxdedicom.fitting.plan import Plan, Request
+from jaxdedicom.fitting.plan import NO_NAMES, Plan, Request
 from jaxdedicom.fitting.programs import Counts, sources_program
 from jaxdedicom.fitting.spectral import QUICK_STACK
 from jaxdedicom.linalg.types import AnyArray, PyTree
@@ -47,7 +48,7 @@ class Layout:
 
     def __init__(self, request: Request) -> None:
         self.asked = request
-        self.plan, self.inputs, self.controls = replace(request.plan, covariates=()), request.inputs, request.controls
+        self.plan, self.inputs, self.controls = replace(request.plan, names=NO_NAMES), request.inputs, request.controls
 
     def program(self, program: Program) -> Program:
         """Return a program as it is best compiled for these tables."""
@@ -55,8 +56,9 @@ class Layout:
 
     def asked_sizes(self) -> dict[str, int]:
         """Return the length of each axis of the model that was asked for."""
-        n, rank = self.asked.inputs.storage.shape[-1], self.asked.plan.rank
-        return {OBJECTS: n, DIMENSIONS: rank, BIMENSIONS: rank // 2}
+        n, plan = self.asked.inputs.storage.shape[-1], self.asked.plan
+        sizes = {OBJECTS: n, DIMENSIONS: plan.rank, BIMENSIONS: plan.rank // 2, COVARIATES: len(plan.names.covariates)}
+        return sizes | {factor_kind(i): len(levels) for i, (_, levels) in enumerate(plan.names.factors)}
 
     def padded_start(self, given: Model | AnyArray | None) -> Any:
         """Return a user's start as the programs take it."""
@@ -101,15 +103,20 @@ class PaddedLayout(Layout):
 
     def __init__(self, request: Request, sizes: dict[str, int]) -> None:
         self.asked, (plan, inputs, controls) = request, request
-        self.sizes = sizes | {COVARIATES: capacity_for(len(plan.covariates), COVARIATE_CAPACITIES)}
+        self.sizes = sizes | {COVARIATES: capacity_for(len(plan.names.covariates), COVARIATE_CAPACITIES)}
         starts, iterations = (
             capacity_for(plan.n_starts, START_CAPACITIES),
             capacity_for(plan.max_iter, ITERATION_CAPACITIES),
         )
         self.plan = Plan(plan.spec, plan.method, sizes[DIMENSIONS], "auto", starts, iterations)
         self.shape = (*inputs.storage.shape[:-2], sizes[OBJECTS], sizes[OBJECTS])
+        level_capacities = 2 * sizes[OBJECTS], sizes[OBJECTS] ** 2, math.prod(self.shape)
+        for i, (_, levels) in enumerate(plan.names.factors):
+            self.sizes[factor_kind(i)] = capacity_for(len(levels), level_capacities)
         # Under a loss each table is prepared with its covariates, its offset and its start.
-        cells = math.prod(self.shape) * (1 if inputs.predictors is None else 2 + self.sizes[COVARIATES])
+        cells = math.prod(self.shape) * (
+            1 if inputs.predictors is None else 2 + self.sizes[COVARIATES] + 3 * len(plan.names.factors)
+        )
         self.capacity = int(np.clip(min(_NUMBERS // cells, 4 * _NUMBERS // iterations), 1, _MOST_TABLES))
         assert isinstance(inputs.storage, Whole)
         self.inputs = inputs._replace(
@@ -134,7 +141,11 @@ class PaddedLayout(Layout):
         if given.offset is not None:
             offset[..., :n, :n] = given.offset
         origins = resized(given.origins, (self.sizes[COVARIATES],))
-        return replace(given, covariates=covariates, origins=origins, offset=offset)
+        factors = {kind: self._padded_factor(factor, self.sizes[kind]) for kind, factor in given.factors.items()}
+        return replace(given, covariates=covariates, origins=origins, offset=offset, factors=factors)
+
+    def _padded_factor(self, factor: Levels, size: int) -> Levels:
+        return factor._replace(codes=resized(factor.codes, self.shape[-2:]), dropped=resized(factor.dropped, (size,)))
 
     def storage(self, X: np.ndarray, W: AnyArray | None) -> Storage:
         """Pad a batch of tables. A diagonal that is left out becomes weights, and so needs no program of its own.
@@ -185,8 +196,10 @@ class PaddedLayout(Layout):
         (plan, inputs, _), fit = self.asked, finished.fit
         n, baseline = inputs.storage.shape[-1], fit.baseline
         if baseline is not None and inputs.predictors is not None:
-            baseline = baseline.resized(n, len(plan.covariates))
-            if inputs.predictors.covariates is None and inputs.predictors.offset is None:
+            baseline = baseline.resized(
+                n, len(plan.names.covariates), [len(levels) for _, levels in plan.names.factors]
+            )
+            if plan.names == NO_NAMES and inputs.predictors.offset is None:
                 baseline = replace(baseline, known=None)
         fit = replace(
             fit,

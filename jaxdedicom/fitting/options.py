@@ -11,12 +11,11 @@ from jax import Array
 from jaxdedicom.constraints.projected import feasible_set
 from jaxdedicom.core.constraint import FREE, Constraint, FeasibleSet
 from jaxdedicom.core.description import OBJECTS, SLICES, Part
-from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.loop import fresh_trend
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.predictors import Predictors
+from jaxdedicom.core.predictors import BASELINE_FIT, WHOLE_FIT, Predictors
 from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
 from jaxdedicom.data.conversion import is_sparse, numbers, shape_of
 from jaxdedicom.data.labels import is_range_index, positions
@@ -27,9 +26,10 @@ from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.tracing import array_module, traced
 from jaxdedicom.data.types import Labels
+from jaxdedicom.fitting.glm.earlier import earlier_parameters
 from jaxdedicom.fitting.glm.options import checked_predictors
 from jaxdedicom.fitting.penalty import Penalties, checked_penalties
-from jaxdedicom.fitting.plan import Controls, Inputs, Plan, Request, Stage, default_tol
+from jaxdedicom.fitting.plan import Controls, Inputs, Names, Plan, Request, Stage, default_tol
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.fitting.user_code import fingerprints
@@ -37,7 +37,6 @@ from jaxdedicom.linalg.types import AnyArray, DType, PyTree, Scalar
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.methods.names import NAMED_METHODS
 from jaxdedicom.penalties.attributes import Attributes
-from jaxdedicom.results.baseline import with_constant
 from jaxdedicom.results.fit import Fit
 
 NAMED_STARTS = ("auto", "symmetric", "squares", "varimax", "random")
@@ -104,7 +103,7 @@ def _rank(spec: ModelSpec, table: Table, rank: int, predictors: Predictors | Non
         if stack:
             wanted, remedy = "(k, n, n)", "Pass a list of tables, or use dedicom for one."
         raise ValueError(f"X must have shape {wanted} for {spec.name}, but has shape {shape}. {remedy}")
-    has_baseline = predictors is not None and (predictors.kinds or predictors.covariates is not None)
+    has_baseline = predictors is not None and (predictors.has_null_fit or predictors.factors or len(predictors.origins))
     least = 0 if has_baseline and spec.takes_rank_zero else 1
     rank = whole_number(rank, "rank", least, shape[-1], ", the number of objects")
     if spec.even_rank:
@@ -206,19 +205,13 @@ def _in_the_fitters_form(spec: ModelSpec, given: Model | Array | None, shape: tu
     return given if spec.has_form(given, shape) else given.A
 
 
-def _with_baseline(given: Any, init: Init, table: Table, predictors: Predictors, names: Labels) -> Model | Array | None:
+def _with_baseline(given: Any, init: Init, table: Table, predictors: Predictors, names: Names) -> Model | Array | None:
     """Return a start with the effects and coefficients of an earlier fit of the same kind, or only its loadings."""
     baseline = fit_in_order(init, table).baseline if isinstance(init, Fit) else None
     if not isinstance(given, Model) or baseline is None or baseline.effects.keys() != set(predictors.kinds):
         A = given.A if isinstance(given, Model) else given
         return A if A is not None and A.size else None
-    xp, dtype = array_module(baseline), given.A.dtype
-    old = dict(zip(baseline.names, xp.asarray(baseline.beta), strict=True))
-    beta = xp.asarray([old.get(name, 0) for name in names], dtype).reshape(len(names), 1)
-    origins = dict(zip(names, predictors.origins, strict=True))
-    moves = xp.asarray([origins.get(name, 0) for name in baseline.names], dtype) - xp.asarray(baseline.origins, dtype)
-    effects = with_constant(baseline.effects, (xp.asarray(baseline.beta) * moves).sum(), baseline.loss)
-    return GlmParameters(given, {kind: xp.asarray(x, dtype) for kind, x in effects.items()}, beta)
+    return earlier_parameters(given, baseline, predictors, names)
 
 
 def _effort(table: Table, storage: Storage, rank: int, by_cells: bool) -> int:
@@ -294,7 +287,7 @@ def checked(spec: ModelSpec, table: Table, rank: int, options: Options, settings
     else:
         _refuse_beside_predictors(spec, method, constraints)
         storage = store_cells(table, options.weights, options.diagonal)
-        predictors = replace(predictors, active=np.array([len(names), rank > 0], np.int32))
+        predictors = replace(predictors, active=predictors.active * (WHOLE_FIT if rank else BASELINE_FIT))
     spec.check(constraints[0], storage)
 
     init, given = checked_start(options.init, table, rank, storage.dtype)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -83,7 +82,7 @@ def _fitted_table(_: None, model: Model, baseline: Baseline | None) -> jax.Array
 def fitted_table(fit: Fit) -> np.ndarray:
     """Return what `reconstruct` does for one fit, by a program that tables of similar size share."""
     n, capacity = len(fit.A), object_capacity(fit.model)
-    baseline = fit.baseline and replace(fit.baseline, names=())
+    baseline = fit.baseline and fit.baseline.for_predicting()
     if capacity is None or (baseline and not is_ours(type(baseline.loss))):
         return np.asarray(_fitted_table(None, fit.model, baseline))
     model, baseline = fit.model.resized({OBJECTS: capacity}), baseline and baseline.resized(capacity, 0)

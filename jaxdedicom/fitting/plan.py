@@ -14,7 +14,7 @@ from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
-from jaxdedicom.data.types import Labels
+from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.fitting.penalty import Penalties
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.types import AnyArray, DType, Flag, PyTree
@@ -23,6 +23,17 @@ from jaxdedicom.linalg.types import AnyArray, DType, Flag, PyTree
 def default_tol(dtype: DType) -> float:
     """Return the default bound on stationarity."""
     return 1e-8 if jnp.dtype(dtype).itemsize == 8 else 1e-5
+
+
+@dataclass(frozen=True)
+class Names:
+    """Those of a call's covariates, and of its factors with their levels."""
+
+    covariates: Labels = ()
+    factors: tuple[tuple[Label, Labels], ...] = ()
+
+
+NO_NAMES = Names()
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,7 @@ class Plan:
     max_iter: int
     model_code: Hashable = None  # The fingerprint of a user's own model or loss.
     method_code: Hashable = None  # That of a user's own method.
-    covariates: Labels = field(default=(), compare=False)  # Their names, which no program sees.
+    names: Names = field(default=NO_NAMES, compare=False)  # No program sees them.
 
 
 class Inputs(NamedTuple):

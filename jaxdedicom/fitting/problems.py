@@ -1,9 +1,6 @@
 """A `Problem` for those who run a method's steps themselves."""
 
-from dataclasses import replace
-
 import jax
-import numpy as np
 
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.problem import Problem
@@ -43,12 +40,11 @@ def make_problem(
     table = as_table(X)
     no_search = "auto", "auto", None, None, None, None
     options = Options(weights, diagonal, constraint, ridge, *no_search, loss, effects, covariates, offset)
-    predictors, names = checked_predictors(table, options)
+    predictors, _ = checked_predictors(table, options)
     storage = store(table, weights, diagonal) if predictors is None else store_cells(table, weights, diagonal)
     bound = bind(constraint, table.labels, storage.shape[-1], None)
     if predictors is not None:
         refuse_inequality(bound)
-        predictors = replace(predictors, active=np.array([len(names), 1], np.int32))
     return _problem(storage, number(ridge, "ridge", storage.dtype), (bound,), predictors)
 
 

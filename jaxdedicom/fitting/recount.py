@@ -16,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.glm.parameters import GlmParameters
+from jaxdedicom.core.levels import Levels
 from jaxdedicom.core.model import Model, Parameters
-from jaxdedicom.core.predictors import Predictors, combined, effect_shape, linear_predictor
+from jaxdedicom.core.predictors import Predictors, combined, linear_predictor
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.fitting.plan import Plan
 from jaxdedicom.linalg import loops
@@ -33,9 +34,16 @@ _ROUNDINGS = 16
 """The multiple of the largest eigenvalue's rounding below which another is zero."""
 
 
+def _finest(factors: dict[str, Levels]) -> str | None:
+    """Return the factor with the most levels. Its dummies are orthogonal, so they are counted without a matrix."""
+    return max(sorted(factors), key=lambda kind: factors[kind].size, default=None)
+
+
 def can_recount(plan: Plan, shape: tuple[int, ...], predictors: Predictors | None) -> bool:
     """Tell whether a fit is small enough."""
     size = plan.spec.n_stored(shape, plan.rank, predictors)
+    if predictors is not None and (finest := _finest(predictors.factors)):
+        size -= predictors.factors[finest].size
     return size <= MOST_PARAMETERS and size * math.prod(shape) <= _MOST_ENTRIES
 
 
@@ -56,11 +64,14 @@ class _Design(NamedTuple):
     constraints: dict[str, FeasibleSet]
     true_sizes: TrueSizes
     covariates: Array | None
+    factors: dict[str, Levels]
 
 
 def _rank(design: _Design, counted: Array) -> Array:
     """Return the rank in the `counted` cells."""
-    blank, constraints, true_sizes, Z = design
+    blank, constraints, true_sizes, Z, factors = design
+    finest = factors.get(_finest(factors) or "")
+    level_sizes = jnp.zeros(0) if finest is None else finest.sums(counted.astype(blank.beta.dtype))
 
     def cells(parameters: Parameters) -> Array:
         loadings = {name: true_sizes.zeroed(each.on_equations(parameters[name])) for name, each in constraints.items()}
@@ -69,20 +80,27 @@ def _rank(design: _Design, counted: Array) -> Array:
             U, M, V = model.term.reconstruction_factors()
             term = mm(U, M, swap(V))
             term = term + swap(term) if model.term.part is Part.SYMMETRIC else term
-        eta = linear_predictor(term, model.effects, None if Z is None else combined(model.beta, Z))
+        effects = {kind: factors[kind].spread(x) if kind in factors else x for kind, x in model.effects.items()}
+        eta = linear_predictor(term, effects, None if Z is None else combined(model.beta, Z))
+        if finest is not None:
+            eta -= finest.spread(divide(finest.sums(jnp.where(counted, eta, 0)), level_sizes))
         return jnp.where(counted, eta, 0)
 
     point = replace(blank, term=None).parameters() | ({} if blank.term is None else _in_general_position(blank.term))
     theta, unravel = ravel_pytree(point)
+    if not theta.size:
+        return (level_sizes > 0).sum().astype(level_sizes.dtype)
     change = jax.linearize(lambda x: cells(unravel(x)), theta)[1]
     pulled_back = jax.linear_transpose(change, theta)
     G = loops.scan(lambda _, step: (None, pulled_back(change(step))[0]), None, jnp.eye(len(theta), dtype=theta.dtype))[
         1
     ]
     sizes = jnp.diagonal(G)
-    scales = divide(1, root(jnp.where(sizes > eps(G) ** 1.5 * sizes.max(), sizes, 0)))
+    # The finest factor may leave only rounding of every column, and a dummy's own size is at least one.
+    largest = sizes.max() if finest is None else jnp.maximum(sizes.max(), counted.sum())
+    scales = divide(1, root(jnp.where(sizes > eps(G) ** 1.5 * largest, sizes, 0)))
     values = jnp.linalg.eigvalsh(scales[:, None] * G * scales[None, :])
-    return (values > _ROUNDINGS * eps(G) * values[-1]).sum().astype(G.dtype)
+    return ((values > _ROUNDINGS * eps(G) * values[-1]).sum() + (level_sizes > 0).sum()).astype(G.dtype)
 
 
 def _ranks(design: _Design, masks: Array, wanted: Array) -> Array:
@@ -95,17 +113,21 @@ def _ranks(design: _Design, masks: Array, wanted: Array) -> Array:
 def recounted(plan: Plan, problem: Problem, wanted: AnyArray, separated: Array | None) -> Array:
     """Return the rank in the observed cells and then, if they can differ, in the informative ones; or else zeros."""
     problem = lax.stop_gradient(problem)
-    (*slices, n, _), dtype, predictors = problem.table.shape, problem.total.dtype, problem.predictors
-    term = plan.spec.blank(problem, jnp.zeros((n, plan.rank), dtype)) if plan.rank else None
+    shape, dtype, predictors = problem.table.shape, problem.total.dtype, problem.predictors
+    term = plan.spec.blank(problem, jnp.zeros((shape[-1], plan.rank), dtype)) if plan.rank else None
     constraints = {name: term.constraint_on(problem, name) for name in term.loadings} if term else {}
     blank, Z = GlmParameters(term, {}, jnp.zeros((0, 1), dtype)), None
     joined = problem.weighted_table.joined
     masks = [joined(lambda block: block.W > 0)]
     if predictors is not None:
-        effects = {kind: jnp.zeros((*slices, *effect_shape(kind, n)), dtype) for kind in predictors.kinds}
+        kinds = [kind for kind in predictors.all_kinds if kind != _finest(predictors.factors)]
+        effects = {kind: jnp.zeros(predictors.shape_of(kind, shape), dtype) for kind in kinds}
+        if predictors.has_intercept:
+            effects["intercept"] = jnp.zeros((), dtype)
         blank = replace(blank, effects=effects, beta=jnp.zeros((len(predictors.origins), 1), dtype))
         Z = None if predictors.basis is None else joined(predictors.combinations)
         if predictors.loss.is_bounded:
             informative = joined(lambda block: predictors.weights(block) > 0)
             masks.append(informative if separated is None else informative & ~separated)
-    return one_by_one(_ranks)(_Design(blank, constraints, problem.true_sizes, Z), jnp.stack(masks), wanted)
+    design = _Design(blank, constraints, problem.true_sizes, Z, {} if predictors is None else predictors.factors)
+    return one_by_one(_ranks)(design, jnp.stack(masks), wanted)

@@ -23,7 +23,7 @@ from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.finish import Finished, with_counts
 from jaxdedicom.fitting.glm.separation import Separation, without_separated
 from jaxdedicom.fitting.layout import Layout, PaddedLayout, layout_of
-from jaxdedicom.fitting.plan import Controls, Inputs, Plan, Request
+from jaxdedicom.fitting.plan import NO_NAMES, Controls, Inputs, Names, Plan, Request
 from jaxdedicom.fitting.programs import (
     Prepared,
     finish_program,
@@ -86,9 +86,9 @@ class _Route:
         """Return the search from all the starts, and under a loss what the null fit found."""
         layout, plan, predictors = self.layout, self.layout.asked.plan, self.layout.inputs.predictors
         null, baseline = None, prepared.baseline_sources
-        if predictors is not None and predictors.kinds:
+        if predictors is not None and predictors.has_null_fit:
             null = baseline = self._baseline(prepared, controls, NULL_FIT)
-        if plan.covariates and plan.rank and not isinstance(controls.given, GlmParameters):
+        if plan.names != NO_NAMES and plan.rank and not isinstance(controls.given, GlmParameters):
             baseline = self._baseline(prepared, controls, BASELINE_FIT)
         sources = prepared.baseline_sources
         if plan.rank or controls.given is not None:
@@ -147,9 +147,9 @@ def _as_separated(fit: Fit, counts: CellCounts, separation: Separation) -> tuple
 
 
 @Program
-def traced_fit(key: tuple[Plan, int], inputs: Inputs, controls: Controls) -> Outcome:
-    """Fit one exact table in one program. The key is the plan and the number of its covariates."""
-    plan = replace(key[0], covariates=tuple(range(key[1])))
+def traced_fit(key: tuple[Plan, bool], inputs: Inputs, controls: Controls) -> Outcome:
+    """Fit one exact table in one program. The key is the plan, and whether it has any covariate or factor."""
+    plan = replace(key[0], names=Names(("any",)) if key[1] else NO_NAMES)
     route = _Route(Layout(Request(plan, inputs, controls)))
     prepared = route.prepare(inputs.storage)
     # The finish gives the result its derivatives, so the loops need none.
@@ -262,5 +262,5 @@ def begin_fit(request: Request) -> Callable[[], Outcome]:
     plan, inputs, controls = request
     if is_plain_call((inputs, controls)):
         return PlainFit(layout_of(request)).fit_one
-    key = replace(plan, covariates=()), len(plan.covariates)
+    key = replace(plan, names=NO_NAMES), plan.names != NO_NAMES
     return partial(traced_fit, key, inputs, controls)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.predictors import Predictors, effect_shape
+from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.linalg.types import Flag, PyTree
@@ -107,8 +107,8 @@ class ModelSpec:
         """Return how many numbers the parameters of a fit hold, whether or not the cells identify them."""
         count = sum(map(math.prod, self.shapes(shape[-1], rank, shape[0]).values()))
         if predictors is not None:
-            effects = sum(math.prod(effect_shape(kind, shape[-1])) for kind in predictors.kinds)
-            count += math.prod(shape[:-2]) * effects + len(predictors.origins)
+            count += sum(math.prod(predictors.shape_of(kind, shape)) for kind in predictors.all_kinds)
+            count += len(predictors.origins)
         return count
 
     def shapes(self, n: int, rank: int, slices: int) -> dict[str, tuple[int, ...]]:

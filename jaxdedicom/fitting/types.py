@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.model import Model
+from jaxdedicom.data.factor import Factor
 from jaxdedicom.data.table import TableLike
 from jaxdedicom.data.types import DataFrame
 from jaxdedicom.results.fit import Fit
@@ -16,7 +17,7 @@ Constraints: TypeAlias = Constraint | tuple[Constraint | None, ...] | None
 """One constraint, or one for each matrix of loadings."""
 Init: TypeAlias = str | ArrayLike | DataFrame | Model | Fit
 Key: TypeAlias = Array | int | None
-Covariates: TypeAlias = Mapping[Any, TableLike] | None
+Covariates: TypeAlias = Mapping[Any, TableLike | Factor] | None
 Penalty: TypeAlias = Callable[[Any], Array] | Sequence[Callable[[Any], Array]] | None
 """A function of the model, or several that add up."""
 Fitter: TypeAlias = Callable[..., Fit]

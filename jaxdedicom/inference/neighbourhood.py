@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.description import Part
-from jaxdedicom.core.glm.parameters import COVARIATES, GlmParameters
+from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion
 from jaxdedicom.core.point import tangent
@@ -192,4 +192,4 @@ class Neighbourhood:
         """Return the batch of reported parameters after each of some steps."""
         chunks = self._in_chunks(_reported_after, steps)
         batch = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(steps)], *chunks)
-        return batch.resized(self.layout.asked_sizes() | {COVARIATES: len(self.layout.asked.plan.covariates)})
+        return batch.resized(self.layout.asked_sizes())

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxdedicom.core.loss import Loss
+from jaxdedicom.core.loss import FittedLoss, Loss
 from jaxdedicom.data.arguments import positive
-from jaxdedicom.linalg.types import Scalar
+from jaxdedicom.data.tracing import array_module
+from jaxdedicom.linalg.small import eps
+from jaxdedicom.linalg.types import AnyArray, Scalar
 
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SERIES_FROM = 15
@@ -28,6 +30,17 @@ def _log(x: Array) -> Array:
     return jnp.log(jnp.where(x > 0, x, 1))
 
 
+def _stirling_series(large: Array) -> Array:
+    return jnp.polyval(jnp.asarray(_STIRLING, large.dtype), large**-2) / large
+
+
+def _stirling_error(x: Array) -> Array:
+    """Return what Stirling's formula misses of log x!, for a positive x."""
+    large, small = jnp.where(x < _SERIES_FROM, _SERIES_FROM, x), jnp.where(x < _SERIES_FROM, x, 1)
+    directly = gammaln(small + 1) - small * jnp.log(small) + small - jnp.log(2 * math.pi * small) / 2
+    return jnp.where(x < _SERIES_FROM, directly, _stirling_series(large))
+
+
 def _beyond_stirling(x: Array) -> Array:
     """Return log x! - (x log x - x), also where x is no whole number.
 
@@ -35,7 +48,7 @@ def _beyond_stirling(x: Array) -> Array:
     they would take all the digits of a large count with them.
     """
     large = jnp.where(x < _SERIES_FROM, _SERIES_FROM, x)
-    series = jnp.log(2 * math.pi * large) / 2 + jnp.polyval(jnp.asarray(_STIRLING, large.dtype), large**-2) / large
+    series = jnp.log(2 * math.pi * large) / 2 + _stirling_series(large)
     small = jnp.where(x < _SERIES_FROM, x, 1)
     return jnp.where(x < _SERIES_FROM, gammaln(small + 1) - small * _log(small) + small, series)
 
@@ -91,7 +104,7 @@ class NegativeBinomial(Poisson):
     Parameters
     ----------
     size : float
-        It is not estimated. Compare the `aic` of a few values.
+        It stays as it is given. `loss="negative_binomial"` estimates it.
 
     Examples
     --------
@@ -134,6 +147,36 @@ class NegativeBinomial(Poisson):
     @property
     def name(self) -> str:
         return "negative binomial"
+
+
+class FittedNegativeBinomial(NegativeBinomial, FittedLoss):
+    """The same with the size fitted. A cell's best size is infinite, so the saturated model is Poisson's."""
+
+    def deviance(self, x: Array, eta: Array) -> Array:
+        k = jnp.asarray(self.size, jnp.result_type(eta))
+        lost_to_the_size = jnp.log1p(x / k) / 2 + _stirling_error(k) - _stirling_error(x + k)
+        return super().deviance(x, eta) + 2 * jnp.where(x > 0, lost_to_the_size, 0)
+
+    def saturated(self, x: Array, weight: Array) -> Array:
+        return Poisson.saturated(self, x, weight)
+
+    def free(self) -> AnyArray:
+        xp = array_module(self)
+        return xp.log(xp.asarray(self.size))[None]
+
+    def at(self, free: Array) -> Self:
+        return jax.tree.map(lambda _: jnp.exp(free[0]), self)
+
+    def free_curvature(self, x: Array, eta: Array, weight: Array) -> Array:
+        # Cells that vary no more than Poisson's send the size to infinity. The floor ends that before rounding does.
+        return (weight * (jax.nn.sigmoid(self._log_odds(eta)) ** 2 / 2 + eps(eta) ** 0.5)).sum()[None]
+
+    def estimates(self) -> dict[str, AnyArray]:
+        return {"size": self.size}  # type: ignore[dict-item]
+
+    def counts(self) -> tuple[Scalar, Scalar]:
+        # Like a dispersion, the size moves no mean.
+        return 1, 0
 
 
 class Bernoulli(Loss):

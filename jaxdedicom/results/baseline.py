@@ -1,7 +1,8 @@
 """What a fit's linear predictor has besides the model's own term, and the loss that turns it into a mean."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,9 +10,9 @@ from jax import Array
 
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.loss import Loss
-from jaxdedicom.core.predictors import COLUMNS, Effects, Pick, linear_predictor, resized_effects
+from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, Effects, Pick, linear_predictor, resized_effects
 from jaxdedicom.data.tracing import array_module
-from jaxdedicom.data.types import Label
+from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.runtime.padding import resized
@@ -31,13 +32,31 @@ def is_infinite(effect: AnyArray, loss: Loss) -> AnyArray:
 
 def with_constant(effects: Effects, constant: AnyArray, loss: Loss) -> Effects:
     """Add a constant to η, through the finite effects of the rows if there are any. A batch has one for each fit."""
-    if not effects:
+    kind = next((kind for kind in (ROWS, CONSTANT, COLUMNS) if kind in effects), None)
+    if kind is None:
         return effects
-    kind = min(effects, key=lambda kind: kind == COLUMNS)
     xp = array_module((effects, constant))
     x = xp.asarray(effects[kind])
     constant = xp.reshape(constant, np.shape(constant) + (1,) * (x.ndim - np.ndim(constant)))
     return effects | {kind: xp.where(is_infinite(x, loss), x, x + constant.astype(x.dtype))}
+
+
+def _written(level: Label) -> str:
+    return ", ".join(map(str, level)) if isinstance(level, tuple) else str(level)
+
+
+class FittedLevels(NamedTuple):
+    """The coefficients of one factor."""
+
+    values: AnyArray  # An infinite one is stored as an infinite effect is.
+    undetermined: AnyArray  # The levels without a cell, and those that are dropped but for the reference.
+
+
+class Shrinkage(NamedTuple):
+    """For the random effects of the rows, and those of the columns."""
+
+    variances: AnyArray
+    precisions: AnyArray  # What their squares are multiplied by in the objective: the dispersion over the variance.
 
 
 @pytree
@@ -48,13 +67,16 @@ class Baseline:
     loss: Loss
     effects: Effects
     beta: Array  # (covariates,)
-    known: Array | None  # offset + Σ β Z, shaped like X; NaN where one of them is missing.
+    known: Array | None  # offset + Σ β Z + factors, shaped like X; NaN where one of them is missing.
     pearson: Array  # The sum of the squared Pearson residuals.
     origins: AnyArray
     unidentified: AnyArray  # The covariates that add nothing to the effects and the earlier ones. Their β is zero.
     separating: AnyArray  # Those whose β is on its way to infinity, while the model's term stays finite.
     unobserved: Effects  # Which effects have no informative cell, the infinite ones included.
     names: tuple[Any, ...] = field(default=(), metadata={"static": True})
+    levels: tuple[FittedLevels, ...] = ()
+    factors: tuple[tuple[Label, Labels], ...] = field(default=(), metadata={"static": True})  # With their levels.
+    shrinkage: Shrinkage | None = None
 
     @property
     def level(self) -> Any:
@@ -67,9 +89,29 @@ class Baseline:
         return with_constant(self.effects, -self.level, self.loss) if self.beta.size else self.effects
 
     def coefficients(self) -> Any:
-        """Return β, with NaN for a coefficient that the cells do not determine."""
+        """Return β and then the levels of each factor, with NaN for what the cells do not determine."""
         xp = array_module(self)
-        return xp.where(xp.asarray(self.unidentified), np.nan, xp.asarray(self.beta))
+        parts = [xp.where(xp.asarray(self.unidentified), np.nan, xp.asarray(self.beta))]
+        for values, undetermined in jax.tree.map(xp.asarray, self.levels):
+            values = xp.where(is_infinite(values, self.loss), xp.copysign(np.inf, values), values)
+            parts.append(xp.where(undetermined, np.nan, values))
+        return xp.concatenate(parts, -1)
+
+    def coefficient_names(self) -> list[Label]:
+        """Name all of those. A level is named after its factor, as in "region[north]"."""
+        of_levels = (f"{name}[{_written(level)}]" for name, levels in self.factors for level in levels)
+        return [*self.names, *of_levels]
+
+    def by_name(self, coefficients: AnyArray) -> dict[Label, Any]:
+        """Part something that is laid out as they are: a number for each covariate, a vector for each factor."""
+        named, first = {name: coefficients[..., i] for i, name in enumerate(self.names)}, len(self.names)
+        for name, levels in self.factors:
+            named[name], first = coefficients[..., first : first + len(levels)], first + len(levels)
+        return named
+
+    def for_predicting(self) -> "Baseline":
+        """Return the baseline without its names and levels, on which a program should not depend."""
+        return replace(self, names=(), levels=(), factors=())
 
     def named(self, flags: AnyArray) -> list[Label]:
         """Name the covariates that are flagged in one fit, or in any of a batch."""
@@ -81,12 +123,14 @@ class Baseline:
         fixed = self.known if pick is None or self.known is None else pick(self.known)
         return linear_predictor(term, self.effects, fixed, pick)
 
-    def resized(self, n: int, covariates: int) -> "Baseline":
+    def resized(self, n: int, covariates: int, levels: Sequence[int] = ()) -> "Baseline":
         """Pad or crop the baseline of one fit or a batch in NumPy."""
         by_covariate = ("beta", "origins", "unidentified", "separating")
         changes: dict[str, Any] = {name: resized(getattr(self, name), (covariates,)) for name in by_covariate}
         changes["known"] = None if self.known is None else resized(self.known, (n, n))
         changes |= {name: resized_effects(getattr(self, name), n) for name in ("effects", "unobserved")}
+        sized = zip(self.levels, levels, strict=True)
+        changes["levels"] = tuple(FittedLevels(*(resized(x, (size,)) for x in factor)) for factor, size in sized)
         return replace(self, **changes)
 
     def reordered(self, axis: str, order: Any) -> "Baseline":

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.description import Part
+from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, ROWS
 from jaxdedicom.core.squares.shares import Shares
@@ -161,11 +162,31 @@ class Fit:
 
     @property
     def coefficients(self) -> dict[Label, Array]:
-        """The β of each covariate, by name; NaN where the informative cells do not determine it."""
+        """The β of each covariate, by name; NaN where the informative cells do not determine it.
+
+        A factor has a vector, in the order of its `levels`.
+        """
         if self.baseline is None:
             return {}
-        beta = self._as_its_arrays(self.baseline.coefficients())
-        return {name: beta[..., i] for i, name in enumerate(self.baseline.names)}
+        return self.baseline.by_name(self._as_its_arrays(self.baseline.coefficients()))
+
+    @property
+    def levels(self) -> dict[Label, Labels]:
+        """The levels of each factor, by name."""
+        return {} if self.baseline is None else dict(self.baseline.factors)
+
+    @property
+    def variances(self) -> dict[str, Array]:
+        """The estimated variances of the random effects of the "rows" and the "columns"."""
+        if self.baseline is None or self.baseline.shrinkage is None:
+            return {}
+        return {kind: self.baseline.shrinkage.variances[..., i] for i, kind in enumerate((ROWS, COLUMNS))}  # type: ignore[misc]
+
+    @property
+    def loss_parameters(self) -> dict[str, Array]:
+        """What was fitted of the loss: the negative binomial's "size", or the "cuts" between ordered values."""
+        loss = self.baseline and self.baseline.loss
+        return self._as_its_arrays(loss.estimates()) if isinstance(loss, FittedLoss) else {}
 
     @property
     def dispersion(self) -> Any:
@@ -265,7 +286,7 @@ class Fit:
         if len({x.shape for x in cells} - {()}) > 1:
             raise ValueError(f"source, target and slice must be equally long, not {[x.shape for x in cells]}.")
         at = [x.ravel() for x in jnp.broadcast_arrays(*cells)]
-        values = bare(self, model=self.model, baseline=self.baseline).map(
+        values = bare(self, model=self.model, baseline=self.baseline and self.baseline.for_predicting()).map(
             lambda one: _cells(one.model, one.baseline, *at)
         )
         return values.reshape(*values.shape[:-1], *jnp.broadcast_shapes(*(x.shape for x in cells)))

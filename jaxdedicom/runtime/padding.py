@@ -11,6 +11,7 @@ OBJECT_CAPACITIES = (16, 32, 48, 64, 96, SMALL)
 DIMENSION_CAPACITIES = (4, 6, 8, 12)
 """An iteration's cost grows with the square of the width or faster, so these lie closer together."""
 COVARIATE_CAPACITIES = (2, 4, 8, 16, 32, 64)
+RATING_CAPACITIES = (8, 32, 200)
 START_CAPACITIES = (128, 1024)
 ITERATION_CAPACITIES = (2000, 10_000)
 """The first holds the steps of `cross_check` too, whose gradient fits can then finish in the same program."""

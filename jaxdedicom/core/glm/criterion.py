@@ -10,12 +10,14 @@ from jax import Array
 from jaxdedicom.core.criterion import Criterion
 from jaxdedicom.core.curvature import fitted_squares, metric_diagonals
 from jaxdedicom.core.glm.first import with_first_baseline
-from jaxdedicom.core.glm.parameters import GlmParameters, largest_row_squares
+from jaxdedicom.core.glm.parameters import OF_THE_LOSS, GlmParameters, largest_row_squares
 from jaxdedicom.core.glm.scoring import glm_stationarity, scored
+from jaxdedicom.core.glm.shrinkage import glm_terms, shrinkage_overlap
+from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.model import Model, Parameters, runaway
 from jaxdedicom.core.point import Point
 from jaxdedicom.core.problem import Problem
-from jaxdedicom.core.terms import all_terms, total_value
+from jaxdedicom.core.terms import total_value
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.padding import without_padding
@@ -35,17 +37,23 @@ def _with_baseline(model: Model) -> GlmParameters:
     return model
 
 
+def _joint_overlap(problem: Problem, loss: FittedLoss, block: Block, *models: GlmParameters) -> Array:
+    """Return the product of two models with the observed information at a first, in η and the loss's own parameters."""
+    X, W = problem.glm.counted(block)
+    at, one, other = ((model.predictor(problem, block), model.nuisance[OF_THE_LOSS]) for model in models)
+
+    def slope(*point: Array) -> Array:
+        return jax.jvp(lambda eta, free: (W * loss.at(free).deviance(X, eta)).sum() / 2, point, one)[1]
+
+    return jax.jvp(slope, at, other)[1]
+
+
 class Deviance(Criterion):
     """The weighted sum of a loss over the cells. Its models are `GlmParameters`."""
 
     def objective(self, model: Model) -> Array:
-        problem, predictors, whole = self.problem, self.problem.glm, _with_baseline(model)
-
-        def visit(block: Block) -> tuple[None, Array]:
-            X, W = predictors.counted(block)
-            return None, (W * predictors.loss.deviance(X, whole.predictor(problem, block))).sum()
-
-        return problem.weighted_table.sweep(visit)[1] + total_value(all_terms(problem), problem, model)
+        problem = self.problem
+        return _with_baseline(model).deviance(problem) + total_value(glm_terms(problem), problem, model)
 
     def evaluate(self, model: Model) -> Point:
         return scored(self.problem, _with_baseline(model))
@@ -55,12 +63,11 @@ class Deviance(Criterion):
 
     def filled(self, model: Model) -> Problem:
         # Each cell of the term takes a step down its own slope, as long as the steepest cell's curvature allows.
-        problem, predictors, whole = self.problem, self.problem.glm, _with_baseline(model)
+        problem, whole = self.problem, _with_baseline(model)
 
         def visit(block: Block) -> tuple[tuple[Array, Array], None]:
-            (X, W), eta = predictors.counted(block), whole.predictor(problem, block)
-            curvatures = W * predictors.loss.working_weight(X, eta)
-            return (W * predictors.loss.slope(X, eta), curvatures.max(-1, keepdims=True)), None
+            slopes, curvatures = whole.scores(problem, block)
+            return (slopes, curvatures.max(-1, keepdims=True)), None
 
         (slopes, curvatures), (U, M, V) = problem.weighted_table.sweep(visit)[0], model.real_factors(problem)
         term = mm(U, M, swap(V))
@@ -98,10 +105,13 @@ class Deviance(Criterion):
         problem, predictors = self.problem, self.problem.glm
 
         def visit(block: Block) -> tuple[None, Array]:
+            if isinstance(predictors.loss, FittedLoss):
+                return None, _joint_overlap(problem, predictors.loss, block, at, one, other)
             weight = predictors.weights(block) * predictors.loss.information(at.predictor(problem, block))
             return None, (weight * one.predictor(problem, block) * other.predictor(problem, block)).sum()
 
-        return problem.weighted_table.sweep(visit)[1]
+        of_cells = problem.weighted_table.sweep(visit)[1]
+        return of_cells + shrinkage_overlap(problem, at, one, other) if predictors.shrunk else of_cells
 
     def curvature_share(self, model: Any) -> Scalar:
         problem, predictors = self.problem, self.problem.glm

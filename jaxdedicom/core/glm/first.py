@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.glm.parameters import GlmParameters
+from jaxdedicom.core.glm.parameters import OF_THE_LOSS, VARIANCES, GlmParameters
+from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import COLUMNS, CONSTANT, Effects, margins
 from jaxdedicom.core.problem import Problem
@@ -26,6 +27,10 @@ def _first_effects(problem: Problem) -> Effects:
     sums = margins(problem.weighted_table, tuple(dict.fromkeys((*predictors.kinds, CONSTANT))), cells)
     (mass, whole, _), levels = sums[CONSTANT], {}
     prior = mass / problem.true_sizes.n_objects(problem.sums.weights[0]) ** 2
+    if predictors.shrunk:
+        # That many cells hold as much information as a variance of one does.
+        prior = divide(1, predictors.loss.information(predictors.loss.link(divide(whole, mass))))
+        prior = jnp.where(prior > 0, prior, 1)
     for kind, (weight, observed, offset) in sums.items():
         level = predictors.loss.link(divide(observed + prior * divide(whole, mass), weight + prior)) - divide(
             offset, weight
@@ -35,7 +40,17 @@ def _first_effects(problem: Problem) -> Effects:
     return {kind: levels[kind] - (shared if kind == COLUMNS else 0) for kind in predictors.kinds}
 
 
+def _first_nuisance(problem: Problem) -> dict[str, Array]:
+    loss, nuisance = problem.glm.loss, {}
+    if isinstance(loss, FittedLoss):
+        nuisance[OF_THE_LOSS] = jnp.asarray(loss.free())
+    if problem.glm.shrunk:
+        nuisance[VARIANCES] = jnp.zeros(2, problem.total.dtype)
+    return nuisance
+
+
 def with_first_baseline(problem: Problem, term: Model | None) -> GlmParameters:
     """Return a term with effects that roughly fit the margins, and coefficients of zero."""
     beta = jnp.zeros((len(problem.glm.origins), 1), problem.total.dtype)
-    return GlmParameters(term, _first_effects(problem), beta)
+    levels = {kind: jnp.zeros(factor.size, beta.dtype) for kind, factor in problem.glm.factors.items()}
+    return GlmParameters(term, _first_effects(problem) | levels, beta, _first_nuisance(problem))

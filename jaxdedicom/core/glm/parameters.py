@@ -1,7 +1,7 @@
 """A model together with effects and coefficients, as one set of parameters for the methods."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from jax import Array
 from jaxdedicom.core.constraint import FREE, FeasibleSet
 from jaxdedicom.core.curvature import Factors
 from jaxdedicom.core.description import OBJECTS
+from jaxdedicom.core.loss import FittedLoss, Loss
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Effects, block_part, combined, linear_predictor, resized_effects
 from jaxdedicom.core.problem import Problem
@@ -23,6 +24,8 @@ from jaxdedicom.runtime.padding import resized
 BETA = "β"
 COVARIATES = "covariates"
 """The axis of β."""
+OF_THE_LOSS, VARIANCES = "parameters of the loss", "log variances"
+"""The parameters that are no part of η."""
 
 
 def largest_row_squares(U: Array, M: Array, V: Array) -> Array:
@@ -38,21 +41,22 @@ def effect_name(kind: str) -> str:
 @pytree
 @dataclass(frozen=True, eq=False)
 class GlmParameters(Model):
-    """The parameters of η = effects + offset + Σ β Z + U M V'. At rank 0 there is no term."""
+    """The parameters of η = effects + offset + Σ β Z + factors + U M V'. At rank 0 there is no term."""
 
     term: Any
     effects: Effects
     beta: Array  # (covariates, 1)
+    nuisance: dict[str, Array] = field(default_factory=dict)
 
     def _baseline(self) -> dict[str, Array]:
-        effects = {effect_name(kind): x for kind, x in self.effects.items()}
+        effects = {effect_name(kind): x for kind, x in self.effects.items()} | self.nuisance
         return effects | {BETA: self.beta} if self.beta.size else effects
 
     def parameters(self) -> dict[str, Array]:
         return ({} if self.term is None else self.term.parameters()) | self._baseline()
 
     def __getattr__(self, name: str) -> Any:
-        if "beta" in vars(self) and name in self.parameters():
+        if "nuisance" in vars(self) and name in self.parameters():
             return self.parameters()[name]
         if name == "A":
             return jnp.zeros((0, 0), self.beta.dtype)
@@ -61,7 +65,8 @@ class GlmParameters(Model):
     def replace(self, **parameters: Any) -> Self:
         effects = {kind: parameters.pop(effect_name(kind), x) for kind, x in self.effects.items()}
         beta = parameters.pop(BETA, self.beta)
-        return replace(self, term=self.term and self.term.replace(**parameters), effects=effects, beta=beta)
+        nuisance = {name: parameters.pop(name, x) for name, x in self.nuisance.items()}
+        return type(self)(self.term and self.term.replace(**parameters), effects, beta, nuisance)
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
@@ -86,7 +91,7 @@ class GlmParameters(Model):
         return replace(self, term=self.term and self.term.with_both_sides_free(problem))
 
     def resized(self, sizes: Mapping[str, int]) -> Self:
-        effects = resized_effects(self.effects, sizes[OBJECTS])
+        effects = resized_effects(self.effects, sizes[OBJECTS], sizes)
         beta: Any = resized(self.beta, (sizes[COVARIATES], 1))
         return replace(self, term=self.term.resized(sizes), effects=effects, beta=beta)
 
@@ -109,7 +114,28 @@ class GlmParameters(Model):
         return 0 if self.term is None else self.term.extra_penalty(problem)
 
     def drift(self, problem: Problem) -> Scalar:
-        return 0 if self.term is None else self.term.drift(problem)
+        loss, of_term = self.loss(problem), 0 if self.term is None else self.term.drift(problem)
+        return jnp.maximum(of_term, loss.drift()) if isinstance(loss, FittedLoss) else of_term
+
+    def loss(self, problem: Problem) -> Loss:
+        """Return the problem's loss, with this model's values of any parameters that it has."""
+        loss = problem.glm.loss
+        return loss.at(self.nuisance[OF_THE_LOSS]) if isinstance(loss, FittedLoss) else loss
+
+    def deviance(self, problem: Problem) -> Array:
+        """Return the weighted sum of the loss over the cells."""
+
+        def visit(block: Block) -> tuple[None, Array]:
+            X, W = problem.glm.counted(block)
+            return None, (W * self.loss(problem).deviance(X, self.predictor(problem, block))).sum()
+
+        return problem.weighted_table.sweep(visit)[1]
+
+    def scores(self, problem: Problem, block: Block) -> list[Array]:
+        """Return the weighted slope and working weight of each of a block's cells."""
+        (X, W), eta, loss = problem.glm.counted(block), self.predictor(problem, block), self.loss(problem)
+        weight = W * loss.working_weight(X, eta)
+        return [W * loss.slope(X, eta), jnp.where(weight > 0, weight, 0)]
 
     def predictor(self, problem: Problem, block: Block) -> Array:
         """Return η in a block's cells, and zero in those that do not count, where it could overflow."""
@@ -121,7 +147,8 @@ class GlmParameters(Model):
             fixed.append(predictors.observed(block, predictors.offset))
         if self.beta.size:
             fixed.append(combined(self.beta, predictors.combinations(block)))
-        eta = linear_predictor(
-            term, self.effects, sum(fixed[1:], fixed[0]) if fixed else None, partial(block_part, block)
-        )
+        for kind, factor in predictors.factors.items():
+            fixed.append(factor.spread(self.effects[kind] * predictors.has_factors, block))
+        effects = {kind: x for kind, x in self.effects.items() if kind not in predictors.factors}
+        eta = linear_predictor(term, effects, sum(fixed[1:], fixed[0]) if fixed else None, partial(block_part, block))
         return jnp.where(predictors.weights(block) > 0, eta, 0)

@@ -13,15 +13,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.curvature import Factors, Metric
-from jaxdedicom.core.glm.parameters import BETA, GlmParameters, effect_name
+from jaxdedicom.core.glm.factors import LevelSums, beyond_levels, level_sums, with_levels_following
+from jaxdedicom.core.glm.parameters import BETA, OF_THE_LOSS, VARIANCES, GlmParameters, effect_name
+from jaxdedicom.core.glm.shrinkage import (
+    covariate_deviations,
+    glm_terms,
+    precisions,
+    shrunk_objects,
+    variance_curvature,
+)
+from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.model import Parameters
 from jaxdedicom.core.point import Point, Solve, preconditioner, tangent
-from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, Effects, margin
+from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, Effects, has_both, margin
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs, unpacked_pairs
-from jaxdedicom.core.terms import all_terms, with_terms
+from jaxdedicom.core.terms import with_terms
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import Dense
+from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import cross, divide, eps, gram, mm, root, row_dots, summed, swap
 from jaxdedicom.linalg.solve import inner
 
@@ -39,6 +49,10 @@ class _Side(NamedTuple):
     def mass(self) -> Array:
         return self.grams[..., -1, -1:]
 
+    def with_prior(self, precision: Array) -> "_Side":
+        """Add to the information on each effect."""
+        return self._replace(grams=self.grams.at[..., -1, -1:].add(jnp.broadcast_to(precision, self.mass.shape)))
+
     def centre(self, eliminated: bool) -> Array:
         """Return the weighted mean of the partners' factors, if an effect takes that up."""
         return divide(self.grams[..., -1, :-1], self.mass) * eliminated
@@ -54,10 +68,12 @@ class _Sums(NamedTuple):
     received: _Side
     own: Array  # The working weight of each object's cell with itself.
     beta: tuple[Array, Array] | None  # The slopes and the Fisher block of the coefficients.
+    of_the_loss: tuple[Array, Array] | None  # The slopes and curvatures of its own parameters.
+    levels: dict[str, LevelSums]
 
     def own_shares(self, effects: Effects) -> tuple[Array, Array]:
         """Return the share of that cell in each row's weight and each column's, where both have an effect."""
-        shared = self.own * (len(effects) > 1)
+        shared = self.own * has_both(effects)
         return divide(shared, self.sent.mass), divide(shared, self.received.mass)
 
 
@@ -67,8 +83,27 @@ def _coefficient_sums(Z: Array, slope: Array, weight: Array) -> tuple[Array, Arr
     return mm(Z, slope.reshape(-1, 1)), mm(weighted, Z.T)
 
 
+def _loss_sums(loss: FittedLoss, free: Array, X: Array, W: Array, eta: Array) -> tuple[Array, Array]:
+    slopes = jax.grad(lambda free: (W * loss.at(free).deviance(X, eta)).sum() / 2)(free)
+    return slopes, loss.at(free).free_curvature(X, eta, W)
+
+
+def _with_shrinkage(problem: Problem, model: GlmParameters, sums: _Sums) -> _Sums:
+    """Add the information that random effects have from their distribution, and the coefficients through those."""
+    precision, objects, basis = precisions(model), shrunk_objects(problem), problem.glm.basis
+    sent = sums.sent.with_prior(precision[ROWS] * objects[ROWS])
+    received = sums.received.with_prior(precision[COLUMNS] * swap(objects[COLUMNS]))
+    if sums.beta is None or basis is None:
+        return sums._replace(sent=sent, received=received)
+    slopes, block = sums.beta
+    for kind, deviations in covariate_deviations(problem, basis.centres).items():
+        moved = without_padding(mm(basis.mixing.T, deviations), problem.glm.n_covariates, 0)
+        block += precision[kind] * mm(moved, moved.T)
+    return sums._replace(sent=sent, received=received, beta=(slopes, block))
+
+
 def _sums(problem: Problem, model: GlmParameters) -> _Sums:
-    predictors, loss = problem.glm, problem.glm.loss
+    predictors, loss, levels = problem.glm, model.loss(problem), level_sums(problem, model)
     U, _, V = model.real_factors(problem)
     ones = jnp.ones((*U.shape[:-1], 1), U.dtype)
     U, V = jnp.concatenate([U, ones], -1), jnp.concatenate([V, ones], -1)
@@ -79,24 +114,27 @@ def _sums(problem: Problem, model: GlmParameters) -> _Sums:
         slope, weight = W * loss.slope(X, eta), W * loss.working_weight(X, eta)
         # Without the barrier XLA works out the exponentials again for each sum.
         slope, weight = jax.lax.optimization_barrier((slope, jnp.where(weight > 0, weight, 0)))
-        slopes, grams = Dense(slope).products(block.rows(U), V), Dense(weight).products(block.rows(left), right)
+        holding = beyond_levels(problem, levels, block, weight)
+        slopes, grams = Dense(slope).products(block.rows(U), V), Dense(holding).products(block.rows(left), right)
         beta = _coefficient_sums(predictors.combinations(block), slope, weight) if model.beta.size else None
+        of_the_loss = _loss_sums(loss, model.nuisance[OF_THE_LOSS], X, W, eta) if isinstance(loss, FittedLoss) else None
         rounded = jnp.abs(slope) * predictors.magnitude(block, eta)
         if not loss.keeps_digits:
             rounded += weight * predictors.natural_step**2
         sizes = (W * loss.deviance(X, eta)).sum(), rounded.sum()
-        own = jnp.where(block.on_diagonal(), weight, 0).sum(-1, keepdims=True)
-        return (slopes[0], grams[0], own), ((slopes[1], grams[1]), sizes, beta)
+        own = jnp.where(block.on_diagonal(), holding, 0).sum(-1, keepdims=True)
+        return (slopes[0], grams[0], own), ((slopes[1], grams[1]), sizes, beta, of_the_loss)
 
-    (*sent, own), (received, sizes, beta) = problem.weighted_table.sweep(visit)
+    (*sent, own), (received, sizes, beta, of_the_loss) = problem.weighted_table.sweep(visit)
     sides = [_Side(slopes, unpacked_pairs(grams, U.shape[-1])) for slopes, grams in (sent, received)]
-    return _Sums(sizes[0], sizes[1], sides[0], sides[1], own, beta)
+    sums = _Sums(sizes[0], sizes[1], sides[0], sides[1], own, beta, of_the_loss, levels)
+    return _with_shrinkage(problem, model, sums) if predictors.shrunk else sums
 
 
 def _by_kind(sent: Array, received: Array, kinds: Iterable[str]) -> Parameters:
     """Return the sums over the cells of each effect, by its name, from those over rows and columns."""
     sums = {ROWS: sent, COLUMNS: swap(received), CONSTANT: margin(sent, CONSTANT)}
-    return {effect_name(kind): sums[kind] for kind in kinds}
+    return {effect_name(kind): sums[kind] for kind in kinds if kind in sums}
 
 
 def _term_gradient(problem: Problem, model: GlmParameters, sums: _Sums) -> Parameters:
@@ -185,18 +223,27 @@ def scored(problem: Problem, model: GlmParameters) -> Point:
     curvature: Parameters = {}
     if sums.beta is not None:
         gradient[BETA], metric[BETA] = sums.beta[0], (sums.beta[1], jnp.eye(1, dtype=dtype))
+    for kind, of_levels in sums.levels.items():
+        gradient[effect_name(kind)], metric[effect_name(kind)] = of_levels
+    if sums.of_the_loss is not None:
+        gradient[OF_THE_LOSS], metric[OF_THE_LOSS] = sums.of_the_loss
+    if problem.glm.shrunk:
+        gradient[VARIANCES], metric[VARIANCES] = jnp.zeros(2, dtype), variance_curvature(problem, model)
     if model.term is not None:
         curvature, of_term = _term_curvature(problem, model, sums)
         gradient, metric = gradient | _term_gradient(problem, model, sums), metric | of_term
     value, gradient = sums.deviance, tangent(problem, model, gradient)
     point = Point(model, value, value, gradient, curvature, metric, 16 * eps(value) * (value + sums.sensitivity))
-    point = with_terms(all_terms(problem), problem, point).on_faces(problem)
+    point = with_terms(glm_terms(problem), problem, point).on_faces(problem)
+    # These parameters are logarithms, which a step should not move by more than one.
+    cautious = {name: point.metric[name] + jnp.abs(point.gradient[name]) for name in model.nuisance}  # type: ignore[operator]
+    point = point._replace(metric=point.metric | cautious)
     solve = preconditioner(problem, point, tuple(gradient))
-    if len(model.effects) > 1:
+    if has_both(model.effects):
         solve = _with_both_effects(model, sums, solve)
     if model.term is not None and _effects_follow(problem):
         solve = _with_effects_following(problem, model, sums, solve)
-    point = point._replace(solve=solve)
+    point = point._replace(solve=with_levels_following(problem, model, sums.levels, solve))
     return point._replace(stationarity=glm_stationarity(problem, point, point.gradient))
 
 

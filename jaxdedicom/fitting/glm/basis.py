@@ -1,11 +1,12 @@
-"""Orthogonalising the covariates, against the effects and against each other."""
+"""Orthogonalising the covariates, against the effects and factors and against each other."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.predictors import CovariateBasis, Effects, combined, effect_shape, margins
+from jaxdedicom.core.glm.shrinkage import covariate_deviations
+from jaxdedicom.core.predictors import ROWS, CovariateBasis, Effects, combined
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg import loops
@@ -56,30 +57,42 @@ def _sizes(problem: Problem, weights: _Weights, centres: Effects) -> Array:
 
 def _centres(problem: Problem, weights: _Weights, sizes: Array) -> Effects:
     """Return roughly the effects that fit each covariate. One that they fit exactly is followed down to rounding."""
-    predictors, (*slices, n, _) = problem.glm, problem.table.shape
+    predictors, shape = problem.glm, problem.table.shape
 
     def sweep(carry: tuple[Array, Effects, Array]) -> tuple[tuple[Array, Effects, Array], Array]:
         count, centres, before = carry
-        for kind in predictors.kinds:
+        for kind in predictors.all_kinds:
 
             def cells(block: Block, centres: Effects = centres) -> list[Array]:
                 W = weights(block)[None]
                 return [W * predictors.centred(block, centres), W]
 
-            step = divide(*margins(problem.weighted_table, (kind,), cells)[kind])
+            step = divide(*predictors.margins(problem.weighted_table, (kind,), cells)[kind])
             centres = centres | {kind: centres[kind] + step}
         left = _sizes(problem, weights, centres)
         shrinking = (left < _SETTLED * before) & (left > eps(sizes) * sizes)
         return (count + 1, centres, left), shrinking.any() & (count < _MOST_SWEEPS)
 
-    zeros = {kind: jnp.zeros((len(sizes), *slices, *effect_shape(kind, n)), sizes.dtype) for kind in predictors.kinds}
+    zeros = {
+        kind: jnp.zeros((len(sizes), *predictors.shape_of(kind, shape)), sizes.dtype) for kind in predictors.all_kinds
+    }
     first = jnp.int32(0), zeros, jnp.full_like(sizes, jnp.inf)
     return repeated(sweep, first, predictors.n_covariates > 0)[1] if zeros else zeros
 
 
+def _told_from_random_effects(problem: Problem, centres: Effects, sizes: Array) -> Array | None:
+    """Return the part of each covariate that only shrinkage tells from the effects, weighed as its cells are."""
+    if (information := problem.glm.effect_information) is None:
+        return None
+    deviations = jnp.concatenate(list(covariate_deviations(problem, centres).values()), 1)
+    # At a variance of one each effect weighs as much as a cell whose information is one.
+    share = jnp.maximum(divide(1, information[ROWS].sum()), eps(sizes))
+    return deviations * root(share)
+
+
 def _mixing(problem: Problem, weights: _Weights, centres: Effects, sizes: Array) -> Array:
     """Return the triangular matrix that makes the centred covariates orthonormal, column by column."""
-    predictors = problem.glm
+    predictors, by_object = problem.glm, _told_from_random_effects(problem, centres, sizes)
 
     def add_column(k: Array, mixing: Array) -> Array:
         def one_pass(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -92,6 +105,9 @@ def _mixing(problem: Problem, weights: _Weights, centres: Effects, sizes: Array)
                 return None, (mm(Z.reshape(len(Z), -1), weighted.reshape(-1, 1)), (weighted * z).sum())
 
             overlaps, squares = problem.weighted_table.sweep(visit)[1]
+            if by_object is not None:
+                moved = mm(by_object.T, column)
+                overlaps, squares = overlaps + mm(by_object, moved), squares + (moved**2).sum()
             return column - mm(mixing, mm(mixing.T, overlaps)), root(squares)
 
         is_this = (jnp.arange(len(sizes), dtype=jnp.int32) == k)[:, None]

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdedicom.core.predictors import margin
+from jaxdedicom.core.predictors import CONSTANT, Predictors, margin
 from jaxdedicom.data.messages import UndeterminedWarning, listing
 from jaxdedicom.data.types import Label
 from jaxdedicom.data.warn import warn
+from jaxdedicom.fitting.glm.aliasing import Dummies
 
 _SWEEPS = 500
 _SAMPLE = 2000
@@ -41,13 +42,15 @@ def _rounding_error(values: np.ndarray) -> float:
     return 0
 
 
-def _beyond_effects(Z: np.ndarray, seen: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
-    """Take from a covariate of length one, in place, what the effects explain of it in the observed cells."""
+def _beyond_effects(Z: np.ndarray, seen: np.ndarray, kinds: tuple[str, ...], factors: Sequence[Dummies]) -> np.ndarray:
+    """Take from a covariate of length one, in place, what effects and factors explain of it in the observed cells."""
     counts = {kind: np.maximum(margin(seen, kind), 1) for kind in kinds}  # type: ignore[arg-type]
     for _ in range(_SWEEPS):
         before = np.linalg.norm(Z)
         for kind in kinds:
             np.subtract(Z, margin(Z, kind) / counts[kind], out=Z, where=seen)  # type: ignore[arg-type]
+        for factor in factors:
+            Z[seen] -= (factor.sums(Z[seen]) / np.maximum(factor.sums(), 1))[factor.codes]
         if not 1e-12 < np.linalg.norm(Z) < (1 - 1e-10) * before:
             break
     return Z
@@ -65,9 +68,11 @@ def _standardised(Z: np.ndarray, origin: float, seen: np.ndarray) -> tuple[np.nd
     return Z, _MARGIN * share if share < _COARSEST else 0
 
 
-def _without_a_coefficient(name: Label, kinds: tuple[str, ...], others: list[Label], rounded: bool = False) -> str:
+def _without_a_coefficient(name: Label, predictors: Predictors, others: list[Label], rounded: bool = False) -> str:
     """Say what a covariate repeats."""
-    causes = ["the effects"] if kinds else []
+    kinds = predictors.kinds
+    repeated = {"the effects": kinds, "the cuts": predictors.has_intercept, "the factors": predictors.factors}
+    causes = [cause for cause, present in repeated.items() if present]
     if others:
         causes.append(listing(others))
     cause = f"collinear with {' and '.join(causes)}" if causes else "zero"
@@ -89,17 +94,22 @@ def _warn_of_rounded_repeats(names: Sequence[Label], triangle: np.ndarray, round
 
 
 def check_independent(
-    covariates: dict[Label, np.ndarray], origins: list[float], seen: np.ndarray, kinds: tuple[str, ...], dtype: np.dtype
+    covariates: dict[Label, np.ndarray], origins: list[float], seen: np.ndarray, predictors: Predictors, dtype: np.dtype
 ) -> None:
     """Raise for a covariate that has no coefficient in a fit of this dtype."""
     names, least = list(covariates), np.finfo(dtype).eps ** 0.6
+    # Shrinkage tells a property of the objects from their random effects.
+    kinds = (CONSTANT,) if predictors.shrunk else predictors.kinds
+    factors = [Dummies.of_table(np.asarray(factor.codes), factor.size, seen) for factor in predictors.factors.values()]
+    if predictors.has_intercept:
+        factors.append(Dummies.of_intercept(seen))
     basis: list[np.ndarray] = []
     triangle, roundings = np.zeros((len(names),) * 2), np.zeros(len(names))
     for k, (name, Z) in enumerate(covariates.items()):
         rest, roundings[k] = _standardised(Z, origins[k], seen)
-        length = np.linalg.norm(_beyond_effects(rest, seen, kinds))
+        length = np.linalg.norm(_beyond_effects(rest, seen, kinds, factors))
         if length <= max(least, roundings[k]):
-            raise ValueError(_without_a_coefficient(name, kinds, [], rounded=length > least))
+            raise ValueError(_without_a_coefficient(name, predictors, [], rounded=length > least))
         if length <= _NEXT_TO_NOTHING:
             warn(
                 f"The covariate {name!r} is nearly collinear with the effects, which leave {length:.0e} of its spread. "
@@ -112,6 +122,6 @@ def check_independent(
         triangle[k, k] = np.linalg.norm(rest)
         if triangle[k, k] <= least:
             others = [names[j] for j in range(k) if abs(triangle[j, k]) > 1e-6 * length]
-            raise ValueError(_without_a_coefficient(name, kinds, others))
+            raise ValueError(_without_a_coefficient(name, predictors, others))
         basis.append(rest / triangle[k, k])
     _warn_of_rounded_repeats(names, triangle, roundings)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdedicom.core.counting import CellCounts
-from jaxdedicom.core.glm.parameters import BETA, GlmParameters
+from jaxdedicom.core.glm.parameters import BETA, VARIANCES, GlmParameters
+from jaxdedicom.core.glm.shrinkage import SHRINKAGE
 from jaxdedicom.core.model import Parameters
 from jaxdedicom.core.objective import criterion
 from jaxdedicom.core.predictors import BASELINE_FIT, WHOLE_FIT
@@ -55,7 +56,7 @@ def _requests(problem: Problem, model: GlmParameters, by_distance: Array | bool,
 
     It is one, which suits a dummy, or else the distance that the cell has come, which suits a graded covariate.
     """
-    predictors, loss, sums = problem.glm, problem.glm.loss, problem.sums
+    predictors, loss, sums = problem.glm, model.loss(problem), problem.sums
     typical = loss.information(loss.link(divide(sums.cells[0].sum(), sums.weights[0].sum())))
     limit = jnp.fmax(_NEARLY_EXACT, _SHARE_OF_TYPICAL * typical)
     eta = model.predictor(problem, block)
@@ -83,6 +84,18 @@ def _are_certain(problem: Problem, model: GlmParameters, way_out: Parameters, bl
     return _change(problem, model, way_out, block) * _requests(problem, model, False, block) > _MOVED
 
 
+def _regression_step(problem: Problem, model: GlmParameters) -> Parameters:
+    """Return the Gauss-Newton step that the cells of a least-squares problem ask of η, with its sign reversed."""
+    # Random effects insist on no step as cells do, but where their shrinkage pulls them has no bearing on it.
+    nuisance = {VARIANCES: jnp.zeros_like(model.nuisance[VARIANCES])} if problem.glm.shrunk else {}
+    at, regression = replace(model, nuisance=nuisance), criterion(problem)
+    point = regression.evaluate(at)
+    assert point.solve is not None
+    gradient = add(point.gradient, SHRINKAGE.gradient(problem, at), -1) if nuisance else point.gradient
+    step = conjugate_gradients(regression.information(at), gradient, point.solve, 1e-3, 0, 80)
+    return step | jax.tree.map(jnp.zeros_like, model.nuisance)
+
+
 def _way_out(problem: Problem, model: GlmParameters, known: Parameters, parts: Array, by_distance: Array) -> Parameters:
     """Return a step of some `parts` of η that separates more cells than the `known` one does, or else zeros."""
     limited = replace(problem, ridge=jnp.zeros_like(problem.ridge), terms=(), predictors=problem.glm.limited_to(parts))
@@ -96,10 +109,7 @@ def _way_out(problem: Problem, model: GlmParameters, known: Parameters, parts: A
         return model.predictor(limited, block) - requests(block), weight.astype(block.X.dtype)
 
     table, predictors = problem.weighted_table.derived(cells), replace(limited.glm, loss=Squares())
-    regression = criterion(replace(limited, table=table, predictors=predictors))
-    point = regression.evaluate(model)
-    assert point.solve is not None
-    step = conjugate_gradients(regression.information(model), point.gradient, point.solve, 1e-3, 0, 80)
+    step = _regression_step(replace(limited, table=table, predictors=predictors), model)
 
     def change(block: Block) -> Array:
         return jnp.where(still_open(block), _change(limited, model, step, block), 0)

@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.glm.parameters import GlmParameters, largest_row_squares
+from jaxdedicom.core.glm.factors import beyond_levels, level_sums
+from jaxdedicom.core.glm.parameters import VARIANCES, GlmParameters, largest_row_squares
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Effects, combined
 from jaxdedicom.core.problem import Problem
@@ -57,7 +58,10 @@ def earlier_fit_in_units(plan: Plan, scaled: ScaledProblem, given: GlmParameters
     problem, unit = scaled.original, scaled.unit
     term = given_in_units(plan, scaled, given.term) if plan.rank else None
     effects = {kind: x / unit for kind, x in given.effects.items()}
-    model = _for_the_basis(problem, GlmParameters(term, effects, given.beta / unit))
+    nuisance = dict(given.nuisance)
+    if VARIANCES in nuisance:
+        nuisance[VARIANCES] += jnp.log(scaled.weight)
+    model = _for_the_basis(problem, GlmParameters(term, effects, given.beta / unit, nuisance))
     infinite = {kind: is_infinite(x, problem.glm.loss) for kind, x in given.effects.items()}
     effects = {kind: jnp.where(infinite[kind], fallback[kind], x) for kind, x in model.effects.items()}
     return replace(model, effects=effects)
@@ -65,11 +69,11 @@ def earlier_fit_in_units(plan: Plan, scaled: ScaledProblem, given: GlmParameters
 
 def _linearised(problem: Problem, baseline: GlmParameters) -> Problem:
     """Return the weighted least-squares problem whose best term is one scoring step from the baseline."""
-    predictors, loss, true_sizes = problem.glm, problem.glm.loss, problem.true_sizes
+    predictors, loss, true_sizes = problem.glm, baseline.loss(problem), problem.true_sizes
+    levels = level_sums(problem, baseline)
 
     def weight(block: Block) -> Array:
-        X, W = predictors.counted(block)
-        return W * loss.working_weight(X, baseline.predictor(problem, block))
+        return beyond_levels(problem, levels, block, baseline.scores(problem, block)[1])
 
     mass = problem.weighted_table.sweep(lambda block: (None, weight(block).sum()))[1]
     n_cells = float(math.prod(problem.table.shape[:-2])) * true_sizes.n_objects(problem.sums.weights[0]) ** 2
@@ -111,7 +115,9 @@ def glm_sources(
     """Return the sources of a search that begins from an earlier fit, or else around the fitted baseline."""
     problem, baseline = scaled.searched, replace(baseline, term=None)
     if isinstance(given, GlmParameters):
+        # What the earlier fit did not have is as the null fit leaves it.
         model = earlier_fit_in_units(plan, scaled, given, baseline.effects)
+        model = replace(model, nuisance=baseline.nuisance | model.nuisance)
         return sources_from(plan, problem, given_start(plan, problem, model))
     linearised = _linearised(problem, baseline)
     if given is not None:
