@@ -9,11 +9,13 @@ from jaxdedicom.analysis.residuals import Fitted
 from jaxdedicom.core.description import Part
 from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.conversion import is_frame, is_sparse, numbers
-from jaxdedicom.data.labels import distinct, is_range_index, positions
+from jaxdedicom.data.factor import Factor
+from jaxdedicom.data.labels import distinct, find, is_range_index, positions
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.types import DataFrame, Label, Labels
 from jaxdedicom.fitting.types import Covariates
+from jaxdedicom.results.baseline import FittedLevels
 from jaxdedicom.results.fit import Fit
 
 
@@ -100,6 +102,12 @@ def _labels(fit: Fit, names: Labels | None, count: int) -> Labels | None:
     return (*old, *names)
 
 
+def _require_known_ratings(cells: np.ndarray, name: str, fit: Fit) -> None:
+    ratings = np.unique(fit.baseline.loss.values)  # type: ignore[union-attr]
+    if (new := ~np.isin(cells.astype(ratings.dtype), ratings) & ~np.isnan(cells)).any():
+        raise ValueError(f"{name} has {cells[new][0]:g}, but the fit's ratings are {listing(ratings.tolist(), 12)}.")
+
+
 def new_cells(
     fit: Fit, fitted: Fitted, sent: TableLike | None, received: TableLike | None
 ) -> tuple[np.ndarray, Labels | None]:
@@ -117,6 +125,8 @@ def new_cells(
             raise ValueError(
                 f"{name} has {side.cells[bad][0]:g}, but a cell must be {allowed}. Make it NaN to leave it out."
             )
+        if "cuts" in fit.loss_parameters:
+            _require_known_ratings(side.cells, name, fit)
         cells[int(name == "received")] = side.cells
     if fit.part is Part.SKEW:
         cells = (cells - cells[::-1]) / 2
@@ -128,6 +138,15 @@ def _what_is_needed(fit: Fit, has_offset: bool) -> str:
     if fit.coefficients:
         return f"covariates {listing(fit.coefficients)}"
     return "an offset" if has_offset else "neither"
+
+
+def _of_a_factor(given: object, name: Label, levels: Labels, fitted: FittedLevels, like: Table) -> np.ndarray:
+    """Return what a factor adds to each cell, and NaN for a level that the fit does not have."""
+    if not isinstance(given, Factor):
+        raise ValueError(f"covariate {name!r} was a Factor in the fit. Pass one, of the old and the new objects.")
+    values = [np.nan if at is None else fitted.values[at] for at in find(given.levels, levels)]
+    codes = cellwise(given.codes, like, f"covariate {name!r}")
+    return np.array([*values, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
 
 
 def total_offset(
@@ -152,6 +171,8 @@ def total_offset(
     total = like.values + (0 if offset is None else cellwise(offset, like, "offset"))
     for name, beta, origin in zip(baseline.names, baseline.beta, baseline.origins, strict=True):
         total = total + float(beta) * (cellwise(given[name], like, f"covariate {name!r}") - np.float64(origin))
+    for (name, levels), fitted in zip(baseline.factors, baseline.levels, strict=True):
+        total = total + _of_a_factor(given[name], name, levels, fitted, like)
     total = np.where(np.isfinite(total), total, np.nan)
     if np.nanmax(np.abs(total[..., :n, :n] - old), initial=0) > 1e-3 * np.nanmax(np.abs(old), initial=0):
         raise ValueError("Among the old objects, covariates and offset differ from the fit's. Pass the same ones.")

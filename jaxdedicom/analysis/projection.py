@@ -47,6 +47,7 @@ class _Newcomer(NamedTuple):
     counted: np.ndarray
     loss: Loss
     ridge: np.ndarray
+    prior: PyTree = None  # Under random effects, their mean in each slice and their precision, for each side.
 
     def parts(self, x: Array) -> tuple[Array, Array]:
         """Return the model's own term in the cells, and η."""
@@ -57,13 +58,22 @@ class _Newcomer(NamedTuple):
         eta = linear_predictor(term, {"newcomer": effects[..., None]}, self.fixed)
         return term, jnp.where(self.counted, eta, 0)
 
+    def shrunk(self, x: Array) -> Array:
+        """Return the numbers whose squares random effects add: each one's distance from the old objects' mean."""
+        if self.prior is None:
+            return x[:0]
+        means, precisions = self.prior
+        effects = ravel_pytree(self.unknowns)[1](x)["effects"]
+        return (jnp.sqrt(precisions)[:, None] * (jnp.stack([effects[kind] for kind in _SIDES]) - means)).ravel()
+
 
 @Program
 def _objective(_: None, new: _Newcomer, x: Array) -> tuple[Array, Array]:
     def value(x: Array) -> Array:
         term, eta = new.parts(x)
         cells = jnp.where(new.counted, new.cells, new.loss.mean(jnp.zeros(())))
-        return jnp.where(new.counted, new.loss.deviance(cells, eta), 0).sum() + new.ridge * (term**2).sum()
+        penalties = new.ridge * (term**2).sum() + (new.shrunk(x) ** 2).sum()
+        return jnp.where(new.counted, new.loss.deviance(cells, eta), 0).sum() + penalties
 
     return jax.value_and_grad(value)(x)
 
@@ -77,7 +87,8 @@ def _predictor(_: None, new: _Newcomer, x: Array) -> Array:
 def _information(_: None, new: _Newcomer, x: Array) -> Array:
     term, eta = (J.reshape(-1, len(x)) for J in jax.jacfwd(new.parts)(x))
     weights = jnp.where(new.counted, new.loss.information(new.parts(x)[1]), 0).reshape(-1, 1)
-    return eta.T @ (weights * eta) + new.ridge * term.T @ term
+    shrunk = jax.jacfwd(new.shrunk)(x)
+    return eta.T @ (weights * eta) + new.ridge * term.T @ term + shrunk.T @ shrunk
 
 
 def _solved(new: _Newcomer, lowest: float) -> tuple[Any, Status, int]:
@@ -142,7 +153,11 @@ def _template(fit: Fit, fitted: Fitted) -> _Newcomer:
     fixed = np.stack([blank + effects.get(kind, 0) + effects.get(CONSTANT, 0) for kind in _SIDES[::-1]])
     counted = ~np.asarray(is_infinite(fixed, loss))
     ridge = np.asarray(0 if fit.ridge is None else fit.ridge, float)
-    return _Newcomer(model.replace(**average), unknowns, partners, fixed, blank, counted, loss, ridge)
+    prior = None
+    if fit.baseline is not None and fit.baseline.shrinkage is not None:
+        means = np.stack([_typical(effects[kind], loss) for kind in _SIDES])
+        prior = means, np.asarray(fit.baseline.shrinkage.precisions, float)
+    return _Newcomer(model.replace(**average), unknowns, partners, fixed, blank, counted, loss, ridge, prior)
 
 
 def _at_its_own_level(new: _Newcomer) -> _Newcomer:
@@ -168,12 +183,15 @@ def _placed(
     counted = ~np.isnan(cells) & template.counted
     if np.isnan(fixed[counted]).any():
         raise ValueError(
-            "A covariate or the offset is missing where a new object has a cell. Fill it in, or make that cell NaN."
+            "A covariate or the offset is missing where a new object has a cell, or a factor has a level there that "
+            "the fit has no coefficient for. Fill it in, or make that cell NaN."
         )
+    # An infinite level decides its cells.
+    counted &= ~(loss.is_bounded & (np.abs(offsets) >= PINNED / 2))
     # An old object's own infinite effect must be larger, so that it still decides the cell that they share.
     least_pinned = max(np.abs(template.fixed[~template.counted]).min(initial=2 * PINNED) / 2, LEAST_PINNED)
     pinned = np.zeros(cells.shape[:2])
-    has_effect = np.array([[kind in template.unknowns["effects"]] for kind in _SIDES])
+    has_effect = np.array([[kind in template.unknowns["effects"] and template.prior is None] for kind in _SIDES])
     for sign, bound in zip((-1, 1), loss.bounds, strict=True):
         pinned[has_effect & counted.any(-1) & (~counted | (cells == bound)).all(-1)] = sign * least_pinned
     counted &= pinned[..., None] == 0
@@ -186,7 +204,9 @@ def _placed(
         for kind, pin in zip(_SIDES, pinned, strict=True)
         if kind in solution["effects"]
     }
-    unobserved = {f"unobserved {kind}": ~side.any(-1) for kind, side in zip(_SIDES, counted, strict=True)}
+    unobserved = {
+        f"unobserved {kind}": ~side.any(-1) & (new.prior is None) for kind, side in zip(_SIDES, counted, strict=True)
+    }
     parameters = template.model.parameters() | solution["model"] | effects | unobserved
     return parameters, status, bool(free <= np.count_nonzero(pinned))
 

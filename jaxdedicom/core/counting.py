@@ -172,7 +172,7 @@ def glm_counts(problem: Problem, term: Model | None, has_term: Array) -> CellCou
             parameters += jnp.where(has_term, of_term, 0)
         cells, doubtful = coverage.rows.sum(), has_term & ~ample
         if predictors.aliasing is not None:
-            redundant, foreseen = (jnp.where(with_certain_cells, *x) for x in predictors.aliasing)
+            redundant, foreseen = (jnp.where(with_certain_cells, x[0], x[1]) for x in predictors.aliasing)
             parameters += _n_levels(problem, counted) - redundant
             # No description says how much of the term a factor repeats.
             doubtful = has_term | (cells != foreseen)

@@ -127,7 +127,7 @@ def _unflatten(fixed: tuple, values: Any) -> Loss:
 class FittedLoss(Loss):
     """A likelihood with parameters of its own, which the search moves along with η.
 
-    Its deviance is measured from a saturated model that does not depend on them, so that it is the objective for them too.
+    Its deviance is measured from a saturated model that does not depend on them, so that it is their objective too.
     """
 
     def for_cells(self, observed: np.ndarray | None) -> Self:
@@ -154,7 +154,7 @@ class FittedLoss(Loss):
         """Estimate half the curvature of some weighted cells' deviance in each `free` parameter."""
         raise NotImplementedError
 
-    def estimates(self) -> dict[str, AnyArray]:
+    def estimates(self) -> dict[str, Any]:
         """Return the parameters as `Fit.loss_parameters` gives them."""
         raise NotImplementedError
 

@@ -93,7 +93,7 @@ def _numbered(given: Any, numbering: dict[Label, int]) -> Any:
     if is_frame(given):
         codes = _numbered(given.to_numpy(dtype=object), numbering)
         return type(given)(codes, index=given.index, columns=given.columns)
-    cells = np.ma.asanyarray(given, dtype=None if hasattr(given, "dtype") else object)
+    cells: np.ma.MaskedArray = np.ma.asanyarray(given, dtype=None if hasattr(given, "dtype") else object)
     labels = cells.ravel().tolist()
     codes = [np.nan if is_missing(x) else numbering.setdefault(x, len(numbering)) for x in labels]
     return np.array(codes, float).reshape(cells.shape)
@@ -107,7 +107,7 @@ def _categories(given: object) -> list[Label]:
     return list(found.pop()) if len(found) == 1 else []
 
 
-def _in_order(labels: list[Label]) -> list[Label]:
+def _in_order(labels: list[Any]) -> list[Label]:
     try:
         return sorted(labels)
     except TypeError:  # Numbers and texts are mixed.

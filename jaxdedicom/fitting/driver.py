@@ -19,7 +19,7 @@ from jaxdedicom.fitting.route import Outcome, begin_fit
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.results.fit import Fit
-from jaxdedicom.results.notices import baseline_notices, spare_notice
+from jaxdedicom.results.notices import baseline_notices, size_notice, spare_notice
 from jaxdedicom.results.remedies import explained_status, separating_covariates
 from jaxdedicom.runtime.compiling import refuse_after_fork
 from jaxdedicom.runtime.progress import working
@@ -87,7 +87,11 @@ def _warn_if_undetermined(fit: Fit, fills_holes: bool) -> None:
     if traced(fit) or int(fit.status) != Status.CONVERGED:
         return
     if fit.baseline is not None:
-        for text in baseline_notices(jax.device_get(replace(fit.baseline, known=None)), fit.labels):
+        notices = baseline_notices(jax.device_get(replace(fit.baseline, known=None)), fit.labels)
+        if "size" in fit.loss_parameters:
+            typical = np.asarray(fit.checksum)[0] / np.sqrt(np.asarray(fit.n_observed))
+            notices += size_notice(float(fit.loss_parameters["size"]), typical)
+        for text in notices:
             warn(f"{fit.fitter}: {text}", UndeterminedWarning)
     notice = None if PENALTY in fit.details else spare_notice(fit.model)
     if notice is None and fills_holes:

@@ -276,7 +276,7 @@ def _usable(method: Method, controls: Controls, penalties: Penalties) -> AnyArra
 def checked(spec: ModelSpec, table: Table, rank: int, options: Options, settings: PyTree) -> Request:
     """Check a fitter's arguments."""
     predictors, names = checked_predictors(table, options)
-    spec = spec.beside_effects() if predictors and predictors.kinds else spec
+    spec = spec.beside_effects() if predictors and (predictors.all_kinds or predictors.has_intercept) else spec
     rank = _rank(spec, table, rank, predictors)
     constraints = _constraints(spec, options.constraint if rank else None, table, rank)
     method, of_method = _method(spec, options.method, constraints).split()

@@ -11,6 +11,7 @@ from jaxdedicom.analysis.effects import EFFECT_NAMES, SCORES, effect_estimates, 
 from jaxdedicom.analysis.recovery import Loadings, align
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.glm.parameters import GlmParameters
+from jaxdedicom.core.levels import factor_kind
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import choice, positive
 from jaxdedicom.data.messages import UndeterminedWarning, listing
@@ -21,7 +22,7 @@ from jaxdedicom.fitting.plan import Request
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Fitter, Keywords
 from jaxdedicom.inference.covariance import MOST_HAT_ENTRIES, Covariance, hat_entries
-from jaxdedicom.inference.dispersion import of_single_ties, warn_of_unequal_slices
+from jaxdedicom.inference.dispersion import implied_dispersion, warn_of_unequal_slices
 from jaxdedicom.inference.estimates import aligner, checked_level, estimates
 from jaxdedicom.inference.neighbourhood import Neighbourhood
 from jaxdedicom.inference.refit import read_call
@@ -29,6 +30,7 @@ from jaxdedicom.inference.reports import Estimates, Intervals
 from jaxdedicom.linalg.pytree import in_float64
 from jaxdedicom.models.catalog import planned
 from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.padding import resized
 from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.measures import problem_options
 
@@ -57,16 +59,21 @@ def _has_errors(fit: Fit) -> bool:
     return int(fit.status) == Status.CONVERGED
 
 
+def _cropped(batch: Any, like: Any) -> np.ndarray:
+    return resized(batch, np.shape(like))
+
+
 def _covariance(request: Request, unaligned: Fit, fit: Fit, estimate: Estimates, with_pairs: bool) -> Covariance:
     """Return the covariance of the estimates around a request's start, on the axes of `fit`."""
     around = Neighbourhood(request, with_pairs)
     align_all = aligner(replace(unaligned, constraint=in_float64(unaligned.constraint)), in_float64(fit.model))
 
     def estimates_of(batch: GlmParameters) -> Estimates:
-        of_baseline = {"coefficients": np.asarray(batch.beta[..., 0])} | nearby_effect_estimates(
-            batch.effects, estimate
-        )
-        return _with_net_flows(align_all(batch.term), fit) | of_baseline
+        effects = dict(batch.effects)
+        levels = [effects.pop(factor_kind(i)) for i in range(len(fit.levels))]
+        of_baseline = {"coefficients": np.concatenate([batch.beta[..., 0], *levels], 1)}
+        of_baseline |= {name: _cropped(batch.nuisance[name], x) for name, x in fit.loss_parameters.items()}
+        return _with_net_flows(align_all(batch.term), fit) | of_baseline | nearby_effect_estimates(effects, estimate)
 
     return Covariance(around, estimates_of)
 
@@ -78,7 +85,7 @@ def _left_open(covariance: Covariance, estimate: Estimates, fit: Fit, spec: Mode
         may_be_open = name in _OF_THE_BASELINE or not spec.states_all_freedom
         left_open[name] = ~np.isfinite(x) | (covariance.undetermined[name] & may_be_open)
         if name == "coefficients" and fit.baseline is not None:
-            left_open[name] |= fit.baseline.separating
+            left_open[name] |= resized(fit.baseline.separating, x.shape)
     return left_open
 
 
@@ -106,7 +113,9 @@ def _warn_of_small_errors(model: Estimates, pairs: Estimates, fit: Fit) -> None:
         usable = pairs[name] > 1e-4 * np.nanmax(pairs[name], initial=0) * (name != "coefficients")
         ratio = x / np.where(usable, pairs[name], np.nan)
         if name == "coefficients":
-            ratios |= {f"the coefficient of {key!r}": r for key, r in zip(fit.coefficients, ratio, strict=True)}
+            # A level may have only a few cells, whose residuals say little about its error.
+            names = () if fit.baseline is None else fit.baseline.names
+            ratios |= {f"the coefficient of {key!r}": r for key, r in zip(names, ratio, strict=False)}
         elif many_cells and usable.sum() >= _FEWEST_COMPARED:
             ratios[name] = np.median(ratio[usable])
     if small := {name: ratio for name, ratio in ratios.items() if ratio < _TOO_SMALL}:
@@ -177,7 +186,7 @@ def _report(fit: Fit, estimate: Estimates, error: Estimates, level: float, df: f
     reach, lower, upper = stdtrit(df, (1 + level) / 2), {}, {}
     for name, x in estimate.items():
         lower[name], upper[name] = (np.asarray(x + sign * reach * error[name], x.dtype) for sign in (-1, 1))
-    lower |= {name: np.maximum(lower[name], 0) for name in fit.model.unsigned if name in lower}
+    lower |= {name: np.maximum(lower[name], 0) for name in (*fit.model.unsigned, "size") if name in lower}
     p_value = {}
     if "coefficients" in estimate:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -209,7 +218,8 @@ def intervals(
         As for the fitter, but not sparse.
     rank : int
     dispersion : float, optional
-        By default `Fit.dispersion`, from the Pearson residuals, or 1 for single ties. 1 takes a likelihood at its word.
+        By default `Fit.dispersion`, from the Pearson residuals, or 1 for single ties and for a loss with fitted
+        parameters. 1 takes a likelihood at its word.
     level, target
         As for `bootstrap`.
     errors : {"model", "pairs"}
@@ -222,7 +232,7 @@ def intervals(
     -------
     Intervals
         Printable, with `estimate`, `lower`, `upper`, `standard_error` and `p_value`. Their "coefficients" are in the
-        order of the covariates.
+        order of the covariates, with the levels of any factors last.
 
     Warns
     -----
@@ -246,7 +256,7 @@ def intervals(
         fit = found if target is None else align(found, target)
         unaligned, aligned = jax.device_get((found, fit))
         estimate = _with_net_flows(estimates(aligned), aligned) | effect_estimates(aligned)
-        known = given or of_single_ties(unaligned, cells, W)
+        known = given or implied_dispersion(unaligned, cells, W)
         if not (unaligned.df or (known and not by_pairs)):
             raise ValueError(
                 "The fit leaves no degree of freedom to estimate the dispersion. Give it, or lower the rank."

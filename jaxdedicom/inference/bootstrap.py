@@ -26,6 +26,7 @@ from jaxdedicom.runtime.progress import working
 
 _MAX_ITER = 200
 _MANY_FAILED = 0.05
+_FAR = 1e30
 
 
 def _noise(fit: Fit, X: np.ndarray, counts: bool) -> float:
@@ -82,7 +83,13 @@ def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: Any, lea
     """Return the lower and upper limits."""
     if len(x) < 2:
         return np.full((2, *estimate.shape), np.nan, estimate.dtype)
-    low, middle, high = np.quantile(x, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    # An infinite level is the far tail of its replicates. The few that leave one open say nothing about it.
+    told = ~np.isnan(x)
+    usable = np.isfinite(estimate) & (told.mean(0) > 1 - _MANY_FAILED)
+    values = np.where(usable, np.clip(x, -_FAR, _FAR), 0)
+    quantiles = (np.quantile if told.all() else np.nanquantile)(values, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    beyond = np.abs(quantiles).max(0) > 2 * np.where(np.isfinite(x), np.abs(x), 0).max(0)
+    low, middle, high = np.where(usable & ~beyond, quantiles, np.nan)
     # The replicates stand off from the estimate as the estimate does from the truth, so that bias is in them twice.
     # A long tail may be the estimate's own error or that of the way back from it, so it counts on both sides.
     center, reach = 2 * estimate - middle, stretch * np.maximum(high - middle, middle - low)
@@ -92,7 +99,9 @@ def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: Any, lea
 def _standard_error(replicates: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     if len(replicates) < 2:
         return np.full_like(estimate, np.nan)
-    return np.where(np.isnan(estimate), np.nan, replicates.std(0, ddof=1))
+    finite = np.isfinite(replicates)
+    usable = np.isfinite(estimate) & (finite.mean(0) > 1 - _MANY_FAILED)
+    return np.where(usable, np.where(finite, replicates, 0).std(0, ddof=1, where=finite | ~usable), np.nan)
 
 
 def _jumped(model: Model, estimate: dict[str, np.ndarray], replicates: dict[str, np.ndarray]) -> int:
@@ -186,7 +195,7 @@ def bootstrap(
         tables = resampler(fit, cells, W, counts, np.asarray(key_bits(options.get("key"))))
         found, status = refits.run(
             lambda span: (tables.draw(span), weights),
-            lambda _, fits, __: (align_all(fits.model) | coefficients_of(fits), fits.status),
+            lambda _, fits, __: (align_all(fits.model) | coefficients_of(fits, fit), fits.status),
             progress,
         )
         zero: Any = (
@@ -203,10 +212,11 @@ def bootstrap(
     replicates = {name: found[name][kept] for name in estimate}
     constraint = constraints_on(fit.model, fit.constraint)["A"]
     lowest = dict.fromkeys(estimate, constraint.on_others().lowest) | {"A": constraint.lowest}
-    lowest |= dict.fromkeys(fit.model.unsigned, 0)
+    lowest |= dict.fromkeys((*fit.model.unsigned, "size"), 0)
     # Replicates that ran off are the tail of the distribution. Without them it would look narrow.
     counted = kept | ((status == Status.DEGENERATE) & (kept.sum() > 1))
-    counted &= np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in found.values()], 0)
+    always_finite = [status, *(x for name, x in found.items() if name in fit.model.axes)]
+    counted &= np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in always_finite], 0)
     stretch = _stretches(fit.model, None if tables.residuals is None else W * tables.residuals, level)
     bounds = {
         name: _bounds(found[name][counted], x, level, stretch.get(name, 1.0), lowest[name])

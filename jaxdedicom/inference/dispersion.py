@@ -18,13 +18,15 @@ _CHANCE = 4
 """The standard errors by which two logarithms of a dispersion must differ too."""
 
 
-def of_single_ties(fit: Fit, cells: np.ndarray, W: np.ndarray) -> float | None:
-    """Return the dispersion of a table whose every cell is on one of two bounds; None for any other table.
+def implied_dispersion(fit: Fit, cells: np.ndarray, W: np.ndarray) -> float | None:
+    """Return the dispersion where the loss leaves none to estimate; None for any other fit.
 
-    Such a cell has no variance but the one that its mean implies, whatever its weight. Weights of one give one.
+    A cell on one of two bounds has no variance but the one that its mean implies, whatever its weight, and a loss with
+    fitted parameters has estimated its own. Weights of one give one.
     """
     bounds = (-np.inf, np.inf) if fit.baseline is None else fit.baseline.loss.bounds
-    if not (np.isfinite(bounds).all() and np.isin(cells[W > 0], bounds).all()):
+    single_ties = np.isfinite(bounds).all() and np.isin(cells[W > 0], bounds).all()
+    if not (single_ties or fit.loss_parameters):
         return None
     return float(np.average(W, weights=W.astype(float)))
 

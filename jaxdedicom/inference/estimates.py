@@ -48,14 +48,31 @@ def aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray
 def estimates(fit: Fit) -> dict[str, np.ndarray]:
     """Return what a fit gets intervals for."""
     found = {name: np.asarray(x) for name, x in jax.device_get(fit.model).estimated().items()} if fit.A.size else {}
-    if fit.baseline is not None and fit.baseline.beta.size:
+    if fit.baseline is not None and fit.baseline.coefficient_names():
         found["coefficients"] = fit.baseline.coefficients()
+    return found | jax.device_get(fit).loss_parameters
+
+
+def _cuts_like(losses: Any, like: Any) -> np.ndarray:
+    same_ratings = (losses.values[:, : len(like.values)] == np.asarray(like.values)[None]).all(1, keepdims=True)
+    return np.where(same_ratings, losses.cuts, np.nan)
+
+
+def coefficients_of(fits: Fit, like: Fit) -> dict[str, np.ndarray]:
+    """Return any coefficients and parameters of the loss of a batch, by their names in a report.
+
+    An unidentified β is zero. A level that a replicate leaves open is NaN, as are cuts between other ratings.
+    """
+    baseline = jax.device_get(fits.baseline)
+    if baseline is None:
+        return {}
+    found = {"coefficients": np.concatenate([baseline.beta, baseline.coefficients()[:, baseline.beta.shape[1] :]], 1)}
+    for name, x in like.loss_parameters.items():
+        if baseline.loss.has_cuts:
+            found[name] = _cuts_like(baseline.loss, like.baseline.loss)[:, : len(x)]  # type: ignore[union-attr]
+        else:
+            found[name] = getattr(baseline.loss, name)
     return found
-
-
-def coefficients_of(fits: Fit) -> dict[str, np.ndarray]:
-    """Return the coefficients of a batch under their name in a report, if any. An unidentified one is zero."""
-    return {"coefficients": np.asarray(fits.baseline.beta)} if fits.baseline and fits.baseline.beta.size else {}
 
 
 def checked_level(level: Any) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.glm.parameters import GlmParameters
+from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion
 from jaxdedicom.core.point import tangent
@@ -95,10 +97,24 @@ def _information_and_slopes(problem: Problem, model: Model) -> tuple[Array, Arra
     def visit(block: Block) -> tuple[tuple[Array, Array], None]:
         if not isinstance(model, GlmParameters):
             return (block.W, block.W * (block.rows(_predictions(problem, model)) - block.X)), None
-        (X, W), eta = problem.glm.counted(block), model.predictor(problem, block)
-        return (W * problem.glm.loss.information(eta), W * problem.glm.loss.slope(X, eta)), None
+        (X, W), eta, loss = problem.glm.counted(block), model.predictor(problem, block), model.loss(problem)
+        # This is the information that the criterion has: the observed one where the loss has parameters too.
+        observed = jax.jvp(partial(loss.slope, X), (eta,), (jnp.ones_like(eta),))[1]
+        return (W * (observed if isinstance(loss, FittedLoss) else loss.information(eta)), W * loss.slope(X, eta)), None
 
     return problem.weighted_table.sweep(visit)[0]
+
+
+def _loss_with_predictions_held(problem: Problem, at: Model, model: Model) -> Array:
+    """Return half of each cell's weighted loss, at one model's η and another's parameters of the loss."""
+    if not (isinstance(at, GlmParameters) and isinstance(model, GlmParameters)):
+        return jnp.zeros(problem.table.shape, problem.total.dtype)
+
+    def cells(block: Block) -> Array:
+        X, W = problem.glm.counted(block)
+        return W * model.loss(problem).deviance(X, at.predictor(problem, block)) / 2
+
+    return problem.weighted_table.joined(cells)
 
 
 def _by_pair(T: Array) -> Array:
@@ -114,13 +130,19 @@ def _pair_sums(plan: Plan, prepared: PyTree, given: Model, steps: Array, residua
     problem, model = scaled.original, _as_searched(plan, scaled, given)
     (information, slopes), (theta, unravel) = _information_and_slopes(problem, model), ravel_pytree(model.parameters())
     scale, paired = root(information), _by_pair(residuals)
-    change = jax.linearize(lambda x: scale * _predictions(problem, model.replace(**unravel(x))), theta)[1]
+
+    def cells(x: Array) -> tuple[Array, Array]:
+        moved = model.replace(**unravel(x))
+        return scale * _predictions(problem, moved), _loss_with_predictions_held(problem, model, moved)
+
+    change = jax.linearize(cells, theta)[1]
     pulled_back = jax.linear_transpose(change, theta)
 
     def one(hat: Array, step: Array) -> tuple[Array, Array]:
-        moved = _by_pair(change(step))
-        scores = add_axes((moved * paired).sum(0), residuals.ndim)
-        return hat + moved[:, None] * moved[None, :], pulled_back(residuals * scores)[0]
+        moved, through_the_loss = map(_by_pair, change(step))
+        scores = add_axes((moved * paired + through_the_loss).sum(0), residuals.ndim)
+        spread = pulled_back((residuals * scores, jnp.broadcast_to(scores, residuals.shape)))[0]
+        return hat + moved[:, None] * moved[None, :], spread
 
     hat, spread = lax.scan(one, jnp.zeros((len(paired), *paired.shape), theta.dtype), steps)
     return PairSums(hat, spread, divide(slopes, scale))
@@ -128,7 +150,10 @@ def _pair_sums(plan: Plan, prepared: PyTree, given: Model, steps: Array, residua
 
 @Program
 def _reported_after(plan: Plan, prepared: PyTree, given: Model, steps: Array) -> GlmParameters:
-    """Return the reported parameters, in the units of the data, after each of some steps."""
+    """Return the reported parameters, in the units of the data, after each of some steps.
+
+    Those of a loss are under their own names.
+    """
     scaled = first_member(prepared)
     problem, model, unit = scaled.original, _as_searched(plan, scaled, given), scaled.unit
 
@@ -138,7 +163,11 @@ def _reported_after(plan: Plan, prepared: PyTree, given: Model, steps: Array) ->
             return GlmParameters(plan.spec.reported_form(problem, moved).scaled(unit), {}, flat[:0, None])
         moved = reported(plan.spec, problem, moved)
         effects = with_constant(moved.effects, -(moved.beta[:, 0] * problem.glm.origins).sum(), problem.glm.loss)
-        return GlmParameters(moved.term.scaled(unit), *jax.tree.map(lambda x: unit * x, (effects, moved.beta)))
+        effects, beta = jax.tree.map(lambda x: unit * x, (effects, moved.beta))
+        loss = moved.loss(problem)
+        return GlmParameters(
+            moved.term.scaled(unit), effects, beta, loss.estimates() if isinstance(loss, FittedLoss) else {}
+        )
 
     return lax.map(one, steps)
 

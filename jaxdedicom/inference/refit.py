@@ -12,12 +12,13 @@ from jax import Array
 from jaxdedicom.constraints.projected import is_own
 from jaxdedicom.core.description import Part
 from jaxdedicom.data.cellwise import cellwise
+from jaxdedicom.data.factor import Factor, coded_factor
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.storage.choice import store
 from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.storage.weighted import pair_weights
 from jaxdedicom.data.storage.whole import Whole
-from jaxdedicom.data.table import Table, as_table
+from jaxdedicom.data.table import Table, TableLike, as_table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.warn import withheld
 from jaxdedicom.fitting.layout import PaddedLayout, layout_of
@@ -26,6 +27,7 @@ from jaxdedicom.fitting.route import PlainFit
 from jaxdedicom.linalg.batching import has_batched_lapack
 from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.linalg.pytree import pytree
+from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.models.catalog import planned, unwrapped
 from jaxdedicom.results.fit import Fit, bare
 from jaxdedicom.runtime.chunks import even_chunk, in_chunks, share_of
@@ -144,6 +146,12 @@ def fitted_cells(part: Part, X: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, 
     return np.where(W > 0, (X - X.mT) / 2, 0), W
 
 
+def _in_the_tables_order(covariate: TableLike | Factor, table: Table, name: str) -> AnyArray | Factor:
+    if isinstance(covariate, Factor):
+        return coded_factor(Table(cellwise(covariate.codes, table, name)), covariate.levels)
+    return cellwise(covariate, table, name)
+
+
 def read_call(
     fitter: Any, X: Any, options: dict[str, Any], what: str
 ) -> tuple[Callable[..., Fit], Table, np.ndarray, np.ndarray, dict[str, Any]]:
@@ -162,7 +170,9 @@ def read_call(
         W = np.where(np.eye(W.shape[-1], dtype=bool), 0, W)
     if isinstance(options.get("covariates"), Mapping):
         # Unlike a dict, this keeps its order through jit.
-        known = OrderedDict((k, cellwise(Z, table, f"covariate {k!r}")) for k, Z in options["covariates"].items())
+        known = OrderedDict(
+            (k, _in_the_tables_order(Z, table, f"covariate {k!r}")) for k, Z in options["covariates"].items()
+        )
         options = options | {"covariates": known}
     if options.get("offset") is not None:
         options = options | {"offset": cellwise(options["offset"], table, "offset")}

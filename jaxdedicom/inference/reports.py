@@ -18,7 +18,7 @@ from jaxdedicom.data.frames import crossed
 from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.grid import TEXT_ROWS, Grid, Report, in_notebook, paragraphs, printable
-from jaxdedicom.results.parameters import axis_names
+from jaxdedicom.results.parameters import axis_names, loss_axis
 from jaxdedicom.results.summary import by_slice
 
 Estimates: TypeAlias = dict[str, np.ndarray]
@@ -43,7 +43,8 @@ class _Limits(Report):
         axes = {name: model.axes[name] for name in (*model.parameter_names(), "R")} | {"net_flows": model.axes["R"]}
         names: dict[str, list[Sequence[Label]]] = {}
         if "coefficients" in self.estimate and self.fit.baseline is not None:
-            names["coefficients"] = [list(self.fit.baseline.names)]
+            names["coefficients"] = [self.fit.baseline.coefficient_names()]
+        names |= {name: [loss_axis(self.fit, name)] for name in self.fit.loss_parameters}
         for name in axes:
             if name in self.estimate:
                 sized_axes = zip(axes[name], self.estimate[name].shape, strict=False)

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.fitting.padded import fitted_table, padded_with_constraint
-from jaxdedicom.inference.dispersion import of_single_ties
+from jaxdedicom.inference.dispersion import implied_dispersion
 from jaxdedicom.inference.refit import fitted_cells
 from jaxdedicom.linalg.small import eps, gram, lengths, mm, swap, whiten
 from jaxdedicom.results.fit import Fit, constraints_on
@@ -91,7 +91,7 @@ def _from_the_likelihood(fit: Fit, X: np.ndarray, W: np.ndarray, seed: np.ndarra
     weights = np.where(W > 0, W, W.max()).astype(float)
     if loss is None or loss.draw(np.random.default_rng(0), np.zeros(0), np.ones(0), 1.0) is None:
         return None
-    known = of_single_ties(fit, X, W)
+    known = implied_dispersion(fit, X, W)
     dispersion = known or float(jax.device_get(fit).dispersion)
     # A fit that leaves no residual says nothing about the dispersion, so the likelihood is taken at its word.
     if not (np.isfinite(dispersion) and np.asarray(fit.explained) < 1 - 100 * eps(W)):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -171,8 +171,8 @@ class FittedNegativeBinomial(NegativeBinomial, FittedLoss):
         # Cells that vary no more than Poisson's send the size to infinity. The floor ends that before rounding does.
         return (weight * (jax.nn.sigmoid(self._log_odds(eta)) ** 2 / 2 + eps(eta) ** 0.5)).sum()[None]
 
-    def estimates(self) -> dict[str, AnyArray]:
-        return {"size": self.size}  # type: ignore[dict-item]
+    def estimates(self) -> dict[str, Any]:
+        return {"size": self.size}
 
     def counts(self) -> tuple[Scalar, Scalar]:
         # Like a dispersion, the size moves no mean.

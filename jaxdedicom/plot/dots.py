@@ -1,6 +1,7 @@
 """Named estimates as dots, one below the other, with any intervals."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,11 @@ from jaxdedicom.plot.canvas import AS_TYPED, BLUE, FAINT, GREY, INK, SMALL_FONT,
 from jaxdedicom.plot.contents import Objects, check, chosen, fit_caption, locate, names, slice_caption
 from jaxdedicom.plot.heatmaps import label_inches
 from jaxdedicom.report.net_flows import net_scores
+from jaxdedicom.results.baseline import Baseline
 from jaxdedicom.results.fit import Fit
+from jaxdedicom.runtime.padding import resized
+
+_MOST_LEVELS = 60
 
 
 def dot_chart(
@@ -88,8 +93,21 @@ def net_flows(fit: Fit | Intervals, ax: Axes | None = None, *, slice: Label = No
     return ax
 
 
+def _worth_a_line(baseline: Baseline) -> np.ndarray:
+    """Tell which coefficients are drawn."""
+    sizes = [1] * len(baseline.names) + [len(levels) for _, levels in baseline.factors]
+    if min(sizes) > _MOST_LEVELS:
+        raise ValueError(
+            f"plot.coefficients draws factors of up to {_MOST_LEVELS} levels, and this fit has only larger ones. "
+            "to_frames has their coefficients."
+        )
+    return np.repeat(np.array(sizes) <= _MOST_LEVELS, sizes)
+
+
 def coefficients(fit: Fit | Intervals | Bootstrap, ax: Axes | None = None) -> Axes:
     """Draw the coefficient of each covariate, and write its value beside it, since each has units of its own.
+
+    A factor has a line for each level, unless it has over 60.
 
     Parameters
     ----------
@@ -108,14 +126,15 @@ def coefficients(fit: Fit | Intervals | Bootstrap, ax: Axes | None = None) -> Ax
     check(fit, "coefficients", of_dimensions=False)
     if fit.baseline is None or not fit.coefficients:
         raise ValueError("plot.coefficients draws those of covariates, and this fit has none. Pass covariates.")
-    values = np.array(fit.baseline.coefficients(), float)
-    values = np.where(fit.baseline.separating, np.copysign(np.inf, values), values)
+    values, shown = np.array(fit.baseline.coefficients(), float), _worth_a_line(fit.baseline)
+    values = np.where(resized(fit.baseline.separating, values.shape), np.copysign(np.inf, values), values)[shown]
     words = [figure(x) if np.isfinite(x) else "" for x in values]
     limits = None if isinstance(source, Fit) else np.stack([source.lower["coefficients"], source.upper["coefficients"]])
     if limits is not None:
+        limits = limits[:, shown]
         for i in np.flatnonzero(np.isfinite(limits).all(0)):
             words[i] += f"  [{figure(limits[0, i])}, {figure(limits[1, i])}]"
-    ax = dot_chart(ax, list(fit.coefficients), values, limits, spacing=0.3)
+    ax = dot_chart(ax, list(compress(fit.baseline.coefficient_names(), shown)), values, limits, spacing=0.3)
     beside = ax.secondary_yaxis("right")
     beside.set_ticks(range(len(words)), words, fontsize=SMALL_FONT, **AS_TYPED)
     beside.tick_params(length=0)

@@ -15,6 +15,9 @@ _WITHOUT_CELLS = {
     ROWS: ("has no informative cell as a sender", "have no informative cell as senders"),
     COLUMNS: ("has no informative cell as a receiver", "have no informative cell as receivers"),
 }
+_SHRINK = " With effects='random' each is shrunk towards the others, and stays finite."
+_LIKE_POISSON = 1000
+"""A size this many times the typical count adds next to nothing to Poisson's variance."""
 _BLOCK_ROWS = 2**16
 """The rows of A that are copied to float64 at one time."""
 
@@ -77,7 +80,8 @@ def _infinite_effects(baseline: Baseline, labels: Labels | None) -> list[str]:
         infinite = np.asarray(is_infinite(x, baseline.loss)) & (kind != CONSTANT)
         clauses += _clause(kind, infinite & (x < 0), labels, ("never {}s", "never {}"))
         clauses += _clause(kind, infinite & (x > 0), labels, ("always {}s", "always {}"))
-    return _of_effects(baseline, clauses, "Those effects are infinite, and the fitted cells equal the observed ones.")
+    consequence = "Those effects are infinite, and the fitted cells equal the observed ones."
+    return _of_effects(baseline, clauses, consequence + (_SHRINK if baseline.shrinkage is None else ""))
 
 
 def _arbitrary_effects(baseline: Baseline, labels: Labels | None) -> list[str]:
@@ -90,7 +94,9 @@ def _arbitrary_effects(baseline: Baseline, labels: Labels | None) -> list[str]:
     for kind, other in ((ROWS, COLUMNS), (COLUMNS, ROWS)):
         one_sided = arbitrary[kind] & ~arbitrary[other].mT
         clauses += _clause(kind, one_sided, labels, _WITHOUT_CELLS[kind])
-    return _of_effects(baseline, clauses, "Those effects are arbitrary, and so are the fitted cells that have them.")
+    return _of_effects(
+        baseline, clauses, f"Those effects are arbitrary, and so are the fitted cells that have them.{_SHRINK}"
+    )
 
 
 def baseline_notices(baseline: Baseline, labels: Labels | None) -> list[str]:
@@ -101,7 +107,20 @@ def baseline_notices(baseline: Baseline, labels: Labels | None) -> list[str]:
             f"The coefficient of {listing(names)} is NaN: in the cells whose fitted value is not certain, the effects "
             "and the earlier covariates explain all of that covariate."
         )
+    for (name, levels), fitted in zip(baseline.factors, baseline.levels, strict=True):
+        # Where few levels are left, the effects have taken the factor itself, and not only what it shares with them.
+        if len(levels) > 1 and (~np.asarray(fitted.undetermined)).sum() <= 1:
+            notices.append(
+                f"The coefficients of {name!r} are NaN: the effects and the earlier factors explain all its levels."
+            )
     return notices
+
+
+def size_notice(size: float, typical_count: float) -> list[str]:
+    """Say if a negative binomial's fitted size is as good as infinite."""
+    if size < _LIKE_POISSON * max(typical_count, 1):
+        return []
+    return ["The counts vary no more than Poisson's, so the size is as good as infinite. Use loss='poisson'."]
 
 
 def overdispersion_notice(dispersion: float, df: float) -> str:

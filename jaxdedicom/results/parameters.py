@@ -1,6 +1,8 @@
 """The parameters of a fit, under the names of their objects, dimensions and slices."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,8 +61,16 @@ def _grid(fit: FitLike, x: ArrayLike, axes: tuple[str, ...], columns: Sequence[L
     return Grid.of_array(x, dict(zip(headings, names, strict=False)), columns)
 
 
+def loss_axis(fit: FitLike, name: str) -> list[str]:
+    """Name the entries of one of a loss's parameters. A cut is named by the two values that it parts."""
+    loss: Any = fit.baseline and fit.baseline.loss
+    if not loss.has_cuts:
+        return [name]
+    return [f"{below:g} | {above:g}" for below, above in pairwise(np.unique(loss.values))]
+
+
 def parameter_grids(fit: FitLike) -> dict[str, Grid]:
-    """Return each parameter of one fit, then any "effects" and "coefficients"."""
+    """Return each parameter of one fit, then any "effects", "coefficients", the loss's own and "variances"."""
     grids = {}
     parameters = fit.model.reported() if fit.A.size else {}
     for name, x in parameters.items():
@@ -73,5 +83,10 @@ def parameter_grids(fit: FitLike) -> dict[str, Grid]:
         grids["effects"] = _grid(fit, np.stack(list(effects.values()), -1), axes, list(effects))
     if fit.baseline is not None and fit.coefficients:
         beta = np.array(fit.baseline.coefficients(), float)[:, None]
-        grids["coefficients"] = Grid({"covariate": fit.baseline.names}, ["coefficient"], beta, "z.4g")
+        grids["coefficients"] = Grid({"covariate": fit.baseline.coefficient_names()}, ["coefficient"], beta, "z.4g")
+    for name, x in fit.loss_parameters.items():
+        grids[name] = Grid({"position": loss_axis(fit, name)}, [name], np.reshape(x, (-1, 1)), "z.4g")
+    if fit.variances:
+        variances = np.array(list(fit.variances.values()), float)[:, None]
+        grids["variances"] = Grid({"effects": list(fit.variances)}, ["variance"], variances, "z.4g")
     return grids

@@ -5,6 +5,7 @@ import numpy as np
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import Freedom, Part
 from jaxdedicom.core.feasibility import VIOLATION, violation_limit
+from jaxdedicom.core.predictors import has_both
 from jaxdedicom.core.status import Status
 from jaxdedicom.core.terms import PENALTY
 from jaxdedicom.data.messages import CONTINUE, USE_FLOAT64, Argument, Message, listing
@@ -78,6 +79,8 @@ def _degenerate(fit: FitLike) -> str:
     if separated:
         cause = "the deviance keeps falling as parameters grow without bound, as when some cells are separated."
     others = [fit.model.remedy_for_drift(), *(constraint.remedy_for_drift() for constraint in _constraints(fit))]
+    if separated and fit.baseline is not None and has_both(fit.baseline.effects) and fit.baseline.shrinkage is None:
+        others.append("a ridge does not hold the effects: effects='random' does")
     if separated and fit.coefficients:
         others.append("a ridge does not hold a coefficient: leave out a covariate that predicts some cells perfectly")
     remedies = "".join(map(sentence, dict.fromkeys([either(against_runaways(fit)), *others])))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxdedicom.core.description import OBJECTS, SLICES
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.predictors import CONSTANT, EFFECTS
+from jaxdedicom.core.predictors import CONSTANT, EFFECTS, RANDOM
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.types import Label
 from jaxdedicom.results.grid import Grid, paragraphs, printable
@@ -19,6 +19,7 @@ from jaxdedicom.results.parameters import axis_names, parameter_grids, per_objec
 from jaxdedicom.results.types import FitLike
 
 _SLICES_SHOWN = 4
+_LEVELS_SHOWN = 12
 
 
 def _matrix_text(values: np.ndarray, rows: Sequence[Label], columns: Sequence[Label]) -> str:
@@ -52,20 +53,35 @@ def by_slice(fit: FitLike, title: str, stack: np.ndarray, as_text: Callable[[np.
     return lines
 
 
+def _factor(name: Label, levels: Sequence[Label], coefficients: np.ndarray) -> str:
+    """Give the coefficients of a factor's levels, or only count them if they are many."""
+    if len(levels) <= _LEVELS_SHOWN:
+        each = (f"{printable(level)} {x:z.4g}" for level, x in zip(levels, coefficients, strict=True))
+        return f"factor {printable(name)}: {'; '.join(each)}"
+    kinds = {"dropped or unobserved": np.isnan(coefficients).sum(), "infinite": np.isinf(coefficients).sum()}
+    counts = [f"{len(levels):,} levels", *(f"{count:,} {kind}" for kind, count in kinds.items() if count)]
+    return f"factor {printable(name)}: {', '.join(counts)}"
+
+
 def _likelihood(fit: Any) -> list[str]:
     """Describe a fit under a loss or with effects or covariates."""
     loss = fit.baseline.loss
     effects = next(name for name, kinds in EFFECTS.items() if set(kinds) == fit.effects.keys())
+    df = f"{fit.df:,.0f}"
+    if fit.variances:
+        effects, df = RANDOM, f"{fit.df:,.1f} effective"
     criteria = f", AIC {fit.aic:.8g}, BIC {fit.bic:.8g}" if np.isfinite(fit.log_likelihood) else ""
-    lines = [f"loss {loss.name}, effects {effects}: {fit.df:,.0f} degrees of freedom{criteria}"]
+    lines = [f"loss {loss.name}, effects {effects}: {df} degrees of freedom{criteria}"]
     if fit.df > 0:
         lines.append(f"dispersion {fit.dispersion:.4g}")
         # Single ties have no variance but the one that their mean implies.
-        if loss.unit_dispersion and np.isinf(loss.bounds[1]):
+        if loss.unit_dispersion and not fit.loss_parameters and np.isinf(loss.bounds[1]):
             lines[-1] += overdispersion_notice(float(fit.dispersion), float(fit.df))
-    named = {f"coefficient of {printable(name)}": x for name, x in fit.coefficients.items()}
-    named |= {kind: x for kind, x in fit.effects.items() if kind == CONSTANT}
-    return lines + [_on_one_line(name, x, "z.6g") for name, x in named.items()]
+    named = {f"coefficient of {printable(name)}": x for name, x in fit.coefficients.items() if not np.ndim(x)}
+    named |= {kind: x for kind, x in fit.effects.items() if kind == CONSTANT} | fit.loss_parameters
+    named |= {f"variance of the {kind[:-1]} effects": x for kind, x in fit.variances.items()}
+    lines += [_on_one_line(name, x, "z.6g") for name, x in named.items()]
+    return lines + [_factor(name, levels, fit.coefficients[name]) for name, levels in fit.levels.items()]
 
 
 def _title(model: Model, name: str) -> str:

@@ -227,8 +227,8 @@ def _as_start(fit: Fit, aside: float = 0) -> Fit:
         model = model.replace(**{name: A + aside * xp.sqrt((A * A).mean()) * rng.normal(size=A.shape).astype(A.dtype)})
     if fit.baseline is None:
         return replace(fit, model=model)
-    effects, beta = jax.tree.map(lambda x: xp.nan_to_num(xp.asarray(x)), (fit.baseline.effects, fit.baseline.beta))
-    return replace(fit, model=model, baseline=replace(fit.baseline, effects=effects, beta=beta))
+    baseline = jax.tree.map(lambda x: xp.nan_to_num(xp.asarray(x), nan=1), replace(fit.baseline, known=None))
+    return replace(fit, model=model, baseline=baseline)
 
 
 def _replayed(fitter: Fitter, X: TableLike, rank: int, options: Keywords, fit: Fit) -> Fit | None:

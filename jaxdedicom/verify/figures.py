@@ -5,6 +5,7 @@ alone are fitted by Newton's method on a design matrix, and the likelihoods are 
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -16,15 +17,15 @@ from jax.flatten_util import ravel_pytree
 from jaxdedicom.core.description import Part
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import Model
-from jaxdedicom.core.predictors import margin
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.conversion import shape_of
+from jaxdedicom.data.factor import Factor
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.padded import on_padded_cells, padded_with_constraint
 from jaxdedicom.fitting.types import Keywords
 from jaxdedicom.linalg.pytree import in_float64
-from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
+from jaxdedicom.losses.counts import Bernoulli, FittedNegativeBinomial, NegativeBinomial, Poisson
 from jaxdedicom.losses.measurements import Squares
 from jaxdedicom.results.baseline import Baseline
 from jaxdedicom.results.fit import Fit, constraints_on
@@ -62,9 +63,9 @@ def _of_the_term(fit: Fit) -> np.ndarray:
     return np.asarray(_term_jacobian.hasty(None, *padded))[..., :n, :n, :]
 
 
-def _dummies(effects: dict[str, Any], shape: tuple[int, ...]) -> np.ndarray:
-    """Return a table of ones and zeros for each effect, along the last axis."""
-    columns = [np.broadcast_to(np.eye(x.size).reshape(*x.shape, -1), (*shape, x.size)) for x in effects.values()]
+def _dummies(groups: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Return a table of ones and zeros for each number in some tables that group the cells, along the last axis."""
+    columns = [np.equal.outer(np.broadcast_to(x, shape), np.unique(x)) for x in groups]
     return np.concatenate([np.zeros((*shape, 0)), *columns], -1)
 
 
@@ -75,15 +76,23 @@ def _rank(J: np.ndarray) -> int:
     return int((np.linalg.eigvalsh(J.T @ J) > 1e-11).sum())
 
 
-def _informative(x: np.ndarray, observed: np.ndarray, baseline: Baseline | None) -> np.ndarray:
-    """Leave out the cells of each effect that has them all on one bound, until no such effect is left."""
+def _informative(x: np.ndarray, observed: np.ndarray, dummies: np.ndarray, bounds: Iterable[float]) -> np.ndarray:
+    """Leave out the cells of each dummy that has them all on one bound, until no such dummy is left."""
     kept, count = observed.copy(), -1
-    while baseline is not None and kept.sum() != count:
+    while kept.sum() != count:
         count = kept.sum()
-        for kind in baseline.effects:
-            for bound in baseline.loss.bounds:
-                kept &= margin(kept & (x != bound), kind) > 0
+        for bound in bounds:
+            on_the_bound = ~dummies[kept & (x != bound)].any(0)
+            kept &= ~dummies[..., on_the_bound].any(-1)
     return kept
+
+
+def _factor_codes(fit: Fit, table: Table, options: Keywords) -> list[np.ndarray] | None:
+    """Return each cell's level in each of the fit's factors, if the caller has them."""
+    given = options.get("covariates") or {}
+    if not all(isinstance(given.get(name), Factor) for name in fit.levels):
+        return None
+    return [np.nan_to_num(cellwise(given[name].codes, table, f"covariate {name!r}")).astype(int) for name in fit.levels]
 
 
 @Program
@@ -120,7 +129,10 @@ def _null_deviance(loss: Loss, x: np.ndarray, w: np.ndarray, offset: np.ndarray,
 
 def _offset(baseline: Baseline, table: Table, options: Keywords) -> np.ndarray | None:
     """Take the covariates out of the fit's known part, if the caller has them. A constant does not matter."""
-    offset = np.zeros(shape_of(table.values)) + (0 if baseline.known is None else baseline.known)
+    offset = np.zeros(shape_of(table.values))
+    if baseline.levels:  # An infinite level has taken the digits of all that was added to it.
+        return offset if options.get("offset") is None else offset + cellwise(options["offset"], table, "offset")
+    offset += 0 if baseline.known is None else baseline.known
     covariates = options.get("covariates") or {}
     if not set(baseline.names) <= set(covariates):
         return None
@@ -137,7 +149,9 @@ def _log_likelihood(fit: Fit, x: np.ndarray, w: np.ndarray, deviance: float) -> 
     if type(loss) is Squares:
         copies = 1 if fit.part is Part.WHOLE else 2  # Each pair is in the cells and in the loss twice.
         return float(np.log(w).sum() - len(x) * (np.log(2 * np.pi * deviance / len(x)) + 1)) / 2 / copies
-    if type(loss) is Poisson:
+    if loss.has_cuts:
+        saturated = 0 * w
+    elif type(loss) in (Poisson, FittedNegativeBinomial):
         saturated = w * (xlogy(x, x) - x - gammaln(x + 1))
     elif type(loss) is NegativeBinomial:
         k = float(loss.size)
@@ -157,26 +171,50 @@ def _cells(fit: Fit, table: Table, options: Keywords, diagonal: bool) -> tuple[n
     return x, (w + w.mT) / 2 if fit.part is Part.SYMMETRIC else w
 
 
+def _total(
+    fit: Fit, table: Table, options: Keywords, x: np.ndarray, w: np.ndarray, dummies: np.ndarray
+) -> float | None:
+    """Return the deviance of the effects alone, unless its loss has parameters that the fit does not tell."""
+    if fit.baseline is None or fit.loss_parameters:
+        return None
+    offset, informative = (
+        _offset(fit.baseline, table, options),
+        _informative(x, w > 0, dummies, fit.baseline.loss.bounds),
+    )
+    if offset is None or not np.isfinite(offset[informative]).all():
+        return None
+    return _null_deviance(in_float64(fit.baseline.loss), x, w * informative, offset, dummies)
+
+
+def _counts(fit: Fit, x: np.ndarray, observed: np.ndarray, dummies: np.ndarray) -> dict[str, float]:
+    """Return the number of parameters and the degrees of freedom."""
+    baseline, copies = fit.baseline, 1 if fit.part is Part.WHOLE else 2
+    informative = _informative(x, observed, dummies, () if baseline is None else baseline.loss.bounds)
+    J = np.concatenate([dummies, _of_the_term(fit)], -1) if fit.A.size else dummies
+    others = 0 if baseline is None else int((~np.asarray(baseline.unidentified)).sum())
+    if "cuts" in fit.loss_parameters:  # One of them is a constant.
+        J = np.concatenate([J, np.ones((*x.shape, 1))], -1)
+        others += len(np.unique(x[observed])) - 2
+    parameters = _rank(J[observed]) + others + ("size" in fit.loss_parameters)
+    counts = {"n_parameters": min(parameters, observed.sum() / copies)}
+    if int(fit.status) != Status.DEGENERATE:  # Separation makes further cells certain.
+        counts["df"] = max(informative.sum() / copies - _rank(J[informative]) - others, 0)
+    return counts
+
+
 def independent_figures(fit: Fit, table: Table, options: Keywords, diagonal: bool, deviance: float) -> dict[str, float]:
     """Return what can be recomputed of a fit in NumPy, in the table's order; nothing for a large one."""
-    shape, baseline = shape_of(table.values), fit.baseline
-    effects = {} if baseline is None else baseline.effects
-    size = sum(x.size for x in jax.tree.leaves((fit.model, effects)))
+    shape, effects = shape_of(table.values), {} if fit.baseline is None else fit.baseline.effects
+    size = sum(x.size for x in jax.tree.leaves((fit.model, effects))) + sum(map(len, fit.levels.values()))
     if size * math.prod(shape) > _MOST_ENTRIES or int(fit.status) == Status.INVALID_INPUT:
         return {}
-    (x, w), dummies = _cells(fit, table, options, diagonal), _dummies(effects, shape)
-    observed, informative = w > 0, _informative(x, w > 0, baseline)
+    (x, w), codes = _cells(fit, table, options, diagonal), _factor_codes(fit, table, options)
+    observed, groups = w > 0, [np.arange(effect.size).reshape(effect.shape) for effect in effects.values()]
     figures = {"log_likelihood": _log_likelihood(fit, x[observed], w[observed], deviance)}
-    offset = None if baseline is None else _offset(baseline, table, options)
+    figures["n_observed"] = observed.sum() / (1 if fit.part is Part.WHOLE else 2)
+    if fit.variances or codes is None:  # Shrunken effects are no whole parameters.
+        return figures
     with jax.enable_x64(True):
-        J = np.concatenate([dummies, _of_the_term(fit)], -1) if fit.A.size else dummies
-        if baseline is not None and offset is not None and np.isfinite(offset[informative]).all():
-            total = _null_deviance(in_float64(baseline.loss), x, w * informative, offset, dummies)
-            figures |= {} if total is None else {"total": total}
-    copies = 1 if fit.part is Part.WHOLE else 2
-    coefficients = 0 if baseline is None else int((~np.asarray(baseline.unidentified)).sum())
-    figures["n_observed"] = observed.sum() / copies
-    figures["n_parameters"] = min(_rank(J[observed]) + coefficients, figures["n_observed"])
-    if int(fit.status) != Status.DEGENERATE:  # Separation makes further cells certain.
-        figures["df"] = max(informative.sum() / copies - _rank(J[informative]) - coefficients, 0)
-    return figures
+        if (total := _total(fit, table, options, x, w, _dummies(groups, shape))) is not None:
+            figures["total"] = total
+        return figures | _counts(fit, x, observed, _dummies(groups + codes, shape))

@@ -18,13 +18,14 @@ from jaxdedicom.data.labels import is_range_index, positions
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.tracing import array_module, traced
+from jaxdedicom.data.types import Label
 from jaxdedicom.fitting.options import fit_in_order
 from jaxdedicom.fitting.types import Fitter, Keywords
 from jaxdedicom.linalg.gower import block_weights, blocks, gower
 from jaxdedicom.linalg.small import mm
 from jaxdedicom.linalg.types import AnyArray
 from jaxdedicom.models.gipscal import gipscal_form
-from jaxdedicom.results.baseline import PINNED, Baseline
+from jaxdedicom.results.baseline import PINNED, Baseline, FittedLevels
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.verify.measures import Limits, problem_options
 
@@ -101,6 +102,13 @@ def _model(named: Mapping[str, Any], template: Model, table: Table, fitter: str)
     return model
 
 
+def _given_levels(given: ArrayLike, name: Label, like: FittedLevels) -> FittedLevels:
+    """Return a factor's given coefficients. NaN stands for a level that was dropped, as it does in R."""
+    values = _array(given, f"coefficients/{name}", like.values, Table(None), False)
+    xp = array_module(values)
+    return like._replace(values=xp.clip(xp.nan_to_num(xp.asarray(values)), -PINNED, PINNED))
+
+
 def _given_baseline(named: Mapping[str, Any], template: Fit, table: Table) -> Baseline:
     """Return the template's baseline with effects and coefficients that are given as a `Fit` reports them."""
     baseline: Any = template.baseline
@@ -108,6 +116,11 @@ def _given_baseline(named: Mapping[str, Any], template: Fit, table: Table) -> Ba
         wanted, given = getattr(template, part).keys(), named.get(part, {})
         if not isinstance(given, Mapping) or given.keys() != wanted:
             raise ValueError(f"fit[{part!r}] must be a dict with the keys {list(wanted)}, as a Fit's own is.")
+    if template.loss_parameters or template.variances:
+        raise ValueError(
+            "fit cannot give the parameters of a loss or the variances of random effects. Give only the term, to which "
+            "all else is then fitted."
+        )
     xp, effects = array_module((template, dict(named))), {}
     for kind, x in template.effects.items():
         values = _array(named["effects"][kind], f"effects/{kind}", x, table, x.ndim == 1)
@@ -116,7 +129,11 @@ def _given_baseline(named: Mapping[str, Any], template: Fit, table: Table) -> Ba
     beta = _finite(
         xp.asarray([named["coefficients"][name] for name in baseline.names], template.loss.dtype), "coefficients"
     )
-    return replace(baseline, effects=effects, beta=beta, origins=xp.zeros_like(beta))
+    levels = [
+        _given_levels(named["coefficients"][name], name, x)
+        for name, x in zip(template.levels, baseline.levels, strict=True)
+    ]
+    return replace(baseline, effects=effects, beta=beta, origins=xp.zeros_like(beta), levels=tuple(levels))
 
 
 def _fitted_baseline(fitter: Fitter, table: Table, options: Keywords, model: Model) -> Baseline | None:
@@ -155,4 +172,6 @@ def as_fit(solution: Solution, template: Fit, fitter: Fitter, table: Table, opti
         return replace(template, model=model)
     if lacks_baseline(solution, template):
         return replace(template, model=model, baseline=_fitted_baseline(fitter, table, options, model))
+    if isinstance(solution, Fit) and (solution.loss_parameters or solution.variances):
+        return replace(template, model=model, baseline=solution.baseline)
     return replace(template, model=model, baseline=_given_baseline(named, template, table))

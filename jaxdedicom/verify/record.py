@@ -71,13 +71,18 @@ def _agree(xp: ModuleType, ours: Any, theirs: Any, slack: Any) -> Any:
 
 
 def _baselines_agree(xp: ModuleType, fit: Fit, measured: Fit, slack: float) -> Any:
-    """Compare what the recomputed loss does not depend on: the kind of loss, the names and Pearson's statistic."""
+    """Compare what the recomputed loss ignores: the kind of loss, the names, Pearson's statistic, any variances."""
     ours, theirs = fit.baseline, measured.baseline
     if ours is None or theirs is None:
         return ours is theirs
-    if type(ours.loss) is not type(theirs.loss) or set(ours.names) != set(theirs.names):
+    if type(ours.loss) is not type(theirs.loss) or set(fit.coefficients) != set(measured.coefficients):
         return False
-    return xp.abs(ours.pearson - theirs.pearson) <= slack * (theirs.pearson + measured.total)
+    if fit.variances.keys() != measured.variances.keys():
+        return False
+    agree = xp.abs(ours.pearson - theirs.pearson) <= slack * (theirs.pearson + measured.total)
+    for kind, variance in measured.variances.items():
+        agree &= xp.abs(fit.variances[kind] - variance) <= slack * variance
+    return agree
 
 
 def _size_of_table(fit: Fit) -> float:
@@ -125,6 +130,8 @@ def misreported(
             continue
         # A log-likelihood is a sum over the cells, and as uncertain as the loss that is part of it.
         size = 0 if name != "log_likelihood" else cells + (sums.total if likelihood else 0)
+        if fit.variances and name in ("df", "n_parameters"):  # They are then no whole numbers.
+            size = cells
         expected = figures.get(name, getattr(measured, name))
         right[name] = _agree(xp, getattr(fit, name), expected, limits.gradient * size)
     if not likelihood:

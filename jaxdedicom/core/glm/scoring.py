@@ -21,6 +21,7 @@ from jaxdedicom.core.glm.shrinkage import (
     precisions,
     shrunk_objects,
     variance_curvature,
+    with_shrinkage_following,
 )
 from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.model import Parameters
@@ -241,6 +242,10 @@ def scored(problem: Problem, model: GlmParameters) -> Point:
     solve = preconditioner(problem, point, tuple(gradient))
     if has_both(model.effects):
         solve = _with_both_effects(model, sums, solve)
+    if problem.glm.shrunk:
+        solve = with_shrinkage_following(
+            problem, model, _by_kind(sums.sent.mass, sums.received.mass, model.effects), solve
+        )
     if model.term is not None and _effects_follow(problem):
         solve = _with_effects_following(problem, model, sums, solve)
     point = point._replace(solve=with_levels_following(problem, model, sums.levels, solve))

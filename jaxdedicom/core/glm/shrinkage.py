@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.glm.parameters import VARIANCES, GlmParameters
+from jaxdedicom.core.glm.parameters import VARIANCES, GlmParameters, effect_name
 from jaxdedicom.core.model import Model, Parameters
+from jaxdedicom.core.point import Solve
 from jaxdedicom.core.predictors import COLUMNS, ROWS, Effects, combined, margins
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.terms import Term, all_terms
@@ -129,12 +130,22 @@ def glm_terms(problem: Problem) -> tuple[Term, ...]:
 
 
 def variance_curvature(problem: Problem, model: GlmParameters) -> Array:
-    """Return half the term's curvature in each log τ."""
-    of_volume = [
-        (each / (1 + each) ** 2).sum() + jax.nn.sigmoid(whole) * jax.nn.sigmoid(-whole)
-        for each, whole in _log_ratios(problem, model)
-    ]
-    return (_Parts.of(problem, model).squares + dispersion(problem, model) * jnp.stack(of_volume)) / 2
+    """Return half the expected curvature in each log τ, once the effects have followed it."""
+    sums = [((each / (1 + each)) ** 2).sum() + jax.nn.sigmoid(-whole) for each, whole in _log_ratios(problem, model)]
+    return dispersion(problem, model) * jnp.stack(sums) / 2
+
+
+def with_shrinkage_following(problem: Problem, model: GlmParameters, masses: Parameters, separate: Solve) -> Solve:
+    """Turn a preconditioner into one whose effects spread out as their variance grows. `masses` include 1 / τ."""
+    deviations, precision = _deviations(problem, model), precisions(model)
+    names = [effect_name(kind) for kind in SHRUNK_KINDS]
+    rates = [divide(precision[kind] * deviations[kind], masses[effect_name(kind)]) for kind in SHRUNK_KINDS]
+
+    def follow(step: Parameters) -> Parameters:
+        return step | {name: step[name] + rate * x for name, rate, x in zip(names, rates, step[VARIANCES], strict=True)}
+
+    back = jax.linear_transpose(follow, model.parameters())
+    return lambda gradient: follow(separate(back(gradient)[0]))
 
 
 def shrinkage_overlap(problem: Problem, at: GlmParameters, one: GlmParameters, other: GlmParameters) -> Array:

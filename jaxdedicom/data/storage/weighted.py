@@ -12,7 +12,7 @@ from jaxdedicom.linalg.operators import Dense, Operator, on_diagonal, small_tabl
 from jaxdedicom.linalg.padding import TrueSizes
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import add_axes
-from jaxdedicom.linalg.types import DType, PyTree
+from jaxdedicom.linalg.types import AnyArray, DType, PyTree
 
 
 def clean(X: Any, weights: Array | None, skip_diagonal: bool, rows: Array | None = None) -> tuple[Any, Any]:
@@ -69,9 +69,9 @@ class Block(NamedTuple):
     band: Band | None = None
     new: Any = None  # False in rows that the block before had too. Their cells and weights are zero here.
 
-    def rows(self, Y: Array) -> Array:
+    def rows(self, Y: AnyArray) -> Array:
         """Return this block's rows of a matrix that has one for each object."""
-        return Y if self.band is None else self.band.of(Y)
+        return jnp.asarray(Y) if self.band is None else self.band.of(jnp.asarray(Y))
 
     def on_diagonal(self) -> Array:
         """Tell which of this block's cells lie on the table's diagonal."""

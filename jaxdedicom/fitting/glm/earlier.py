@@ -30,7 +30,7 @@ def _nuisance(baseline: Baseline, predictors: Predictors) -> dict[str, Any]:
     xp, nuisance = array_module(baseline), {}
     if isinstance(baseline.loss, FittedLoss) and type(baseline.loss) is type(predictors.loss):
         # The room for cuts differs between a plain call and a traced one.
-        free, room = baseline.loss.free(), len(predictors.loss.free())  # type: ignore[attr-defined]
+        free, room = baseline.loss.free(), len(predictors.loss.free())
         nuisance[OF_THE_LOSS] = xp.append(free, xp.zeros(room))[:room]
     if baseline.shrinkage is not None and predictors.shrunk:
         nuisance[VARIANCES] = -xp.log(xp.asarray(baseline.shrinkage.precisions))

@@ -74,6 +74,6 @@ def checked_factors(
     redundant = [sum(map(np.count_nonzero, each)) for each in (among_observed, dropped)]
     if predictors.shrunk:  # The shrinkage tells a level from the effects, though the cells do not.
         dropped = design.dropped(unshrunk, uncertain)
-    references = [np.int32(np.argmax(dummies.sums() > 0)) for dummies in design.factors(uncertain)]
+    references = [np.array(np.argmax(dummies.sums() > 0), np.int32) for dummies in design.factors(uncertain)]
     factors = {factor_kind(i): Levels(*parts) for i, parts in enumerate(zip(codes, dropped, references, strict=True))}
     return factors, Aliasing(np.array(redundant, np.int32), np.array([observed.sum(), uncertain.sum()], np.int32))

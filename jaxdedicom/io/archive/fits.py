@@ -32,25 +32,28 @@ from jaxdedicom.data.tracing import traced
 from jaxdedicom.io.archive import size
 from jaxdedicom.io.archive.labels import decode_labels, encode_labels
 from jaxdedicom.linalg.types import AnyArray
-from jaxdedicom.losses.counts import Bernoulli, NegativeBinomial, Poisson
+from jaxdedicom.losses.counts import Bernoulli, FittedNegativeBinomial, NegativeBinomial, Poisson
 from jaxdedicom.losses.measurements import Huber, Squares
+from jaxdedicom.losses.ratings import Ordinal
 from jaxdedicom.models.biased import DataBiasedModel
 from jaxdedicom.models.dedicom3 import BiasedDedicom3Model, Dedicom3Model
 from jaxdedicom.models.dual import DualModel
 from jaxdedicom.models.gipscal import GipscalModel
 from jaxdedicom.models.minres import MinresModel
 from jaxdedicom.models.skew import SkewModel
-from jaxdedicom.results.baseline import Baseline
+from jaxdedicom.results.baseline import Baseline, FittedLevels, Shrinkage
 from jaxdedicom.results.fit import Fit, FitConstraint, Starts
 
 _FORMAT = "jaxdedicom-fit"
-_VERSION = 4
+_VERSION = 5
 _RECORD = ("loss", "explained", "total", "n_iter", "status", "stationarity", "history")
 _STARTS = ("objective", "status", "n_iter")
 _PROBLEM = ("ridge", "diagonal", "n_observed", "df", "log_likelihood", "n_parameters", "checksum", "weighted")
 """Format 2 adds five of these, with the baseline, and format 4 the rest. A fit is saved without those that it lacks."""
 _OF_COVARIATES = {"origins": None, "unidentified": bool, "separating": bool}
 """What format 4 adds to the baseline, besides the unobserved effects. In an older file they are zeros of this type."""
+_OF_LEVELS, _OF_SHRINKAGE = ("values", "undetermined"), ("variances", "precisions")
+"""What format 5 adds to the baseline, for each factor and for random effects."""
 _SHARES = ("centered", "symmetric", "skew")
 """What format 3 adds, with the names of the dimensions."""
 _BIASED = ("A", "R", "row_bias", "column_bias")
@@ -81,6 +84,8 @@ _LOSSES: dict[str, tuple[type, tuple[str, ...]]] = {
     "poisson": (Poisson, ()),
     "negative_binomial": (NegativeBinomial, ("size",)),
     "bernoulli": (Bernoulli, ()),
+    "fitted_negative_binomial": (FittedNegativeBinomial, ("size",)),
+    "ordinal": (Ordinal, ("values", "cuts", "shares")),
 }
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError, TokenError, SyntaxError),
@@ -278,8 +283,28 @@ def _write_baseline(baseline: Baseline | None, arrays: dict[str, AnyArray]) -> d
     arrays |= {f"unobserved/{kind}": x for kind, x in baseline.unobserved.items()}
     if baseline.known is not None:
         arrays["known"] = baseline.known
-    names = encode_labels(baseline.names)
-    return {"loss": tag, "effects": list(baseline.effects), "covariates": names, "known": baseline.known is not None}
+    for i, levels in enumerate(baseline.levels):
+        arrays |= {f"factors/{i}/{name}": getattr(levels, name) for name in _OF_LEVELS}
+    if baseline.shrinkage is not None:
+        arrays |= {f"shrinkage/{name}": getattr(baseline.shrinkage, name) for name in _OF_SHRINKAGE}
+    return {
+        "loss": tag,
+        "effects": list(baseline.effects),
+        "covariates": encode_labels(baseline.names),
+        "known": baseline.known is not None,
+        "factors": encode_labels(tuple(name for name, _ in baseline.factors)),
+        "levels": [encode_labels(levels) for _, levels in baseline.factors],
+        "shrinkage": baseline.shrinkage is not None,
+    }
+
+
+def _read_factors_and_shrinkage(entry: dict[str, Any], archive: NpzFile) -> dict[str, Any]:
+    factors = tuple(zip(decode_labels(entry["factors"]) or (), map(decode_labels, entry["levels"]), strict=True))
+    levels = tuple(FittedLevels(**_arrays(archive, f"factors/{i}/", _OF_LEVELS)) for i in range(len(factors)))
+    if any(x.shape[-1] != len(names or ()) for (_, names), each in zip(factors, levels, strict=True) for x in each):
+        raise ValueError("a factor has other levels than coefficients")
+    shrinkage = Shrinkage(**_arrays(archive, "shrinkage/", _OF_SHRINKAGE)) if entry["shrinkage"] else None
+    return {"factors": factors, "levels": levels, "shrinkage": shrinkage}
 
 
 def _read_baseline(entry: dict[str, Any] | None, archive: NpzFile, version: int) -> Baseline | None:
@@ -304,6 +329,7 @@ def _read_baseline(entry: dict[str, Any] | None, archive: NpzFile, version: int)
         unobserved=unobserved,
         names=decode_labels(entry["covariates"]) or (),
         **of_covariates,
+        **(_read_factors_and_shrinkage(entry, archive) if version > 4 else {}),
     )
 
 
