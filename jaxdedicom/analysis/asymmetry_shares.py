@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxdedicom.analysis.effects import SCORES, effect_estimates
+from jaxdedicom.results.baseline import PINNED
 from jaxdedicom.results.fit import Fit
 
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -39,7 +40,9 @@ def skew_share(fit: Fit, R: np.ndarray, k: int | None, points: np.ndarray, weigh
     term = (A[kept], M[:rank, :rank], A[kept])
     own, squares = inner_product(plane, term), inner_product(whole, whole)
     if fit.baseline is not None and fit.baseline.known is not None:
-        known = _in_slice(np.asarray(fit.baseline.known, float), 2, k)[np.ix_(kept, kept)]
+        known = np.asarray(fit.baseline.known, float)
+        is_certain = fit.baseline.loss.is_bounded & (np.abs(known) >= PINNED / 2)  # By an infinite level of a factor.
+        known = _in_slice(np.where(is_certain, np.nan, known), 2, k)[np.ix_(kept, kept)]
         skew = np.nan_to_num(known - known.T) / 2
         squares += 2 * ((U.T @ skew @ U) * M).sum() + (skew**2).sum()
     return float(own / (max(squares, own) or 1))

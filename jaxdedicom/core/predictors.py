@@ -154,6 +154,11 @@ class Predictors:
         return *self.kinds, *self.factors
 
     @property
+    def free_kinds(self) -> tuple[str, ...]:
+        """The kinds of effect that can take up a change elsewhere at no cost. Of random ones, only their mean can."""
+        return (CONSTANT,) if self.shrunk else self.kinds
+
+    @property
     def has_intercept(self) -> bool:
         """Whether the cuts of the loss are all that takes up a constant."""
         return self.loss.has_cuts and not self.kinds

@@ -72,7 +72,7 @@ class UserPenalty(Term):
     def seen(self, problem: Problem, term: Model) -> Model:
         """Return a term in its reported form, but on its own axes where the penalty may choose those."""
         if problem.predictors is not None and self.spec.centres:
-            shifts = shiftable(problem, term, problem.glm.kinds)
+            shifts = shiftable(problem, term, problem.glm.free_kinds)
             loadings: Parameters = {name: getattr(term, name) for name in shifts}
             term = term.replace(**{name: A - shifts[name] * A.mean(0, keepdims=True) for name, A in loadings.items()})
         if self.spec.penalty_chooses_axes:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdedicom.core.counting import shiftable
 from jaxdedicom.core.glm.parameters import VARIANCES, GlmParameters, effect_name
 from jaxdedicom.core.model import Model, Parameters
 from jaxdedicom.core.point import Solve
@@ -19,17 +20,15 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.terms import Term, all_terms
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.padding import without_padding
-from jaxdedicom.linalg.small import add_axes, divide, mm, sum_slices, swap
+from jaxdedicom.linalg.small import add_axes, divide, sum_slices, swap
 
 SHRUNK_KINDS = (ROWS, COLUMNS)
 """The order of the variances."""
 
 
-def shrunk_objects(problem: Problem, sides: int = 2) -> Effects:
-    """Tell, as ones and zeros, which objects have a cell in some slice; with one side, as sender or as receiver."""
+def shrunk_objects(problem: Problem) -> Effects:
+    """Tell, as ones and zeros, which objects have a cell in some slice, as senders and as receivers."""
     rows, columns = (sum_slices(x) > 0 for x in (problem.sums.weights[0], swap(problem.sums.weights[1])))
-    if sides == 1:
-        rows = columns = rows | columns
     ndim, dtype = len(problem.table.shape), problem.total.dtype
     return {ROWS: add_axes(rows, ndim).astype(dtype), COLUMNS: add_axes(columns.T, ndim).astype(dtype)}
 
@@ -50,19 +49,11 @@ def covariate_deviations(problem: Problem, centres: Effects) -> Effects:
 
 
 def _deviations(problem: Problem, model: GlmParameters) -> Effects:
-    """Return each object's effects beside the caller's covariates and a centred term, less their mean.
-
-    Were the term's margins left out, the loadings could drift off centre to take the effects' place unshrunk.
-    """
+    """Return each object's effects beside the caller's own covariates, less their mean."""
     effects, basis, objects = dict(model.effects), problem.glm.basis, shrunk_objects(problem)
     if basis is not None and model.beta.size:
         beta = basis.coefficients(without_padding(model.beta, problem.glm.n_covariates, 0))
         effects = {kind: effects[kind] - combined(beta, basis.centres[kind]) for kind in SHRUNK_KINDS}
-    if model.term is not None:
-        (U, M, V), placed = model.real_factors(problem), shrunk_objects(problem, len(model.loadings))
-        sender, receiver = (divide(mm(w, F), w.sum()) for w, F in ((swap(placed[ROWS]), U), (placed[COLUMNS], V)))
-        effects[ROWS] = effects[ROWS] + mm(U, mm(M, swap(receiver)))
-        effects[COLUMNS] = effects[COLUMNS] + mm(sender, M, swap(V))
     return {kind: _from_mean(effects[kind], objects[kind]) for kind in SHRUNK_KINDS}
 
 
@@ -167,10 +158,15 @@ def effect_information(problem: Problem, model: GlmParameters) -> Effects:
 
 def parameters_saved(problem: Problem, model: GlmParameters) -> Array:
     """Return by how much the effective number of the effects is below their number, by the trace of the hat matrix."""
-    saved = jnp.zeros_like(problem.total)
+    saved, shares = jnp.zeros_like(problem.total), []
     for kind, h in effect_information(problem, model).items():
         shrunk = (h > 0) * precisions(model)[kind] / (h + precisions(model)[kind])
         # Each slice's mean is not shrunk, and so gives back one weighted mean of those shares.
         of_the_mean = divide((h * shrunk**2).sum((-2, -1)), (h * shrunk).sum((-2, -1)))
         saved += shrunk.sum() - of_the_mean.sum()
-    return saved
+        shares.append(divide(shrunk.sum(), (h > 0).sum(dtype=h.dtype)))
+    if model.term is None:
+        return saved
+    # The mean of a column of loadings repeats the effects only as far as those are not shrunk.
+    means = sum(x.sum() for x in shiftable(problem, model.term, SHRUNK_KINDS).values()) * problem.glm.has_term
+    return saved - means * jnp.stack(shares).mean()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdedicom.core.predictors import CONSTANT, Predictors, margin
+from jaxdedicom.core.predictors import Predictors, margin
 from jaxdedicom.data.messages import UndeterminedWarning, listing
 from jaxdedicom.data.types import Label
 from jaxdedicom.data.warn import warn
@@ -98,8 +98,6 @@ def check_independent(
 ) -> None:
     """Raise for a covariate that has no coefficient in a fit of this dtype."""
     names, least = list(covariates), np.finfo(dtype).eps ** 0.6
-    # Shrinkage tells a property of the objects from their random effects.
-    kinds = (CONSTANT,) if predictors.shrunk else predictors.kinds
     factors = [Dummies.of_table(np.asarray(factor.codes), factor.size, seen) for factor in predictors.factors.values()]
     if predictors.has_intercept:
         factors.append(Dummies.of_intercept(seen))
@@ -107,7 +105,7 @@ def check_independent(
     triangle, roundings = np.zeros((len(names),) * 2), np.zeros(len(names))
     for k, (name, Z) in enumerate(covariates.items()):
         rest, roundings[k] = _standardised(Z, origins[k], seen)
-        length = np.linalg.norm(_beyond_effects(rest, seen, kinds, factors))
+        length = np.linalg.norm(_beyond_effects(rest, seen, predictors.free_kinds, factors))
         if length <= max(least, roundings[k]):
             raise ValueError(_without_a_coefficient(name, predictors, [], rounded=length > least))
         if length <= _NEXT_TO_NOTHING:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxdedicom.core.levels import NO_LEVEL, Aliasing, Levels, factor_kind
-from jaxdedicom.core.predictors import CONSTANT, Predictors
+from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.containers import open_cells
 from jaxdedicom.data.conversion import is_sparse, shape_of
@@ -55,13 +55,12 @@ def checked_factors(
         _Design(predictors, codes, [len(factor.levels) for factor in given.values()]),
         shape_of(table.values),
     )
-    unshrunk = (CONSTANT,) if predictors.shrunk else predictors.kinds
     observed = uncertain = seen
     if observed is None or uncertain is None:
         has_levels = np.all([np.broadcast_to(each, shape) != NO_LEVEL for each in codes], 0)
         observed = uncertain = has_levels & np.broadcast_to(diagonal | ~np.eye(shape[-1], dtype=bool), shape)
     elif not is_sparse(table.values):
-        sets = [Dummies.of_effect(kind, observed) for kind in unshrunk] + design.factors(observed)
+        sets = [Dummies.of_effect(kind, observed) for kind in predictors.free_kinds] + design.factors(observed)
         uncertain = informative(np.asarray(table.values), observed, sets, predictors.loss.bounds)
     if is_too_large(design.effects(predictors.kinds, observed) + design.factors(observed)):
         warn(
@@ -73,7 +72,7 @@ def checked_factors(
     among_observed = dropped if uncertain.sum() == observed.sum() else design.dropped(predictors.kinds, observed)
     redundant = [sum(map(np.count_nonzero, each)) for each in (among_observed, dropped)]
     if predictors.shrunk:  # The shrinkage tells a level from the effects, though the cells do not.
-        dropped = design.dropped(unshrunk, uncertain)
+        dropped = design.dropped(predictors.free_kinds, uncertain)
     references = [np.array(np.argmax(dummies.sums() > 0), np.int32) for dummies in design.factors(uncertain)]
     factors = {factor_kind(i): Levels(*parts) for i, parts in enumerate(zip(codes, dropped, references, strict=True))}
     return factors, Aliasing(np.array(redundant, np.int32), np.array([observed.sum(), uncertain.sum()], np.int32))

@@ -57,7 +57,7 @@ def _centred(problem: Problem, term: Model, effects: Effects, live: tuple[Array,
     """Move the mean of the loadings into the effects, as far as those can take it."""
     rows, columns = (sum_slices(x) > 0 for x in (live[0], swap(live[1])))
     sides = (rows, columns) if len(term.loadings) > 1 else (rows | columns,)
-    shifts, moved, unmoved = shiftable(problem, term, effects), {}, {}
+    shifts, moved, unmoved = shiftable(problem, term, problem.glm.free_kinds), {}, {}
     for name, side in zip(term.loadings, sides, strict=True):
         # An object without cells lies at the centre, unless a constraint or a penalty places it.
         if problem.terms or not term.constraint_on(problem, name).separable:

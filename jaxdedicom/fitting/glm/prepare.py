@@ -39,8 +39,7 @@ def _pinned(problem: Problem, predictors: Predictors, factors: tuple[str, ...]) 
     """Find the effects and levels whose cells all lie on one bound. Leaving those out can do the same to others."""
     sides = zip((-1, 1), predictors.loss.bounds, predictors.loss.finite_bounds, strict=True)
     bounds = [(sign, bound) for sign, bound, is_finite in sides if is_finite]
-    # Of random effects, only the mean of a whole slice can be infinite.
-    kinds = (*((CONSTANT,) if predictors.shrunk else predictors.kinds), *factors)
+    kinds = *predictors.free_kinds, *factors
 
     def pin(done: Array, pinned: Effects) -> Effects:
         def cells(block: Block) -> list[Array]:
