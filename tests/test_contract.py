@@ -43,6 +43,10 @@ class Case:
             X = X * np.resize([0.6, 1.0, 1.5], n) + np.resize([0.0, 1.0], (n, 1))
         X = X + rng.uniform(0, 0.15, X.shape)
         X = X / (1 + X) if self.options.get("loss") == "bernoulli" else X
+        if self.options.get("loss") == "negative_binomial":
+            X = np.rint(1 + 50 * X * rng.gamma(5, 0.2, X.shape))
+        if self.options.get("loss") == "ordinal":
+            X = 1.0 * np.digitize(X + rng.logistic(size=X.shape), [0, 1, 2.5])
         return X + X.T + np.eye(n) if self.symmetric else X
 
     def weights(self, seed):
@@ -64,7 +68,9 @@ class Case:
     @property
     def scales(self):
         """The factors by which a table may be multiplied without a change in the share explained."""
-        return (1e-12, 1, 1e12) if self.options.get("loss", "poisson") == "poisson" else (1,)
+        if self.options.get("effects") == "random" and "loss" in self.options:
+            return (1,)  # A larger count says more about its effects, which are then shrunk less.
+        return (1e-12, 1, 1e12) if self.options.get("loss", "poisson") in ("poisson", "ordinal") else (1,)
 
     def deviance(self, X, fitted):
         loss = self.options.get("loss")
@@ -144,6 +150,7 @@ OTHERS = {
     "poisson": Case(jd.dedicom, POISSON),
     "own poisson": Case(jd.make_fitter(Own), POISSON),
     "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
+    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": jd.Factor(np.arange(N * N).reshape(N, N) % 3)}}),
     "simplex": Case(jd.dedicom, {"constraint": jd.Simplex() & jd.Pattern(ANCHORED)}),
     "nonnegative pattern": Case(jd.dedicom3, {"constraint": jd.Nonnegative() & jd.Pattern(FREE)}, slices=(3,)),
     "own constraint": Case(jd.rescal, {"constraint": Box()}, slices=(3,)),
@@ -153,6 +160,13 @@ OTHERS = {
     "biased stack": Case(jd.dedicom3, {"bias": "row", "n_starts": 6}, slices=(3,)),
 }
 CASES = COVERING | PLAIN | OTHERS
+FITTED = {
+    "random": Case(jd.dedicom, {"loss": "poisson", "effects": "random", "covariates": POISSON["covariates"], **RIDGE}),
+    "random squares": Case(jd.rescal, {"effects": "random", **RIDGE}, slices=(3,)),
+    "fitted size": Case(jd.dedicom, {"loss": "negative_binomial", **ROWS, **RIDGE}),
+    "ordinal": Case(jd.gipscal, {"loss": "ordinal", **ROWS, **RIDGE}),
+}
+"""Their deviance has no closed form in the fitted cells, so tests/losses holds them to the first point."""
 FITTERS = {name: COVERING[name] for name in ("dedicom", "minres")} | PLAIN
 
 
@@ -195,7 +209,7 @@ def test_the_fit_reports_its_own_loss_and_never_rises(case):
 
 
 @pytest.mark.slow
-@each(CASES)
+@each(CASES | FITTED)
 def test_jit_and_nested_vmap_give_single_calls_and_isolate_bad_tables(case):
     X, W = np.stack([case.table(i) for i in range(3)]), np.stack([case.weights(i) for i in range(3)])
     X[1, ..., 0, 1] = np.nan
@@ -215,7 +229,7 @@ def test_jit_and_nested_vmap_give_single_calls_and_isolate_bad_tables(case):
         np.testing.assert_allclose(batch.reconstruct()[r, i], single.reconstruct(), atol=1e-7)
 
 
-@each(CASES)
+@each(CASES | FITTED)
 @pytest.mark.filterwarnings("ignore:.*within the iteration limit")
 def test_new_values_compile_nothing(case, compilations):
     case.fit(case.table(0), weights=case.weights(0), ridge=1e-3)
@@ -227,7 +241,7 @@ def test_new_values_compile_nothing(case, compilations):
     assert compiled == []
 
 
-@each(COVERING | PLAIN)
+@each(COVERING | PLAIN | FITTED)
 def test_a_fit_is_a_start_for_its_table_in_another_order(case):
     X, W, names, order = case.table(0), case.weights(0), np.array(list("abcdefgh")), np.roll(np.arange(N), 3)
     slices = np.array(list("xyz")) if case.slices else None
@@ -243,7 +257,7 @@ def test_a_fit_is_a_start_for_its_table_in_another_order(case):
     np.testing.assert_allclose(again.reconstruct(), moved(fit.reconstruct()), atol=1e-7)
 
 
-@each(CASES)
+@each(CASES | FITTED)
 def test_the_gradient_fitter_agrees(case):
     options = {"n_starts": 1, **case.options, "weights": case.weights(0), "ridge": 1e-3}
     check = jd.cross_check(case.fitter, case.table(0), 2, **options)
@@ -252,12 +266,13 @@ def test_the_gradient_fitter_agrees(case):
 
 
 @pytest.mark.slow
-@each(CASES)
+@each(CASES | FITTED)
 def test_derivatives_match_finite_differences(case):
     X, W, ridge = case.table(0), case.weights(0), 0.01
     rng = np.random.default_rng(9)
     dX, dW = case.table(7), rng.normal(size=W.shape) * (W > 0)
     dW = dW + np.swapaxes(dW, -1, -2)
+    dX = X if case.options.get("loss") == "ordinal" else dX  # Equal ratings must stay equal.
 
     def outcome(t):
         fit = case.fit(X + t * dX, weights=W + t * dW, ridge=ridge * (1 + t), tol=1e-12)
@@ -269,7 +284,7 @@ def test_derivatives_match_finite_differences(case):
     np.testing.assert_allclose(jax.jit(jax.jacrev(outcome))(0.0), expected, rtol=1e-5)
 
 
-@each(COVERING | PLAIN)
+@each(COVERING | PLAIN | FITTED | {"factor": OTHERS["factor"]})
 @pytest.mark.filterwarnings("ignore:.*always send")
 def test_float32_stays_and_scale_does_not_matter(case):
     X = case.table(0)
@@ -309,7 +324,7 @@ def test_awkward_tables_give_finite_results(case):
         assert rise(fit) < 1e-14 if fit.total else fit.explained == 1
 
 
-@each(COVERING | PLAIN)
+@each(COVERING | PLAIN | FITTED)
 def test_a_fit_that_stops_early_says_so(case):
     with pytest.warns(jd.ConvergenceWarning, match="Raise tol"):
         fit = case.fit(case.table(0), weights=case.weights(0), tol=0.0)

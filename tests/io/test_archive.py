@@ -194,6 +194,16 @@ def test_a_file_of_version_3_keeps_its_infinite_effects_and_its_aic(path):
     assert_same(reloaded(fit, path), fit)
 
 
+def test_a_file_of_version_4_has_no_factors_and_keeps_the_origins_of_its_covariates(path):
+    old = VERSION_1.with_name("fit_version_4.npz")
+    fit = jd.load(old)
+    assert header_of(old)["version"] == 4
+    assert (fit.df, fit.n_parameters, fit.levels, fit.variances, fit.loss_parameters) == (5, 8, {}, {}, {})
+    eta = fit.effects["rows"][1] + fit.effects["columns"][2] + 100 * fit.coefficients["own"]
+    assert [fit.predict("b", "c"), np.exp(eta)] == pytest.approx([2.547123] * 2)
+    assert_same(reloaded(fit, path), fit)
+
+
 def test_float64_keeps_its_digits_while_x64_is_off(path):
     fit = made(model=MODELS["biased"])
     jd.save(fit, path)
@@ -299,7 +309,7 @@ def test_a_changed_byte_is_refused_or_harmless(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 5, "model": None}, "version 5, newer.*Upgrade"),
+        ({"version": 6, "model": None}, "version 6, newer.*Upgrade"),
         ({"model": {"type": "later"}}, "model 'later'.*Upgrade"),
         ({"format": "other"}, "not a saved fit"),
         ({"labels": ["a"]}, "model/A has shape"),
