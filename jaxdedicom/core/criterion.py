@@ -45,6 +45,10 @@ class Criterion:
         """Return a model whose linear parameters fit its loadings and meet any bound, if a regression gives them."""
         return model
 
+    def improved(self, model: Model) -> Model:
+        """Return a trial with whatever can cheaply be fitted anew to the rest of it."""
+        return model
+
     def filled(self, model: Model) -> Problem:
         """Return a complete least-squares problem whose gradient at the model's term is a multiple of this one's."""
         raise NotImplementedError

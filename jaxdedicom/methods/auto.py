@@ -125,7 +125,8 @@ class Auto(Method):
         if _regressed(problem, state.model):
             point = evaluate_regressed(problem, state.model.replace(**moved))
         else:
-            s, point = ravel_pytree(moved)[0] - x, evaluate(problem, state.model.replace(**moved))
+            point = evaluate(problem, criterion(problem).improved(state.model.replace(**moved)))
+            s = ravel_pytree(_searched(problem, point.model))[0] - x
         g = ravel_pytree({name: point.gradient[name] for name in here})[0]
 
         before, after = _times(jnp.stack([search.gradient, g]), s)

@@ -54,7 +54,7 @@ def test_the_ready_made_covariates():
     np.testing.assert_array_equal(same.values[0], [1, np.nan, 1])
     assert same.labels == ("c", "a", "b")
     assert jd.covariates.difference({"a": 1, "b": 4.5}).values.tolist() == [[0, 3.5], [3.5, 0]]
-    with pytest.raises(ValueError, match="must be numbers.*Use same"):
+    with pytest.raises(ValueError, match=r"must be numbers.*Use same"):
         jd.covariates.difference(["x", "y"])
     with pytest.raises(ValueError, match="one value for each object"):
         jd.covariates.same(np.eye(3))
@@ -156,7 +156,7 @@ def test_the_diagonal_as_a_factor_is_the_diagonal_left_out_however_large(dtype):
     fit = jd.dedicom(stayers, 1, covariates={"own": jd.covariates.diagonal(X)}, **options)
     without = jd.dedicom(stayers, 1, diagonal=False, **options)
     assert fit.converged
-    assert (fit.loss, fit.df) == (pytest.approx(without.loss, rel=1e-7 if dtype is np.float64 else 1e-3), without.df)
+    assert (fit.loss, fit.df) == (pytest.approx(float(without.loss), rel=1e-7 if dtype is np.float64 else 1e-3), without.df)
 
 
 @pytest.mark.full

@@ -75,7 +75,7 @@ def test_an_object_without_cells_gets_the_mean_and_a_new_one_is_shrunk_too():
     fit = jd.dedicom(TIES, 0, **RANDOM)
     larger = jd.project(fit, sent=np.zeros(N), received=np.ones(N))
     deviation = larger.effects["rows"][-1] - fit.effects["rows"].mean()
-    assert -larger.reconstruct()[-1, :-1].sum() == pytest.approx(deviation / fit.variances["rows"], rel=1e-5)
+    assert -larger.reconstruct()[-1, :-1].sum() == pytest.approx(float(deviation / fit.variances["rows"]), rel=1e-5)
 
 
 @pytest.mark.full
@@ -92,9 +92,9 @@ def test_a_stack_with_an_empty_slice_and_a_batch():
     with pytest.warns(UserWarning, match="never send"):
         fit = jd.rescal(np.stack([TIES, 0 * TIES]), 0, **RANDOM)
     single = jd.dedicom(TIES, 0, **RANDOM)
-    assert (fit.converged, fit.loss) == (True, pytest.approx(single.loss, rel=1e-6))
+    assert (fit.converged, fit.loss) == (True, pytest.approx(float(single.loss), rel=1e-6))
     batch = jax.vmap(lambda X: jd.dedicom(X, 0, **RANDOM))(np.stack([TIES.T, TIES]))
-    assert batch.variances["columns"][0] == pytest.approx(single.variances["rows"], rel=1e-5)
+    assert batch.variances["columns"][0] == pytest.approx(float(single.variances["rows"]), rel=1e-5)
 
 
 @pytest.mark.full

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdedicom.core.criterion import Criterion
 from jaxdedicom.core.curvature import fitted_squares, metric_diagonals
+from jaxdedicom.core.glm.factors import with_levels_rescored
 from jaxdedicom.core.glm.first import with_first_baseline
 from jaxdedicom.core.glm.parameters import OF_THE_LOSS, GlmParameters, largest_row_squares
 from jaxdedicom.core.glm.scoring import glm_stationarity, scored
@@ -60,6 +61,9 @@ class Deviance(Criterion):
 
     def as_searched(self, model: Model) -> Model:
         return model if isinstance(model, GlmParameters) else with_first_baseline(self.problem, model)
+
+    def improved(self, model: Model) -> Model:
+        return with_levels_rescored(self.problem, _with_baseline(model))
 
     def filled(self, model: Model) -> Problem:
         # Each cell of the term takes a step down its own slope, as long as the steepest cell's curvature allows.

@@ -35,6 +35,18 @@ def level_sums(problem: Problem, model: GlmParameters) -> dict[str, LevelSums]:
     return {kind: LevelSums(*(x * predictors.has_factors for x in sums[kind])) for kind in predictors.factors}
 
 
+def with_levels_rescored(problem: Problem, model: GlmParameters) -> GlmParameters:
+    """Take a scoring step in each factor's levels alone, short enough to descend.
+
+    The term is not linear, so a step of its parameters leaves the levels a little behind. In a large cell that has a
+    level to itself, that little would cost more than the step gains.
+    """
+    for kind in problem.glm.factors:
+        step = divide(*level_sums(problem, model)[kind]).clip(-problem.glm.natural_step, problem.glm.natural_step)
+        model = model.replace(**{effect_name(kind): model.effects[kind] - step})
+    return model
+
+
 def beyond_levels(problem: Problem, sums: dict[str, LevelSums], block: Block, weight: Array) -> Array:
     """Return what is left of each cell's working weight once its levels have followed a change in that cell."""
     left = weight
