@@ -133,6 +133,8 @@ PLAIN = {
     "skew": Case(jd.skew_dedicom, paired=True),
     "dedicom3": Case(jd.dedicom3, slices=(3,)),
     "rescal": Case(jd.rescal, slices=(3,)),
+    "equal": Case(jd.rescal, {"relations": "equal"}, slices=(3,)),
+    "proportional": Case(jd.rescal, {"relations": "proportional"}, slices=(3,)),
 }
 OTHERS = {
     "balance": Case(jd.dedicom, {"balance": "equal", "diagonal": False}),
@@ -150,6 +152,10 @@ OTHERS = {
     "penalty": Case(jd.dedicom, {"penalty": roughness}),
     "attributes poisson": Case(jd.dedicom, {"penalty": jd.Attributes(BASIS[:, :3], 0.01), **POISSON}),
     "two kinds of bias": Case(jd.biased_dedicom, {"effects": "rows", "bias": "column", "n_starts": 6}, biased=True),
+    "proportional poisson": Case(jd.rescal, {"relations": "proportional", **POISSON}, slices=(3,)),
+    "proportional nonnegative": Case(
+        jd.rescal, {"relations": "proportional", "constraint": jd.Nonnegative() & jd.Pattern(FREE)}, slices=(3,)
+    ),
     "biased stack": Case(jd.dedicom3, {"bias": "row", "n_starts": 6}, slices=(3,)),
 }
 CASES = COVERING | PLAIN | OTHERS
@@ -302,8 +308,10 @@ def test_awkward_tables_give_finite_results(case):
     if not case.sized:
         fits.append(case.fit(case.table(0, 2)))
     if not (case.sized or case.paired) and case.fitter is not jd.minres:
-        fits.append(case.fit(case.table(0, 1), 1))
-        assert fits[-1].explained == pytest.approx(1)
+        cells = case.table(0, 1)
+        fits.append(case.fit(cells, 1))
+        one_for_all = case.options.get("relations") == "equal"
+        assert fits[-1].explained == pytest.approx(cells.mean() ** 2 / (cells**2).mean() if one_for_all else 1)
     for fit in fits:
         assert all(np.isfinite(x).all() for x in jax.tree.leaves((fit.model, fit.loss, fit.explained)))
         assert rise(fit) < 1e-14 if fit.total else fit.explained == 1

@@ -316,9 +316,9 @@ def uniqueness(subject: Fit | Constraint, *, tol: float | None = None) -> Unique
     if not (np.isfinite(subject.A).all() and np.isfinite(subject.R).all()):
         raise ValueError(f"subject has parameters that are not finite. {subject.message}")
     model, paired = subject.model, subject.model.freedom.paired
-    if not (paired or model.free_relations or model.slice_weights):
+    if not (paired or model.takes_any_relations or model.slice_weights):
         return Uniqueness(None, (), (f"The conditions do not cover the model of {subject.fitter}.",))
     reason = constraints_on(model, subject.constraint)["A"].leaves_open()
-    if reason and model.free_relations and subject.A.shape[1] > 1:
+    if reason and model.takes_any_relations and subject.A.shape[1] > 1:
         return Uniqueness(False, tuple(dimension_names(subject)), (reason,))
     return (_by_bimension if paired else _by_dimension)(subject, _tolerance(tol, subject.A.dtype == np.float32))

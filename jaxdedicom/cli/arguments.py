@@ -28,6 +28,7 @@ OWN_OPTIONS = {
     "bias": ("biased_dedicom", "dedicom3"),
     "side": ("biased_dedicom",),
     "proper": ("minres",),
+    "relations": ("rescal",),
 }
 _TRANSFORMS = ("log", "log1p", "sqrt", "normalize_rows", "double_center", "pearson_residuals", "standardize_margins")
 _EITHER = argparse.BooleanOptionalAction
@@ -91,6 +92,11 @@ def _ranks(text: str) -> list[int]:
     return sorted({rank for span in ranges for rank in span})
 
 
+def _ridges(text: str) -> float | list[float]:
+    ridges = [_at_least(0, float)(part) for part in text.split(",")]
+    return ridges if len(ridges) > 1 else ridges[0]
+
+
 def _balance(text: str) -> str | tuple[float, ...]:
     if text != "equal" and text.count(",") != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is neither 'equal' nor two weights such as 1,3")
@@ -110,12 +116,13 @@ def _delimiter(text: str) -> str:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def _add_model(parser: argparse.ArgumentParser, one_rank: bool) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--model", type=_name, choices=MODELS, default="dedicom", metavar="NAME", help="see below; default dedicom")
     add("--no-diagonal", dest="diagonal", action="store_false", default=None, help="leave the diagonal out")
     add("--weights", metavar="FILE", help="a table of weights, read like FILE; 0 leaves a cell out")
-    add("--ridge", type=_at_least(0, float), metavar="X", help="a penalty that cures a degenerate fit, such as 1e-3")
+    ridge, several = (_at_least(0, float), "") if one_rank else (_ridges, ", or several to choose from: 0,1e-2,1e-1")
+    add("--ridge", type=ridge, metavar="X", help=f"a penalty that cures a degenerate fit, such as 1e-3{several}")
     add(
         "--transform",
         type=_name,
@@ -153,6 +160,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--no-constant", dest="constant", action="store_false", default=None, help="gipscal: leave c out")
     add("--bias", choices=("row", "column", "both"), help="biased_dedicom, dedicom3: what has a bias")
     add("--side", choices=("model", "data"), help="biased_dedicom: what the bias multiplies; default model")
+    add(
+        "--relations",
+        choices=("free", "equal", "proportional"),
+        help="rescal: an R for each slice (the default), one for all, or one times each slice's strength",
+    )
 
 
 def _add_constraints(parser: argparse.ArgumentParser, one_rank: bool) -> None:
@@ -265,7 +277,7 @@ def build() -> argparse.ArgumentParser:
                 "--ranks", type=_ranks, metavar="LIST", help="such as 1-5 or 2,4,6; by default up to 6"
             )
             command.add_argument("--n-folds", type=_at_least(2), metavar="N", help="the number of folds")
-        _add_model(command)
+        _add_model(command, name == "fit")
         _add_results(command, name == "fit")
         _add_constraints(command, name == "fit")
         _add_search(command, name == "fit")

@@ -80,7 +80,7 @@ class Results:
         """Return the CSV files that need only the fit, by name."""
         model = self.fit.model
         grids = parameter_grids(jax.device_get(self.fit))
-        names = {"A": "loadings", "R": "relations", model.slice_weights: "slice_weights"}
+        names = {"A": "loadings", "R": "relations", model.slice_weights: "slice_weights", "strengths": "strengths"}
         names |= dict.fromkeys(model.loadings[1:], "receiver_loadings")
         files = {f"{names[name]}.csv": grid for name, grid in grids.items() if name in names}
         if each := per_object(self.fit):
@@ -128,6 +128,9 @@ class Results:
         yield Figure("relations", partial(plot.relations, fit), captions["relations"] + beyond)
         if fit.model.slice_weights:
             yield Figure("slice_weights", partial(plot.slice_weights, fit), "Each dimension's weight by slice.")
+        if fit.model.slice_strengths in fit.model.estimated():
+            draw = partial(plot.strengths, self.intervals or fit)
+            yield Figure("strengths", draw, "How strong the shared relations are in each slice.")
         for plane in range(fit.A.shape[1] // 2):
             for name in ("biplot", "bimension"):
                 draw = partial(getattr(plot, name), fit, plane, ellipses=ellipses)

@@ -14,7 +14,7 @@ _VALUE = rf"{_QUOTED}|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?"
 _OPTIONS = (
     "layout|header|match|totals|missing|decimal|delimiter|encoding|sheet|sparse"
     "|diagonal|ridge|method|variant|constant|proper|loss|effects|bias|side|rank|tol|init|n_starts|max_iter|n_folds"
-    "|errors"
+    "|errors|relations"
 )
 _RENAMED = {"errors": "intervals"}
 ADVICE = {

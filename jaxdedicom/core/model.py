@@ -70,6 +70,8 @@ class Model:
     """Whether M is R, the one linear parameter, without restriction or extra penalty."""
     slice_weights: ClassVar[str | None] = None
     """The parameter whose row k scales the columns of A in slice k, if there is one."""
+    slice_strengths: ClassVar[str | None] = None
+    """The parameter whose entry k multiplies a free R in slice k, if there is one."""
     unsigned: ClassVar[tuple[str, ...]] = ()
     """The parameters that are never reported negative."""
     titles: ClassVar[dict[str, str]] = {"A": "loadings", "R": "row sends to column"}
@@ -142,6 +144,11 @@ class Model:
         """Whether there is nothing but loadings and a free R between them."""
         return self.free_relations and len(self.parameters()) == 1 + len(self.loadings)
 
+    @property
+    def takes_any_relations(self) -> bool:
+        """Whether R may be any matrix, in each slice or up to that slice's strength."""
+        return self.free_relations or self.slice_strengths is not None
+
     def reported(self) -> Parameters:
         """Return the parameters, and R where it is none of them."""
         model: Any = self
@@ -173,6 +180,10 @@ class Model:
 
     def check_comparable(self, other: "Model") -> None:
         """Raise where another model's loadings mean something else than this one's."""
+
+    def in_terms_of(self, other: Self) -> Self:
+        """Return the same model with its relative figures measured against what a nearby model's are."""
+        return self
 
     def constraint_on(self, problem: Problem, name: str) -> FeasibleSet:
         """Return the constraint on one parameter."""

@@ -19,7 +19,7 @@ from jaxdedicom.fitting.route import Outcome, begin_fit
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.methods.auto import Auto
 from jaxdedicom.results.fit import Fit
-from jaxdedicom.results.notices import baseline_notices, spare_notice
+from jaxdedicom.results.notices import baseline_notices, reference_notice, spare_notice
 from jaxdedicom.results.remedies import explained_status, separating_covariates
 from jaxdedicom.runtime.compiling import refuse_after_fork
 from jaxdedicom.runtime.progress import working
@@ -89,6 +89,8 @@ def _warn_if_undetermined(fit: Fit, fills_holes: bool) -> None:
     if fit.baseline is not None:
         for text in baseline_notices(jax.device_get(replace(fit.baseline, known=None)), fit.labels):
             warn(f"{fit.fitter}: {text}", UndeterminedWarning)
+    if moved := reference_notice(fit):
+        warn(f"{fit.fitter}: {moved}", UndeterminedWarning)
     notice = None if PENALTY in fit.details else spare_notice(fit.model)
     if notice is None and fills_holes:
         notice = Message(

@@ -138,5 +138,5 @@ def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, *_: None) 
         shares=explained_shares(original, model),
     )
     counts = squares_counts(*lax.stop_gradient((original, model)))
-    counts = counts._replace(doubtful=counts.doubtful | (not spec.is_counted_by_description(original.constraint)))
+    counts = counts._replace(doubtful=counts.doubtful | spec.doubts_count(original, model, counts))
     return Finished(packed(scaled, best, found.starts, estimates), counts)

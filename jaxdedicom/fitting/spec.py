@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FeasibleSet
+from jaxdedicom.core.counting import CellCounts
 from jaxdedicom.core.description import BIMENSIONS, DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors, effect_shape
@@ -64,6 +65,10 @@ class ModelSpec:
     def is_counted_by_description(self, constraint: FeasibleSet) -> bool:
         """Tell whether the parameters that a complete table identifies can be counted without a Jacobian."""
         return self.states_all_freedom and not constraint.by_projection
+
+    def doubts_count(self, problem: Problem, term: Model, counts: CellCounts) -> Flag:
+        """Tell whether the description may have counted too many for this fit, however ample its cells are."""
+        return not self.is_counted_by_description(problem.constraint)
 
     def squares_only(self) -> str | None:
         """Name the option that takes no loss, effects, covariates or offset."""

@@ -26,6 +26,7 @@ from jaxdedicom.inference.estimates import aligner, checked_level, estimates
 from jaxdedicom.inference.neighbourhood import Neighbourhood
 from jaxdedicom.inference.refit import read_call
 from jaxdedicom.inference.reports import Estimates, Intervals
+from jaxdedicom.inference.strengths import warn_of_weak_reference
 from jaxdedicom.linalg.pytree import in_float64
 from jaxdedicom.models.catalog import planned
 from jaxdedicom.results.fit import Fit
@@ -76,6 +77,8 @@ def _left_open(covariance: Covariance, estimate: Estimates, fit: Fit, spec: Mode
     left_open = {}
     for name, x in estimate.items():
         may_be_open = name in _OF_THE_BASELINE or not spec.states_all_freedom
+        if name == "A" and x.shape[1] >= len(x) - 1:  # At full rank A moves only by rounding, along any direction.
+            may_be_open = False
         left_open[name] = ~np.isfinite(x) | (covariance.undetermined[name] & may_be_open)
         if name == "coefficients" and fit.baseline is not None:
             left_open[name] |= fit.baseline.separating
@@ -89,8 +92,9 @@ def _blanked(errors: Estimates, left_open: Estimates, estimate: Estimates) -> Es
 def _warn_of_unstated_freedom(left_open: Estimates, fit: Fit) -> None:
     if names := [name for name in fit.model.estimated() if name in left_open and left_open[name].any()]:
         warn(
-            f"intervals: the cells do not determine all of {listing(names, 4, str)}, so some errors are NaN. State "
-            "the model's freedom or fix it in canonical, and leave out effects that repeat a parameter.",
+            f"intervals: the cells do not determine all of {listing(names, 4, str)}, so some errors are NaN. Lower "
+            "the rank, or leave out effects that repeat a parameter. State the model's freedom or fix it in canonical, "
+            "if it is your own.",
             UndeterminedWarning,
         )
 
@@ -271,5 +275,6 @@ def intervals(
     if not (by_pairs or known):
         _warn_of_the_cells(unaligned, table, cells, W)
     _warn_of_inflation(estimate, error)
+    warn_of_weak_reference("intervals", aligned, error)
     df = np.inf if known and not by_pairs else float(unaligned.df)
     return _report(fit, estimate, error, level, df, dispersion=dispersion, errors=errors)

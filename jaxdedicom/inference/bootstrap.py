@@ -20,6 +20,7 @@ from jaxdedicom.inference.estimates import aligner, checked_level, coefficients_
 from jaxdedicom.inference.refit import Refits, read_call
 from jaxdedicom.inference.reports import Bootstrap, converged_share, jump_notice
 from jaxdedicom.inference.resampling import resampler
+from jaxdedicom.inference.strengths import warn_of_weak_reference
 from jaxdedicom.results.fit import Fit, bare, constraints_on
 from jaxdedicom.results.remedies import for_failed_refits
 from jaxdedicom.runtime.progress import working
@@ -219,6 +220,7 @@ def bootstrap(
         lower["delta"][k] = 0
         lower["R"][forwards] = min(lower["R"][forwards], 0)
         upper["R"][backwards] = max(upper["R"][backwards], 0)
+    warn_of_weak_reference("bootstrap", fit, error)
     jumped = _jumped(fit.model, estimate, replicates)
     if jumped > _MANY_FAILED * kept.sum():
         warn(f"bootstrap: {jump_notice(jumped)}", UndeterminedWarning)

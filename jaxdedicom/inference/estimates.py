@@ -19,8 +19,11 @@ _ALIGNED_AT_ONCE = 125
 
 
 @Program
-def _aligned_each(_: None, models: Model, constraint: Any, target: dict[str, Array]) -> dict[str, Array]:
-    return lax.map(lambda model: aligned_in_form(model, constraint, target).estimated(), models)
+def _aligned_each(_: None, models: Model, constraint: Any, target: Model) -> dict[str, Array]:
+    def one(model: Model) -> dict[str, Array]:
+        return aligned_in_form(model.in_terms_of(target), constraint, landmarks(target)).estimated()
+
+    return lax.map(one, models)
 
 
 def aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray]]:
@@ -29,7 +32,7 @@ def aligner(found: Fit, target: Model) -> Callable[[Model], dict[str, np.ndarray
     if not target.A.size:
         return lambda models: {}
     padded, constraint = padded_with_constraint(target, found.constraint)
-    capacity, shared = {OBJECTS: len(padded.A)}, (constraint, landmarks(padded))
+    capacity, shared = {OBJECTS: len(padded.A)}, (constraint, padded)
 
     def batch(models: Model, first: int) -> Model:
         members = np.minimum(np.arange(first, first + _ALIGNED_AT_ONCE), len(models.A) - 1)

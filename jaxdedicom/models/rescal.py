@@ -1,6 +1,6 @@
 """RESCAL: X_k = A R_k A' (Nickel, Tresp & Kriegel, 2011)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax
@@ -8,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, FeasibleSet
+from jaxdedicom.core.counting import CellCounts
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.model import DedicomModel, Model, RescalModel
 from jaxdedicom.core.objective import objective
-from jaxdedicom.core.problem import scale_problem
+from jaxdedicom.core.predictors import CONSTANT
+from jaxdedicom.core.problem import Problem, scale_problem
+from jaxdedicom.core.shared_relations import EqualModel, ProportionalModel, best_strengths, centred_start
 from jaxdedicom.core.squares.regression import regressed_exactly
-from jaxdedicom.data.arguments import number
+from jaxdedicom.data.arguments import choice, number
 from jaxdedicom.data.cellwise import cellwise
 from jaxdedicom.data.conversion import shape_of
 from jaxdedicom.data.messages import UndeterminedWarning
@@ -25,7 +28,7 @@ from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
-from jaxdedicom.linalg.types import Scalar
+from jaxdedicom.linalg.types import Flag, Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
 
@@ -42,11 +45,67 @@ class RescalSpec(ModelSpec):
     rational: ClassVar[tuple[str, ...]] = ("squares", "symmetric", "positive")
     methods: ClassVar[tuple[str, ...]] = ("implicit", "takane", "columnwise", "rowwise")
 
+    @classmethod
+    def configured(cls, **options: object) -> tuple[ModelSpec, None]:
+        specs = {"free": RescalSpec, "equal": _EqualSpec, "proportional": _ProportionalSpec}
+        return specs[choice(options["relations"], "relations", specs)](), None
+
+
+@dataclass(frozen=True)
+class _EqualSpec(RescalSpec):
+    """RESCAL with the same relations in all slices."""
+
+    starts_centred: bool = False
+    model: ClassVar[type[Model]] = EqualModel
+    states_all_freedom: ClassVar[bool] = False
+    methods: ClassVar[tuple[str, ...]] = ("implicit", "columnwise", "rowwise")
+
+    def beside_effects(self) -> ModelSpec:
+        return replace(self, starts_centred=True)
+
+    def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
+        # A start that nearly spans a constant wastes a dimension on what the effects fit, and seldom recovers.
+        if self.starts_centred and seed is not None and self.blank(problem, A).orthonormal(problem):
+            A = centred_start(problem, A)
+        return super().start(problem, A, seed)
+
+    def n_strengths(self, slices: int) -> int:
+        """Return how many strengths the cells decide."""
+        return 0
+
+    def doubts_count(self, problem: Problem, term: Model, counts: CellCounts) -> Flag:
+        # Only near full rank is the description wrong: A and R then have more parameters than one slice has cells
+        # for, and further slices, which repeat the same term, identify no more of them.
+        slices, n = problem.table.shape[0], problem.true_sizes.n_objects(term.A)
+        kinds = () if problem.predictors is None else problem.glm.kinds
+        effects = sum(1 if kind == CONSTANT else n for kind in kinds) - (len(kinds) > 1)
+        of_one_slice = counts.identified - (slices - 1) * effects - self.n_strengths(slices)
+        return (of_one_slice * slices > counts.informative) | problem.constraint.by_projection
+
+
+@dataclass(frozen=True)
+class _ProportionalSpec(_EqualSpec):
+    """RESCAL with relations that differ between slices by a factor."""
+
+    model: ClassVar[type[Model]] = ProportionalModel
+
+    def n_strengths(self, slices: int) -> int:
+        return slices - 1
+
+    def adopted(self, model: Model) -> Model:
+        return self.new_model(**model.parameters()) if model.slice_strengths else model
+
+    def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
+        model = super().start(problem, A, seed)
+        strengths = model.constraint_on(problem, "strengths").project(best_strengths(problem, model.A))
+        return model.replace(strengths=jnp.where((strengths != 0).any(), strengths, 1))
+
 
 def rescal(
     X: TableLike,
     rank: int,
     *,
+    relations: str = "free",
     weights: TableLike | None = None,
     diagonal: bool = True,
     constraint: Constraints = None,
@@ -63,7 +122,7 @@ def rescal(
     covariates: Covariates = None,
     offset: TableLike | None = None,
 ) -> Fit:
-    """Fit X_k = A R_k A': one set of loadings, and relations of its own for each slice.
+    """Fit X_k = A R_k A': one set of loadings, and relations that may differ between the slices.
 
     The options not listed here are those of `dedicom`.
 
@@ -71,9 +130,13 @@ def rescal(
     ----------
     X : array of shape (k, n, n), list or dict of tables, or Table
         Labelled slices are aligned by label; an object that a slice lacks is missing there.
+    relations : {"free", "equal", "proportional"}
+        Each slice has an R of its own; or all have the same; or R_k = s_k R. With the last two `fit.R` is that one
+        matrix, and `fit.model.strengths` has the s_k, relative to the first slice. At rank n - 1 under a Poisson
+        loss they are constant fluidity and UNIDIFF (Xie, 1992).
     weights : array of shape (k, n, n) or (n, n), optional
     method : str or Method
-        "auto", "implicit" (RESCAL-ALS), "takane", "columnwise", "rowwise" or "gradient".
+        "auto", "implicit" (RESCAL-ALS), "columnwise", "rowwise", "gradient", or for free relations "takane".
 
     Examples
     --------
@@ -84,7 +147,7 @@ def rescal(
     """
     search = method, init, n_starts, key, tol, max_iter
     options = Options(weights, diagonal, constraint, ridge, *search, loss, effects, covariates, offset, penalty)
-    return fit_model(RescalSpec, X, rank, options)
+    return fit_model(RescalSpec, X, rank, options, relations=relations)
 
 
 def fit_slice(
@@ -101,7 +164,7 @@ def fit_slice(
     >>> round(float(jd.fit_slice(fit, [[5.0, 1], [1, 1]])[0, 0]), 3)
     5.0
     """
-    if not fit.model.is_plain or len(fit.model.loadings) > 1:
+    if not (fit.model.is_plain or fit.model.slice_strengths) or len(fit.model.loadings) > 1:
         raise ValueError(f"fit must come from rescal or dedicom, but comes from {fit.fitter}.")
     table = as_table(X)
     if weights is not None and table.labels and (not fit.labels or len(table.labels) == len(fit.labels)):

@@ -3,7 +3,7 @@
 matplotlib loads with the first figure; it comes with ``pip install 'jaxdedicom[plot]'``.
 """
 
-from jaxdedicom.plot.curves import histories, rank_selection, slice_weights
+from jaxdedicom.plot.curves import histories, rank_selection, slice_weights, strengths
 from jaxdedicom.plot.diagram import relations
 from jaxdedicom.plot.dots import coefficients, net_flows
 from jaxdedicom.plot.heatmaps import loadings, residuals
@@ -22,4 +22,5 @@ __all__ = [
     "relations",
     "residuals",
     "slice_weights",
+    "strengths",
 ]

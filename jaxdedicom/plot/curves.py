@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from jaxdedicom.inference.reports import Bootstrap, Intervals
 from jaxdedicom.plot.canvas import (
     BLUE,
     FAINT,
@@ -21,7 +22,7 @@ from jaxdedicom.plot.canvas import (
 )
 from jaxdedicom.plot.contents import check, fit_caption
 from jaxdedicom.results.fit import Fit
-from jaxdedicom.results.parameters import dimension_names
+from jaxdedicom.results.parameters import dimension_names, reference_slice
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 Fits: TypeAlias = Fit | Sequence[Fit] | Mapping[Any, Fit]
 
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+_BEHIND: dict[str, Any] = {"linewidth": 0.8, "markersize": 3, "alpha": 0.7, "zorder": 1, "scaley": False}
 
 
 def _chart(ax: Axes | None, width: float = 6.0, height: float = 3.6) -> Axes:
@@ -111,12 +113,59 @@ def histories(fits: Fits, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def slice_weights(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draw the weight of each dimension across the slices of a `dedicom3` fit.
+def _chart_of_slices(ax: Axes | None, count: int) -> Axes:
+    return _chart(ax, float(np.clip(0.14 * count + 1.8, 6, 10)), 3.8)
+
+
+def strengths(fit: Fit | Intervals | Bootstrap, ax: Axes | None = None) -> Axes:
+    """Draw how strong the shared relations are in each slice, beside the slice that counts as one.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit, or the report of `intervals` or `bootstrap`
+        From `rescal` with ``relations="proportional"``. A report adds its intervals.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import jaxdedicom as jd
+    >>> fit = jd.rescal([[[2.0, 1], [0, 2]], [[1.0, 0.5], [0, 1]]], 2, relations="proportional")
+    >>> jd.plot.strengths(fit).lines[-1].get_ydata().round(2).tolist()
+    [1.0, 0.5]
+    """
+    source, fit = fit, _fit_of(fit)
+    check(fit, "strengths")
+    name = fit.model.slice_strengths
+    if name is None:
+        raise ValueError(
+            f"plot.strengths draws those of rescal with relations='proportional', which this fit by {fit.fitter} lacks."
+        )
+    values = np.asarray(getattr(fit.model, name), float)
+    places, details = np.arange(len(values)), ""
+    ax = _chart_of_slices(ax, len(values))
+    ax.axhline(1, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
+    ax.plot(places, values, "o", color=BLUE, markersize=4.5, gid="estimates")
+    if not isinstance(source, Fit) and name in source.lower:
+        ax.vlines(places, source.lower[name], source.upper[name], color=BLUE, linewidth=1.4, gid="intervals")
+        details = f", with {100 * source.level:g}% intervals"
+    ax.set_xlim(-0.5, len(values) - 0.5)
+    name_ticks(ax, "x", fit.slices or range(len(values)))
+    unit = f"strength, with slice {text(reference_slice(fit))} as 1"
+    fit_caption(ax, fit, "Strengths of the slices", details, "slice", unit)
+    return ax
+
+
+def _fit_of(source: Fit | Intervals | Bootstrap) -> Fit:
+    return source.fit if isinstance(source, (Intervals, Bootstrap)) else source
+
+
+def slice_weights(fit: Fit | Intervals | Bootstrap, ax: Axes | None = None) -> Axes:
+    """Draw the weight of each dimension across the slices of a `dedicom3` fit, or the `strengths` of a `rescal` fit.
+
+    Parameters
+    ----------
+    fit : Fit, or the report of `intervals` or `bootstrap`
+        A report adds the intervals of strengths.
     ax : matplotlib Axes, optional
 
     Examples
@@ -127,12 +176,15 @@ def slice_weights(fit: Fit, ax: Axes | None = None) -> Axes:
     >>> print(f"{high / low:.2f}")
     2.00
     """
+    source, fit = fit, _fit_of(fit)
     check(fit, "slice_weights")
+    if fit.model.slice_strengths:
+        return strengths(source, ax)
     if not fit.model.slice_weights:
         remedy = "Use plot.relations(fit, slice)." if fit.R.ndim == 3 else "Fit a stack of tables by dedicom3."
         raise ValueError(f"plot.slice_weights draws the D of dedicom3, which a fit by {fit.fitter} lacks. {remedy}")
     D = np.asarray(getattr(fit.model, fit.model.slice_weights), float)
-    ax = _chart(ax, float(np.clip(0.14 * len(D) + 1.8, 6, 10)), 3.8)
+    ax = _chart_of_slices(ax, len(D))
     lines = [ax.plot(weights, **series(i))[0] for i, weights in enumerate(D.T)]
     ax.axhline(0, color=FAINT, linewidth=0.6, zorder=0)
     name_ticks(ax, "x", fit.slices or range(len(D)))
@@ -179,7 +231,7 @@ def rank_selection(report: Any, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     report
-        From `select_rank`.
+        From `select_rank`. The errors under any ridges that were not chosen are drawn faintly.
     ax : matplotlib Axes, optional
 
     Examples
@@ -203,7 +255,12 @@ def rank_selection(report: Any, ax: Axes | None = None) -> Axes:
     ax.axvline(int(report.rank), color=GREY, linewidth=0.8, linestyle=":", zorder=0, gid="chosen")
     _frame_errors(ax, ranks, error, standard_error, 1 - explained)
     entries: dict[str, Artist | Container] = {"held-out cells, ± 1 standard error": held_out, "fitted cells": fitted}
-    title = f"Rank {int(report.rank)} is chosen"
+    by_ridge = getattr(report, "by_ridge", {})
+    for i, ridge in enumerate((ridge for ridge in by_ridge if ridge != report.ridge), 2):
+        style = series(i) | _BEHIND
+        (entries[f"held out, ridge {ridge:g}"],) = ax.plot(ranks, by_ridge[ridge].error[order], gid="ridge", **style)
+    with_ridge = f" with ridge {report.ridge:g}" if by_ridge else ""
+    title = f"Rank {int(report.rank)}{with_ridge} is chosen"
     simplest = getattr(report, "simplest_rank", report.rank)
     if simplest != report.rank:
         title += f"; rank {simplest} is within one standard error"

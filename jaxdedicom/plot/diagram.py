@@ -127,7 +127,7 @@ def relations(fit: Fit, slice: Label = None, ax: Axes | None = None, *, style: s
     fit : Fit
         Of any model. In a dual-domain fit the arrows run from the dimensions of A to those of B.
     slice : slice name, optional
-        Draws R_k of a `rescal` fit, or D_k R D_k of a `dedicom3` fit. By default: the mean of the R_k, or R.
+        Draws R_k of a `rescal` fit, or D_k R D_k of a `dedicom3` fit. By default: R, or the mean of free R_k.
     ax : matplotlib Axes, optional
     style : {"auto", "arrows", "heatmap"}
         By default R is a heat map above rank 6, where arrows would crowd.

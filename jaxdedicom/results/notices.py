@@ -8,6 +8,8 @@ from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS
 from jaxdedicom.data.messages import USE_FLOAT64, Message, listing
 from jaxdedicom.data.types import Labels
 from jaxdedicom.results.baseline import Baseline, is_infinite
+from jaxdedicom.results.parameters import reference_slice
+from jaxdedicom.results.types import FitLike
 
 _NEGLIGIBLE = {4: 2e-6, 8: 1e-7}
 """For each size of float, the strength relative to the strongest dimension below which a fit cannot place one."""
@@ -55,6 +57,15 @@ def spare_notice(model: Model) -> Message | None:
     if model.A.dtype.itemsize == 8:
         return Message(finding, ", and the data do not determine them. Lower the rank.")
     return Message(finding, ", or too little for float32 to determine them. Lower the rank", USE_FLOAT64, ".")
+
+
+def reference_notice(fit: FitLike) -> str | None:
+    """Say that the strengths of a stack could not be measured against its first slice."""
+    name = fit.model.slice_strengths
+    if name is None or np.asarray(getattr(fit.model, name))[0] == 1:
+        return None
+    reference = reference_slice(fit)
+    return f"The first slice has none of the shared relations, so the strengths are relative to {reference!r}."
 
 
 def _clause(kind: str, which: np.ndarray, labels: Labels | None, words: tuple[str, str]) -> list[str]:

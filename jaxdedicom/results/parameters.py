@@ -29,6 +29,12 @@ def axis_names(fit: FitLike, axis: str, size: int) -> Sequence[Label]:
     return {OBJECTS: fit.labels, SLICES: fit.slices}.get(axis) or range(size)
 
 
+def reference_slice(fit: FitLike) -> Label:
+    """Return the name of the slice whose strength is the unit of the others."""
+    strengths = np.asarray(getattr(fit.model, str(fit.model.slice_strengths)))
+    return axis_names(fit, SLICES, len(strengths))[int(np.argmax(strengths == 1))]
+
+
 def infinite_where_pinned(fit: FitLike, effect: ArrayLike) -> np.ndarray:
     """Return an effect as it is shown."""
     x = np.asarray(effect)

@@ -75,6 +75,8 @@ def _title(model: Model, name: str) -> str:
 def _parameter(fit: FitLike, name: str, x: np.ndarray) -> list[str]:
     """Lay out one parameter, unless it is empty or has one number for each object, as those share a table."""
     axes, title = fit.model.axes[name], _title(fit.model, name)
+    if name == fit.model.slice_strengths:
+        return ["", title, _matrix_text(x[:, None], axis_names(fit, SLICES, len(x)), ["strength"])]
     if x.ndim < 2:
         return ["", _on_one_line(name, x, "z.4g")] if x.size and axes != (OBJECTS,) else []
     rows = axis_names(fit, axes[-2], x.shape[-2])

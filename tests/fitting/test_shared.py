@@ -122,6 +122,8 @@ POISSON = {"loss": "poisson", "diagonal": False, "ridge": 0.01}
         full(jd.minres, table(9) + table(9).T, 2, {"ridge": 0.01, "constraint": pattern(9, 2)}),
         full(jd.dedicom3, counts(9, (3,)), 2, POISSON | {"covariates": covariates(9, 1)}),
         full(jd.rescal, counts(9, (3,)) / 500, 3, POISSON | {"loss": "bernoulli", "effects": "constant"}),
+        full(jd.rescal, holes(table(9, (3,))), 3, {"relations": "equal"}),
+        full(jd.rescal, counts(9, (3,)), 2, POISSON | {"relations": "proportional"}),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
 )

@@ -167,5 +167,5 @@ def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | 
     )
     fit = replace(packed(scaled, best, found.starts, estimates), baseline=_baseline(scaled, given, in_form, pearson))
     counts = glm_counts(*lax.stop_gradient((problem, model.term and in_form.term)), given.has_term)
-    counts = counts._replace(doubtful=counts.doubtful | (not spec.is_counted_by_description(problem.constraint)))
+    counts = counts._replace(doubtful=counts.doubtful | spec.doubts_count(problem, in_form.term, counts))
     return Finished(fit, counts, has_cell_near_bound(problem, model))

@@ -25,6 +25,7 @@ from jaxdedicom.core.biases import BiasedModel
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.description import DIMENSIONS, OBJECTS, SLICES
 from jaxdedicom.core.model import DedicomModel, RescalModel
+from jaxdedicom.core.shared_relations import EqualModel, ProportionalModel
 from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.data.messages import Advice, Message, message_of
@@ -66,6 +67,8 @@ _MODELS: dict[str, tuple[type, tuple[str, ...], tuple[str, ...]]] = {
     "dedicom3": (Dedicom3Model, ("A", "R", "D"), ()),
     "biased_dedicom3": (BiasedDedicom3Model, (*_BIASED, "D"), ("bias",)),
     "rescal": (RescalModel, ("A", "R"), ()),
+    "equal_rescal": (EqualModel, ("A", "R", "strengths"), ()),
+    "proportional_rescal": (ProportionalModel, ("A", "R", "strengths"), ()),
 }
 _CONSTRAINTS: dict[str, type] = {
     "subspace": Subspace,
