@@ -16,17 +16,18 @@ from jaxdedicom.cli.results import Figure, Results
 from jaxdedicom.data.atomic_files import replacing
 from jaxdedicom.inference.select_rank import RankSelection
 from jaxdedicom.report.page import picture
-from jaxdedicom.results.grid import Grid
+from jaxdedicom.results.grid import Grid, grid_of
 
 _OF_A_FIT = re.compile(
     r"fit\.npz|summary\.txt|report\.html"
     r"|(loadings|receiver_loadings|relations|slice_weights|objects)\.csv"
     r"|(object_fit|fitted|(pearson_)?residuals|intervals|net_flows)\.csv"
     r"|(loadings|relations|residuals|history|slice_weights|(biplot|bimension)\d+)\.png"
+    r"|strengths\.(csv|png)"
     r"|(loading_map|net_flows|coefficients)\.png",
     re.IGNORECASE,
 )
-_OF_A_SELECTION = re.compile(r"ranks\.(csv|png)", re.IGNORECASE)
+_OF_A_SELECTION = re.compile(r"ranks\.(csv|png)|ridges\.csv", re.IGNORECASE)
 _DPI = 150
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)\s*[=+\-@＝＋－＠]|[\t\r]")
 
@@ -112,6 +113,8 @@ class Folder:
         """Write the figures of a rank selection."""
         columns = {"rank": selection.ranks.tolist()} | selection_columns(selection)
         self._write("ranks.csv", _csv(list(columns), zip(*columns.values(), strict=True)))
+        if selection.by_ridge:
+            self._write("ridges.csv", _grid_csv(grid_of(selection)))
 
     def _can_draw(self) -> bool:
         try:

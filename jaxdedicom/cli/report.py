@@ -105,7 +105,8 @@ def rank_json(selection: RankSelection, model: str, notes: list[str], warnings: 
     """Return a rank selection as one JSON object."""
     result = (
         {"model": model}
-        | _attributes(selection, "rank", "simplest_rank", "n_folds", "ranks")
+        | _attributes(selection, "rank", "simplest_rank", "n_folds", "ranks", "ridge")
         | selection_columns(selection)
+        | {"by_ridge": [{"ridge": ridge} | selection_columns(each) for ridge, each in selection.by_ridge.items()]}
     )
     return json.dumps(result | {"notes": notes, "warnings": warnings}, allow_nan=False)

@@ -86,6 +86,7 @@ class Refits:
     """One call of a fitter on `total` tables like the given one. Making it begins any compiling.
 
     `W` is None, or weights like those that the tables will have; `each_weighted` says that each has its own.
+    Refits with the same `occasion` are made together, so no code of the user's can have changed between them.
     """
 
     def __init__(
@@ -97,6 +98,7 @@ class Refits:
         options: dict[str, Any],
         total: int,
         each_weighted: bool = False,
+        occasion: Hashable = None,
     ) -> None:
         cells, small = like.values, like.values.shape[-1] <= SMALL
         self.total, self.chunk = total, even_chunk(total, max(1, _CELLS // cells.size))
@@ -113,7 +115,7 @@ class Refits:
         program = _fit_each.for_objects(cells.shape[-1])
         # Where no plan tells whether a user's own code has changed, it is compiled anew.
         changeable = has_own_parts or getattr(options.get("method"), "has_user_code", False)
-        version: Hashable = object() if changeable else None
+        version: Hashable = (occasion or object()) if changeable else None
         if request is not None:
             version = request.plan.model_code, request.plan.method_code
         program.begin_if_plain(version, call, tables, tables if each_weighted else W)

@@ -1,7 +1,7 @@
-"""Choosing the rank by cross-validation over held-out cells."""
+"""Choosing the rank, and the ridge, by cross-validation over held-out cells."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.status import Status
-from jaxdedicom.data.arguments import key_bits, whole_number
+from jaxdedicom.data.arguments import key_bits, number, whole_number
+from jaxdedicom.data.frames import crossed
 from jaxdedicom.data.messages import Argument, Message, about, listing
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.fitting.padded import on_padded_cells
-from jaxdedicom.fitting.types import Fitter, Key
+from jaxdedicom.fitting.types import Fitter, Key, Keywords
 from jaxdedicom.inference.refit import Refits, fitted_cells, read_call
 from jaxdedicom.models.catalog import planned
 from jaxdedicom.results.fit import Fit
@@ -32,7 +33,7 @@ _FEW_CELLS = 2**16
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RankSelection(Report):
-    """What `select_rank` found. Each array has one entry per rank.
+    """What `select_rank` found. Each array has one entry per rank, and is for the chosen `ridge`.
 
     Attributes
     ----------
@@ -52,6 +53,10 @@ class RankSelection(Report):
     n_folds : int
     advice : str
         What to do about folds, or a fit of all cells, that did not converge; empty where nothing is wrong.
+    ridge : float
+        The one that was given; of several, that with the least held-out error at any rank.
+    by_ridge : dict from float to RankSelection
+        Where several were tried, the report of each alone, in rising order. Otherwise empty.
     """
 
     rank: int
@@ -64,6 +69,8 @@ class RankSelection(Report):
     n_unconverged: np.ndarray
     n_folds: int
     advice: str = ""
+    ridge: float = 0.0
+    by_ridge: dict[float, "RankSelection"] = field(default_factory=dict)
 
     @property
     def simplest_rank(self) -> int:
@@ -73,22 +80,36 @@ class RankSelection(Report):
 
     def _grid(self) -> Grid:
         names = ("explained", "error", "standard_error", "n_unconverged", "n_degenerate")
-        status = {"status": [Status(int(code)).name for code in self.status]}
-        return Grid.of_columns({"rank": self.ranks.tolist()}, {name: getattr(self, name) for name in names} | status)
+        reports = list(self.by_ridge.values()) or [self]
+        figures = {name: np.concatenate([getattr(report, name) for report in reports]) for name in names}
+        status = {"status": [Status(int(code)).name for report in reports for code in report.status]}
+        ridges = {"ridge": list(self.by_ridge)} if self.by_ridge else {}
+        return Grid.of_columns(crossed(ridges | {"rank": self.ranks.tolist()}), figures | status)
 
     def _remarks(self) -> list[str]:
         simplest = "No lower rank" if self.simplest_rank == self.rank else f"Rank {self.simplest_rank}"
         lowest = "" if self.simplest_rank == self.rank else "the lowest "
+        ridge = f" with ridge {self.ridge:g}" if self.by_ridge else ""
         lines = [
-            f"Rank {self.rank} is recommended by {self.n_folds}-fold cross-validation.",
+            f"Rank {self.rank}{ridge} is recommended by {self.n_folds}-fold cross-validation.",
             f"{simplest} is {lowest}within one standard error of it.",
         ]
         at = self.ranks.tolist().index(self.rank)
-        if self.error[at] >= 1:
-            lines.append("No rank predicts the held-out cells better than zero does, or than the effects fit them.")
+        if self.rank == 0 and len(self.ranks) > 1:
+            lines.append("No rank predicts the held-out cells better than rank 0, which has no dimensions.")
+        elif self.error[at] >= 1 and self.ranks[0] > 0:
+            lines.append("No rank predicts the held-out cells well: each has an error of 100% or more.")
         elif 0 < at == len(self.ranks) - 1:
             lines.append("This is the highest rank tried, so a higher one may predict better.")
+        if self.by_ridge and self.rank and self.ridge == max(self.by_ridge):
+            lines.append("This is the largest ridge tried, so a larger one may predict better.")
         return [*lines, self.advice] if self.advice else lines
+
+    def _errors_by_ridge(self) -> str:
+        """Return the held-out errors, with a row for each rank and a column for each ridge."""
+        errors = np.array([[f"{x:.2%}" for x in report.error] for report in self.by_ridge.values()], object).T
+        grid = Grid({"rank": [f"rank {rank}" for rank in self.ranks]}, [f"ridge {x:g}" for x in self.by_ridge], errors)
+        return f"held-out error\n{grid.text()}"
 
     def __repr__(self) -> str:
         best, simplest, *notes = self._remarks()
@@ -98,7 +119,8 @@ class RankSelection(Report):
         table = Grid({"best": marks}, list(_TEXT_WIDTHS), cells).text(list(_TEXT_WIDTHS.values()), indent=0)
         folds = ["unconverged folds", *map(_folds_text, self.n_unconverged, self.n_degenerate)]
         lines = [f"{line}  {text}" for line, text in zip(table.splitlines(), folds, strict=True)]
-        return "\n\n".join([f"{best}\n{simplest}", "\n".join(lines), *notes])
+        tables = ["\n".join(lines), self._errors_by_ridge()] if self.by_ridge else ["\n".join(lines)]
+        return "\n\n".join([f"{best}\n{simplest}", *tables, *notes])
 
 
 def _folds_text(unconverged: int, degenerate: int) -> str:
@@ -154,15 +176,17 @@ def _scores(
             np.where(diagonal, weights * terms, 0).sum(dtype=float),
         ]
 
-    def missed(held: np.ndarray, predicted: np.ndarray) -> list[float]:
+    def missed(member: int, predicted: np.ndarray) -> list[float]:
+        held = folds == span.start + member
         # A fit that runs off in a hole pays for it, but cannot make the error infinite.
         limit = 3 * np.abs(np.where(held, 0, cells)).max()
         predicted = np.clip(np.nan_to_num(predicted), -limit, limit)
         if fits.baseline is None:
             return parted((np.where(held, cells - predicted, 0) / unit) ** 2)
-        return parted(np.where(held, _deviances(jax.tree.map(lambda x: x[0], fits.baseline.loss), cells, predicted), 0))
+        loss = jax.tree.map(lambda x: x[member], fits.baseline.loss)
+        return parted(np.where(held, _deviances(loss, cells, predicted), 0))
 
-    held = np.array([missed(folds == fold, table) for fold, table in enumerate(fitted, span.start)])
+    held = np.array([missed(member, table) for member, table in enumerate(fitted)])
     whole = parted((cells / unit) ** 2) if fits.baseline is None else np.stack([fits.total, 0 * fits.total], 1)
     sums = {"held": held, "total": np.broadcast_to(whole, held.shape)}
     return sums | {"explained": fits.explained, "status": fits.status, "diagonal": fits.diagonal}
@@ -187,6 +211,45 @@ def _advice(fits: dict[int, Fit], status: np.ndarray, best: int, cells: np.ndarr
         # The ranks below are in the report already.
         parts += [cause, for_failed_refits(fits[ran_off[0]], status[:, :-1], cells, may_lower_rank=False), " "]
     return Message(*parts[:-1])
+
+
+def _ridges(options: Keywords) -> list[Keywords]:
+    """Return the option for each ridge to try, in rising order; where none is given, the fitter keeps its own."""
+    if "ridge" not in options:
+        return [{}]
+    given = options["ridge"]
+    listed = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if not listed:
+        raise ValueError(about("ridge", "must be a number or a list such as [1e-3, 1e-2], but is an empty list."))
+    return [{"ridge": ridge} for ridge in sorted({float(number(x, "ridge", float)) for x in listed})]
+
+
+def _first_of_the_least(errors: np.ndarray, dtype: np.dtype) -> int:
+    """Return the position of the least error. A margin keeps rounding from deciding between exact fits."""
+    return int((errors <= errors.min() + 100 * np.finfo(dtype).eps).argmax())
+
+
+def _selection(
+    found: list[dict[str, np.ndarray]], samples: dict[int, Fit], cells: np.ndarray, ridge: float | None = None
+) -> RankSelection:
+    """Return the report for one ridge, from the scores and some fits of each rank."""
+    runs, tried = {name: np.stack([run[name] for run in found]) for name in found[0]}, list(samples)
+    shares, status = _shares(runs), runs["status"]
+    error, n_folds = shares.mean(1), shares.shape[1]
+    best = tried[_first_of_the_least(error, cells.dtype)]
+    return RankSelection(
+        rank=best,
+        ranks=np.array(tried),
+        explained=runs["explained"][:, -1],
+        error=error,
+        standard_error=shares.std(1, ddof=1) / np.sqrt(n_folds),
+        status=status[:, -1],
+        n_degenerate=(status[:, :-1] == Status.DEGENERATE).sum(1),
+        n_unconverged=(status[:, :-1] != Status.CONVERGED).sum(1),
+        n_folds=n_folds,
+        advice=_advice(samples, status, best, cells),
+        ridge=float(np.asarray(samples[best].ridge).flat[0]) if ridge is None else ridge,
+    )
 
 
 def select_rank(
@@ -216,7 +279,8 @@ def select_rank(
     progress : bool
         Show a progress bar for each rank.
     **options
-        For the fitter. `n_starts` is 8 by default, and fewer for a large table.
+        For the fitter. `n_starts` is 8 by default, and fewer for a large table. `ridge` may be a list, from which the
+        best is chosen together with the rank, on the same folds and without further compiling.
 
     Returns
     -------
@@ -254,38 +318,30 @@ def select_rank(
     if init in ("auto", "random") and each.get("n_starts") is None and W.size <= _FEW_CELLS:
         each["n_starts"] = _STARTS
 
-    found, samples, like = [], {}, Table(cells, table.labels, table.slices)
+    ridges, like, occasion = _ridges(options), Table(cells, table.labels, table.slices), object()
     without = partial(_without, X=cells, W=W, folds=folds)
 
-    def scores(span: slice, fits: Fit, fitted: Iterable[np.ndarray]) -> dict[str, Any]:
-        samples[fits.A.shape[-1]] = fits
-        return _scores(span, fits, fitted, cells, W, folds)
+    def with_ridge(ridge: Keywords) -> RankSelection:
+        found, samples = [], {}
+
+        def scores(span: slice, fits: Fit, fitted: Iterable[np.ndarray]) -> dict[str, Any]:
+            samples[fits.A.shape[-1]] = fits
+            return _scores(span, fits, fitted, cells, W, folds)
+
+        # No cell is in the last fold, which makes it the fit of all cells. All ranks are compiled side by side.
+        refits = {rank: Refits(fitter, like, W, rank, each | ridge, n_folds + 1, True, occasion) for rank in tried}
+        which = f", ridge {ridge['ridge']:g}" if len(ridges) > 1 else ""
+        for rank, of_rank in refits.items():
+            found.append(of_rank.run(without, scores, progress and f"rank {rank}{which}"))
+            if found[-1]["status"][-1] == Status.INVALID_INPUT:
+                fitter(table, rank, **options | ridge)  # In a call of its own, the fitter names the cause.
+                raise ValueError(Status.INVALID_INPUT.message)
+        return _selection(found, samples, cells, **ridge)
 
     with working("Choosing the rank"):
-        planned(fitter, table, tried[0], options)  # Bad options are named before the folds can blur the cause.
-        # No cell is in the last fold, which makes it the fit of all cells. All ranks are compiled side by side.
-        refits = {rank: Refits(fitter, like, W, rank, each, n_folds + 1, each_weighted=True) for rank in tried}
-        for rank, of_rank in refits.items():
-            found.append(of_rank.run(without, scores, progress and f"rank {rank}"))
-            if found[-1]["status"][-1] == Status.INVALID_INPUT:
-                fitter(table, rank, **options)  # In a call of its own, the fitter names the cause.
-                raise ValueError(Status.INVALID_INPUT.message)
-    runs = {name: np.stack([run[name] for run in found]) for name in found[0]}
-
-    shares, status = _shares(runs), runs["status"]
-    error = shares.mean(1)
-    # The margin keeps rounding from deciding between exact fits.
-    enough = error <= error.min() + 100 * np.finfo(cells.dtype).eps
-    best = tried[enough.argmax()]
-    return RankSelection(
-        rank=best,
-        ranks=np.array(tried),
-        explained=runs["explained"][:, -1],
-        error=error,
-        standard_error=shares.std(1, ddof=1) / np.sqrt(n_folds),
-        status=status[:, -1],
-        n_degenerate=(status[:, :-1] == Status.DEGENERATE).sum(1),
-        n_unconverged=(status[:, :-1] != Status.CONVERGED).sum(1),
-        n_folds=n_folds,
-        advice=_advice(samples, status, best, cells),
-    )
+        planned(fitter, table, tried[0], options | ridges[0])  # Bad options are named before the folds blur the cause.
+        reports = [with_ridge(ridge) for ridge in ridges]
+    if len(reports) == 1:
+        return reports[0]
+    best = reports[_first_of_the_least(np.array([report.error.min() for report in reports]), cells.dtype)]
+    return replace(best, by_ridge={report.ridge: report for report in reports})

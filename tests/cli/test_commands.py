@@ -108,6 +108,14 @@ def test_rank_passes_its_flags_and_writes_json_and_files(run, monkeypatch):
     assert Path("o/ranks.png").exists()
 
 
+def test_rank_chooses_among_ridges(run):
+    result = strict(run("rank t.csv --ranks 1 --ridge 0.5,0 --n-folds 3 --json --out o").out)
+    errors = {each["ridge"]: each["error"] for each in result["by_ridge"]}
+    assert list(errors) == [0, 0.5]
+    assert result["error"] == errors[result["ridge"]] == min(errors.values())
+    assert [row[:2] for row in rows("o/ridges.csv")] == [["ridge", "rank"], ["0.0", "1"], ["0.5", "1"]]
+
+
 def test_running_out_of_memory_is_one_line(run, monkeypatch):
     monkeypatch.setattr(commands, "_search", lambda *_: np.empty(2**58))
     code, _, err = run(FIT)

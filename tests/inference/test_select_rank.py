@@ -1,11 +1,13 @@
 from functools import partial
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
 
 import jaxdedicom as jd
-from jaxdedicom.inference.select_rank import _folds
+from jaxdedicom.inference.select_rank import _folds, _scores
 
 
 def planted(seed, n=30, rank=3, noise=0.3):
@@ -37,6 +39,51 @@ def test_cells_left_out_play_no_part(compilations):
         by_weight = jd.select_rank(weighted, np.where(holes, 1e9, X), [3])
     np.testing.assert_allclose(by_weight.error, by_nan.error, rtol=1e-5)
     assert not seen
+
+
+def test_the_ridge_is_chosen_with_the_rank_in_the_same_programs(compilations):
+    X, ridges = planted(2, noise=3), [1.0, 0, 0.1]
+    alone = {ridge: jd.select_rank(jd.dedicom, X, [2, 3], n_starts=1, ridge=ridge) for ridge in (0, 0.1, 1.0)}
+    with compilations() as seen:
+        report = jd.select_rank(jd.dedicom, X, [2, 3], n_starts=1, ridge=ridges)
+    assert not seen
+    best = min(alone.values(), key=lambda each: each.error.min())
+    assert best.ridge > 0
+    assert (report.ridge, report.rank, report.error.tolist()) == (best.ridge, best.rank, best.error.tolist())
+    assert list(report.by_ridge) == [each.ridge for each in alone.values()] == [0, 0.1, 1]
+    assert report.to_frame().loc[0.1].equals(alone[0.1].to_frame())
+    assert f"Rank {best.rank} with ridge {best.ridge:g} is recommended" in str(report)
+    assert f"{alone[0].error[1]:.2%}" in str(report)
+    assert (alone[0.1].by_ridge, alone[0.1].to_frame().index.names) == ({}, ["rank"])
+    ax = jd.plot.rank_selection(report)
+    others = [each.error.tolist() for each in alone.values() if each is not best]
+    assert [line.get_ydata().tolist() for line in ax.lines if line.get_gid() == "ridge"] == others
+
+
+@pytest.mark.slow
+@pytest.mark.full
+def test_a_further_ridge_compiles_nothing_for_a_wrapper_with_a_penalty(compilations):
+    def wrapper(X, rank, **options):
+        return jd.dedicom(X, rank, **options)
+
+    def count(ridges):
+        with compilations() as seen:
+            jd.select_rank(wrapper, planted(0, 8), [1], n_starts=1, ridge=ridges, penalty=jd.Attributes(np.eye(8), 1.0))
+        return len(seen)
+
+    count([0.1])
+    assert count([0, 0.1, 1]) == count([0.1]) > 0
+
+
+def test_each_fold_is_scored_under_its_own_loss(baseline_of):
+    X, folds = np.array([[0.0, 4], [4, 0]]), np.array([[-1, 0], [1, -1]])
+    losses = jax.tree.map(lambda _: np.array([1.0, 3.0]), jd.losses.Huber(1.0))
+    both = np.ones(2)
+    fits = SimpleNamespace(
+        part="whole", baseline=baseline_of(losses, {}), total=both, explained=both, status=both, diagonal=both
+    )
+    held = _scores(slice(0, 2), fits, np.zeros((2, 2, 2)), X, np.ones((2, 2)), folds)["held"]
+    np.testing.assert_allclose(held[:, 0], [1 * (2 * 4 - 1), 3 * (2 * 4 - 3)])
 
 
 def test_degenerate_folds_are_counted_and_their_error_is_bounded():
@@ -86,6 +133,8 @@ def test_folds_keep_pairs_together_and_spread_each_object():
         (np.eye(6), 3, {}, "ranks must list"),
         (np.eye(6), [1, 7], {}, "from 1 to 6"),
         (np.eye(6), [1], {"init": np.ones((6, 1))}, "held-out"),
+        (np.eye(6), [1], {"ridge": []}, "ridge must be .* empty list"),
+        (np.eye(6), [1], {"ridge": [0.1, -1]}, "ridge must be .* non-negative"),
         (np.eye(3), [1], {}, "Lower n_folds"),
         (planted(0), [3], {"n_starts": 1, "weights": -np.ones((30, 30))}, "non-negative"),
     ],
