@@ -22,6 +22,7 @@ EXAMPLES = {
     "draw_plots": ([], r""),
     "methods_and_starts": (["--tables", "4", "--methods", "takane", "--starts", "random"], r"takane +random +\d"),
     "missing_cells": ([], r"dual_domain ridge 0.05"),
+    "nested_level": (["--tables", "3", "--designs", "1"], r"Poisson counts \| 100 \|"),
     "own_model": ([], r"(?s)CONVERGED.*push\n +a +-1\.0.*PASSED.*200 of 200 replicates.*grows by 0\.0[67]"),
     "simulation_study": (["--tables", "16"], r"all +\d"),
     "slide_vector": ([], r"(?s)The fit converged.*slide: 0\.(49|5[01])"),

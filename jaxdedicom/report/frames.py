@@ -10,12 +10,14 @@ import numpy as np
 from jaxdedicom.analysis.residuals import Comparison, Fitted
 from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.core.status import Status
+from jaxdedicom.data.arguments import flag, positive
 from jaxdedicom.data.labels import cell_names, row_axes
 from jaxdedicom.data.messages import listing
 from jaxdedicom.data.table import TableLike
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.types import DataFrame, Label
 from jaxdedicom.data.warn import warn
+from jaxdedicom.inference.nested_tests import nested_columns
 from jaxdedicom.linalg.types import Scalar
 from jaxdedicom.results.fit import Fit, require_one_fit
 from jaxdedicom.results.grid import Grid
@@ -119,17 +121,24 @@ def _of_other_tables(fits: Mapping[Label, Fit]) -> list[Label]:
     return [first, *others] if others else []
 
 
+def _difference_in_cells(fits: Mapping[Label, Fit]) -> str | None:
+    """Say how the fits are not of one table, if they are not."""
+    if len({float(fit.n_observed) for fit in fits.values() if fit.n_observed is not None}) > 1:
+        return "The fits observe different numbers of cells"
+    if others := _of_other_tables(fits):
+        return (
+            f"The fits are of different tables: the cells or the weights of {listing(others[1:])} differ from those of "
+            f"{others[0]!r}"
+        )
+    return None
+
+
 def _doubts(fits: Mapping[Any, Fit]) -> list[str]:
     """Say what would mislead in a comparison of these fits."""
     unconverged = [name for name, fit in fits.items() if int(fit.status) != Status.CONVERGED]
     doubts = [f"{listing(unconverged)} did not converge."] if unconverged else []
-    if len({float(fit.n_observed) for fit in fits.values() if fit.n_observed is not None}) > 1:
-        doubts.append("The fits observe different numbers of cells, so their loss, aic and bic are not comparable.")
-    elif others := _of_other_tables(fits):
-        doubts.append(
-            f"The fits are of different tables: the cells or the weights of {listing(others[1:])} differ from those of "
-            f"{others[0]!r}, so their loss, aic and bic are not comparable."
-        )
+    if difference := _difference_in_cells(fits):
+        doubts.append(f"{difference}, so their loss, aic and bic are not comparable.")
     return doubts
 
 
@@ -144,38 +153,62 @@ def _batch_grid(fits: Fit) -> Grid:
     return Grid.of_array(np.stack(list(figures.values()), -1), places, list(figures))
 
 
-def _named_grid(fits: object) -> Grid:
+def _named(fits: object) -> Mapping[Label, Fit]:
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError(
             "fits must be a dict from names to fits, as in compare({'plain': fit, 'skew': other}), or a batch of fits."
         )
     for fit in fits.values():
         require_one_fit(fit, "compare")
+    return fits
+
+
+def _tests(fits: Mapping[Label, Fit] | Fit, dispersion: float | None) -> dict[str, list[float | str]]:
+    if isinstance(fits, Fit) and np.ndim(fits.loss):
+        raise ValueError("nested needs a dict of fits: those of a batch all have one model, so none is the larger.")
+    if difference := _difference_in_cells(_named(fits)):
+        raise ValueError(f"{difference}, so they are not nested. Fit each to the same cells with the same weights.")
+    return nested_columns(_named(fits), None if dispersion is None else positive(dispersion, "dispersion"))
+
+
+def _named_grid(fits: Mapping[Label, Fit]) -> Grid:
     for doubt in _doubts(fits):
         warn(f"compare: {doubt}")
     rows = [_figures(jax.device_get(fit)) for fit in fits.values()]
     return Grid.of_array([np.concatenate(list(row.values())) for row in rows], {"fit": list(fits)}, list(rows[0]))
 
 
-def compare(fits: Mapping[Any, Fit] | Fit) -> DataFrame:
+def compare(fits: Mapping[Any, Fit] | Fit, *, nested: bool = False, dispersion: float | None = None) -> DataFrame:
     """Return the figures of several fits of one table, or of a batch, as a DataFrame with a row for each.
 
     Parameters
     ----------
     fits : dict from names to Fit, or a batch of fits
         The rows of a batch are named by their positions, with one level for each of its axes.
+    nested : bool
+        Test each fit against the one before it, which must be a special case of it.
+    dispersion : float, optional
+        For those tests, which are then chi-square tests; 1 takes a likelihood at its word. By default they are F tests
+        with the largest fit's dispersion under least squares and for overdispersed counts, and else likelihood ratios.
 
     Returns
     -------
     DataFrame
         "rank", "explained", the three `Fit.shares`, "loss", "df", "dispersion", "log_likelihood", "aic", "bic" and
         "converged", which is one or zero. Each "explained" is measured against that fit's own loss and effects. Whole
-        numbers are integers, and `to_latex` escapes the names.
+        numbers are integers, and `to_latex` escapes the names. With `nested` also "deviance_change" and "df_change"
+        from the row above, the "test" ("chi-square" or "F"), its "p_value", and "qaic".
+
+    Raises
+    ------
+    ValueError
+        If `nested` is asked of fits that are not.
 
     Warns
     -----
     UserWarning
-        If a fit did not converge, or the fits of a dict are not of the same table and weights.
+        If a fit did not converge, or the fits of a dict are not of the same table and weights. Also where no test
+        holds and the p-value is NaN: between ranks, for one, and under a ridge or a penalty.
 
     Examples
     --------
@@ -184,8 +217,11 @@ def compare(fits: Mapping[Any, Fit] | Fit) -> DataFrame:
     >>> jd.compare({"one": jd.dedicom(X, 1), "two": jd.dedicom(X, 2)})["explained"].round(2).to_dict()
     {'one': 0.9, 'two': 1.0}
     """
-    frame = (_batch_grid(fits) if isinstance(fits, Fit) and np.ndim(fits.loss) else _named_grid(fits)).frame()
+    if not flag(nested, "nested") and dispersion is not None:
+        raise ValueError("dispersion belongs to the tests between fits. Pass nested=True too, or leave it out.")
+    tests = _tests(fits, dispersion) if nested else {}
+    frame = (_batch_grid(fits) if isinstance(fits, Fit) and np.ndim(fits.loss) else _named_grid(_named(fits))).frame()
     whole = [name for name in ("rank", "df", "converged") if frame[name].notna().all() and not any(frame[name] % 1)]
     from jaxdedicom.report.latex import EscapedFrame
 
-    return EscapedFrame(frame.astype(dict.fromkeys(whole, int)))
+    return EscapedFrame(frame.astype(dict.fromkeys(whole, int)).assign(**tests))
