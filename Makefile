@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo docs test test-slow test-full optima lint bench bench-waiting bench-counts bench-proof bench-reading bench-studies clean
+.PHONY: demo docs test test-slow test-full optima lint bench bench-waiting bench-counts bench-gnm bench-proof bench-reading bench-studies clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
@@ -40,6 +40,10 @@ bench-waiting: $(VENV)/.has-bench
 
 bench-counts: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/counts.py --data $(DATA)
+
+# RSCRIPT names the Rscript of an R that has gnm, if that is not on the path.
+bench-gnm: $(VENV)/.has-bench
+	$(BIN)/python examples/benchmarks/gnm.py $(CASES) --data $(DATA) $(if $(RSCRIPT),--rscript $(RSCRIPT))
 
 bench-proof: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/proof.py --data $(DATA) $(if $(PEER),--peer $(PEER))
