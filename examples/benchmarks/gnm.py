@@ -10,6 +10,7 @@ import os
 import shutil
 import subprocess
 import sys
+import timeit
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +19,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from run import timed
 
 import jaxdedicom as jd
 
@@ -79,9 +79,9 @@ def gnm(rscript, case, X):
 def row(name, data, rscript):
     case = CASES[name]
     X = np.nan_to_num(jd.read_table(data / f"{case.table}.csv").values)
-    fit, cold, _ = timed(partial(case.fit, X, tol=1e-4), repeats=1)
-    warm = timed(partial(case.fit, X, tol=1e-4), budget=3)[2]
-    best = float(case.fit(X).loss)
+    ours = partial(case.fit, X, tol=1e-4)
+    cold, *later = timeit.repeat(lambda: jax.block_until_ready(ours()), number=1, repeat=50)
+    fit, warm, best = ours(), min(later), float(case.fit(X).loss)
     assert fit.converged
     assert fit.loss <= best * (1 + SAME), (fit.loss, best)
     theirs = "| | "
