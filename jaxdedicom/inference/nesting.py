@@ -81,6 +81,8 @@ def _other_offset(small: Fit, large: Fit) -> str | None:
     """Compare what the effects and the offset alone leave, since a fit keeps neither its offset nor its weights."""
     if small.effects.keys() != large.effects.keys() or not has_same_loss(small, large):
         return None
+    if has_shrunken_effects(small) or has_shrunken_effects(large):
+        return None
     has_known_part = small.baseline is not None and small.baseline.known is not None
     # An offset is a covariate whose coefficient is one, so a new covariate may have taken its place.
     if has_known_part and large.coefficients.keys() - small.coefficients.keys():
