@@ -233,6 +233,6 @@ def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | 
     baseline = replace(baseline, shrinkage=_shrinkage(scaled, model)) if given.shrunk else baseline
     fit = replace(packed(scaled, best, found.starts, estimates), baseline=baseline)
     counts = glm_counts(*lax.stop_gradient((problem, model.term and in_form.term)), given.has_term)
-    doubtful = counts.doubtful | (not spec.is_counted_by_description(problem.constraint))
+    doubtful = counts.doubtful | spec.doubts_count(problem, in_form.term, counts)
     counts = counts._replace(doubtful=doubtful, adjustment=_adjustment(*lax.stop_gradient((problem, model))))
     return Finished(fit, counts, has_cell_near_bound(problem, model))
