@@ -31,6 +31,7 @@ OWN_OPTIONS = {
     "relations": ("rescal",),
 }
 _TRANSFORMS = ("log", "log1p", "sqrt", "normalize_rows", "double_center", "pearson_residuals", "standardize_margins")
+_LOSSES = ("squares", "poisson", "negative_binomial", "bernoulli", "ordinal")
 _EITHER = argparse.BooleanOptionalAction
 _EPILOG = "\n".join(
     [
@@ -105,10 +106,8 @@ def _balance(text: str) -> str | tuple[float, ...]:
 
 def _loss(text: str) -> tuple[str] | tuple[str, float]:
     name, _, setting = text.partition(":")
-    if _name(name) not in (("negative_binomial", "huber") if setting else ("squares", "poisson", "bernoulli")):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not squares, poisson, bernoulli, negative_binomial:SIZE or huber:DELTA"
-        )
+    if _name(name) not in (("negative_binomial", "huber") if setting else _LOSSES):
+        raise argparse.ArgumentTypeError(f"{text!r} is not {', '.join(_LOSSES)}, negative_binomial:SIZE or huber:DELTA")
     return (_name(name), _at_least(0, float)(setting)) if setting else (_name(name),)
 
 
@@ -136,9 +135,13 @@ def _add_model(parser: argparse.ArgumentParser, one_rank: bool) -> None:
         "--loss",
         type=_loss,
         metavar="NAME",
-        help="squares (the default), poisson, bernoulli, negative_binomial:SIZE or huber:DELTA",
+        help=f"{', '.join(_LOSSES)}, negative_binomial:SIZE or huber:DELTA; default squares",
     )
-    add("--effects", choices=("none", "constant", "rows", "columns", "both"), help="by default both under a likelihood")
+    add(
+        "--effects",
+        choices=("none", "constant", "rows", "columns", "both", "random"),
+        help="by default both under a likelihood",
+    )
     add(
         "--covariate",
         action="append",

@@ -21,7 +21,7 @@ from jaxdedicom.results.grid import Grid, grid_of
 _OF_A_FIT = re.compile(
     r"fit\.npz|summary\.txt|report\.html"
     r"|(loadings|receiver_loadings|relations|slice_weights|objects)\.csv"
-    r"|(object_fit|fitted|(pearson_)?residuals|intervals|net_flows)\.csv"
+    r"|(object_fit|fitted|(pearson_)?residuals|intervals|net_flows|coefficients)\.csv"
     r"|(loadings|relations|residuals|history|slice_weights|(biplot|bimension)\d+)\.png"
     r"|strengths\.(csv|png)"
     r"|(loading_map|net_flows|coefficients)\.png",

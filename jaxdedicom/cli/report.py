@@ -81,6 +81,9 @@ def fit_json(
             fit, "explained", "loss", "n_iter", "stationarity", "df", "log_likelihood", "aic", "bic", "dispersion"
         ),
         "coefficients": {name: _for_json(x) for name, x in fit.coefficients.items()},
+        "levels": fit.levels,
+        "loss_parameters": {name: _for_json(x) for name, x in fit.loss_parameters.items()},
+        "variances": {kind: _for_json(x) for kind, x in fit.variances.items()},
         "effects": {kind: _for_json(infinite_where_pinned(fit, x)) for kind, x in fit.effects.items()},
         "labels": fit.labels,
         "slices": fit.slices,

@@ -81,7 +81,7 @@ class Results:
         model = self.fit.model
         grids = parameter_grids(jax.device_get(self.fit))
         names = {"A": "loadings", "R": "relations", model.slice_weights: "slice_weights", "strengths": "strengths"}
-        names |= dict.fromkeys(model.loadings[1:], "receiver_loadings")
+        names |= dict.fromkeys(model.loadings[1:], "receiver_loadings") | {"coefficients": "coefficients"}
         files = {f"{names[name]}.csv": grid for name, grid in grids.items() if name in names}
         if each := per_object(self.fit):
             files["objects.csv"] = Grid.of_columns({"object": self.fit.labels or range(len(self.fit.A))}, each)
@@ -111,7 +111,12 @@ class Results:
     def _figures_of_the_baseline(self) -> Iterator[Figure]:
         if self.fit.coefficients:
             draw = partial(jd.plot.coefficients, self.intervals or self.fit)
-            yield Figure("coefficients", draw, "What one unit of each covariate adds to a cell's linear predictor.")
+            yield Figure(
+                "coefficients",
+                draw,
+                "What one unit of each covariate adds to a cell's linear predictor.",
+                bool(self.fit.levels),
+            )
         if self._has_scores():
             caption = "By the effects, an object sends more to those below it than it receives from them."
             yield Figure("net_flows", partial(jd.plot.net_flows, self._with_scores()), caption)

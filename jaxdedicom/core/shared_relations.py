@@ -93,7 +93,7 @@ class EqualModel(Model):
             return False
         A = self.A
         centred = (jnp.abs(A.sum(0, keepdims=True)) < eps(A) ** 0.4 * lengths(A)).all()
-        takes_up_mean = shiftable(problem, self, problem.glm.kinds)["A"].any()
+        takes_up_mean = shiftable(problem, self, problem.glm.free_kinds)["A"].any()
         spanned = (diagonal(whiten(gram(A))) != 0).sum() + (centred & takes_up_mean)
         return spanned >= _observed(problem, A).sum()
 

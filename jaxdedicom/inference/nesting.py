@@ -21,12 +21,12 @@ def loss_of(fit: Fit) -> Loss:
 
 def fits_its_loss(fit: Fit) -> bool:
     """Tell whether the loss has parameters that were fitted."""
-    return bool(getattr(fit, "loss_parameters", None))
+    return bool(fit.loss_parameters)
 
 
 def has_shrunken_effects(fit: Fit) -> bool:
     """Tell whether the parameters of a fit are counted by how much they are shrunk, and so not in whole numbers."""
-    return bool(np.asarray(fit.df) % 1)
+    return bool(fit.variances)
 
 
 def slack(*fits: Fit) -> float:
@@ -40,7 +40,7 @@ def has_same_loss(small: Fit, large: Fit) -> bool:
     if type(one) is not type(other):
         return False
     pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
-    return all(np.allclose(x, y, rtol=slack(small, large), atol=0) for x, y in pairs)
+    return all(np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=slack(small, large), atol=0) for x, y in pairs)
 
 
 def adds_a_factor(small: Fit, large: Fit) -> bool:

@@ -1,6 +1,6 @@
 """Choosing the rank, and the ridge, by cross-validation over held-out cells."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,12 +12,14 @@ from jax import Array
 from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.status import Status
 from jaxdedicom.data.arguments import key_bits, number, whole_number
+from jaxdedicom.data.factor import Factor
 from jaxdedicom.data.frames import crossed
 from jaxdedicom.data.messages import Argument, Message, about, listing
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.fitting.padded import on_padded_cells
 from jaxdedicom.fitting.types import Fitter, Key, Keywords
 from jaxdedicom.inference.refit import Refits, fitted_cells, read_call
+from jaxdedicom.losses.names import checked_loss
 from jaxdedicom.models.catalog import planned
 from jaxdedicom.results.fit import Fit
 from jaxdedicom.results.grid import Grid, Report
@@ -141,6 +143,28 @@ def _folds(observed: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.n
     folds = np.full(stack.shape, -1, np.int32)
     folds[k, i, j] = folds[k, j, i] = place * n_folds // len(k)
     return folds.reshape(observed.shape)
+
+
+def _with_lone_levels_kept(folds: np.ndarray, covariates: object) -> np.ndarray:
+    """Hold out no cell that its fold could not predict, because a factor has that cell's level in no other fold."""
+    given = covariates if isinstance(covariates, Mapping) else {}
+    for name, factor in ((name, Z) for name, Z in given.items() if isinstance(Z, Factor)):
+        held = folds >= 0
+        codes = np.nan_to_num(np.broadcast_to(factor.codes.values, folds.shape)[held]).astype(int)
+        levels_by_fold = np.unique(np.stack([codes, folds[held]]), axis=1)[0]
+        folds = folds.copy()
+        folds[held] = np.where(np.bincount(levels_by_fold)[codes] > 1, folds[held], -1)
+        if (folds < 0).all():
+            raise ValueError(
+                f"Each level of covariate {name!r} is held out whole, with its pair of cells, so no fold can predict "
+                "any cell. Compare the ranks by aic or bic."
+            )
+    return folds
+
+
+def _as_ranks(cells: np.ndarray, W: np.ndarray) -> np.ndarray:
+    """Return each rating's position among those observed, so that no score depends on their spacing."""
+    return np.searchsorted(np.unique(cells[W > 0]), cells).astype(cells.dtype) * (W > 0)
 
 
 def _without(span: slice, X: np.ndarray, W: np.ndarray, folds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -313,7 +337,9 @@ def select_rank(
             about("init", "must name a start, such as 'auto': an array or a Fit may have seen the held-out cells.")
         )
     seed = np.asarray(key_bits(options.get("key") if key is None else key))
-    folds = _folds(W > 0, n_folds, np.random.default_rng(seed))
+    folds = _with_lone_levels_kept(_folds(W > 0, n_folds, np.random.default_rng(seed)), options.get("covariates"))
+    if checked_loss(options.get("loss", "squares")).has_cuts:
+        cells = _as_ranks(cells, W)
     each = {name: value for name, value in options.items() if name != "weights"} | {"key": seed[:2]}
     if init in ("auto", "random") and each.get("n_starts") is None and W.size <= _FEW_CELLS:
         each["n_starts"] = _STARTS

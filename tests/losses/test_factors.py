@@ -8,6 +8,7 @@ import pytest
 import jaxdedicom as jd
 from jaxdedicom.fitting.glm import aliasing
 from jaxdedicom.fitting.glm.aliasing import Dummies, dropped_levels
+from jaxdedicom.inference import select_rank
 
 N = 9
 RNG = np.random.default_rng(0)
@@ -156,7 +157,10 @@ def test_the_diagonal_as_a_factor_is_the_diagonal_left_out_however_large(dtype):
     fit = jd.dedicom(stayers, 1, covariates={"own": jd.covariates.diagonal(X)}, **options)
     without = jd.dedicom(stayers, 1, diagonal=False, **options)
     assert fit.converged
-    assert (fit.loss, fit.df) == (pytest.approx(float(without.loss), rel=1e-7 if dtype is np.float64 else 1e-3), without.df)
+    assert (fit.loss, fit.df) == (
+        pytest.approx(float(without.loss), rel=1e-7 if dtype is np.float64 else 1e-3),
+        without.df,
+    )
 
 
 @pytest.mark.full
@@ -201,6 +205,27 @@ def test_past_the_limit_only_references_are_dropped_and_a_warning_says_so(monkey
     with pytest.warns(UserWarning, match="df may be too low"):
         fit = jd.dedicom(X, 0, **POISSON)
     assert fit.df == N * N - 2 * N - 2
+
+
+def test_cells_with_a_level_of_their_own_are_not_held_out():
+    folds = select_rank._folds(X >= 0, 5, np.random.default_rng(0))
+    kept = select_rank._with_lone_levels_kept(folds, {"own": jd.covariates.diagonal(X), "z": Z})
+    np.testing.assert_array_equal(kept, np.where(ROWS == COLUMNS, -1, folds))
+    with pytest.raises(ValueError, match="Each level of covariate 'pairs' is held out whole"):
+        jd.select_rank(jd.skew_dedicom, X, [0, 2], loss="poisson", covariates={"pairs": jd.covariates.pairs(X)})
+
+
+@pytest.mark.full
+def test_factors_are_tested_against_each_other():
+    pairs = {"pairs": jd.covariates.pairs(X)}
+    covariates = {"independence": None, "own cells": {"own": jd.covariates.diagonal(X)}, "quasi-symmetry": pairs}
+    fits = {name: jd.dedicom(X, 0, loss="poisson", covariates=each) for name, each in covariates.items()}
+    assert jd.compare(fits, nested=True)["df_change"].tolist()[1:] == [N, N * (N - 3) // 2]
+    fits = {
+        effects: jd.dedicom(X, 0, loss="poisson", effects=effects, covariates=pairs) for effects in ("none", "both")
+    }
+    tests, change = jd.symmetry_test(X), jd.compare(fits, nested=True)["deviance_change"]["both"]
+    assert change == pytest.approx(tests.symmetry.deviance - tests.quasi_symmetry.deviance)
 
 
 @pytest.mark.full

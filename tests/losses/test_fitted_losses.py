@@ -176,6 +176,28 @@ def test_a_new_object_is_placed_by_its_ratings():
 
 
 @pytest.mark.full
+def test_fits_are_tested_by_their_likelihoods():
+    fits = {loss: jd.dedicom(COUNTS, 0, **BINOMIAL | {"loss": loss}) for loss in ("poisson", "negative_binomial")}
+    row = jd.compare(fits, nested=True).iloc[1]
+    change = 2 * float(fits["negative_binomial"].log_likelihood - fits["poisson"].log_likelihood)
+    assert (row["df_change"], row["p_value"]) == (1, pytest.approx(scipy.stats.chi2.sf(change, 1) / 2, rel=1e-6, abs=0))
+    fits = {"cuts": jd.dedicom(RATINGS, 0, **ORDINAL | {"covariates": None}), "z": jd.dedicom(RATINGS, 0, **ORDINAL)}
+    counts = np.unique(RATINGS, return_counts=True)[1]
+    change = 2 * (maximised(of_ratings, [1, -1.5, 0, 0.5, 2])[1] - counts @ np.log(counts / counts.sum()))
+    assert jd.compare(fits, nested=True)["deviance_change"]["z"] == pytest.approx(change)
+
+
+@pytest.mark.full
+def test_the_rank_of_ratings_is_chosen_by_their_order_alone():
+    a = np.resize([1, -1], N)
+    X = 1.0 + np.digitize(2 * np.outer(a, a) + Z, [-2, -1, 1, 2])
+    options = {"loss": "ordinal", "effects": "none", "ridge": 0.03, "n_folds": 4}
+    report, other = (jd.select_rank(jd.dedicom, cells, [0, 1, 3], **options) for cells in (X, 10**X))
+    assert report.rank == 1
+    np.testing.assert_array_equal(report.error, other.error)
+
+
+@pytest.mark.full
 def test_the_figures_of_statsmodels(real):
     km = {"log_km": jd.log_transform(real("us_state_distance_km"), diagonal=False)}
     fit = jd.dedicom(real("us_state_migration_2016"), 0, loss="negative_binomial", covariates=km)
