@@ -16,7 +16,14 @@ import jaxdedicom as jd
 BETA = 0.3
 SHOCK = 0.3
 """The standard deviation of the logarithm of a flow around its mean."""
-# The loss, the number of objects, and what draws a table from the linear predictor.
+
+
+def ties(rng, eta):
+    """Draw ties that lie just inside the bounds, since `intervals` withholds those of R for exact ones."""
+    return rng.binomial(1, expit(eta - 0.5)).clip(1e-12, 1 - 1e-12)
+
+
+# The loss, the number of objects, what draws a table from the linear predictor, and any other effects than both.
 DESIGNS = {
     "Poisson counts": ("poisson", 20, lambda rng, eta: rng.poisson(20 * np.exp(eta))),
     "counts in groups of five": ("poisson", 20, lambda rng, eta: 5 * rng.poisson(4 * np.exp(eta))),
@@ -26,7 +33,8 @@ DESIGNS = {
         lambda rng, eta: rng.poisson(rng.gamma(10, 2 * np.exp(eta))),
     ),
     "normal errors": ("squares", 20, lambda rng, eta: rng.normal(eta, 0.3)),
-    "ties": ("bernoulli", 80, lambda rng, eta: rng.binomial(1, expit(eta - 0.5))),
+    "ties": ("bernoulli", 80, ties),
+    "ties, with random effects": ("bernoulli", 80, ties, "random"),
 }
 
 
@@ -69,12 +77,13 @@ def coverage(tables, truth, beta, **options):
     return ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
 
 
-def of_similar_objects(loss, n, draw, count):
+def of_similar_objects(count, loss, n, draw, effects="both"):
     rng, truth = np.random.default_rng(0), jd.simulate.dedicom(0, n, 2, loss="poisson").model
     Z = rng.normal(size=(n, n))
     eta = np.asarray(truth.reconstruct() + BETA * Z + rng.normal(0, 0.3, (n, 1)) + rng.normal(0, 0.3, (1, n)))
     tables = [draw(rng, eta) for _ in range(count)]
-    return coverage(tables, truth, BETA, loss=loss, effects="both", covariates={"z": Z})
+    dispersion = 1 if draw is ties else None
+    return coverage(tables, truth, BETA, loss=loss, effects=effects, covariates={"z": Z}, dispersion=dispersion)
 
 
 def of_flows(draw, rank, errors, count, n=30):
@@ -103,7 +112,7 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name, design in list(DESIGNS.items())[: args.designs]:
-        print(f"{name}: {of_similar_objects(*design, args.tables)}", flush=True)
+        print(f"{name}: {of_similar_objects(args.tables, *design)}", flush=True)
     flows = list(itertools.product(FLOWS, (0, 2), ("model", "pairs")))
     for name, rank, errors in flows if args.designs >= len(FLOWS) else flows[: args.designs]:
         print(f"flows, {name}, rank {rank}, {errors}: {of_flows(FLOWS[name], rank, errors, args.tables)}", flush=True)

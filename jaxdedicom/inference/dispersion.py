@@ -18,15 +18,19 @@ _CHANCE = 4
 """The standard errors by which two logarithms of a dispersion must differ too."""
 
 
+def are_single_ties(fit: Fit, cells: np.ndarray, W: np.ndarray) -> bool:
+    """Tell whether every observed cell lies on one of two bounds."""
+    bounds = (-np.inf, np.inf) if fit.baseline is None else fit.baseline.loss.bounds
+    return bool(np.isfinite(bounds).all() and np.isin(cells[W > 0], bounds).all())
+
+
 def implied_dispersion(fit: Fit, cells: np.ndarray, W: np.ndarray) -> float | None:
     """Return the dispersion where the loss leaves none to estimate; None for any other fit.
 
     A cell on one of two bounds has no variance but the one that its mean implies, whatever its weight, and a loss with
     fitted parameters has estimated its own. Weights of one give one.
     """
-    bounds = (-np.inf, np.inf) if fit.baseline is None else fit.baseline.loss.bounds
-    single_ties = np.isfinite(bounds).all() and np.isin(cells[W > 0], bounds).all()
-    if not (single_ties or fit.loss_parameters):
+    if not (are_single_ties(fit, cells, W) or fit.loss_parameters):
         return None
     return float(np.average(W, weights=W.astype(float)))
 
