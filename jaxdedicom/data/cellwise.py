@@ -9,16 +9,22 @@ from jaxdedicom.data.labels import positions
 from jaxdedicom.data.messages import about
 from jaxdedicom.data.table import Table, TableLike, as_table, in_order
 from jaxdedicom.data.tracing import is_sharded, traced
+from jaxdedicom.data.types import Labels
 
 
 def cellwise(given: TableLike, table: Table, name: str) -> Any:
     """Return an argument with a value for each cell, or for each cell of one slice, in the order of the table.
 
     Labelled values are matched by label. An array's values belong to the cells that they sat on in the caller's table.
+    A covariate or an offset may have further objects, which are ignored.
     """
     if is_sparse(given):
         raise ValueError(about(name, f"must be dense, because an unlisted value is ambiguous. Pass {name}.toarray()."))
     argument = as_table(given, name)
+    if is_sparse(argument.values):
+        raise ValueError(about(name, "must be dense, because an unlisted value is ambiguous. Read with sparse=False."))
+    if name != "weights":
+        argument = _without_further_objects(argument, table.labels, name)
     shape = shape_of(table.values)
     values = in_order(argument, table.labels, None, name)
     if argument.slices and table.slices:
@@ -34,3 +40,10 @@ def cellwise(given: TableLike, table: Table, name: str) -> Any:
         else:
             raise ValueError(about(name, "has no labels, and the slices of X differ in order. Pass a DataFrame."))
     return values if traced(values) or is_sharded(values) else np.asarray(values)
+
+
+def _without_further_objects(argument: Table, labels: Labels | None, name: str) -> Table:
+    if labels is None or argument.labels is None or len(argument.labels) <= len(labels):
+        return argument
+    at = np.array(positions(labels, argument.labels, "The table", name))
+    return Table(argument.values[..., at[:, None], at], labels, argument.slices)

@@ -1,12 +1,15 @@
 """The cells of a NetworkX graph."""
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxdedicom.data.entries import Entries, add_up, is_better_sparse, mirror
+
+Edge = tuple[Hashable, Hashable, dict[Hashable, Any]]
+"""A source, a target and the attributes."""
 
 
 def is_graph(x: object) -> bool:
@@ -15,16 +18,11 @@ def is_graph(x: object) -> bool:
     return module is not None and isinstance(x, module.Graph)
 
 
-def graph_entries(
-    graph: Any, nodes: Sequence[Hashable], weight: Hashable = "weight", layers: np.ndarray | None = None
-) -> Entries:
-    """List a graph's cells as NetworkX does: an edge without the weight counts 1, and an undirected loop once.
-
-    `layers` has the slice of each edge, in the graph's order.
-    """
+def edge_entries(edges: Iterable[Edge], nodes: Sequence[Hashable], weight: Hashable = "weight") -> Entries:
+    """List a cell for each edge. As in NetworkX, an edge without the weight counts 1."""
     position = {node: i for i, node in enumerate(nodes)}
     ends, values = [], []
-    for source, target, attributes in graph.edges(data=True):
+    for source, target, attributes in edges:
         value = attributes.get(weight, 1)
         try:
             values.append(np.nan if value is None else float(value))
@@ -34,12 +32,11 @@ def graph_entries(
             ) from None
         ends.append((position[source], position[target]))
     rows, columns = np.array(ends, np.int64).reshape(-1, 2).T
-    entries = Entries(rows, columns, np.array(values), layers)
-    return entries if graph.is_directed() else mirror(entries)
+    return Entries(rows, columns, np.array(values))
 
 
 def graph_values(graph: Any, nodes: Sequence[Hashable]) -> Any:
     """Return a graph's table in the order of `nodes`; sparse if it is large."""
-    entries = graph_entries(graph, nodes)
+    entries = mirror(edge_entries(graph.edges(data=True), nodes), not graph.is_directed())
     values = add_up(entries, len(nodes))
     return values if is_better_sparse(entries, len(nodes)) else values.toarray()

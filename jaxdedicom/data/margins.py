@@ -12,6 +12,12 @@ _TOTAL = re.compile(
     r"|gesamt(ergebnis|summe)?|insgesamt|total g[eé]n[eé]ral|итого|всего|[合总總][计計]|σ|∑",
     re.IGNORECASE,
 )
+_PERHAPS_TOTAL = re.compile(
+    rf"{_TOTAL.pattern}|(the |whole )?world( total)?|wld|welt|monde|mundo|_?t|tot|both( sexes)?|(all|totals?)[ _,:-].*",
+    re.IGNORECASE,
+)
+NAMED_SLACK = 0.02
+"""The share by which what is named like a total may differ from the sum, since published figures are rounded."""
 
 
 def is_total(label: str) -> bool:
@@ -19,13 +25,18 @@ def is_total(label: str) -> bool:
     return _TOTAL.fullmatch(label.strip("(): ")) is not None
 
 
-def adds_up(values: np.ndarray, row: int, corner: int, named: bool) -> bool:
+def may_be_total(label: str) -> bool:
+    """Tell whether a label is a word for a total, or one such as "World" or "T" that as often means something else."""
+    return _PERHAPS_TOTAL.fullmatch(label.strip("(): ")) is not None
+
+
+def adds_up(values: np.ndarray, row: int, corner: int | list[int], named: bool) -> bool:
     """Tell whether a row is the sum of the others: roughly if its label says so, else beyond chance."""
     inner = np.delete(values, corner, axis=1)
     margin, body = inner[row], np.nan_to_num(np.delete(inner, row, axis=0))
     error, size = np.abs(margin - body.sum(axis=0)), np.abs(body).sum(axis=0)
     if named:
-        return bool(np.nansum(error) <= 0.02 * size.sum())
+        return bool(np.nansum(error) <= NAMED_SLACK * size.sum())
     telling = min(body.shape) >= 3 and np.count_nonzero(body) >= 2 * len(margin)
     return bool(telling and np.all(error <= 1e-9 * size))
 

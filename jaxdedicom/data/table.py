@@ -1,9 +1,11 @@
 """A table with its labels, and every accepted form of one brought to that: floats with NaN for missing cells."""
 
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +25,18 @@ from jaxdedicom.linalg.pytree import pytree
 Layout = tuple[tuple[int, ...], tuple[int, ...]]
 
 
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """Which cells had a line in the list that a table was read from. None if the user has said what the rest are."""
+
+    cells: np.ndarray | None = None
+
+
+# The mask serves only to warn, so it stays out of traces. As a leaf it would be mapped and differentiated, and as
+# static data it would compile a program for each table.
+jax.tree_util.register_pytree_node(Listed, lambda _: ((), None), lambda *_: Listed())
+
+
 @pytree
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -39,6 +53,9 @@ class Table:
         The k slices of a three-way table.
     notes : tuple of str
         How `read_table` understood the file.
+    covariates : dict
+        The [covariate columns](reading-files.md#covariates) that `read_table` was asked for, by name: a `Table` for
+        numbers and a `Factor` for text. Pass it to a fitter as ``covariates=``. Transforms leave it as it is.
     """
 
     values: Any
@@ -47,6 +64,8 @@ class Table:
     notes: tuple[str, ...] = field(default=(), metadata={"static": True})
     layouts: tuple[Layout, ...] = field(default=(), repr=False, kw_only=True, metadata={"static": True})
     """Where the rows and columns of each slice stood in the caller's own tables, if any has moved."""
+    covariates: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+    listed: Listed = field(default=Listed(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("labels", "slices"):
@@ -58,6 +77,21 @@ class Table:
             nodes = self.labels if self.labels and set(self.labels) == set(self.values) else tuple(self.values)
             object.__setattr__(self, "values", graph_values(self.values, nodes))
             object.__setattr__(self, "labels", self.labels or nodes)
+        if isinstance(self.covariates, Mapping):
+            # Unlike a plain dict, this keeps its order through jit.
+            renamed = OrderedDict((name, self._named_alike(Z)) for name, Z in self.covariates.items())
+            object.__setattr__(self, "covariates", renamed)
+
+    def _named_alike(self, covariate: object) -> object:
+        """Return a covariate with the names of this table, if the table's objects or slices have been renamed."""
+
+        def rename(part: object) -> object:
+            if not isinstance(part, Table):
+                return part
+            return replace(part, labels=_renamed(part.labels, self.labels), slices=_renamed(part.slices, self.slices))
+
+        # A factor holds its table inside it.
+        return jax.tree.map(rename, covariate, is_leaf=lambda part: isinstance(part, Table))
 
     def to_frame(self) -> DataFrame:
         """Return a DataFrame whose rows send and whose columns receive.
@@ -83,6 +117,12 @@ class Table:
 
 TableLike: TypeAlias = Table | ArrayLike | DataFrame | SparseMatrix | Sequence["TableLike"] | Mapping[Any, "TableLike"]
 """What a table may be given as. A NetworkX graph will do too."""
+
+
+def _renamed(old: Labels | None, new: Labels | None) -> Labels | None:
+    """Return the new names if they replace the old ones. The same names in another order are matched by label."""
+    replaced = old and new and len(old) == len(new) and set(old) != set(new)
+    return new if replaced else old
 
 
 def _edge_list(table: Table) -> DataFrame:

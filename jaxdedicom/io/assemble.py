@@ -1,4 +1,4 @@
-"""Build a Table from parsed cells or entries, within the limits on size."""
+"""Build a Table from parsed cells, within the limits on size."""
 
 import re
 import unicodedata
@@ -8,7 +8,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxdedicom.data.entries import MAX_CELLS, Entries, add_up, is_better_sparse
+from jaxdedicom.data.entries import MAX_CELLS
 from jaxdedicom.data.table import Table
 from jaxdedicom.io.reading import Reading, fault, plural, quote, quote_all
 
@@ -161,38 +161,19 @@ def _respell(columns: list[str], rows: list[str], reading: Reading) -> list[str]
 
 def from_dense(values: np.ndarray, labels: Names, slices: Names | None, reading: Reading) -> Table:
     """Make a Table of an array of shape (n, n), or (k, n, n) with the names of its slices."""
-    _warn_of_codes(values, reading)
+    reading.reject_options("a table that has every cell", "unlisted")
+    reading.reject_covariates("a square table")
+    warn_of_codes(values, reading)
     if not reading.sparse:
         return _table(values, labels, slices)
     return _table(csr_array(values) if slices is None else list(map(csr_array, values)), labels, slices)
-
-
-def from_entries(entries: Entries, labels: Names, slices: Names | None, reading: Reading) -> Table:
-    """Make a Table of listed cells. Repeated ones add up, and the others are 0."""
-    n = len(labels)
-    k = 1 if slices is None else len(slices)
-    sparse = is_better_sparse(entries, n, k) if reading.sparse is None else reading.sparse
-    check_size(n, k, dense=not sparse)
-    stacked = add_up(entries, n, k)
-    if repeats := len(entries.values) - stacked.nnz:
-        reading.note(f"Added up {plural(repeats, 'repeated pair')}.")
-    if stacked.nnz < k * n * n:
-        reading.note("Pairs that are not listed are 0.")
-    _warn_of_codes(stacked.data, reading)
-    if not sparse:
-        return _table(stacked.toarray().reshape((n, n) if slices is None else (k, n, n)), labels, slices)
-    stacked.eliminate_zeros()
-    if slices is None:
-        return _table(stacked, labels, None)
-    parts = [stacked[i * n : (i + 1) * n] for i in range(k)]
-    return _table(parts, labels, slices)
 
 
 def _table(values: object, labels: Names, slices: Names | None) -> Table:
     return Table(values, tuple(labels), None if slices is None else tuple(slices))
 
 
-def _warn_of_codes(values: np.ndarray, reading: Reading) -> None:
+def warn_of_codes(values: np.ndarray, reading: Reading) -> None:
     """Point out a few nines and the like among zeros and ones: survey files code non-response so."""
     is_odd = (values != 0) & (values != 1) & ~np.isnan(values)
     rare = 0 < 4 * np.count_nonzero(is_odd) < np.count_nonzero(values == 1)

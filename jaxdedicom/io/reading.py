@@ -8,10 +8,24 @@ from types import ModuleType
 from typing import NamedTuple
 
 from jaxdedicom.data.messages import listing
+from jaxdedicom.data.types import Label
 
 
 class PastLimit(ValueError):
     """A file expands to more than is read. It need not be damaged."""
+
+
+class NoSuchColumn(ValueError):
+    """The option `columns` asks for a column, or for an attribute of edges, that is not there."""
+
+    key: str | int = ""
+
+    @classmethod
+    def of(cls, key: str | int, message: str) -> "NoSuchColumn":
+        """Make the error for one name or position."""
+        error = cls(message)
+        error.key = key
+        return error
 
 
 class Row(NamedTuple):
@@ -36,13 +50,21 @@ class Reading:
     encoding: str | None = None
     sheet: str | int | None = None
     sparse: bool | None = None
+    unlisted: str | None = None
+    covariates: tuple[str | int, ...] = ()
+    """The columns of covariates, factors included. `columns` has only the four roles."""
+    factors: tuple[str | int, ...] = ()
 
     of_table: bool = True
     """False for a file beside the table, to which `sheet` and `delimiter` do not apply, so that none is offered."""
 
     found_delimiter: str | None = None
+    found_decimal: str | None = None
+    """The decimal mark that an earlier column has proved."""
     counted: bool = False
     """Whether the first line gave the number of the others."""
+    categories: dict[str, list[Label]] = field(default_factory=dict)
+    """The levels of each column that a frame or a file declares to be categorical."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -59,10 +81,18 @@ class Reading:
 
     def reject_options(self, kind: str, *names: str) -> None:
         """Raise if one of the named options was given, since it has no effect on this kind of file."""
+        if "columns" in names:
+            self.reject_covariates(kind)
         for name in names:
             if getattr(self, name) is not None:
                 option = "choosing columns" if name == "columns" else f"the option {name}="
                 raise ValueError(f"{option} does not apply to {kind}. Leave it out.")
+
+    def reject_covariates(self, kind: str) -> None:
+        """Raise if covariates were asked of a kind of file that has no columns to hold them."""
+        if self.covariates:
+            key = self.covariates[0]
+            raise NoSuchColumn.of(key, f"the chosen columns include {key!r}, but {kind} has no such columns.")
 
 
 def fault(line: int, message: str) -> ValueError:

@@ -11,21 +11,25 @@ from jaxdedicom.io.formats.attribute_list import ATTRIBUTE_LINE, read_attribute_
 from jaxdedicom.io.formats.compressed import unpack
 from jaxdedicom.io.formats.edges import read_edges
 from jaxdedicom.io.formats.frames import PARQUET_MAGIC, read_parquet
-from jaxdedicom.io.formats.graphs import GML_START, XML_FORMATS, read_gml, read_xml_graph
+from jaxdedicom.io.formats.graph_text import GML_START, is_node_link, read_gml, read_node_link
+from jaxdedicom.io.formats.graph_xml import XML_FORMATS, read_xml_graph
 from jaxdedicom.io.formats.matlab import is_matlab, read_matlab
 from jaxdedicom.io.formats.matrix_market import read_matrix_market
 from jaxdedicom.io.formats.npy import NPY_MAGIC, read_npy
 from jaxdedicom.io.formats.ntriples import TRIPLE, read_ntriples
 from jaxdedicom.io.formats.pajek import read_pajek
+from jaxdedicom.io.formats.r import read_r
+from jaxdedicom.io.formats.r_objects import R_START
 from jaxdedicom.io.formats.sheets import is_workbook, read_sheet
 from jaxdedicom.io.formats.stacked import is_table, read_tables
+from jaxdedicom.io.formats.stata import STATA_START, read_stata
 from jaxdedicom.io.formats.ucinet import read_ucinet
 from jaxdedicom.io.limits import xml_root
 from jaxdedicom.io.reading import Reading, Row, plural, quote, quote_all
 from jaxdedicom.io.text.bulk import split_long_text
 from jaxdedicom.io.text.delimited import split_rows
 from jaxdedicom.io.text.layout import drop_count, find_data
-from jaxdedicom.io.text.lines import lines_of, read_text
+from jaxdedicom.io.text.lines import as_utf8, lines_of, refuse_binary
 from jaxdedicom.io.text.numerals import Formula
 
 _GRID_OPTIONS = ("header", "columns", "totals", "delimiter")
@@ -33,6 +37,11 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF. Save the table as CSV",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive. Unpack it first",
     b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first",
+    b"$FL2@(#)": "one of SPSS. Save the table as CSV or for Stata",
+    b"$FL3@(#)": "one of SPSS. Save the table as CSV or for Stata",
+    b"ARROW1\0\0": "in Arrow's Feather format. Save the table as Parquet",
+    b"\x89HDF\r\n": "in the HDF5 format. Save the table as CSV or Parquet",
+    b"SQLite format 3\0": "an SQLite database. Save the table as CSV",
 }
 _PAJEK = re.compile(r"\*(vertices|network)\b", re.IGNORECASE)
 # A header of labels may begin with DL too, so the keyword must stand alone or before another keyword.
@@ -45,6 +54,7 @@ Pending = Callable[[], Table]
 
 def read_file(data: bytes, reading: Reading) -> tuple[str, Table | Pending]:
     """Give the kind of file and its table."""
+    size = len(data)
     data = unpack(data, reading)
     for magic, advice in _OTHER_FORMATS.items():
         if data.startswith(magic):
@@ -59,23 +69,32 @@ def read_file(data: bytes, reading: Reading) -> tuple[str, Table | Pending]:
         return kind, read_matlab(data, reading)
     if data.startswith(PARQUET_MAGIC):
         return read_parquet(data, reading)
+    if STATA_START.match(data):
+        return read_stata(data, size, reading)
+    if R_START.match(data):
+        return read_r(data, size, reading)
     if is_workbook(data):
         return _read_workbook(data, reading)
     reading.reject_options("a text file", "sheet")
     if (root := xml_root(io.BytesIO(data))) in XML_FORMATS:
         return read_xml_graph(data, root, reading)
-    return _read_text(read_text(data, reading), reading)
+    return _read_text(as_utf8(data, reading), reading)
 
 
 def _read_text(text: bytes, reading: Reading) -> tuple[str, Table | Pending]:
     filled = (line.strip() for line in lines_of(text) if line.strip())
     first = next(filled, "")
-    if first.lower().startswith(("%%matrixmarket", "%matrixmarket")):
+    is_matrix_market = first.lower().startswith(("%%matrixmarket", "%matrixmarket"))
+    while first.startswith(("%", "#")):
+        first = next(filled, "")
+    # With columns of the user's choice, triples are read like any other edge list.
+    if TRIPLE.match(first) and reading.columns in (None, {"slice": None}):
+        return "an N-Triples file", read_ntriples(text, reading)
+    refuse_binary(text)  # Only the literals of triples may hold any character.
+    if is_matrix_market:
         kind = "a Matrix Market file"
         reading.reject_options(kind, *_GRID_OPTIONS, "match")
         return kind, read_matrix_market(list(lines_of(text)), reading)
-    while first.startswith(("%", "#")):
-        first = next(filled, "")
     for pattern, kind, read in (
         (_PAJEK, "a Pajek network", read_pajek),
         (_UCINET, "a UCINET DL file", read_ucinet),
@@ -85,9 +104,8 @@ def _read_text(text: bytes, reading: Reading) -> tuple[str, Table | Pending]:
             return kind, read(list(lines_of(text)), reading)
     if GML_START.match(text):
         return read_gml(text, reading)
-    # With columns of the user's choice, triples are read like any other edge list.
-    if TRIPLE.match(first) and reading.columns in (None, {"slice": None}):
-        return "an N-Triples file", read_ntriples(text, reading)
+    if is_node_link(text):
+        return read_node_link(text, reading)
     if _MARKUP.match(first):
         raise ValueError("the file looks like JSON, HTML, Turtle or XML of another kind. Save the table as CSV.")
     if ATTRIBUTE_LINE.fullmatch(first) and not reading.header:

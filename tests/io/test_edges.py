@@ -139,7 +139,7 @@ def test_the_named_option_settles_a_refusal(read, text, message, options, values
         (CLEAN + ",a,1\n", "line 6.*source is empty"),
         ("source,target\n" + BODY, "line 1.*2 names"),
         ("a,b,$5\nb,a,$5\n", "line 1.*'\\$5'"),
-        ("from,to,share\na,b,5%\nb,a,7%\n", "line 2.*'5%'"),
+        ("from,to,share\na,b,5%\nb,a,7\n", "line 3.*'7' has no percent sign"),
         ("1 2 3 4\n2 1 3 4\n1 1 5 5\n", "columns="),
     ],
 )

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import struct
 import sys
 import tarfile
 import zipfile
@@ -123,6 +124,14 @@ def test_parquet(read, frame):
     assert_array_equal(table.values, X)
 
 
+def test_parquet_with_a_range_as_its_index(read):
+    pytest.importorskip("pyarrow")
+    table = read(pd.DataFrame(X, pd.RangeIndex(2, 0, -1), ["2", "1"]).to_parquet())
+    assert (table.labels, table.values.tolist()) == (("2", "1"), X.tolist())
+    edges = pd.DataFrame({"target": [1, 0], "weight": [2.5, 3]}, pd.RangeIndex(2, name="source"))
+    assert_array_equal(read(edges.to_parquet()).values, X)
+
+
 @pytest.mark.parametrize("kind", ["graphml", "gexf", "gml"])
 def test_graph_files(read, kind):
     nx = pytest.importorskip("networkx")
@@ -147,7 +156,7 @@ def test_gml_with_values_and_repeated_edges(read):
 
 def test_triples(read):
     pytest.importorskip("pyoxigraph")
-    table = read(TRIPLES + '<x:a> <x:name> "A b" .\n', warns="1 triple with a literal")
+    table = read(TRIPLES + '<x:a> <x:name> "A\x02b" .\n', warns="1 triple with a literal")
     assert (table.labels, table.slices) == (("x:a", "x:b", "_:c"), ("x:p", "x:q"))
     assert (np.argwhere(table.values).tolist(), table.values.sum()) == ([[0, 0, 1], [1, 1, 2]], 2)
     assert read(TRIPLES, columns={"slice": None}).values.shape == (3, 3)
@@ -165,6 +174,16 @@ def test_matlab(read):
     assert_array_equal(read(mat(X=X, Y=X.T), sheet="Y").values, X.T)
     with pytest.raises(ValueError, match="-v7"):
         read(b"MATLAB 7.3".ljust(124) + b"\0\2IM")
+
+
+def test_matlab_object_beside_the_table_is_left_out(read):
+    def element(kind, data):
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    # An object has the class 17, three names in place of dimensions, and a matrix that points to its contents.
+    pointer = saved(lambda file: savemat(file, {"x": np.uint32(1)}))[128:]
+    names = b"".join(element(1, name) for name in (b"labels", b"MCOS", b"string"))
+    assert_array_equal(read(mat(X=X) + element(14, element(6, struct.pack("=II", 17, 0)) + names + pointer)).values, X)
 
 
 def test_opendocument(read):

@@ -17,6 +17,7 @@ from jaxdedicom.data.pairs import warn_of_repeated_pairs
 from jaxdedicom.data.storage.copies import empty
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.tracing import is_sharded, traced
+from jaxdedicom.data.unlisted import check_list
 from jaxdedicom.fitting.glm.collinearity import check_independent
 from jaxdedicom.linalg.types import DType
 from jaxdedicom.losses.measurements import Squares
@@ -47,6 +48,7 @@ def _check_range(table: Table, loss: Loss, seen: np.ndarray | None, diagonal: bo
 
 def _known_table(given: TableLike, name: str, table: Table, seen: np.ndarray | None) -> Any:
     Z = cellwise(given, table, name)
+    check_list(given, table, seen, name)
     if traced(Z):
         return Z
     if seen is not None:

@@ -7,15 +7,20 @@ import numpy as np
 from jaxdedicom.data.entries import Entries
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import from_entries, numbered, warn_of_twins
+from jaxdedicom.data.types import Label
+from jaxdedicom.io.assemble import numbered, warn_of_twins
+from jaxdedicom.io.lists import Details, from_entries
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote_all
 from jaxdedicom.io.text.bulk import Bulk
-from jaxdedicom.io.text.cells import Cells, Column, factorize, first_places, join
-from jaxdedicom.io.text.columns import assign_roles
+from jaxdedicom.io.text.cells import Column, factorize, first_places, join
+from jaxdedicom.io.text.columns import BOTH_WAYS, assign_roles, locate
+from jaxdedicom.io.text.covariates import read_covariate
 from jaxdedicom.io.text.delimited import check_widths, usual_width
-from jaxdedicom.io.text.names import names_both_ends
-from jaxdedicom.io.text.numerals import blank_codes, cell_text, is_number, is_whole, looks_like_value, parse_numbers
-from jaxdedicom.io.text.totals import find_total_edges, report_totals
+from jaxdedicom.io.text.names import names_both_ends, year_columns, year_in
+from jaxdedicom.io.text.numerals import as_text, is_number, is_whole, looks_like_value, parse_column
+from jaxdedicom.io.text.profile import Columns
+from jaxdedicom.io.text.total_lines import Lines, without_totals
+from jaxdedicom.io.text.totals import report_totals
 
 
 def read_edges(rows: list[Row], reading: Reading, bulk: Bulk | None = None) -> Table:
@@ -30,32 +35,83 @@ def read_edges(rows: list[Row], reading: Reading, bulk: Bulk | None = None) -> T
 
 
 def from_columns(
-    header: Sequence[str] | None, columns: Sequence[Column], top: int, lines: np.ndarray, reading: Reading
+    header: Sequence[str] | None, cells: Sequence[Column], top: int, numbers: np.ndarray, reading: Reading
 ) -> Table:
-    """Make the table of an edge list's columns, which begin on line `top`. Labels keep their types."""
-    roles = assign_roles(header, columns, top, reading)
-    cells = {role: columns[j] for role, j in roles.items() if j is not None}
-    labels, codes = factorize(join([cells["source"], cells["target"]]))
-    texts = _as_text(labels)
-    ends = codes.reshape(2, -1).T
-    slices, layers = factorize(cells["slice"]) if "slice" in cells else ([None], np.zeros(len(lines), np.int8))
-    values = _values(cells.get("value"), lines, texts, reading)
-    if len(totals := find_total_edges(texts, ends, values, lines, reading)):
-        ends, layers, values, lines = (np.delete(x, totals, axis=0) for x in (ends, layers, values, lines))
-    _refuse_empty("source", texts, ends[:, 0], lines)
-    _refuse_empty("target", texts, ends[:, 1], lines)
+    """Make the table of an edge list's columns, which begin on line `top`. Labels keep their types.
 
-    order = _order_of_appearance(ends, len(labels))
+    `numbers` has the line of each row.
+    """
+    columns = assign_roles(header, cells, top, reading)
+    labels, codes = factorize(join([cells[j] for j in columns.ends()]))
+    texts = as_text(labels)
+    slices, lines = _list_lines(columns, codes.reshape(2, -1), numbers, texts)
+    slice_texts = as_text(slices or [])
+    spare = {columns.title(j): cells[j] for j in columns.free()}
+    lines = without_totals(lines, texts, slice_texts, spare, reading, numbers)
+    if not len(lines.rows):
+        raise ValueError("every line holds totals. Pass totals=False if they are data.")
+    for role, names, places in (("source", texts, lines.sources), ("target", texts, lines.targets)):
+        _refuse_empty(role, names, places, numbers, lines.rows)
+    _refuse_empty("slice", slice_texts, lines.layers, numbers, lines.rows)
+
+    order = _order_of_appearance([lines.sources, lines.targets], len(labels))
     if all(is_whole(texts[i]) for i in order):
         order.sort(key=lambda i: int(texts[i]))
     warn_of_twins([texts[i] for i in order], reading)
-    entries = Entries(_renumber(ends[:, 0], order), _renumber(ends[:, 1], order), values)
+    entries = Entries(_renumber(lines.sources, order), _renumber(lines.targets, order), lines.values)
     labels = [labels[i] for i in order]
-    if "slice" not in cells:
-        return from_entries(entries, labels, None, reading)
-    _refuse_empty("slice", _as_text(slices), layers, lines)
-    order = _order_of_appearance(layers, len(slices))
-    return from_entries(entries._replace(slices=_renumber(layers, order)), labels, [slices[i] for i in order], reading)
+    if slices is not None:
+        order = _order_of_appearance([lines.layers], len(slices))
+        entries = entries._replace(slices=_renumber(lines.layers, order))
+        slices = [slices[i] for i in order]
+    return from_entries(entries, labels, slices, reading, _details(columns, lines.rows, numbers))
+
+
+def _list_lines(
+    columns: Columns, ends: np.ndarray, numbers: np.ndarray, labels: list[str]
+) -> tuple[list[Label] | None, Lines]:
+    """Give the slices, if any, and the lines."""
+    reading, roles = columns.reading, columns.roles
+    rows = np.arange(len(numbers), dtype=np.int32)
+    if columns.years:
+        return _list_years(columns, ends, numbers, labels)
+    if (j := roles["value"]) is None:
+        reading.note("There are no values, so each line counts 1.")
+        values = np.ones(len(rows))
+    else:
+        values = parse_column(columns.cells[j], numbers, reading, labels)
+    if (j := roles["slice"]) is None:
+        return None, Lines(ends[0], ends[1], np.zeros(len(rows), np.int8), values, rows)
+    slices, layers = factorize(columns.cells[j])
+    return slices, Lines(ends[0], ends[1], layers, values, rows)
+
+
+def _list_years(
+    columns: Columns, ends: np.ndarray, numbers: np.ndarray, labels: list[str]
+) -> tuple[list[Label] | None, Lines]:
+    """Make a line for each year of a row that has a column for each."""
+    layers, rows = np.indices((len(columns.years), len(numbers)), np.int32).reshape(2, -1)
+    cells = join([columns.cells[j] for j in columns.years])
+    values = parse_column(cells, numbers[rows], columns.reading, labels)
+    lines = Lines(ends[0, rows], ends[1, rows], layers, values, rows)
+    if "slice" in columns.roles:  # It was given as None, which adds the slices up.
+        return None, lines._replace(layers=np.zeros_like(layers))
+    return list(columns.years.values()), lines
+
+
+def _details(columns: Columns, rows: np.ndarray, numbers: np.ndarray) -> Details:
+    """Read the covariates and the directions of some rows."""
+    reading = columns.reading
+    factors = [locate(key, columns.header, len(columns.cells)) for key in reading.factors]
+    covariates = {}
+    for j in columns.covariates:
+        name = str(columns.name(j) or j + 1)
+        covariates[name] = read_covariate(name, columns.cells[j], numbers, reading, j in factors).take(rows)
+    if columns.direction is None:
+        return Details(covariates, may_have_gaps=True)
+    kinds, codes = factorize(columns.cells[columns.direction])
+    undirected = np.array([kind.lower() in BOTH_WAYS for kind in as_text(kinds)])[codes[rows]]
+    return Details(covariates, undirected, may_have_gaps=True)
 
 
 def _columns_of(rows: list[Row]) -> Sequence[Sequence[str]]:
@@ -64,29 +120,15 @@ def _columns_of(rows: list[Row]) -> Sequence[Sequence[str]]:
     return [[row.cells[j] for row in rows] for j in range(width)]
 
 
-def _as_text(labels: Column) -> list[str]:
-    return [label if isinstance(label, str) else cell_text(label) for label in labels]
-
-
-def _values(column: Column | None, lines: np.ndarray, labels: list[str], reading: Reading) -> np.ndarray:
-    if column is None:
-        reading.note("There are no values, so each line counts 1.")
-        return np.ones(len(lines))
-    if isinstance(column, np.ndarray) and not np.isinf(column).any():
-        return blank_codes(column.astype(np.float64), reading)
-    return parse_numbers(column if isinstance(column, Cells) else _as_text(column), lines.item, reading, labels)
-
-
-def _refuse_empty(role: str, texts: list[str], codes: np.ndarray, lines: np.ndarray) -> None:
+def _refuse_empty(role: str, texts: list[str], codes: np.ndarray, numbers: np.ndarray, rows: np.ndarray) -> None:
     if "" in texts and (empty := np.array([not text for text in texts])[codes]).any():
-        raise fault(lines[empty.argmax()], f"the {role} is empty. Fill it in, or remove the line.")
+        raise fault(numbers[rows[empty.argmax()]], f"the {role} is empty. Fill it in, or remove the line.")
 
 
-def _order_of_appearance(codes: np.ndarray, count: int) -> list[int]:
-    """List the codes that occur, line by line."""
-    sides = np.atleast_2d(codes.T)
+def _order_of_appearance(sides: list[np.ndarray], count: int) -> list[int]:
+    """List the codes that occur in some columns, line by line."""
     first = np.min([len(sides) * first_places(side, count) + j for j, side in enumerate(sides)], axis=0)
-    return np.argsort(first)[: np.count_nonzero(first < codes.size)].tolist()
+    return np.argsort(first)[: np.count_nonzero(first < len(sides) * len(sides[0]))].tolist()
 
 
 def _renumber(codes: np.ndarray, order: list[int]) -> np.ndarray:
@@ -136,10 +178,21 @@ def _has_row_numbers(header: Sequence[str], body: list[Row]) -> bool:
     return len(header) > 2 or not is_number(body[0].cells[-1])
 
 
+def _names_years(first: Sequence[str], body: list[Row]) -> bool:
+    """Recognise years above columns of other numbers, after names that are no labels."""
+    years = year_columns(first)
+    names = {cell for j, cell in enumerate(first) if j not in years}
+    if not years or any(map(is_number, names)) or any(not names.isdisjoint(row.cells[:2]) for row in body):
+        return False
+    return not all(year_in(cell) for row in body[:100] for j, cell in enumerate(row.cells) if j in years)
+
+
 def _has_header(rows: list[Row], reading: Reading) -> bool:
     first, body = rows[0].cells, rows[1:]
-    chosen = [key for key in (reading.columns or {}).values() if isinstance(key, str) and not is_whole(key)]
-    if chosen or names_both_ends(first):
+    keys = [*(reading.columns or {}).values(), *reading.covariates]
+    if any(isinstance(key, str) and not is_whole(key) for key in keys) or names_both_ends(first):
+        return True
+    if _names_years(first, body):
         return True
     names = [cell for cell in first if not looks_like_value(cell, reading)]
     if not body or not names or any(map(is_number, first)):

@@ -13,10 +13,11 @@ from scipy.sparse import coo_array, issparse
 from jaxdedicom.data.entries import Entries
 from jaxdedicom.data.table import Table
 from jaxdedicom.data.types import SparseMatrix
-from jaxdedicom.io.assemble import check_size, from_dense, from_entries, numbered
+from jaxdedicom.io.assemble import check_size, from_dense, numbered
 from jaxdedicom.io.formats.npy import as_floats
-from jaxdedicom.io.formats.sheets import choose
+from jaxdedicom.io.formats.sheets import choose_variable
 from jaxdedicom.io.limits import check_unpacked
+from jaxdedicom.io.lists import from_entries
 from jaxdedicom.io.reading import Reading, explaining_damage, quote, quote_all
 
 _HEADER_BYTES = 128
@@ -33,19 +34,12 @@ def is_matlab(data: bytes) -> bool:
 
 def read_matlab(data: bytes, reading: Reading) -> Table:
     """Read the one square array, or cell array of square matrices, with any labels that are saved beside it."""
-    from scipy.io import loadmat, whosmat
-
     if 2 in data[124:126]:
         raise ValueError("the file is of MATLAB's version 7.3, which is not read. Save it again with save -v7.")
     with explaining_damage("MATLAB file"):
         _check_unpacked_size(data)
-        # SciPy allocates a cell array or a structure as declared, before it finds that the contents are absent.
-        nested = [shape for _, shape, kind in whosmat(io.BytesIO(data)) if kind in ("cell", "struct")]
-        check_unpacked(8 * sum(map(math.prod, nested)), len(data), _REMEDY)
-        variables = dict(_flatten(loadmat(io.BytesIO(data))))
-    name = _choose_table(variables, reading)
-    value = variables[name]
-    reading.note(f"Read the variable {quote(name)}.")
+        variables = dict(_flatten(_load(data, reading)))
+    value = variables[_choose_table(variables, reading)]
     if not issparse(value) and value.ndim == 3 and value.dtype != object and value.shape[0] == value.shape[1]:
         say = reading.warn if value.shape[1] == value.shape[2] else reading.note
         say("The slices were taken from the last dimension, as is usual in MATLAB.")
@@ -69,6 +63,25 @@ def read_matlab(data: bytes, reading: Reading) -> Table:
     return from_entries(Entries(rows, columns, as_floats(values, reading), layers), labels, slices, reading)
 
 
+def _load(data: bytes, reading: Reading) -> dict[str, _Variable]:
+    """Load the variables one by one, since SciPy cannot list a file that holds one of MATLAB's objects."""
+    from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import varmats_from_mat
+
+    variables = {}
+    declared = 0
+    for name, file in varmats_from_mat(io.BytesIO(data)):
+        # This is SciPy's name for every object, and the variable without a name holds the contents of them all.
+        if name == "None":
+            reading.note("Variables of MATLAB's own classes, such as string and table, were left out.")
+        elif name:
+            # SciPy allocates a cell array or a structure as declared, before it finds that the contents are absent.
+            declared += sum(math.prod(shape) for _, shape, kind in whosmat(file) if kind in ("cell", "struct"))
+            check_unpacked(8 * declared, len(data), _REMEDY)
+            variables[name] = loadmat(file)[name]
+    return variables
+
+
 def _check_unpacked_size(data: bytes) -> None:
     """Inflate the variables in small pieces and only count them, since SciPy has no limit."""
     order = "<" if data[126:128] == b"IM" else ">"
@@ -86,7 +99,7 @@ def _check_unpacked_size(data: bytes) -> None:
 def _flatten(variables: Mapping[str, _Variable], prefix: str = "") -> Iterator[tuple[str, _Variable]]:
     """Go through the variables, and through the fields of structures under names such as Problem.A."""
     for name, value in variables.items():
-        if name.startswith("__") or not hasattr(value, "dtype"):
+        if not hasattr(value, "dtype"):
             continue
         if value.dtype.names and value.size == 1:
             yield from _flatten({field: value[field].item() for field in value.dtype.names}, f"{prefix}{name}.")
@@ -119,9 +132,7 @@ def _choose_table(variables: dict[str, _Variable], reading: Reading) -> str:
             f"none of the variables ({quote_all(variables)}) is a square array of real numbers. "
             "If one is a list of edges, save it as CSV."
         )
-    if reading.sheet is None and len(names) > 1:
-        raise ValueError(f"{quote_all(names)} could each be the table. Choose one, as in sheet={quote(names[0])}.")
-    return choose(names, 1 if reading.sheet is None else reading.sheet)
+    return choose_variable(names, reading)
 
 
 def _names(variables: dict[str, _Variable], count: int, what: str, reading: Reading) -> list[str]:

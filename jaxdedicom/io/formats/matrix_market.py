@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxdedicom.data.entries import Entries, mirror
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import check_size, from_dense, from_entries, numbered
+from jaxdedicom.io.assemble import check_size, from_dense, numbered
+from jaxdedicom.io.lists import from_entries
 from jaxdedicom.io.reading import Reading, Row, fault, quote
 from jaxdedicom.io.text.numbered import EntryList, flatten, parse_index, parse_size
 from jaxdedicom.io.text.numerals import parse_numbers

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdedicom.data.entries import Entries
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import from_entries
+from jaxdedicom.io.lists import from_entries
 from jaxdedicom.io.reading import Reading, explaining_damage, plural, require
 from jaxdedicom.io.text.cells import factorize
 
@@ -16,6 +16,7 @@ TRIPLE = re.compile(r'(<[^<>\s]*>|_:\S+)\s*<[^<>\s]*>\s*[<_"].*\.\s*(#.*)?$')
 def read_ntriples(text: bytes, reading: Reading) -> Table:
     """Read subjects as sources, objects as targets and predicates as slices."""
     reading.reject_options("N-Triples", "layout", "header", "match", "totals", "missing", "decimal")
+    reading.reject_covariates("N-Triples")
     rdf = require("pyoxigraph", "graphs", "N-Triples")
     links: dict[tuple[str, ...], None] = {}
     literals = 0

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxdedicom.data.entries import Entries, mirror
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import check_labels, check_size, from_entries, match_columns, numbered, tell_apart
+from jaxdedicom.io.assemble import check_labels, check_size, match_columns, numbered, tell_apart
+from jaxdedicom.io.lists import from_entries
 from jaxdedicom.io.reading import Reading, Row, fault, quote
 from jaxdedicom.io.text.lines import split_words
 from jaxdedicom.io.text.numbered import EntryList, flatten, parse_index, parse_size

@@ -60,6 +60,15 @@ def choose(names: list[str], sheet: str | int) -> str:
     raise ValueError(f"sheet={sheet!r} was not found. Give a position from 1 or one of {quote_all(names, 20)}.")
 
 
+def choose_variable(names: list[str], reading: Reading) -> str:
+    """Give the one variable of a file that could be the table, or the one that the option `sheet` picks."""
+    if reading.sheet is None and len(names) > 1:
+        raise ValueError(f"{quote_all(names)} could each be the table. Choose one, as in sheet={quote(names[0])}.")
+    name = choose(names, 1 if reading.sheet is None else reading.sheet)
+    reading.note(f"Read the variable {quote(name)}.")
+    return name
+
+
 def _open(data: bytes, reading: Reading) -> Book:
     if data.startswith(XLS_MAGIC):
         return open_xls(data)

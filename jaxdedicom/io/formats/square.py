@@ -41,7 +41,7 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     check_widths([Row(top.line, header), *body] if header else body, reading)
     skip = int(_has_row_labels(header, body, reading))
     if header and skip:
-        header, body = _drop_remarks(header, body, reading)
+        header, body = _drop_remarks(*_drop_spacers(header, body), reading)
     width = len(body[0].cells) - skip
     if not width:
         raise no_numbers
@@ -51,12 +51,7 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     column_labels = header[skip:] if header else None
     names = row_labels or _lend(column_labels, len(body)), column_labels or _lend(row_labels, width)
     values = _parse([row.cells[skip:] for row in body], *names, lines, reading)
-    total_row, total_column = find_margins(values, *names, lines, reading)
-    if total_row or total_column:
-        values = np.delete(np.delete(values, total_row, axis=0), total_column, axis=1)
-    lines = _without(lines, total_row)
-    labels = _without(names[0], total_row)
-    columns = _without(names[1], total_column)
+    values, labels, columns, lines = without_margins(values, *names, lines, reading)
 
     both = bool(row_labels and column_labels)
     if len(labels) != len(columns) and not (both and (reading.match == "all" or set(labels) & set(columns))):
@@ -77,6 +72,24 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
     reading.note(f"Labels are in {' and '.join(sides)}." if sides else "Objects are numbered from 1.")
     labels, at_row, at_column = match_columns(labels, columns, top.line, reading)
     return from_dense(arrange(values, at_row, at_column), labels, None, reading)
+
+
+def without_margins(
+    values: np.ndarray, rows: list[str], columns: list[str], lines: list[int], reading: Reading
+) -> tuple[np.ndarray, list[str], list[str], list[int]]:
+    """Give a table's values, its labels and the line of each row, without its totals."""
+    total_rows, total_columns = find_margins(values, rows, columns, lines, reading)
+    if total_rows or total_columns:
+        values = np.delete(np.delete(values, total_rows, axis=0), total_columns, axis=1)
+    return values, _without(rows, total_rows), _without(columns, total_columns), _without(lines, total_rows)
+
+
+def _drop_spacers(header: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
+    """Drop the columns that hold nothing, not even a label."""
+    spacers = [j for j in range(1, len(header)) if not header[j] and not any(row.cells[j] for row in body)]
+    if not spacers:
+        return header, body
+    return _without(header, spacers), [Row(line, _without(cells, spacers)) for line, cells in body]
 
 
 def _drop_remarks(header: list[str], body: list[Row], reading: Reading) -> tuple[list[str], list[Row]]:

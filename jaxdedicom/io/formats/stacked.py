@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.data.table import Table, as_table
 from jaxdedicom.io.assemble import check_size, from_dense, warn_of_twins
@@ -12,6 +14,7 @@ from jaxdedicom.io.text.cells import join
 from jaxdedicom.io.text.delimited import check_widths
 from jaxdedicom.io.text.layout import is_square_table, mostly_values
 from jaxdedicom.io.text.numerals import StoredNumber, decimal_mark, is_missing
+from jaxdedicom.io.text.total_lines import find_total_slices
 from jaxdedicom.io.text.totals import report_totals
 
 _MOST_STUBS = 3
@@ -55,7 +58,8 @@ def _find_labels(rows: list[Row], reading: Reading) -> int | None:
     """Find the column that repeats the header's labels, unless it is the first of a plain square table."""
     header = rows[0].cells
     body = [row for row in rows[1:] if len(row.cells) == len(header) and row.cells != header]
-    if reading.layout == "edges" or reading.header is False or set(reading.columns or ()) - {"slice"} or not body:
+    chosen = reading.covariates or set(reading.columns or ()) - {"slice"}
+    if reading.layout == "edges" or reading.header is False or chosen or not body:
         return None
     for at in range(min(_MOST_STUBS, len(header) - 2)):
         stubs = [row.cells[at].casefold() for row in body]
@@ -112,15 +116,30 @@ def _read_stack(blocks: dict[str, list[Row]], reading: Reading) -> Table:
         del blocks[name]
     # The copy shares the notes. All slices together settle the decimal mark.
     slice_reading = replace(reading, sparse=False, decimal=reading.decimal or _common_mark(blocks, reading))
-    tables = {name: read_square(rows, slice_reading) for name, rows in blocks.items()}
+    return stack_tables({name: read_square(rows, slice_reading) for name, rows in blocks.items()}, reading)
+
+
+def stack_tables(tables: dict[str, Table], reading: Reading) -> Table:
+    """Align dense tables by their labels, as the slices of one stack."""
     all_labels = (label for table in tables.values() for label in table.labels or ())
     labels = list(dict.fromkeys(map(str, all_labels)))
     check_size(len(labels), len(tables), dense=True)
     warn_of_twins(labels, reading)
-    stack = as_table(tables)
+    stack = _without_total_slices(as_table(tables), reading)
     if (reading.columns or {}).get("slice", "") is None:
         return from_dense(stack.values.sum(axis=0), stack.labels or (), None, reading)
     return from_dense(stack.values, stack.labels or (), stack.slices, reading)
+
+
+def _without_total_slices(stack: Table, reading: Reading) -> Table:
+    names = list(map(str, stack.slices or ()))
+    if reading.totals is False or len(names) < 3:
+        return stack
+    cells = stack.values[0].size
+    layers = np.repeat(np.arange(len(names), dtype=np.int32), cells)
+    totals = find_total_slices(names, layers, lambda: np.arange(len(layers)) % cells, stack.values.ravel(), reading)
+    kept = [k for k in range(len(names)) if k not in totals]
+    return Table(stack.values[kept], stack.labels, tuple(names[k] for k in kept)) if totals else stack
 
 
 def _common_mark(blocks: dict[str, list[Row]], reading: Reading) -> str:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxdedicom.data.table import Table
-from jaxdedicom.io.assemble import arrange, check_labels, check_size, from_dense, from_entries, match_columns, numbered
+from jaxdedicom.io.assemble import arrange, check_labels, check_size, from_dense, match_columns, numbered
+from jaxdedicom.io.lists import from_entries
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
 from jaxdedicom.io.text.numbered import EntryList, flatten, parse_index, parse_size
 from jaxdedicom.io.text.numerals import is_whole, parse_numbers

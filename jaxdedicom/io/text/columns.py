@@ -1,117 +1,126 @@
-"""Decide which columns of an edge list hold the source, the target, the value and the slice."""
+"""Decide which columns of an edge list hold the source, the target, the value, the slice and the covariates."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxdedicom.io.reading import Reading, fault, quote, quote_all
-from jaxdedicom.io.text.cells import Column, as_list, factorize
-from jaxdedicom.io.text.layout import mostly_values
-from jaxdedicom.io.text.names import ROLES, named, rules_out_amounts, suggests_amounts, suggests_ordinals
-from jaxdedicom.io.text.numerals import Formula, cell_text, is_whole
+from jaxdedicom.io.reading import NoSuchColumn, Reading, quote, quote_all
+from jaxdedicom.io.text.cells import Column, factorize
+from jaxdedicom.io.text.ends import find_ends
+from jaxdedicom.io.text.names import (
+    ROLES,
+    named,
+    rules_out_amounts,
+    suggests_amounts,
+    suggests_covariate,
+    suggests_ordinals,
+    suggests_times,
+    year_columns,
+    year_in,
+)
+from jaxdedicom.io.text.numerals import Formula, as_text, is_whole
+from jaxdedicom.io.text.profile import Columns, Roles
 
-_SAMPLE = 1000
+BOTH_WAYS = ("undirected", "mutual")
 _AMOUNT = re.compile(r"[^\w\s]? ?\d[\d.,]* ?[^\d\s]{0,3}")
 _SCORE = re.compile(r"\d{1,3} ?[-–] ?\d{1,3}")
-
-Roles = dict[str, int | None]
-
-
-@dataclass
-class _Columns:
-    """The columns of an edge list, and the roles that are settled so far."""
-
-    header: Sequence[str] | None
-    cells: Sequence[Column]
-    line: int
-    reading: Reading
-    roles: Roles
-
-    def __post_init__(self) -> None:
-        self.heads = [list(map(cell_text, as_list(column[:_SAMPLE]))) for column in self.cells]
-        self.numeric = [_is_numeric(head, self.reading) for head in self.heads]
-
-    def title(self, j: int | None) -> str:
-        if j is None:
-            return "None"
-        return quote(self.header[j]) if self.header else str(j + 1)
-
-    def option(self, **roles: int | None) -> str:
-        return "columns={" + ", ".join(f"{role!r}: {self.title(j)}" for role, j in roles.items()) + "}"
-
-    def unsure(self, cause: str, **example: int | None) -> ValueError:
-        return fault(self.line, f"{cause}. Choose the columns by name or position, such as {self.option(**example)}.")
-
-    def free(self) -> list[int]:
-        # The full stop that ends each line of triples is no column of missing values.
-        has_full_stops = not self.header and len(self.cells) == 4 and set(self.heads[-1]) == {"."}
-        width = 3 if has_full_stops else len(self.cells)
-        return [j for j in range(width) if j not in self.roles.values()]
-
-    def ends(self) -> list[int]:
-        return [j for role in ROLES[:2] if (j := self.roles.get(role)) is not None]
-
-    def sample_along(self, j: int) -> list[str]:
-        """Give cells from all along a column, since a sorted file has few distinct ones at its top."""
-        column = self.cells[j]
-        step = 1 + len(column) // (2 * _SAMPLE)
-        return list(map(cell_text, as_list(column[::step])))
-
-    def distinct(self, j: int) -> set:
-        return set(factorize(self.cells[j])[0]) - {""}
-
-    def overlap(self, i: int, j: int) -> bool:
-        """Tell whether two columns share a label. Their tops nearly always settle it."""
-        shared_at_top = (set(self.heads[i]) & set(self.heads[j])) - {""}
-        return bool(shared_at_top or self.distinct(i) & self.distinct(j))
-
-    def repeats(self, j: int) -> bool:
-        """Tell whether a column holds any cell twice. Its top nearly always settles it."""
-        column = self.cells[j]
-        return _has_repeats(column[:_SAMPLE]) or _has_repeats(column)
+_ROWS_FOR_ADVICE = 100_000
 
 
-def _has_repeats(column: Column) -> bool:
-    """Tell whether any cell occurs twice."""
-    distinct, _ = factorize(column)
-    return len(distinct) < len(column)
-
-
-def assign_roles(header: Sequence[str] | None, cells: Sequence[Column], line: int, reading: Reading) -> Roles:
-    """Give the column index of each role, or None: from the option, then from names, then from contents."""
-    roles: Roles = {role: _locate(key, header, len(cells)) for role, key in (reading.columns or {}).items()}
+def assign_roles(header: Sequence[str] | None, cells: Sequence[Column], line: int, reading: Reading) -> Columns:
+    """Give the columns with their roles: from the option, then from names, then from contents."""
+    roles: Roles = {}
+    for role, key in (reading.columns or {}).items():
+        roles[role] = None if key is None else locate(key, header, len(cells))
     chosen = [j for j in roles.values() if j is not None]
     if len(set(chosen)) < len(chosen):
         raise ValueError("the chosen columns give one of them two roles.")
-    columns = _Columns(header, cells, line, reading, roles)
-    for role in ROLES:
-        if header and role not in roles:
-            matches = [j for j in named(header, role) if j in columns.free()]
-            if len(matches) > 1:
-                cause = f"{quote_all(header[j] for j in matches)} could each be the {role}"
-                raise columns.unsure(cause, **{role: matches[0]})
-            if matches:
-                roles[role] = matches[0]
+    columns = Columns(header, cells, line, reading, roles)
+    columns.direction = next((j for j in columns.free() if _tells_direction(columns.heads[j])), None)
+    for role in ("source", "target", "slice"):
+        _find_by_name(columns, role)
+    # The slice or an end may serve as a covariate too, so only now are the covariates set aside.
+    columns.covariates = list(dict.fromkeys(locate(key, header, len(cells)) for key in reading.covariates))
+    columns.years = _find_years(columns)
+    if columns.years:
+        roles["value"] = None
+    _refuse_value_as_covariate(columns)
+    _find_by_name(columns, "value")
     if len(columns.ends()) < 2:
-        _find_ends(columns)
+        find_ends(columns)
     if "value" not in roles:
         _find_value(columns)
-    if "slice" not in roles:
+    if "slice" not in roles and not columns.years:
         roles["slice"] = _find_slice(columns)
+    _note_roles(columns)
+    return columns
 
-    used = [f"{role} {columns.title(j)}" for role in ROLES if (j := roles[role]) is not None]
-    reading.note(f"Columns: {', '.join(used)}.")
+
+def _note_roles(columns: Columns) -> None:
+    used = [f"{role} {columns.title(j)}" for role in ROLES if (j := columns.roles.get(role)) is not None]
+    if columns.years:
+        used.append(f"a year's values in each of {quote_all(map(columns.name, columns.years))}")
+    if columns.direction is not None:
+        used.append(f"direction {columns.title(columns.direction)}")
+    used += [f"covariate {columns.title(j)}" for j in columns.covariates]
+    columns.reading.note(f"Columns: {', '.join(used)}.")
     if columns.free():
-        reading.note(f"Columns not used: {', '.join(map(columns.title, columns.free()))}.")
-    return roles
+        columns.reading.note(f"Columns not used: {', '.join(map(columns.title, columns.free()))}.")
 
 
-def _locate(key: str | int | None, header: Sequence[str] | None, width: int) -> int | None:
-    if key is None:
-        return None
+def _find_by_name(columns: Columns, role: str) -> None:
+    if not columns.header or role in columns.roles:
+        return
+    matches = _named_values(columns) if role == "value" else named(columns.header, role)
+    matches = [j for j in matches if j in columns.free()]
+    if len(matches) > 1:
+        cause = f"{quote_all(map(columns.name, matches))} could each be the {role}"
+        raise columns.unsure(cause, **{role: _likeliest_value(columns, matches) if role == "value" else matches[0]})
+    if matches:
+        columns.roles[role] = matches[0]
+
+
+def _named_values(columns: Columns) -> list[int]:
+    """Find the columns that are named like values. Those of numbers come first, since "freq" may say "annual"."""
+    header = columns.header or ()
+    of_numbers = [name if columns.numeric[j] else "" for j, name in enumerate(header)]
+    return named(of_numbers, "value") or named(header, "value")
+
+
+def _tells_direction(head: list[str]) -> bool:
+    """Recognise the column that Gephi calls Type."""
+    return any(head) and all(cell.lower() in ("", "directed", *BOTH_WAYS) for cell in head)
+
+
+def _find_years(columns: Columns) -> dict[int, str]:
+    """Find a column of values for each year, unless something else gives the values or the slices."""
+    free = columns.free()
+    years = {j: year for j, year in year_columns(columns.header or ()).items() if j in free}
+    if len(years) < 2 or "value" in columns.roles or columns.roles.get("slice") is not None:
+        return {}
+    if not all(columns.numeric[j] or not any(columns.heads[j]) for j in years):
+        return {}
+    rivals = [j for j in free if j not in years and columns.numeric[j] and not rules_out_amounts(columns.name(j))]
+    if set(_named_values(columns)) & set(rivals):
+        return {}
+    # Beside other numbers, names such as gdp_2019 may as well be those of covariates.
+    _, quantity = year_in(columns.name(min(years))) or ("", "")
+    return {} if rivals and len(quantity.strip("_ ")) > 2 else years
+
+
+def _refuse_value_as_covariate(columns: Columns) -> None:
+    """Refuse a covariate that is the chosen value, or that would be the value by its name."""
+    values = [columns.roles["value"]] if "value" in columns.roles else _named_values(columns)
+    if values and set(values) <= set(columns.covariates):
+        raise ValueError(
+            f"column {columns.title(values[0])} holds the values, and cannot be regressed on itself. "
+            "Take it out of the covariates, or choose another column as the value."
+        )
+
+
+def locate(key: str | int, header: Sequence[str] | None, width: int) -> int:
+    """Give the index of the column with a name, or at a position counted from 1."""
     if isinstance(key, str):
         matches = [j for j, name in enumerate(header or ()) if name == key.strip()]
         if len(matches) == 1:
@@ -119,102 +128,28 @@ def _locate(key: str | int | None, header: Sequence[str] | None, width: int) -> 
     if is_whole(str(key)) and 1 <= int(key) <= width:
         return int(key) - 1
     names = f" or one of the names {quote_all(header, 12)}" if header else ""
-    raise ValueError(f"the chosen columns include {key!r}, which picks no one column. Give 1 to {width}{names}.")
+    problem = f"the chosen columns include {key!r}, which picks no one column. Give 1 to {width}{names}."
+    raise NoSuchColumn.of(key, problem)
 
 
-def _is_numeric(head: list[str], reading: Reading) -> bool:
-    sample = [cell for cell in head if cell]
-    return bool(sample) and mostly_values(sample, reading)
-
-
-def _find_ends(columns: _Columns) -> None:
-    settled = columns.ends()
-    candidates = [j for j in sorted(columns.free() + settled) if not columns.header or columns.header[j]]
-    ends = _guess_ends(columns, candidates)
-    if ends is None or not set(settled) <= set(ends):
-        source, target = _likeliest_ends(columns, candidates)
-        raise columns.unsure(
-            "it is not clear which columns hold the source and the target", source=source, target=target
-        )
-    _assign_ends(columns.roles, ends)
-    warned = not settled and _warn_of_middle_column(columns, candidates)
-    if not (warned or columns.reading.layout or columns.overlap(*ends)):
-        example = "columns={'source': 1, 'target': 2}"
-        columns.reading.warn(f"No source is also a target. Pass layout='edges' to confirm, or choose as in {example}.")
-
-
-def _assign_ends(roles: Roles, ends: Sequence[int]) -> None:
-    """Give the ends that are still open to those of two columns that have no role, in order."""
-    free = [j for j in ends if j not in roles.values()]
-    roles.update(zip([role for role in ROLES[:2] if role not in roles], free, strict=False))
-
-
-def _guess_ends(columns: _Columns, candidates: list[int]) -> tuple[int, int] | None:
-    """Find the two columns that draw on one set of objects."""
-    text = [j for j in candidates if not columns.numeric[j]]
-    if len(text) > 2:
-        labels = {j: columns.distinct(j) for j in text}
-        pairs = [(i, j) for i, j in combinations(text, 2) if labels[i] & labels[j]]
-        return pairs[0] if len(pairs) == 1 else None
-    if len(text) == 2 and (text == candidates[:2] or columns.overlap(*text)):
-        return text[0], text[1]
-    if len(candidates) not in (2, 3):
-        return None
-    i, j = candidates[:2]
-    if columns.numeric[i] != columns.numeric[j] and not columns.overlap(i, j):
-        return None
-    # Each object once, under a name that says nothing of sending: a list of attributes or a running number.
-    if columns.header and len(columns.cells[i]) >= 10 and not columns.repeats(i):
-        return None
-    return i, j
-
-
-def _likeliest_ends(columns: _Columns, candidates: list[int]) -> tuple[int, int]:
-    """Give the source and target to suggest: the columns that share most labels, names before numbers."""
-    labels = {j: set(columns.sample_along(j)) - {""} for j in candidates[:200]}
-
-    def merit(pair: tuple[int, int]) -> tuple[bool, int, int]:
-        i, j = pair
-        n_shared = len(labels[i] & labels[j])
-        n_numeric = columns.numeric[i] + columns.numeric[j]
-        return n_shared > 0, -n_numeric, n_shared
-
-    pairs = [pair for pair in combinations(labels, 2) if set(columns.ends()) <= set(pair)]
-    roles = dict(columns.roles)
-    _assign_ends(roles, max(pairs, key=merit, default=(0, 1)))
-    source = roles.get("source") or 0
-    target = roles.get("target")
-    return source, 1 if target is None else target
-
-
-def _warn_of_middle_column(columns: _Columns, candidates: list[int]) -> bool:
-    """Point out three columns of numbers that look like a subject, a relation and an object."""
-    if len(candidates) != 3 or not all(columns.numeric[j] for j in candidates):
-        return False
-    first, middle, last = (set(columns.sample_along(j)) for j in candidates)
-    if 2 * len(middle) > min(len(first), len(last)) or not all(map(is_whole, last)) or first.isdisjoint(last):
-        return False
-    i, j, k = candidates
-    columns.reading.warn(
-        f"Column {columns.title(j)} was read as the target, but has few distinct entries between two columns of many. "
-        f"Pass {columns.option(source=i, slice=j, target=k)} if it names relations, "
-        f"or {columns.option(source=i, target=j, value=k)} to confirm."
-    )
-    return True
-
-
-def _find_value(columns: _Columns) -> None:
+def _find_value(columns: Columns) -> None:
     header, reading = columns.header, columns.reading
     allowed = [j for j in columns.free() if not (header and rules_out_amounts(header[j]))]
     candidates = [j for j in allowed if columns.numeric[j]]
+    # Percentages beside plain numbers are worked out from those.
+    candidates = [j for j in candidates if not any(cell.endswith("%") for cell in columns.heads[j])] or candidates
     if not candidates:
         # Values mixed with text or units must be refused as such, not passed over as remarks.
         candidates = [j for j in allowed if any(map(_is_amount, columns.heads[j]))]
     unclear = "it is not clear which column, if any, holds the values"
     leads = not header and candidates[:1] == [0]  # This is as likely a running number or a year.
     if len(candidates) > 1 or leads:
-        likely = [j for j in candidates if header and suggests_amounts(header[j])]
-        raise columns.unsure(unclear, value=likely[0] if likely else candidates[-1])
+        raise columns.unsure(unclear, value=_likeliest_value(columns, candidates))
+    if columns.covariates and not candidates:
+        raise ValueError(
+            "no column is left for the values, and a column cannot be regressed on itself. "
+            f"Take the values out of the covariates, or pass {columns.option(value=None)} to count the lines."
+        )
     for j in columns.free():
         if all(map(_SCORE.fullmatch, columns.heads[j])) and not (header and rules_out_amounts(header[j])):
             scores = f"Column {columns.title(j)} has scores such as {quote(columns.heads[j][0])}, which are not read."
@@ -227,16 +162,42 @@ def _find_value(columns: _Columns) -> None:
         _question_value(columns, candidates[0])
 
 
+def _likeliest_value(columns: Columns, candidates: list[int]) -> int:
+    """Give the column to suggest for the values. Dummies come last, and distances and sizes just before them."""
+
+    def doubt(j: int) -> tuple[bool, bool, bool, bool]:
+        is_dummy = {cell.lower() for cell in columns.sample_along(j)} <= {"", "0", "1", "0.0", "1.0", "true", "false"}
+        name = columns.name(j)
+        return is_dummy, suggests_covariate(name), _lacks_direction(columns, j), not suggests_amounts(name)
+
+    # Without names, the values usually close the line.
+    return min(candidates if columns.header else candidates[::-1], key=doubt)
+
+
+def _lacks_direction(columns: Columns, j: int) -> bool:
+    """Tell whether a column is the same in both directions, as a distance is, or follows from one end, as a size."""
+    if len(columns.ends()) < 2:
+        return False
+    sources, targets, cells = (as_text(columns.cells[i][:_ROWS_FOR_ADVICE]) for i in (*columns.ends(), j))
+    pairs = list(map(frozenset, zip(sources, targets, strict=True)))
+    return any(_follows_from(keys, cells) for keys in (pairs, sources, targets))
+
+
+def _follows_from(keys: Sequence[Hashable], cells: list[str]) -> bool:
+    """Tell whether some keys come again, and always with the same cell."""
+    return len(set(zip(keys, cells, strict=True))) == len(set(keys)) < len(keys)
+
+
 def _is_amount(cell: str) -> bool:
-    """Tell whether a cell is a number, an amount such as $5 or 12%, or a formula that may give one."""
+    """Tell whether a cell is a number, an amount such as $5, or a formula that may give one."""
     return isinstance(cell, Formula) or _AMOUNT.fullmatch(cell) is not None
 
 
-def _question_value(columns: _Columns, j: int) -> None:
+def _question_value(columns: Columns, j: int) -> None:
     """Ask or warn where a column that was taken for the values may hold times, slices or mere numbers."""
     cells = columns.sample_along(j)
     title = columns.title(j)
-    name = columns.header[j] if columns.header else ""
+    name = columns.name(j)
     if not all(map(is_whole, cells)):
         return
     if all(len(cell) == 10 and cell[0] == "1" for cell in cells):
@@ -286,7 +247,7 @@ def _are_running_numbers(numbers: list[int]) -> bool:
     return len(steps) == 1 and len(set(numbers)) > 2
 
 
-def _find_slice(columns: _Columns) -> int | None:
+def _find_slice(columns: Columns) -> int | None:
     free = columns.free()
     lone_text = not columns.header and len(free) == 1 and not columns.numeric[free[0]]
     if lone_text and 1 < len(factorize(columns.cells[free[0]])[0]) < len(columns.cells[free[0]]):
@@ -299,7 +260,7 @@ def _find_slice(columns: _Columns) -> int | None:
     pairs = sources * len(targets) + targets
     order = np.argsort(pairs)
     same_pair = np.diff(pairs[order]) == 0
-    for j in candidates:
+    for j in sorted(candidates, key=lambda j: not suggests_times(columns.name(j))):
         if np.diff(factorize(columns.cells[j])[1][order])[same_pair].any():
             raise columns.unsure(
                 f"the same pair occurs with different entries in column {columns.title(j)}, "

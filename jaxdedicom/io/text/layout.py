@@ -7,7 +7,7 @@ from itertools import chain
 from jaxdedicom.data.margins import is_total
 from jaxdedicom.io.reading import Reading, Row, fault, plural, quote
 from jaxdedicom.io.text.delimited import sample_size, usual_width
-from jaxdedicom.io.text.names import names_both_ends
+from jaxdedicom.io.text.names import names_both_ends, paired_ends
 from jaxdedicom.io.text.numerals import is_missing, is_number, is_whole, looks_like_value
 
 _MOST_TITLES = 30
@@ -29,7 +29,7 @@ def find_data(rows: list[Row], commented: Row | None, reading: Reading) -> list[
             text = quote(" ".join(_filled(skipped[0])))
             reading.note(f"Skipped {plural(len(skipped), f'{kind} line')} from line {skipped[0].line}: {text}.")
     rows = _drop_right_margin(_drop_left_margin(rows[top:bottom], reading), reading)
-    rows = _put_labels_first(rows)
+    rows = _put_labels_first(rows, reading)
     if commented and not top and reading.header is not False and _is_header_of(commented, rows, reading):
         return [commented, *rows]
     return rows
@@ -91,6 +91,9 @@ def is_square_table(rows: list[Row], reading: Reading) -> bool:
     if names_both_ends(first):
         return False
     width = usual_width(body)
+    # A table of letters has "o" and "d" among its labels too, but then about as many rows as columns.
+    if abs(len(rows) - width) > 2 and not reading.match and len(first) <= _SAMPLE and paired_ends(first):
+        return False
     numeric = [mostly_values(_column(body, j), reading) for j in range(width)]
     named = not mostly_values(first[1:], reading)
     if not all(numeric[1:]):
@@ -173,15 +176,18 @@ def _drop_right_margin(rows: list[Row], reading: Reading) -> list[Row]:
     return [Row(row.line, row.cells[:width]) for row in rows]
 
 
-def _put_labels_first(rows: list[Row]) -> list[Row]:
-    """Move a table's row labels to the front if they stand in a later column, under the one empty heading."""
+def _put_labels_first(rows: list[Row], reading: Reading) -> list[Row]:
+    """Move a table's row labels to the front if they stand last, or in a later column under the one empty heading."""
     header = rows[0].cells
-    if header.count("") != 1 or len(rows) < 3 or any(len(row.cells) != len(header) for row in rows):
+    if len(rows) < 3 or reading.layout == "edges" or any(len(row.cells) != len(header) for row in rows):
         return rows
-    j = header.index("")
-    if not j or sorted(row.cells[j] for row in rows) != sorted(header) or all(map(is_number, _filled(rows[0]))):
+    j = header.index("") if header.count("") == 1 else len(header) - 1
+    others = {cell for i, cell in enumerate(header) if i != j and not is_total(cell)}
+    stubs = [row.cells[j] for row in rows[1:] if not is_total(row.cells[j])]
+    if not j or sorted(stubs) != sorted(others) or all(map(is_number, _filled(rows[0]))):
         return rows
-    return [Row(line, _moved_to_front(cells, j)) for line, cells in rows]
+    moved = [Row(line, _moved_to_front(cells, j)) for line, cells in rows]
+    return moved if mostly_values((row.cells[1] for row in moved[1:]), reading) else rows
 
 
 def _moved_to_front(cells: Sequence[str], j: int) -> list[str]:

@@ -20,6 +20,7 @@ _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for by
 # CR CR LF, left by converting a Windows file a second time, ends one line.
 _LINE_END = re.compile(r"\r\r\n|\r\n|[\r\n\x85\u2028\u2029]")
 _CONTROL = bytes([*range(0x09), *range(0x0E, 0x1A)])
+_BINARY = "the file holds binary data of an unknown format, not text. Save the table as CSV or Excel."
 _PIECE = 1 << 18
 _STAND_INS = dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", "") | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
@@ -31,6 +32,13 @@ def read_lines(data: bytes, reading: Reading) -> list[str]:
 
 
 def read_text(data: bytes, reading: Reading) -> bytes:
+    """Give a file as `as_utf8` does, unless it holds binary data."""
+    text = as_utf8(data, reading)
+    refuse_binary(text)
+    return text
+
+
+def as_utf8(data: bytes, reading: Reading) -> bytes:
     """Give a file as tidy UTF-8 with line feeds. One that is so already is not copied."""
     if reading.encoding or _marked_encoding(data) or not data.isascii():
         text = tidy(_decode(data, reading))
@@ -38,14 +46,15 @@ def read_text(data: bytes, reading: Reading) -> bytes:
     data = data.rstrip(b"\x1a\x00")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data
+
+
+def refuse_binary(data: bytes) -> None:
+    """Raise if UTF-8 holds control characters that no table has."""
     # A piece stays in the processor's cache while it is searched for one byte after another.
     for start in range(0, len(data), _PIECE):
         if control_places := [at for byte in _CONTROL if (at := data.find(byte, start, start + _PIECE)) >= 0]:
-            raise fault(
-                data.count(b"\n", 0, min(control_places)) + 1,
-                "the file holds binary data, not text. Save it as CSV or Excel, or pass encoding= if it is text.",
-            )
-    return data
+            raise fault(data.count(b"\n", 0, min(control_places)) + 1, _BINARY)
 
 
 def lines_of(text: bytes) -> Iterator[str]:
@@ -94,6 +103,10 @@ def _decode(data: bytes, reading: Reading) -> str:
         raise ValueError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = _last_line(data[: error.start].decode(encoding, "replace"))
+        refuse_binary(data.decode(encoding, "replace").rstrip("\x1a\x00").encode())
+        if not reading.encoding and encoding != "UTF-8":
+            # No code page has the mark or the zeros that were taken for those of UTF-16 or UTF-32.
+            raise fault(line, f"the file is cut short, or {_BINARY.removeprefix('the file ')}") from None
         # Only the offending bytes are guessed at, so a file pasted together from both kinds reads right.
         text = data.decode("UTF-8", "surrogateescape").translate(_WINDOWS_1252)
         if stated or "\ufffd" in text:

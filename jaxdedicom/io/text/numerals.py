@@ -8,7 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from jaxdedicom.io.reading import Reading, fault, quote
-from jaxdedicom.io.text.cells import Cells
+from jaxdedicom.io.text.cells import Cells, Column, as_list
 from jaxdedicom.io.text.lines import tidy
 
 # A dash stands for zero in some tables and for "unknown" in others, so it is not in _MISSING.
@@ -55,9 +55,17 @@ def cell_text(value: object) -> str:
     return tidy(str(value)).replace("\n", " ").strip()
 
 
+def as_text(cells: Column) -> list[str]:
+    """Write the cells of any column as text."""
+    return [cell if isinstance(cell, str) else cell_text(cell) for cell in as_list(cells)]
+
+
 def to_float(text: str, mark: str) -> float | None:
-    """Read a number written with the given decimal mark; None if the text is no such number."""
+    """Read a number written with the given decimal mark; None if the text is no such number. 5% is 0.05."""
     text = text.replace("−", "-")
+    if text.endswith("%"):
+        digits = text[:-1].rstrip()
+        return float(digits.translate(_TO_PYTHON[mark])) / 100 if _NUMBER[mark].fullmatch(digits) else None
     if _NUMBER[mark].fullmatch(text):
         return float(text.translate(_TO_PYTHON[mark]))
     return _TRUTH.get(text.lower())
@@ -83,6 +91,13 @@ def looks_like_value(text: str, reading: Reading) -> bool:
     if is_whole(text):
         return text == "0" or text[0] != "0"
     return is_number(text) or is_missing(text, reading) or text in DASHES
+
+
+def parse_column(column: Column, lines: np.ndarray, reading: Reading, labels: Collection[str] = ()) -> np.ndarray:
+    """Convert a column of a file or a frame as `parse_numbers` does. `lines` has the line of each cell."""
+    if isinstance(column, np.ndarray) and not np.isinf(column).any():
+        return blank_codes(column.astype(np.float64), reading)
+    return parse_numbers(column if isinstance(column, Cells) else as_text(column), lines.item, reading, labels)
 
 
 def parse_numbers(
@@ -131,7 +146,24 @@ def _read_texts(
         if number is None or math.isinf(number):
             raise fault(find(text), _not_a_number(text, mark, present, labels))
         numbers[text] = number
+    if percent := next((text for text in present if text.endswith("%")), None):
+        _check_percentages(percent, cells, numbers, find, reading)
     return numbers, mark
+
+
+def _check_percentages(
+    percent: str, cells: Iterable[str], numbers: dict[str, float], find: Callable[[str], int], reading: Reading
+) -> None:
+    """Refuse a plain number among percentages, unless it is 0: it may be a share, or a percentage without its sign."""
+    for text in cells:
+        number = float(text) if isinstance(text, StoredNumber) else numbers[text]
+        if abs(number) > 0 and not text.endswith("%"):
+            raise fault(
+                find(text),
+                f"{quote(text)} has no percent sign, but {quote(percent)} on line {find(percent)} has. "
+                "Write all numbers in one way.",
+            )
+    reading.note(f"Percentages were read as shares, so {quote(percent)} is {numbers[percent]:g}.")
 
 
 def blank_codes(values: np.ndarray, reading: Reading, mark: str = ".") -> np.ndarray:
@@ -148,7 +180,7 @@ def _not_a_number(text: str, mark: str, texts: list[str], labels: Collection[str
     if to_float(text, mark) is None and is_number(text):
         return f"{quote(text)} is not a number under decimal={mark!r}. Correct the cell or the option."
     problem = f"{quote(text)} stands where a finite number belongs."
-    # A file has few codes for a missing value, and they are neither objects nor amounts such as 5% or 2-1.
+    # A file has few codes for a missing value, and they are neither objects nor amounts such as $5 or 2-1.
     words = {other for other in texts if re.fullmatch(r"\D+|[<>] ?\d+|#.*", other) and not is_number(other)}
     if len(words) > 3 or not words.isdisjoint(labels):
         return f"{problem} If its column holds names, remove it, or in an edge list choose others with columns=."
@@ -176,9 +208,9 @@ def decimal_mark(texts: list[str], find: Callable[[str], int], reading: Reading)
         )
     if "," in proof:
         reading.note("Numbers have a decimal comma.")
-        return ","
-    if proof or not doubtful:
-        return "."
+    reading.found_decimal = next(iter(proof), reading.found_decimal)
+    if reading.found_decimal or not doubtful:
+        return reading.found_decimal or "."
     # Semicolons are the delimiter of the countries that write a thousand as 1.000.
     if "," in doubtful or reading.found_delimiter == ";":
         text = doubtful.get(",") or doubtful["."]

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from jaxdedicom.data.margins import adds_up, is_total
+from jaxdedicom.data.margins import NAMED_SLACK, adds_up, is_total, may_be_total
 from jaxdedicom.io.reading import Reading, fault, quote
+
+_SAMPLED_COLUMNS = 2
 
 
 def find_margins(
@@ -23,13 +25,56 @@ def find_margins(
     Returns
     -------
     tuple of two lists
-        The index of the totals row and that of the totals column; a list is empty where there is none.
+        The indices of the rows and of the columns of totals.
     """
     if reading.totals is False or min(values.shape) < 2:
         return [], []
-    i, j = _place_of_totals(rows), _place_of_totals(columns)
-    row_adds_up = _is_sum(values, i, j, is_total(rows[i]))
-    column_adds_up = _is_sum(values.T, j, i, is_total(columns[j]))
+    total_rows, total_columns = _find_inner(values, rows, columns, reading)
+    if not (total_rows or total_columns):
+        total_rows, total_columns = _find_outer(values, rows, columns, lines, reading)
+    dropped = [f"row {quote(rows[i])} (line {lines[i]})" for i in total_rows]
+    dropped += [f"column {quote(columns[j])}" for j in total_columns]
+    if dropped:
+        report_totals(f"the totals in {' and '.join(dropped)}", reading)
+    return total_rows, total_columns
+
+
+def _find_inner(
+    values: np.ndarray, rows: list[str], columns: list[str], reading: Reading
+) -> tuple[list[int], list[int]]:
+    """Find totals that further rows or columns follow, such as a balance, and any later totals of those."""
+    found_rows = _running_totals(values, rows, reading)
+    found_columns = _running_totals(values.T, columns, reading)
+    # An object that is on both sides must be a total on both.
+    names = {rows[i] for i in found_rows}, {columns[j] for j in found_columns}
+    found_rows = [i for i in found_rows if rows[i] in names[1] or rows[i] not in columns]
+    found_columns = [j for j in found_columns if columns[j] in names[0] or columns[j] not in rows]
+    all_last = set(found_rows) <= {len(rows) - 1} and set(found_columns) <= {len(columns) - 1}
+    return ([], []) if all_last else (found_rows, found_columns)
+
+
+def _running_totals(values: np.ndarray, labels: list[str], reading: Reading) -> list[int]:
+    """Find the first row that is the sum of all above it, and the later rows that are named like totals."""
+    # A few columns rule out nearly every row, which spares large tables the sums of all.
+    sample = np.nan_to_num(values[:, :_SAMPLED_COLUMNS])
+    above = np.cumsum(sample, axis=0) - sample
+    near = np.abs(sample - above).sum(axis=1) <= NAMED_SLACK * np.abs(above).sum(axis=1)
+    for i in range(2, len(labels)):
+        asked = reading.totals and is_total(labels[i]) and not (is_total(labels[0]) or is_total(labels[-1]))
+        # The objects come first on both sides, so the first i columns are theirs.
+        block = values[: i + 1, :i]
+        if asked or (near[i] and above[i].any() and adds_up(block, i, [], _is_named(labels[: i + 1], i))):
+            return [i, *(later for later in range(i + 1, len(labels)) if is_total(labels[later]))]
+    return []
+
+
+def _find_outer(
+    values: np.ndarray, rows: list[str], columns: list[str], lines: list[int], reading: Reading
+) -> tuple[list[int], list[int]]:
+    """Find totals that open or close a table."""
+    i, j = _place_of_totals(values, rows), _place_of_totals(values.T, columns)
+    row_adds_up = _is_sum(values, i, j, _is_named(rows, i))
+    column_adds_up = _is_sum(values.T, j, i, _is_named(columns, j))
     if reading.totals:
         drop_row = len(rows) >= len(columns)
         drop_column = len(columns) >= len(rows)
@@ -44,23 +89,22 @@ def find_margins(
     else:
         drop_row = rows[i] not in columns and (is_total(rows[i]) or row_adds_up)
         drop_column = columns[j] not in rows and (is_total(columns[j]) or column_adds_up)
-    dropped = []
-    if drop_row:
-        dropped.append(f"row {quote(rows[i])} (line {lines[i]})")
-    if drop_column:
-        dropped.append(f"column {quote(columns[j])}")
-    if dropped:
-        report_totals(f"the totals in {' and '.join(dropped)}", reading)
     total_row = [i] if drop_row else []
     total_column = [j] if drop_column else []
     return total_row, total_column
 
 
-def _place_of_totals(labels: list[str]) -> int:
-    """Give the place where totals would stand: the last, unless only the first is named like them."""
-    if is_total(labels[0]) and not is_total(labels[-1]):
-        return 0
-    return len(labels) - 1
+def _place_of_totals(values: np.ndarray, labels: list[str]) -> int:
+    """Give the row where totals would stand: the last, unless only the first is named like them or is a sum."""
+    last = len(labels) - 1
+    if is_total(labels[last]):
+        return last
+    return 0 if is_total(labels[0]) or _is_sum(values, 0, 0, _is_named(labels, 0)) else last
+
+
+def _is_named(labels: list[str], i: int) -> bool:
+    """Tell whether a label speaks for a total. Among very few, one such as "T" would add up by chance."""
+    return may_be_total(labels[i]) if len(labels) > 3 else is_total(labels[i])
 
 
 def _is_sum(values: np.ndarray, row: int, corner: int, named: bool) -> bool:
@@ -68,39 +112,6 @@ def _is_sum(values: np.ndarray, row: int, corner: int, named: bool) -> bool:
     column = values[:, 0 if corner else 1]
     may_be = abs(2 * column[row] - np.nansum(column)) <= 1e-8 * np.nansum(np.abs(column))
     return bool(named or may_be) and adds_up(values, row, corner, named)
-
-
-def find_total_edges(
-    labels: list[str], ends: np.ndarray, values: np.ndarray, lines: np.ndarray, reading: Reading
-) -> np.ndarray:
-    """Find the lines of an edge list that hold totals, and warn that they are dropped.
-
-    `ends` has a row for each line, with the places of its source and target in `labels`.
-    """
-    # Large networks mostly number their objects, and ruling out a final digit is much quicker than the whole test.
-    totals = [i for i, label in enumerate(labels) if not label[-1:].isdigit() and is_total(label)]
-    if reading.totals is False or not totals:
-        return np.zeros(0, int)
-    total_edges = np.flatnonzero(np.isin(ends, totals).any(axis=1))
-    summed = _sum_up_the_rest(values, total_edges)
-    if not (reading.totals or summed):
-        total_edges = total_edges[np.array([not label for label in labels])[ends[total_edges]].any(axis=1)]
-    if len(total_edges):
-        more = f" and {len(total_edges) - 1} more" if len(total_edges) > 1 else ""
-        report_totals(f"the totals on line {lines[total_edges[0]]}{more}", reading)
-    else:
-        reading.note(f"{quote(min(labels[i] for i in totals))} was kept as an object. Pass totals=True to drop it.")
-    return total_edges
-
-
-def _sum_up_the_rest(values: np.ndarray, total_edges: np.ndarray) -> bool:
-    """Tell whether some edges hold the totals of the others, of which there must be at least two."""
-    rest = np.delete(values, total_edges)
-    if len(rest) < 2:
-        return False
-    # Row totals, column totals and the grand total each add up to the sum of the rest.
-    expected = np.nansum(rest) * np.arange(1, 4)
-    return bool(np.isclose(np.nansum(values[total_edges]), expected).any())
 
 
 def report_totals(what: str, reading: Reading) -> None:
