@@ -135,10 +135,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add(
         "--covariate",
         action="append",
-        metavar="FILE",
-        help="a table that helps to predict each cell; repeat for several",
+        metavar="NAME",
+        help="a column of FILE, or a file with a table, that helps to predict each cell; repeat for several. "
+        "log:NAME takes its logarithm and factor:NAME gives each of its values a coefficient; for a file that lists "
+        "pairs, mirror:NAME fills in the other direction and zero:NAME confirms that the rest are 0",
     )
-    add("--offset", metavar="FILE", help="a table that is added to the linear predictor")
+    add("--offset", metavar="NAME", help="a column or a file, as for --covariate, to add to the linear predictor")
     add("--attributes", metavar="FILE", help="each object's label and then numbers, which the loadings fit too")
     add("--attribute-weight", type=float, metavar="W", help="how much the attributes count; default 1")
     add("--balance", type=_balance, metavar="S,K", help="dedicom: weights of the symmetric and skew parts, or 'equal'")
@@ -198,13 +200,18 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         either = group.add_mutually_exclusive_group().add_argument
         either(f"--{role}", metavar="COLUMN", help=f"its column of {role}s")
         either(f"--no-{role}", dest=role, action="store_const", const=False, help=f"it has none: {without}")
+    add(
+        "--unlisted",
+        choices=("zero", "missing", "mirror"),
+        help="what a pair without a line is: 0, missing (the default with covariate columns), or like the opposite one",
+    )
     add("--match", choices=("position", "common", "all"), help="how to pair row and column labels that differ")
-    add("--totals", action=_EITHER, help="whether the table has a row and column of totals to drop")
+    add("--totals", action=_EITHER, help="whether the table has totals to drop")
     add("--missing", action="append", metavar="CODE", help="a code for a missing value; repeat for several")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="the character between cells, 'tab' or 'space'")
     add("--encoding", metavar="NAME", help="the encoding of text, such as cp1250")
-    add("--sheet", metavar="SHEET", help="the sheet or MATLAB variable: a name, or a position from 1")
+    add("--sheet", metavar="SHEET", help="the sheet, or the variable of MATLAB or R: a name, or a position from 1")
     add("--sparse", action=_EITHER, help="whether to store only the listed cells")
 
 
@@ -253,8 +260,8 @@ def build() -> argparse.ArgumentParser:
             "file",
             metavar="FILE",
             help="a square table (rows send, columns receive) or an edge list: CSV or other delimited text, Excel, "
-            "OpenDocument, Parquet, Matrix Market, Pajek, UCINET DL, GraphML, GML, GEXF, N-Triples, MATLAB or .npy, "
-            "compressed or not",
+            "OpenDocument, Parquet, Stata, R, Matrix Market, Pajek, UCINET DL, GraphML, GML, GEXF, node-link JSON, "
+            "N-Triples, MATLAB or .npy, compressed or not",
         )
         if name == "fit":
             command.add_argument(

@@ -12,6 +12,7 @@ import jaxdedicom as jd
 from jaxdedicom.cli.arguments import OWN_OPTIONS
 from jaxdedicom.cli.console import Console
 from jaxdedicom.cli.constraint_file import read_constraint
+from jaxdedicom.cli.covariates import column_options, covariates_of, offset_of, read_beside, terms_of
 from jaxdedicom.cli.wording import with_flags
 from jaxdedicom.core.constraint import Constraint
 from jaxdedicom.core.description import Part
@@ -21,7 +22,7 @@ from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.options import NAMED_STARTS
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Keywords
-from jaxdedicom.io.reading import Reading, plural
+from jaxdedicom.io.reading import NoSuchColumn, Reading, plural
 from jaxdedicom.io.text.names import ROLES
 from jaxdedicom.losses.counts import NegativeBinomial
 from jaxdedicom.losses.measurements import Huber
@@ -45,12 +46,10 @@ def input_files(arguments: Namespace) -> list[str]:
         arguments.weights,
         arguments.subspace,
         arguments.pattern,
-        arguments.offset,
         arguments.attributes,
     )
-    return [
-        path for path in (*named, *(arguments.column_subspace or ()), *(arguments.covariate or ())) if path is not None
-    ]
+    tables = (term.source for term in terms_of(arguments) if term.is_file)
+    return [path for path in (*named, *(arguments.column_subspace or ()), *tables) if path is not None]
 
 
 def _reading_options(arguments: Namespace) -> Keywords:
@@ -58,12 +57,25 @@ def _reading_options(arguments: Namespace) -> Keywords:
     return {name: getattr(arguments, name) for name in _READING} | {"columns": columns or None}
 
 
+def _read_with_covariates(arguments: Namespace) -> Table:
+    options = _reading_options(arguments) | {"unlisted": arguments.unlisted}
+    further = column_options(terms_of(arguments))
+    if further:
+        options["columns"] = (options["columns"] or {}) | further
+    try:
+        return jd.read_table(arguments.file, **options)
+    except NoSuchColumn as error:
+        if error.key in further.get("covariates", ()):
+            raise ValueError(f"There is no file {error.key!r}, and it is no column either. {error}") from None
+        raise
+
+
 def read(arguments: Namespace, console: Console) -> tuple[Table, list[str]]:
     """Return the transformed table, and sentences on how it came about."""
     large = Path(arguments.file).is_file() and Path(arguments.file).stat().st_size >= _LARGE_FILE
     shown = (large or None) if arguments.progress is None else arguments.progress
     with console.working("Reading", shown), warnings.catch_warnings(record=True) as raised:
-        table = jd.read_table(arguments.file, **_reading_options(arguments))
+        table = _read_with_covariates(arguments)
     for warning in raised:
         console.warn(message_of(warning.message))
     notes = [with_flags(note) for note in table.notes]
@@ -141,14 +153,9 @@ def fitter_options(arguments: Namespace, table: Table) -> Keywords:
     if spec_of(arguments).model.part is Part.SYMMETRIC:
         del options["diagonal"]  # It never fits the diagonal.
     reading: Keywords = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
-    for name in ("weights", "offset"):
-        options[name] = getattr(arguments, name) and jd.read_table(getattr(arguments, name), **reading)
-    if arguments.covariate:
-        stems = [Path(path).stem for path in arguments.covariate]
-        names = stems if len(set(stems)) == len(stems) else arguments.covariate
-        options["covariates"] = {
-            k: jd.read_table(path, **reading) for k, path in zip(names, arguments.covariate, strict=True)
-        }
+    options["weights"] = arguments.weights and read_beside(arguments.weights, reading)
+    options["offset"] = arguments.offset and offset_of(arguments, table, reading)
+    options["covariates"] = arguments.covariate and covariates_of(arguments, table, reading)
     if arguments.attributes is not None:
         weight = 1.0 if arguments.attribute_weight is None else arguments.attribute_weight
         options["penalty"] = jd.Attributes(_by_object(arguments, table, arguments.attributes), weight)

@@ -12,7 +12,7 @@ from jaxdedicom.data.messages import Advice, Argument, Message
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"{_QUOTED}|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?"
 _OPTIONS = (
-    "layout|header|match|totals|missing|decimal|delimiter|encoding|sheet|sparse"
+    "layout|header|match|totals|missing|decimal|delimiter|encoding|sheet|sparse|unlisted"
     "|diagonal|ridge|method|variant|constant|proper|loss|effects|bias|side|rank|tol|init|n_starts|max_iter|n_folds"
     "|errors"
 )
@@ -20,13 +20,16 @@ _RENAMED = {"errors": "intervals"}
 ADVICE = {
     "continue": "--init and the fit.npz that --out writes",
     "float64": "",
+    "leave out unlisted": "use --unlisted missing",
     "log of zero": "Use --transform log1p",
     "loss object": "",
     "make dense": "--no-sparse",
     "method object": "",
+    "mirror a list": "put mirror: before the file's name",
     "read table": "Give the fit.npz that --out writes.",
     "symmetric weights": "Pass symmetric --weights that are zero at missing cells",
     "symmetrize": "Use --model dedicom",
+    "unlisted are zero": "put zero: before the file's name",
 }
 """What stands for each kind of `Advice`."""
 _FLAGGED = {*_OPTIONS.split("|"), "ranks", "weights", "balance", "offset"}
@@ -54,6 +57,8 @@ def _flag(name: str, value: str | None) -> str:
 
 
 def _rewritten(match: re.Match[str]) -> str:
+    if factor := re.fullmatch(rf"'factors': \[({_QUOTED})\]", match["roles"] or ""):
+        return f"--covariate {shlex.quote('factor:' + factor[1][1:-1])}"
     if match["roles"] is not None:
         return " ".join(_flag(*pair) for pair in re.findall(rf"'(\w+)': ({_VALUE})", match["roles"]))
     if match["columns"]:
