@@ -55,7 +55,9 @@ def from_entries(
     names = tuple(labels), None if slices is None else tuple(slices)
     if sparse:
         stacked.eliminate_zeros()
-        return Table(stacked if slices is None else [stacked[i * n : (i + 1) * n] for i in range(k)], *names)
+        if slices is None:
+            return Table(stacked, *names)
+        return Table([stacked[i * n : (i + 1) * n] for i in range(k)], *names)
 
     places = (entries.rows, entries.columns) if slices is None else (entries.slices, entries.rows, entries.columns)
     listed = np.zeros((n, n) if slices is None else (k, n, n), bool)

@@ -79,6 +79,10 @@ class Reading:
         if sentence not in self.warnings:
             self.warnings.append(sentence)
 
+    def chosen_columns(self) -> list[str | int]:
+        """List the names and positions that the option `columns` gives."""
+        return [key for key in (*(self.columns or {}).values(), *self.covariates) if key is not None]
+
     def reject_options(self, kind: str, *names: str) -> None:
         """Raise if one of the named options was given, since it has no effect on this kind of file."""
         if "columns" in names:

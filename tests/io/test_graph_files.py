@@ -72,6 +72,7 @@ def test_valid_files(read, name):
 
 def test_text_in_gml_stays_as_written(read):
     assert read(gml("")).labels == ("a 1e5 x", "1")
+    assert read("graph [ node [ id 0 label nan ] ]").labels == ("nan",)
 
 
 def test_nested_graphs_belong_to_the_whole(read):

@@ -179,6 +179,15 @@ def test_names_of_the_ends_are_obeyed(read, names):
     assert_array_equal(table.values, [[0, 1], [2, 0]])
 
 
+@pytest.mark.parametrize("header", ["iso_d,iso3_o,flow", "destino,origen,flow", "importer_iso,exporter_iso,v"])
+def test_names_of_the_ends_need_not_be_spelt_alike(read, header):
+    assert_array_equal(read(f"{header}\nb,a,1.5\na,b,2").values, [[0, 1.5], [2, 0]])
+
+
+def test_name_of_a_column_may_differ_in_case(read):
+    assert list(read(LONG, columns={"value": "Trade", "covariates": ["KM"]}).covariates) == ["km"]
+
+
 def test_undirected_lines_count_both_ways(read):
     text = "Source,Target,Type,Weight,km\na,b,Undirected,2,7\na,b,Directed,1,7\nb,b,Undirected,5,0"
     table = read(text, columns={"covariates": ["km"]})

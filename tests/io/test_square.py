@@ -40,6 +40,7 @@ FORMS = {
     "labels last": "Köln,New York,Oslo,\n0,1250.5,3,Köln\n7,,2,New York\n5,6,0,Oslo\n",
     "labels last, under a name": "Köln,New York,Oslo,from\n0,1250.5,3,Köln\n7,,2,New York\n5,6,0,Oslo\n",
     "spacer column": ",Köln,,New York,Oslo\nKöln,0,,1250.5,3\nNew York,7,,,2\nOslo,5,,6,0\n",
+    "spacer column, header only": "Köln,,New York,Oslo\n0,,1250.5,3\n7,,,2\n5,,6,0\n",
     "header only": "Köln,New York,Oslo\n0,1250.5,3\n7,,2\n5,6,0\n",
     "row labels only": CLEAN.partition("\n")[2],
     "respelt header": CLEAN.replace("Köln,New York", "KÖLN,New.York"),

@@ -184,13 +184,13 @@ def _names_years(first: Sequence[str], body: list[Row]) -> bool:
     names = {cell for j, cell in enumerate(first) if j not in years}
     if not years or any(map(is_number, names)) or any(not names.isdisjoint(row.cells[:2]) for row in body):
         return False
-    return not all(year_in(cell) for row in body[:100] for j, cell in enumerate(row.cells) if j in years)
+    below = (cell for row in body[:100] for j, cell in enumerate(row.cells) if j in years)
+    return not all(map(year_in, below))
 
 
 def _has_header(rows: list[Row], reading: Reading) -> bool:
     first, body = rows[0].cells, rows[1:]
-    keys = [*(reading.columns or {}).values(), *reading.covariates]
-    if any(isinstance(key, str) and not is_whole(key) for key in keys) or names_both_ends(first):
+    if any(isinstance(key, str) and not is_whole(key) for key in reading.chosen_columns()) or names_both_ends(first):
         return True
     if _names_years(first, body):
         return True

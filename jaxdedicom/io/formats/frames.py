@@ -151,7 +151,7 @@ def _restore_range(counter: dict[str, Any], names: list[str], columns: list[Cell
     labels_rows = len(numbers) <= len(names) and set(map(str, numbers)) <= set(names)
     if labels_rows or name:
         # Positions that the user gives count the stored columns.
-        by_position = any(is_whole(str(key)) for key in (*(reading.columns or {}).values(), *reading.covariates))
+        by_position = any(is_whole(str(key)) for key in reading.chosen_columns())
         at = len(names) if by_position else 0
         names.insert(at, name)
         columns.insert(at, Cells(list(map(str, numbers))))

@@ -10,7 +10,7 @@ from jaxdedicom.io.reading import Reading, explaining_damage, require
 
 GML_START = re.compile(rb'(?:\s|#.*+|(?!graph\b)\w++\s++(?:"[^"]*+"|[\d.]++(?=\s))){0,100}+graph\s*\[')
 _GML_TOKENS = re.compile(
-    r'(?P<text>"[^"]*")|(?P<comment>#.*)'
+    r'(?P<text>"[^"]*")|(?P<comment>#.*)|(?P<name>\b(?:id|label|source|target)\s+[A-Za-z]\w*)'
     r"|(?<![\w.])(?:(?P<digits>\d+)(?=[eE][+-]?\d+\b)|(?P<special>(?i:nan|inf))(?=\s*(?:\]|[A-Za-z]))"
     r"|(?P<directed>directed)(?=\s+\d)|(?P<key>key|_\w*)(?=\s+[-+.\d\"\[]))"
 )
@@ -36,6 +36,8 @@ def _respelt(token: re.Match[str]) -> str:
     match token.lastgroup:
         case "text":
             return re.sub(r"\s*\n\s*", " ", token[0])
+        case "name":
+            return token[0]
         case "comment":
             return ""
         case "digits":
@@ -90,7 +92,9 @@ def _is_link(link: object) -> bool:
 def _flattened(record: _Record) -> _Record:
     """Lift the attributes that some writers keep one level down."""
     inner = record.get("attributes", record.get("data"))
-    return inner | {name: x for name, x in record.items() if x is not inner} if isinstance(inner, dict) else record
+    if not isinstance(inner, dict):
+        return record
+    return inner | {name: x for name, x in record.items() if x is not inner}
 
 
 def _identifying_key(nodes: list[_Record], links: list[_Record]) -> str | None:

@@ -168,7 +168,7 @@ def _plain_edge(edge: Element, place: int, spells: list[Spell]) -> Element:
 def _history(values: list[tuple[object, int, int]], spells: list[Spell]) -> object:
     """Give an attribute's values with their spells, or its one value if that has no time."""
     history = History((spells[place], value) for value, place, _ in values)
-    return history if any(spell.start or spell.end for spell, _ in history) else history[-1][1]
+    return history if any(spell.start or spell.end for spell, _ in history) else history.last()
 
 
 def _spell(element: Element) -> Spell:

@@ -139,8 +139,8 @@ def _check_choice(
     for end in ("source", "target"):
         if (key := chosen.get(end)) is not None:
             raise NoSuchColumn.of(key, "a graph has its sources and targets, so those are no columns to choose.")
-    for key in (*chosen.values(), *reading.covariates):
-        if key is not None and key not in names:
+    for key in reading.chosen_columns():
+        if key not in names:
             have = quote_all(str(name) for name in names if name != PERIOD) or "none"
             raise NoSuchColumn.of(key, f"no edge has the attribute {key!r}. They have {have}.")
     if weight in reading.covariates:

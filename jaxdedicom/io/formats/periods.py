@@ -37,7 +37,13 @@ class History(list[tuple[Spell, object]]):
     def at(self, moment: _Moment) -> object:
         """Give the value at a moment, or None. Where one spell ends as the next begins, the next one counts."""
         holding = [(spell, value) for spell, value in self if spell.covers(moment)]
-        return max(holding, key=lambda item: _moment(item[0].start))[1] if holding else None
+        _, value = max(holding, key=lambda item: _moment(item[0].start), default=(None, None))
+        return value
+
+    def last(self) -> object:
+        """Give the value that the file lists last."""
+        _, value = self[-1]
+        return value
 
 
 def _moment(time: str) -> _Moment:
@@ -70,4 +76,4 @@ def at_each_time(edges: Sequence[Edge], weight: Hashable, size: int) -> list[Edg
 
 def latest(attributes: dict) -> dict:
     """Give an edge's attributes without their times, each with its last value."""
-    return {name: x[-1][1] if isinstance(x, History) else x for name, x in attributes.items() if name != LIFE}
+    return {name: x.last() if isinstance(x, History) else x for name, x in attributes.items() if name != LIFE}

@@ -71,15 +71,20 @@ def _is_sparse(value: RValue) -> bool:
     return _SPARSE.fullmatch("".join(value.attribute("class"))) is not None
 
 
+def _is_numeric_matrix(value: RValue) -> bool:
+    return len(_shape(value)) == 2 and value.type != "STR"
+
+
 def _is_table(value: RValue) -> bool:
-    parts = value.parts()
-    is_stack = bool(parts) and all(len(_shape(part)) == 2 and part.type != "STR" for part in parts)
+    is_stack = bool(value.parts()) and all(map(_is_numeric_matrix, value.parts()))
     return _is_frame(value) or len(_shape(value)) in (2, 3) or is_stack or _is_sparse(value)
 
 
 def _axes(value: RValue, attribute: str, ndim: int) -> _Axes:
     names = value.attributes.get(attribute)
-    return [as_text(part.cells()) for part in names.parts()] if names else [[]] * ndim
+    if names is None or len(names.parts()) != ndim:
+        return [[]] * ndim
+    return [as_text(part.cells()) for part in names.parts()]
 
 
 def _is_matrix_of_edges(value: RValue, reading: Reading) -> bool:
@@ -98,7 +103,8 @@ def _columns(value: RValue, reading: Reading) -> tuple[list[str] | None, list[Co
         cells = value.cells()
         if height * width != len(cells) or not height:
             raise ValueError("a matrix is empty, or lacks some of its cells")
-        return _axes(value, "dimnames", 2)[1] or None, [cells[j * height : (j + 1) * height] for j in range(width)]
+        _, names = _axes(value, "dimnames", 2)
+        return names or None, [cells[start : start + height] for start in range(0, len(cells), height)]
     header, columns = [], []
     for name, part in zip(value.attribute("names"), value.parts(), strict=True):
         if not part.is_vector() or len(_shape(part)) > 1:
@@ -118,7 +124,8 @@ def _columns(value: RValue, reading: Reading) -> tuple[list[str] | None, list[Co
 
 def _are_labels(row_names: Column, header: list[str]) -> bool:
     """Tell the labels of a square table's rows from the names that rbind() makes up for the lines of a list."""
-    return len(row_names) <= 2 * len(header) and not all(re.search(r"\.\d+$", str(name)) for name in row_names)
+    made_up = all(re.search(r"\.\d+$", str(name)) for name in row_names)
+    return len(row_names) <= 2 * len(header) and not made_up
 
 
 def _array(value: RValue) -> tuple[np.ndarray, _Axes]:
@@ -158,6 +165,8 @@ def _slice_axis(shape: tuple[int, ...], axes: _Axes) -> int:
 
 def _side_labels(shape: tuple[int, ...], axes: _Axes) -> tuple[list[str], list[str]]:
     """Give the labels of the rows and of the columns. A side without any takes those of the other, or numbers."""
+    if len(shape) != 2:
+        raise ValueError("the matrix does not say how many rows and columns it has. Save it again.")
     check_size(min(shape))
     check_size(max(shape))
     if not all(axes) and shape[0] != shape[1]:
@@ -187,7 +196,7 @@ def _read_sparse(value: RValue, reading: Reading) -> Table:
     slots = {name: np.asarray(value.attributes[name].cells()) for name in "ijpx" if name in value.attributes}
     with explaining_damage("file of R's"):
         i, x = slots["i"].astype(int), slots.get("x", np.ones(len(slots["i"])))
-        j = slots["j"].astype(int) if "j" in slots else np.repeat(np.arange(shape[1]), _counts(slots["p"], len(i)))
+        j = slots["j"].astype(int) if "j" in slots else _column_of_each(slots["p"], len(i))
         matrix = coo_array((x, (i, j)), shape)
     labels, at_row, at_column = match_columns(rows, columns, 0, reading)
     i, j = _places(at_row, shape[0])[matrix.row], _places(at_column, shape[1])[matrix.col]
@@ -197,12 +206,12 @@ def _read_sparse(value: RValue, reading: Reading) -> Table:
     return from_entries(mirror(entries, symmetric), labels, None, reading)
 
 
-def _counts(pointers: np.ndarray, total: int) -> np.ndarray:
-    """Give the number of entries in each column, from where each column begins."""
+def _column_of_each(pointers: np.ndarray, total: int) -> np.ndarray:
+    """Give the column of each entry, from where each column begins."""
     counts = np.diff(pointers).astype(int)
     if counts.min(initial=0) < 0 or counts.sum() != total:
         raise ValueError("the columns of a sparse matrix do not add up to its entries")
-    return counts
+    return np.repeat(np.arange(len(counts)), counts)
 
 
 def _places(picked: np.ndarray, count: int) -> np.ndarray:

@@ -39,9 +39,11 @@ def read_square(rows: list[Row], reading: Reading) -> Table:
             "No option reads such a layout: copy the table out with one row and one column of labels.",
         )
     check_widths([Row(top.line, header), *body] if header else body, reading)
+    if header:
+        header, body = _drop_spacers(header, body)
     skip = int(_has_row_labels(header, body, reading))
     if header and skip:
-        header, body = _drop_remarks(*_drop_spacers(header, body), reading)
+        header, body = _drop_remarks(header, body, reading)
     width = len(body[0].cells) - skip
     if not width:
         raise no_numbers
@@ -86,7 +88,8 @@ def without_margins(
 
 def _drop_spacers(header: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
     """Drop the columns that hold nothing, not even a label."""
-    spacers = [j for j in range(1, len(header)) if not header[j] and not any(row.cells[j] for row in body)]
+    unlabelled = [j for j in range(1, len(header)) if not header[j]]
+    spacers = [j for j in unlabelled if not any(row.cells[j] for row in body)]
     if not spacers:
         return header, body
     return _without(header, spacers), [Row(line, _without(cells, spacers)) for line, cells in body]

@@ -123,6 +123,7 @@ def locate(key: str | int, header: Sequence[str] | None, width: int) -> int:
     """Give the index of the column with a name, or at a position counted from 1."""
     if isinstance(key, str):
         matches = [j for j, name in enumerate(header or ()) if name == key.strip()]
+        matches = matches or [j for j, name in enumerate(header or ()) if name.casefold() == key.strip().casefold()]
         if len(matches) == 1:
             return matches[0]
     if is_whole(str(key)) and 1 <= int(key) <= width:
@@ -137,7 +138,7 @@ def _find_value(columns: Columns) -> None:
     allowed = [j for j in columns.free() if not (header and rules_out_amounts(header[j]))]
     candidates = [j for j in allowed if columns.numeric[j]]
     # Percentages beside plain numbers are worked out from those.
-    candidates = [j for j in candidates if not any(cell.endswith("%") for cell in columns.heads[j])] or candidates
+    candidates = [j for j in candidates if "%" not in "".join(columns.heads[j])] or candidates
     if not candidates:
         # Values mixed with text or units must be refused as such, not passed over as remarks.
         candidates = [j for j in allowed if any(map(_is_amount, columns.heads[j]))]

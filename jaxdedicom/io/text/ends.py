@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import combinations
 
-from jaxdedicom.io.text.names import ROLES, paired_ends
+from jaxdedicom.io.text.names import ROLES, paired_ends, sends_to
 from jaxdedicom.io.text.numerals import is_whole
 from jaxdedicom.io.text.profile import Columns, Roles
 
@@ -34,7 +34,8 @@ def _assign_ends(roles: Roles, ends: Sequence[int]) -> None:
 def _sender_first(columns: Columns, ends: tuple[int, int]) -> tuple[int, int]:
     """Put two columns in the order that their names give, or else leave them as they stand."""
     i, j = ends
-    return (j, i) if paired_ends([columns.name(i), columns.name(j)]) == [(1, 0)] else (i, j)
+    first, second = columns.name(i), columns.name(j)
+    return (j, i) if sends_to(second, first) and not sends_to(first, second) else (i, j)
 
 
 def _named_ends(columns: Columns, candidates: list[int]) -> tuple[int, int] | None:

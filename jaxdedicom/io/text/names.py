@@ -22,9 +22,15 @@ _NAMES = {
 }
 # These mark the source, the slice and the target only if all three are there.
 _TRIPLES = (("s", "p", "o"), ("h", "r", "t"), ("s", "r", "o"), ("sub", "pred", "obj"), ("sub", "rel", "obj"))
-# These mark the ends only where two names differ in nothing else, as "iso_o" and "iso_d" do.
-_SENDS = re.compile(r"seller|supplier|lender|creditor|donor|father|parent|previous|before|start|prev|old|out|exp|o|i")
-_RECEIVES = re.compile(r"customer|borrower|current|debtor|buyer|child|after|next|new|son|end|imp|in|d|j")
+# These mark the ends only in pairs, as in "iso_o" and "iso_d". Of two marks that begin alike, the longer is first.
+_SENDS = re.compile(
+    r"origen|origine|origem|herkunft|seller|supplier|lender|creditor|donor|father|parent|previous|before|birth|start"
+    r"|home|prev|old|out|exp|o|i"
+)
+_RECEIVES = re.compile(
+    r"destinazione|destino|ziel|customer|borrower|residence|current|debtor|buyer|child|after|next|host|new|son|end"
+    r"|imp|in|d|j"
+)
 _YEAR = re.compile(r"(\D*)((?:19|20)\d\d)(?: \[YR\d{4}\])?(\D*)")
 _TIME = re.compile(r"(.* )?(year|yr|date|time|period|month|quarter|season|jahr|annee)( .*)?")
 _COVARIATE = re.compile(r"(.* )?((log|ln|l)?(dist|gdp|pop)\w*|log|ln|km|kms|miles|kilomet\w+|tariffs?|lat|lon)( .*)?")
@@ -51,6 +57,8 @@ def names_both_ends(cells: Sequence[str]) -> bool:
 def named(header: Sequence[str], role: str) -> list[int]:
     """Find the columns whose name suggests a role, keeping only the plainest kind of match."""
     names = [_words(name) for name in header]
+    if "u" not in names:  # Alone, a "v" is as likely the value.
+        names = ["" if name == "v" else name for name in names]
     for pattern in (_WORDS[role], _NAMES[role], rf"(\w+ ){{0,2}}({_WORDS[role]})( \w+){{0,2}}"):
         if matches := [j for j, name in enumerate(names) if re.fullmatch(pattern, name)]:
             return matches
@@ -65,6 +73,12 @@ def paired_ends(header: Sequence[str]) -> list[tuple[int, int]]:
     receivers = {rest: j for j, name in enumerate(header) for rest in _with_one_left_out(_RECEIVES, name)}
     senders = ((i, rest) for i, name in enumerate(header) for rest in _with_one_left_out(_SENDS, name))
     return list(dict.fromkeys((i, receivers[rest]) for i, rest in senders if receivers.get(rest, i) != i))
+
+
+def sends_to(first: str, second: str) -> bool:
+    """Tell whether the names of an edge list's two ends say that the first sends."""
+    marked = any(map(_SENDS.fullmatch, _words(first).split())) and any(map(_RECEIVES.fullmatch, _words(second).split()))
+    return marked or paired_ends([first, second]) == [(0, 1)]
 
 
 def _with_one_left_out(marks: re.Pattern[str], name: str) -> list[tuple[str, str]]:
