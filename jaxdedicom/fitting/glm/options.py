@@ -21,6 +21,7 @@ from jaxdedicom.data.storage.sparse import refuse_sparse
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.tracing import is_sharded, traced
 from jaxdedicom.data.types import Label
+from jaxdedicom.data.unlisted import check_list
 from jaxdedicom.fitting.glm.collinearity import check_independent
 from jaxdedicom.fitting.glm.factors import checked_factors
 from jaxdedicom.fitting.plan import NO_NAMES, Names
@@ -53,6 +54,7 @@ def _check_range(table: Table, loss: Loss, seen: np.ndarray | None, diagonal: bo
 
 def _known_table(given: TableLike, name: str, table: Table, seen: np.ndarray | None) -> Any:
     Z = cellwise(given, table, name)
+    check_list(given, table, seen, name)
     if traced(Z):
         return Z
     if seen is not None:
