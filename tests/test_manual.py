@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -42,6 +43,7 @@ def as_a_user(tmp_path, monkeypatch):
     """Give a page or an example an empty folder and JAX's own defaults, in place of the suite's."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
+    shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
     jax.config.update("jax_enable_x64", False)
     with jax.numpy_rank_promotion("allow"):
         yield
@@ -49,8 +51,9 @@ def as_a_user(tmp_path, monkeypatch):
 
 
 def with_its_marks(page):
-    # The four checks on that page compile for a minute.
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.full] if page.stem == "extending" else [])
+    # Each of these pages compiles for a minute or more.
+    long = ("extending", "factors", "us-migration", "coming-from-r", "overdispersion-and-ratings")
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.full] if page.stem in long else [])
 
 
 @pytest.mark.slow

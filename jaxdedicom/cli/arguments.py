@@ -150,6 +150,14 @@ def _add_model(parser: argparse.ArgumentParser, one_rank: bool) -> None:
         "log:NAME takes its logarithm and factor:NAME gives each of its values a coefficient; for a file that lists "
         "pairs, mirror:NAME fills in the other direction and zero:NAME confirms that the rest are 0",
     )
+    add(
+        "--factor",
+        type=_name,
+        choices=("pairs", "directed_pairs", "diagonal"),
+        action="append",
+        metavar="KIND",
+        help="a coefficient for each of the pairs (quasi-symmetry), of the directed_pairs, or of the diagonal's cells",
+    )
     add("--offset", metavar="NAME", help="a column or a file, as for --covariate, to add to the linear predictor")
     add("--attributes", metavar="FILE", help="each object's label and then numbers, which the loadings fit too")
     add("--attribute-weight", type=float, metavar="W", help="how much the attributes count; default 1")
@@ -310,12 +318,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if arguments.attribute_weight is not None and arguments.attributes is None:
         parser.error("--attribute-weight needs --attributes")
     if arguments.model == "minres":
-        for option in ("loss", "effects", "covariate", "offset"):
+        for option in ("loss", "effects", "covariate", "factor", "offset"):
             if getattr(arguments, option) is not None:
                 parser.error(f"--model {arguments.model} is fitted by plain least squares, and takes no --{option}")
     lowest = arguments.rank if arguments.command == "fit" else min(arguments.ranks or [1])
-    if lowest == 0 and not (arguments.loss or arguments.effects or arguments.covariate):
-        parser.error("a rank of 0 needs --loss, --effects or --covariate")
+    if lowest == 0 and not (arguments.loss or arguments.effects or arguments.covariate or arguments.factor):
+        parser.error("a rank of 0 needs --loss, --effects, --covariate or --factor")
     if arguments.command == "fit" and arguments.to_gipscal and (arguments.rotate or arguments.normalize):
         parser.error("--to-gipscal fixes the axes and their scale, so it excludes --rotate and --normalize")
     if arguments.command == "fit" and arguments.to_gipscal and (arguments.bootstrap or arguments.intervals):

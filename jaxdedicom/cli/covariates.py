@@ -1,8 +1,9 @@
-"""From ``--covariate`` and ``--offset`` to tables. Each names a file or a column, perhaps after prefixes."""
+"""From ``--covariate``, ``--factor`` and ``--offset`` to tables. Most name a file or a column, perhaps after prefixes."""
 
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from os.path import exists, samefile
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxdedicom as jd
+from jaxdedicom.data.covariates import diagonal, pairs
 from jaxdedicom.data.factor import Factor
 from jaxdedicom.data.table import Table
 from jaxdedicom.fitting.types import Keywords
@@ -17,6 +19,11 @@ from jaxdedicom.io.reading import NoSuchColumn
 
 _UNLISTED = ("mirror", "zero")
 _PREFIXES = ("log", "factor", *_UNLISTED)
+_READY_MADE: dict[str, Callable[[Table], Factor]] = {
+    "pairs": pairs,
+    "directed_pairs": partial(pairs, directed=True),
+    "diagonal": diagonal,
+}
 
 
 class Term(NamedTuple):
@@ -61,7 +68,7 @@ def column_options(terms: Iterable[Term]) -> dict[str, list[str]]:
 
 def covariates_of(arguments: Namespace, table: Table, reading: Keywords) -> dict[str, Table | Factor]:
     """Return the covariates by name. `reading` has the options for those that are files."""
-    terms = [_term(text) for text in arguments.covariate]
+    terms = [_term(text) for text in arguments.covariate or ()]
     for term in terms:
         if term.is_file and samefile(term.source, arguments.file) and arguments.sheet is None:
             raise ValueError(
@@ -72,7 +79,10 @@ def covariates_of(arguments: Namespace, table: Table, reading: Keywords) -> dict
     names = [_name(term, columns) for term in terms]
     if len(set(names)) < len(names):
         names = arguments.covariate
-    return {name: _table_of(term, table, columns, reading) for name, term in zip(names, terms, strict=True)}
+    given = {name: _table_of(term, table, columns, reading) for name, term in zip(names, terms, strict=True)}
+    if taken := given.keys() & set(arguments.factor or ()):
+        raise ValueError(f"--factor {min(taken)} has the name of a covariate. Rename that column or file.")
+    return given | {kind: _READY_MADE[kind](table) for kind in arguments.factor or ()}
 
 
 def offset_of(arguments: Namespace, table: Table, reading: Keywords) -> Table:

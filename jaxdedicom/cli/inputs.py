@@ -155,7 +155,7 @@ def fitter_options(arguments: Namespace, table: Table) -> Keywords:
     reading: Keywords = _reading_options(arguments) | {"sheet": None, "missing": None, "sparse": False}
     options["weights"] = arguments.weights and read_beside(arguments.weights, reading)
     options["offset"] = arguments.offset and offset_of(arguments, table, reading)
-    options["covariates"] = arguments.covariate and covariates_of(arguments, table, reading)
+    options["covariates"] = covariates_of(arguments, table, reading) or None
     if arguments.attributes is not None:
         weight = 1.0 if arguments.attribute_weight is None else arguments.attribute_weight
         options["penalty"] = jd.Attributes(_by_object(arguments, table, arguments.attributes), weight)

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -84,14 +85,13 @@ class Table:
 
     def _named_alike(self, covariate: object) -> object:
         """Return a covariate with the names of this table, if the table's objects or slices have been renamed."""
-
-        def rename(part: object) -> object:
-            if not isinstance(part, Table):
-                return part
-            return replace(part, labels=_renamed(part.labels, self.labels), slices=_renamed(part.slices, self.slices))
-
-        # A factor holds its table inside it.
-        return jax.tree.map(rename, covariate, is_leaf=lambda part: isinstance(part, Table))
+        if isinstance(covariate, Table):
+            labels, slices = _renamed(covariate.labels, self.labels), _renamed(covariate.slices, self.slices)
+            return replace(covariate, labels=labels, slices=slices)
+        if isinstance(codes := getattr(covariate, "codes", None), Table):  # A factor holds its table inside it.
+            covariate = copy(covariate)
+            vars(covariate)["codes"] = self._named_alike(codes)
+        return covariate
 
     def to_frame(self) -> DataFrame:
         """Return a DataFrame whose rows send and whose columns receive.

@@ -22,7 +22,7 @@ from jaxdedicom.fitting.plan import Request
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Fitter, Keywords
 from jaxdedicom.inference.covariance import MOST_HAT_ENTRIES, Covariance, hat_entries
-from jaxdedicom.inference.dispersion import implied_dispersion, warn_of_unequal_slices
+from jaxdedicom.inference.dispersion import are_single_ties, implied_dispersion, warn_of_unequal_slices
 from jaxdedicom.inference.estimates import aligner, checked_level, estimates
 from jaxdedicom.inference.neighbourhood import Neighbourhood
 from jaxdedicom.inference.refit import read_call
@@ -150,6 +150,18 @@ def _warn_of_inflation(estimate: Estimates, error: Estimates) -> None:
             "coefficients, so their intervals miss too often. Lower the rank, or use bootstrap, which corrects for it.",
             UndeterminedWarning,
         )
+
+
+def _without_relations(error: Estimates, fit: Fit) -> Estimates:
+    """Withhold the errors of R, and of what else holds the size of the term, with the reason."""
+    names = [name for name in (*fit.model.linear, "R", "net_flows") if name in error]
+    warn(
+        f"intervals: those of {listing(dict.fromkeys(names), 4, str)} are NaN. Single ties say so little about each "
+        "object that the noise in the loadings inflates R by more than its standard error, and its intervals would "
+        "miss most of the time. Use bootstrap, which corrects for that.",
+        UndeterminedWarning,
+    )
+    return error | {name: np.full_like(error[name], np.nan) for name in names}
 
 
 def _request(fitter: Fitter, X: TableLike, rank: int, options: Keywords) -> Request:
@@ -284,6 +296,8 @@ def intervals(
                 _warn_of_small_errors(error, _blanked(pairs, left_open, estimate), aligned)
     if not (by_pairs or known):
         _warn_of_the_cells(unaligned, table, cells, W)
+    if fit.A.size and are_single_ties(unaligned, cells, W):
+        error = _without_relations(error, aligned)
     _warn_of_inflation(estimate, error)
     warn_of_weak_reference("intervals", aligned, error)
     df = np.inf if known and not by_pairs else float(unaligned.df)

@@ -20,6 +20,7 @@ from jaxdedicom.data.storage.weighted import pair_weights
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.data.table import Table, TableLike, as_table
 from jaxdedicom.data.tracing import traced
+from jaxdedicom.data.unlisted import check_list
 from jaxdedicom.data.warn import withheld
 from jaxdedicom.fitting.layout import PaddedLayout, layout_of
 from jaxdedicom.fitting.plan import Request
@@ -148,10 +149,12 @@ def fitted_cells(part: Part, X: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, 
     return np.where(W > 0, (X - X.mT) / 2, 0), W
 
 
-def _in_the_tables_order(covariate: TableLike | Factor, table: Table, name: str) -> AnyArray | Factor:
+def _in_the_tables_order(covariate: TableLike | Factor, table: Table, seen: np.ndarray, name: str) -> AnyArray | Factor:
     if isinstance(covariate, Factor):
         return coded_factor(Table(cellwise(covariate.codes, table, name)), covariate.levels)
-    return cellwise(covariate, table, name)
+    values = cellwise(covariate, table, name)
+    check_list(covariate, table, seen, name)  # The fitter will get only the values.
+    return values
 
 
 def read_call(
@@ -173,11 +176,11 @@ def read_call(
     if isinstance(options.get("covariates"), Mapping):
         # Unlike a dict, this keeps its order through jit.
         known = OrderedDict(
-            (k, _in_the_tables_order(Z, table, f"covariate {k!r}")) for k, Z in options["covariates"].items()
+            (k, _in_the_tables_order(Z, table, W > 0, f"covariate {k!r}")) for k, Z in options["covariates"].items()
         )
         options = options | {"covariates": known}
     if options.get("offset") is not None:
-        options = options | {"offset": cellwise(options["offset"], table, "offset")}
+        options = options | {"offset": _in_the_tables_order(options["offset"], table, W > 0, "offset")}
     # Array weights now lie in the table's order too, so the table no longer needs to remember another.
     weights = {} if options.get("weights") is None else {"weights": cellwise(options["weights"], table, "weights")}
     return fitter, replace(table, layouts=()), np.where(W > 0, cells, 0), W, options | weights
