@@ -43,6 +43,8 @@ nav:
   - Home: index.md
   - Start:
       - Tutorial: tutorial.md
+      - Migration between US states: us-migration.md
+      - Coming from R: coming-from-r.md
       - Choosing a model: choosing-a-model.md
       - The command line: command-line.md
   - Data:
@@ -52,6 +54,9 @@ nav:
       - Large tables: large-tables.md
   - Models:
       - Counts and ties: counts-and-ties.md
+      - Factors: factors.md
+      - Random effects: random-effects.md
+      - Overdispersion and ratings: fitted-losses.md
       - Standard errors and tests: errors-and-tests.md
       - Constraints: constraints.md
       - The skew part: skew.md

@@ -1,4 +1,4 @@
-"""From ``--covariate``, ``--factor`` and ``--offset`` to tables. Most name a file or a column, perhaps after prefixes."""
+"""From ``--covariate``, ``--offset`` and ``--factor`` to tables. The first two name a file or a column."""
 
 from argparse import Namespace
 from collections.abc import Callable, Iterable

@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxdedicom.core.status import ConvergenceWarning, Status
 from jaxdedicom.core.terms import PENALTY
+from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.messages import USE_FLOAT64, Advice, Message, UndeterminedWarning
 from jaxdedicom.data.storage.copies import release
 from jaxdedicom.data.table import TableLike, as_table
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.warn import warn
 from jaxdedicom.fitting.options import Options, checked, method_name
-from jaxdedicom.fitting.plan import Plan, Request, Stage, default_tol
+from jaxdedicom.fitting.plan import Plan, Request, Stage
 from jaxdedicom.fitting.route import Outcome, begin_fit
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.methods.auto import Auto

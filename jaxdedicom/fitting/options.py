@@ -16,6 +16,7 @@ from jaxdedicom.core.loss import Loss
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import BASELINE_FIT, WHOLE_FIT, Predictors
+from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.arguments import choice, even_rank, key_bits, number, whole_number
 from jaxdedicom.data.conversion import is_sparse, numbers, shape_of
 from jaxdedicom.data.labels import is_range_index, positions
@@ -29,7 +30,7 @@ from jaxdedicom.data.types import Labels
 from jaxdedicom.fitting.glm.earlier import earlier_parameters
 from jaxdedicom.fitting.glm.options import checked_predictors
 from jaxdedicom.fitting.penalty import Penalties, checked_penalties
-from jaxdedicom.fitting.plan import Controls, Inputs, Names, Plan, Request, Stage, default_tol
+from jaxdedicom.fitting.plan import Controls, Inputs, Names, Plan, Request, Stage
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
 from jaxdedicom.fitting.user_code import fingerprints

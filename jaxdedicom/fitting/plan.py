@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,16 +12,12 @@ from jaxdedicom.core.loop import fresh_trend
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
+from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.types import Label, Labels
 from jaxdedicom.fitting.penalty import Penalties
 from jaxdedicom.fitting.spec import ModelSpec
-from jaxdedicom.linalg.types import AnyArray, DType, Flag, PyTree
-
-
-def default_tol(dtype: DType) -> float:
-    """Return the default bound on stationarity."""
-    return 1e-8 if jnp.dtype(dtype).itemsize == 8 else 1e-5
+from jaxdedicom.linalg.types import AnyArray, Flag, PyTree
 
 
 @dataclass(frozen=True)

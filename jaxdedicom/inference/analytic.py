@@ -158,7 +158,7 @@ def _without_relations(error: Estimates, fit: Fit) -> Estimates:
     warn(
         f"intervals: those of {listing(dict.fromkeys(names), 4, str)} are NaN. Single ties say so little about each "
         "object that the noise in the loadings inflates R by more than its standard error, and its intervals would "
-        "miss most of the time. Use bootstrap, which corrects for that.",
+        "miss most of the time. Those of bootstrap are shifted against that bias.",
         UndeterminedWarning,
     )
     return error | {name: np.full_like(error[name], np.nan) for name in names}

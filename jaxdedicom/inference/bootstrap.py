@@ -8,11 +8,11 @@ from jaxdedicom.analysis.recovery import Loadings, align
 from jaxdedicom.core.description import OBJECTS
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import ConvergenceWarning, Status
+from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.arguments import choice, key_bits, whole_number
 from jaxdedicom.data.messages import UndeterminedWarning
 from jaxdedicom.data.table import Table, TableLike
 from jaxdedicom.data.warn import warn
-from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.fitting.types import Fitter, Key, Keywords
 from jaxdedicom.inference.asymmetry import may_be_zero
 from jaxdedicom.inference.dispersion import warn_of_unequal_slices

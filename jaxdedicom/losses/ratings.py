@@ -62,7 +62,7 @@ class Ordinal(FittedLoss):
     @classmethod
     def with_room_for(cls, count: int) -> Self:
         capacity = capacity_for(count, RATING_CAPACITIES)
-        return cls(np.zeros(capacity), np.zeros(capacity - 1), np.zeros(capacity))
+        return cls(np.zeros(capacity), np.arange(capacity - 1.0), np.zeros(capacity))
 
     def for_cells(self, observed: np.ndarray | None) -> Self:
         if observed is None or not observed.size:

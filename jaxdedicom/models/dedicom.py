@@ -180,11 +180,13 @@ def dedicom(
         Per start: by default 1,000 for "auto" and 10,000 for the other methods.
     balance : (w_s, w_k) or "equal", optional
         Weights of the symmetric and skew parts in choosing A (Harshman, 1981). R and `loss` refer to X itself.
-    loss : {"squares", "poisson", "bernoulli"} or losses.Loss
-        Of a cell and its linear predictor η = effects + offset + Σ β Z + A R A'.
-    effects : {"none", "constant", "rows", "columns", "both"}, optional
-        By default none for squares and `Huber`, and both for a likelihood.
-    covariates : dict of tables, optional
+    loss : {"squares", "poisson", "negative_binomial", "bernoulli", "ordinal"} or losses.Loss
+        Of a cell and its linear predictor η = effects + offset + Σ β Z + A R A'. The negative binomial's size and the
+        cuts between ordered values are fitted too, as `Fit.loss_parameters`.
+    effects : {"none", "constant", "rows", "columns", "both", "random"}, optional
+        By default none for squares and `Huber`, and both for a likelihood. "random" is both, shrunk by estimated
+        variances.
+    covariates : dict of tables or Factors, optional
         The Z, by name, each shaped like X or matched to it by label. With effects or covariates `rank` may be 0.
     offset : table, optional
 

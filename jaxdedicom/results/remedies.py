@@ -66,6 +66,14 @@ _UNFIT_PENALTY = (
 )
 
 
+def _has_fixed_effects_on_ties(fit: FitLike) -> bool:
+    """Tell whether the effects alone can separate cells, as they can between two bounds."""
+    baseline = fit.baseline
+    if baseline is None or baseline.shrinkage is not None:
+        return False
+    return all(baseline.loss.finite_bounds) and has_both(baseline.effects)
+
+
 def _degenerate(fit: FitLike) -> str:
     if names := separating_covariates(fit):
         return (
@@ -79,7 +87,7 @@ def _degenerate(fit: FitLike) -> str:
     if separated:
         cause = "the deviance keeps falling as parameters grow without bound, as when some cells are separated."
     others = [fit.model.remedy_for_drift(), *(constraint.remedy_for_drift() for constraint in _constraints(fit))]
-    if separated and fit.baseline is not None and has_both(fit.baseline.effects) and fit.baseline.shrinkage is None:
+    if _has_fixed_effects_on_ties(fit):
         others.append("a ridge does not hold the effects: effects='random' does")
     if separated and fit.coefficients:
         others.append("a ridge does not hold a coefficient: leave out a covariate that predicts some cells perfectly")

@@ -14,12 +14,12 @@ from jax import Array
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import Status
+from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.arguments import key_bits
 from jaxdedicom.data.conversion import is_sparse
 from jaxdedicom.data.table import Table, TableLike, as_table
 from jaxdedicom.data.tracing import array_module, inside_trace
 from jaxdedicom.fitting.options import fit_in_order, method_name
-from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.fitting.types import Fitter, Keywords
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import eps

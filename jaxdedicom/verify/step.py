@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxdedicom.core.method import Method
 from jaxdedicom.core.status import Status
+from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.table import TableLike
-from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.fitting.types import Fitter, Init
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps

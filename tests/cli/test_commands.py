@@ -305,7 +305,7 @@ def test_a_gravity_model_from_files(run):
     assert {path.name for path in Path("results").iterdir()} == {
         "fit.npz",
         *("fitted.csv", "residuals.csv", "pearson_residuals.csv", "object_fit.csv", "report.html"),
-        *("summary.txt", "objects.csv", "net_flows.csv"),
+        *("summary.txt", "objects.csv", "net_flows.csv", "coefficients.csv"),
         *("residuals.png", "history.png", "net_flows.png", "coefficients.png"),
     }
     assert jd.load("results/fit.npz").aic == pytest.approx(found["aic"])
@@ -318,6 +318,29 @@ def test_a_gravity_model_from_files(run):
 def test_a_loss_that_cannot_be_meant_is_a_wrong_flag(run, flags, message):
     ran = run(f"fit t.csv --rank 1 {flags}")
     assert (ran.code, message in ran.err) == (2, True)
+
+
+@pytest.mark.full
+def test_factors_random_effects_and_fitted_losses_give_what_the_library_gives(run):
+    rng = np.random.default_rng(0)
+    zones, counts = rng.choice(["=near", "far"], (10, 10)), rng.negative_binomial(3, 0.1, (10, 10))
+    lines = [f"p{i},p{j},{counts[i, j]},{zones[i, j]}\n" for i, j in np.ndindex(10, 10)]
+    Path("long.csv").write_text("from,to,count,zone\n" + "".join(lines))
+    flags = "--loss negative_binomial --effects random --covariate zone --factor diagonal --intervals --out o --json"
+    ran = run(f"fit long.csv --rank 0 {flags}")
+    covariates = {"zone": jd.Factor(zones), "diagonal": jd.covariates.diagonal(counts)}
+    expected = jd.dedicom(counts, 0, loss="negative_binomial", effects="random", covariates=covariates)
+    found = json.loads(ran.out)
+    assert ran.code == 0, ran.err
+    assert found["levels"]["zone"] == ["=near", "far"]
+    assert found["coefficients"]["zone"] == pytest.approx(expected.coefficients["zone"].tolist())
+    assert found["loss_parameters"]["size"] == pytest.approx(float(expected.loss_parameters["size"]))
+    assert found["variances"]["rows"] == pytest.approx(float(expected.variances["rows"]))
+    assert found["intervals"]["lower"]["size"] < found["loss_parameters"]["size"]
+    assert "zone[far]" in Path("o/coefficients.csv").read_text(encoding="utf-8")
+    assert "zone[=near]" in Path("o/report.html").read_text(encoding="utf-8")
+    ran = run("fit t.csv --rank 0 --loss ordinal --effects none --factor diagonal --no-progress --intervals --out p")
+    assert "cuts" in ran.out, ran.err
 
 
 @pytest.mark.full

@@ -66,6 +66,17 @@ def test_symmetry_has_its_closed_form_and_both_tests_keep_their_level():
         jd.symmetry_test(-X)
 
 
+@pytest.mark.full
+def test_single_ties_get_no_intervals_for_their_relations():
+    a = np.resize([1, -1], 30)
+    ties = np.random.default_rng(0).logistic(size=(30, 30)) < 1.5 * np.outer(a, a)
+    with pytest.warns(UserWarning, match="those of R, net_flows are NaN. Single ties"):
+        report = jd.intervals(jd.dedicom, ties, 1, loss="bernoulli", effects="random", ridge=0.01)
+    assert np.isnan([report.lower["R"], report.upper["R"], report.standard_error["net_flows"]]).all()
+    assert np.isfinite(report.lower["A"]).all()
+    assert report.estimate["R"] > 0
+
+
 @pytest.mark.slow
 def test_loadings_that_are_mostly_noise_get_a_warning(recwarn):
     noise = np.random.default_rng(0).normal(size=(48, 48))

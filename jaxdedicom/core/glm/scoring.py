@@ -30,6 +30,7 @@ from jaxdedicom.core.predictors import COLUMNS, CONSTANT, ROWS, Effects, has_bot
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.row_grams import RowGrams, row_pairs, unpacked_pairs
 from jaxdedicom.core.terms import with_terms
+from jaxdedicom.core.tolerance import rounding_allowance
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.operators import Dense
 from jaxdedicom.linalg.padding import without_padding
@@ -266,7 +267,12 @@ def glm_stationarity(problem: Problem, point: Point, gradient: Parameters) -> Ar
     assert isinstance(point.model, GlmParameters)
     step, effects = point.solve(gradient), point.model.effects
     gain = inner(gradient, step)
-    measure = root(divide(gain, problem.total))
+    scale = problem.total
+    if isinstance(problem.glm.loss, FittedLoss):
+        # The scale was set at the loss's first values, under which the cells may have had far less information.
+        squares = sum((point.metric[effect_name(kind)] * (1 + x**2)).sum() for kind, x in effects.items())  # type: ignore[union-attr,operator]
+        scale = jnp.maximum(scale, rounding_allowance(scale.dtype) * squares)
+    measure = root(divide(gain, scale))
     if effects and not problem.glm.loss.scalable:
         size = problem.glm.natural_step + _largest_entry(effects.values())
         movement = _largest_entry(step[effect_name(kind)] for kind in effects) / size

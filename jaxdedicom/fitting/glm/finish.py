@@ -27,6 +27,7 @@ from jaxdedicom.core.predictors import COLUMNS, NULL_FIT, ROWS, Effects, Predict
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.squares.shares import Shares
 from jaxdedicom.core.terms import total_value
+from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.fitting.derivatives import as_minimum
 from jaxdedicom.fitting.finish import Estimates, Finished, normal_log_likelihood, packed
@@ -34,7 +35,6 @@ from jaxdedicom.fitting.glm.contrasts import as_contrasts
 from jaxdedicom.fitting.glm.separation import has_cell_near_bound
 from jaxdedicom.fitting.glm.starts import for_given_covariates
 from jaxdedicom.fitting.penalty import reported_form
-from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.fitting.prepare import ScaledProblem
 from jaxdedicom.fitting.search import Found
 from jaxdedicom.fitting.spec import ModelSpec

@@ -15,16 +15,17 @@ from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.objective import criterion
 from jaxdedicom.core.predictors import CONSTANT, ROWS, Effects, Predictors
 from jaxdedicom.core.problem import Problem, scale_problem
+from jaxdedicom.core.tolerance import rounding_allowance
 from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.fitting.glm.basis import covariate_basis
 from jaxdedicom.fitting.glm.starts import zero_term
-from jaxdedicom.fitting.plan import Inputs, Plan, default_tol
+from jaxdedicom.fitting.plan import Inputs, Plan
 from jaxdedicom.fitting.prepare import ScaledProblem, scaled_problem
 from jaxdedicom.fitting.starts import StartSources, sources_from
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.padding import TrueSizes
-from jaxdedicom.linalg.small import divide, eps
+from jaxdedicom.linalg.small import divide
 from jaxdedicom.linalg.types import Flag
 from jaxdedicom.results.baseline import PINNED
 
@@ -89,9 +90,7 @@ def _scale(problem: Problem, first: GlmParameters) -> Array:
         size = block.X**2 if predictors.loss.scalable else of_eta
         return None, (predictors.weights(block) * size).sum()
 
-    rounding = (
-        problem.weighted_table.sweep(visit)[1] * (10 * eps(problem.total) / default_tol(problem.total.dtype)) ** 2
-    )
+    rounding = problem.weighted_table.sweep(visit)[1] * rounding_allowance(problem.total.dtype)
     return criterion(problem).objective(first) + rounding
 
 

@@ -14,12 +14,12 @@ from jaxdedicom.core.description import OBJECTS, SLICES, Part
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.status import Status
 from jaxdedicom.core.terms import PENALTY
+from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.conversion import is_sparse, shape_of
 from jaxdedicom.data.labels import positions
 from jaxdedicom.data.table import Table, TableLike, as_table
 from jaxdedicom.data.tracing import array_module, traced
 from jaxdedicom.fitting.options import fit_in_order
-from jaxdedicom.fitting.plan import default_tol
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.types import AnyArray, DType
 from jaxdedicom.models.dedicom import BALANCE
