@@ -46,8 +46,8 @@ def relations(draw, loss, rank, smaller, larger):
     return partial(draw, eta=stack), partial(fit, relations=smaller), partial(fit, relations=larger)
 
 
-def normal(rng, eta):
-    return rng.normal(eta, 0.3)
+def normal(rng, eta, scale=0.3):
+    return rng.normal(eta, scale)
 
 
 def ties(rng, eta):
@@ -64,10 +64,14 @@ DESIGNS = {
     "two covariates at rank 2; normal errors": covariates(normal, "squares", 2),
     "two covariates; single ties": covariates(ties, "bernoulli"),
     "equal in proportional at full rank; Poisson counts": relations(counts, "poisson", N - 1, "equal", "proportional"),
+    "the same, with ten times the counts": relations(
+        partial(counts, mean=200), "poisson", N - 1, "equal", "proportional"
+    ),
     "equal in proportional at rank 2; dispersion 4": relations(
         partial(counts, dispersion=4), "poisson", 2, "equal", "proportional"
     ),
     "proportional in free at rank 2; normal errors": relations(normal, "squares", 2, "proportional", "free"),
+    "the same, with a third of the noise": relations(partial(normal, scale=0.1), "squares", 2, "proportional", "free"),
     "rank 0 in rank 1; Poisson counts": (
         partial(counts, eta=EFFECTS),
         partial(jd.dedicom, rank=0, loss="poisson"),
@@ -78,7 +82,7 @@ DESIGNS = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", type=int, default=1000)
+    parser.add_argument("--tables", type=int, default=500)
     parser.add_argument("--designs", type=int, default=len(DESIGNS), help="run only the first so many")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

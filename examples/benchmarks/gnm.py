@@ -84,13 +84,15 @@ def row(name, data, rscript):
     fit, warm, best = ours(), min(later), float(case.fit(X).loss)
     assert fit.converged
     assert fit.loss <= best * (1 + SAME), (fit.loss, best)
+    compiled = jax.jit(lambda X: case.fit(X, tol=1e-4).loss)
+    in_jit = min(timeit.repeat(lambda: compiled(X).block_until_ready(), number=1, repeat=50))
     theirs = "| | "
     if rscript:
         seconds, deviances = gnm(rscript, case, X)
         reached = seconds[np.abs(deviances - best) <= SAME * best]
         assert reached.size, (deviances, best)
-        theirs = f"{reached.min():.3g} s | {reached.min() / warm:.1f}x | {reached.min() / cold:.2g}x"
-    return f"| {name} | {best:.3f} | {cold:.1f} s | {1e3 * warm:.3g} ms | {theirs} |"
+        theirs = f"{reached.min():.3g} s | {reached.min() / warm:.1f}x | {reached.min() / in_jit:.1f}x"
+    return f"| {name} | {best:.3f} | {cold:.1f} s | {1e3 * warm:.3g} ms | {1e3 * in_jit:.3g} ms | {theirs} |"
 
 
 def main():
@@ -102,7 +104,7 @@ def main():
     os.environ["JAXDEDICOM_CACHE"] = "off"  # A cold time includes compiling.
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # Some pairs of states have no move in either direction.
-    print("| fit | deviance | cold | warm | gnm | warm speed-up | cold speed-up |\n" + "| --- " * 7 + "|")
+    print("| fit | deviance | cold | warm | inside jit | gnm | speed-up, warm | inside jit |\n" + "| --- " * 8 + "|")
     for name in arguments.cases or CASES:
         print(row(name, arguments.data, arguments.rscript), flush=True)
 

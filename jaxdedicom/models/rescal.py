@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdedicom.core.constraint import FREE, FeasibleSet
@@ -28,6 +29,7 @@ from jaxdedicom.fitting.driver import fit_model
 from jaxdedicom.fitting.options import Options
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Constraints, Covariates, Init, Key, Penalty
+from jaxdedicom.linalg.small import hashed_uniform
 from jaxdedicom.linalg.types import Flag, Scalar
 from jaxdedicom.methods import Method
 from jaxdedicom.results.fit import Fit
@@ -97,7 +99,12 @@ class _ProportionalSpec(_EqualSpec):
 
     def start(self, problem: Problem, A: Array, seed: Array | None) -> Model:
         model = super().start(problem, A, seed)
-        strengths = model.constraint_on(problem, "strengths").project(best_strengths(problem, model.A))
+        strengths = best_strengths(problem, model.A)
+        if seed is not None:
+            # At full rank the starts differ in nothing else. A slice without cells must keep its zero.
+            draws = hashed_uniform(strengths.shape, strengths.dtype, seed + np.uint32(2))
+            strengths += jnp.where((seed < len(self.rational)) | (strengths == 0), 0, draws)
+        strengths = model.constraint_on(problem, "strengths").project(strengths)
         return model.replace(strengths=jnp.where((strengths != 0).any(), strengths, 1))
 
 
