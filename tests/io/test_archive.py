@@ -20,6 +20,7 @@ from jaxdedicom.core.biases import Biased, BiasedModel
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.glm.parameters import GlmParameters
 from jaxdedicom.core.model import Model, RescalModel, SharedLoadings
+from jaxdedicom.core.shared_relations import EqualModel, ProportionalModel
 from jaxdedicom.io.archive import fits as archive
 from jaxdedicom.models.biased import DataBiasedModel
 from jaxdedicom.models.dedicom3 import BiasedDedicom3Model, Dedicom3Model
@@ -50,6 +51,8 @@ MODELS = {
     "dedicom3": Dedicom3Model(A, R, thirds(4, 2)),
     "biased_dedicom3": BiasedDedicom3Model(A=A, R=R, D=thirds(4, 2), row_bias=thirds(3), column_bias=-thirds(3)),
     "rescal": RescalModel(A, thirds(4, 2, 2)),
+    "equal_rescal": EqualModel(A, R, np.ones(4)),
+    "proportional_rescal": ProportionalModel(A, R, thirds(4)),
 }
 CONSTRAINTS = {
     "subspace": jd.Subspace(thirds(3, 2)),
