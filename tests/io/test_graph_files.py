@@ -138,6 +138,7 @@ def test_node_link_json_of_networkx(read, kind, name):
         ([{"name": "a"}, {"name": "b"}], (0, 1)),
         ([{"name": "a"}, {"name": "b"}], "ab"),
         ([{"id": "a"}, {"id": "b"}], (0, 1)),
+        ([{"name": "a"}, {"name": "b"}], (0.0, "1")),
         ([{"id": 1, "label": "a"}, {"id": 0, "label": "b"}], (1, 0)),
         ([{"key": "n1", "attributes": {"label": "a"}}, {"key": "n2", "attributes": {"label": "b"}}], ("n1", "n2")),
     ],

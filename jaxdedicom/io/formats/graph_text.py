@@ -7,6 +7,7 @@ from typing import Any
 from jaxdedicom.data.table import Table
 from jaxdedicom.io.formats.graphs import DIRECTED, read_stored
 from jaxdedicom.io.reading import Reading, explaining_damage, require
+from jaxdedicom.io.text.numerals import cell_text, is_whole
 
 GML_START = re.compile(rb'(?:\s|#.*+|(?!graph\b)\w++\s++(?:"[^"]*+"|[\d.]++(?=\s))){0,100}+graph\s*\[')
 _GML_TOKENS = re.compile(
@@ -14,6 +15,7 @@ _GML_TOKENS = re.compile(
     r"|(?<![\w.])(?:(?P<digits>\d+)(?=[eE][+-]?\d+\b)|(?P<special>(?i:nan|inf))(?=\s*(?:\]|[A-Za-z]))"
     r"|(?P<directed>directed)(?=\s+\d)|(?P<key>key|_\w*)(?=\s+[-+.\d\"\[]))"
 )
+_ENDS = ("source", "target")
 _NODE_KEYS = ("id", "key", "name", "label")
 
 _Record = dict[str, Any]
@@ -72,6 +74,7 @@ def read_node_link(text: bytes, reading: Reading) -> tuple[str, Table]:
     key = _identifying_key(nodes, links)
     if key is None:
         nodes = [{"label": node.get("label", node.get("name", node.get("id")))} for node in nodes]
+        links = [link | {end: int(cell_text(link[end])) for end in _ENDS} for link in links]
     with explaining_damage(kind):
         # NetworkX merges the links of a pair that share a key.
         plain = {"nodes": nodes, "edges": [link | {"key": None} for link in links]}
@@ -99,11 +102,11 @@ def _flattened(record: _Record) -> _Record:
 
 def _identifying_key(nodes: list[_Record], links: list[_Record]) -> str | None:
     """Find the attribute by which links name their ends. None means by position, as in D3."""
-    ends = [link[end] for link in links for end in ("source", "target")]
+    ends = [link[end] for link in links for end in _ENDS]
     written = set(map(repr, ends))
     for key in _NODE_KEYS:
         if all(key in node for node in nodes) and written <= {repr(node[key]) for node in nodes}:
             return key
-    if all(type(end) is int and 0 <= end < len(nodes) for end in ends):
+    if all(is_whole(text) and int(text) < len(nodes) for text in map(cell_text, ends)):
         return None
     raise ValueError("some links name a node that is not among the nodes, by its id, name or position. Add it.")
