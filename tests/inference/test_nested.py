@@ -58,7 +58,6 @@ def test_no_p_value_is_given_where_no_test_holds(tied, free):
     assert_untested("'a' has a ridge", replace(tied, ridge=np.float64(0.1)), free)
     assert_untested("'b' has a ridge or a penalty", tied, replace(free, details={"penalty": np.float64(1)}))
     assert_untested("'a' has bounds", replace(tied, constraint=jd.Nonnegative()), free)
-    assert_untested("'b' has random effects", tied, replace(free, df=free.df + 0.5))
     assert_untested("local optimum", tied, replace(free, loss=2 * free.loss))
     assert_untested("Give dispersion", tied, replace(free, df=0 * free.df))
     with pytest.warns(UserWarning, match="^compare: 'a' did not converge"):
@@ -159,3 +158,30 @@ def test_constant_fluidity_is_tested_against_unidiff_and_that_against_free_relat
     assert last_row(equal, proportional, free)["df_change"] == 3 * 4 - 4 - 2
     with pytest.raises(ValueError, match="no special case"):
         last_row(free, proportional)
+
+
+@long
+def test_a_factor_may_hold_covariates_of_other_names(real):
+    table, (i, j) = real("mobility_glass"), np.indices((7, 7))
+
+    def fit(effects="both", **covariates):
+        return jd.dedicom(table, 0, diagonal=False, effects=effects, covariates=covariates, **POISSON)
+
+    pairs = jd.covariates.pairs(table)
+    row = last_row(fit("none", pairs=pairs), fit(pairs=pairs), dispersion=1)
+    assert row[["deviance_change", "df_change"]].tolist() == pytest.approx([54.0110 - 15.5806, 21 - 15], abs=2e-4)
+    assert last_row(fit(steps=abs(i - j)), fit(pairs=pairs))["df_change"] == 29 - 1 - 15
+    with pytest.raises(ValueError, match="factors do not hold its covariates"):
+        last_row(fit(steps=abs(i - j)), fit(kind=jd.Factor((i * j) % 4)))
+
+
+@long
+def test_a_fitted_size_is_tested_from_its_bound_and_random_effects_are_not_tested():
+    spread = np.random.default_rng(1).negative_binomial(30, 0.5, (N, N))
+    fits = [jd.dedicom(spread, 0, loss=loss) for loss in ("poisson", "negative_binomial")]
+    statistic = 2 * float(fits[1].log_likelihood - fits[0].log_likelihood)
+    assert last_row(*fits)["p_value"] == pytest.approx(scipy.stats.chi2.sf(statistic, 1) / 2)
+    larger = jd.dedicom(spread, 0, loss="negative_binomial", covariates={"z": Z})
+    assert last_row(*fits, larger)[["test", "df_change"]].tolist() == ["chi-square", 1]
+    shrunken = [jd.dedicom(COUNTS, 0, effects="random", covariates=each, **POISSON) for each in (None, {"z": Z})]
+    assert_untested("'a' has random effects", *shrunken)

@@ -195,3 +195,10 @@ def test_the_command_line_writes_the_strengths(shared, tmp_path, capsys):
     assert main(["fit", file, *flags.split(), "--json", "--out", str(tmp_path)]) == 0
     np.testing.assert_allclose(json.loads(capsys.readouterr().out)["strengths"], [1, 1.104614, 0.834421], atol=1e-6)
     assert {"strengths.csv", "strengths.png", "relations.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+@long
+def test_full_rank_is_stationary_beside_a_factor(erikson):
+    beside = {"covariates": {"diagonal": jd.covariates.diagonal(erikson)}}
+    check = jd.cross_check(jd.rescal, erikson, 8, n_starts=1, **UNIDIFF, **beside)
+    assert check.passed, check

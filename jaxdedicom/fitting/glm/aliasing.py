@@ -4,6 +4,9 @@ Effects and factors alike are sets of dummies, and the dummies of one set are or
 eliminated by its means, and only the others are ever in a dense matrix.
 """
 
+import hashlib
+import threading
+from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,7 +20,10 @@ MOST_DUMMIES = 12_000
 _NOTHING = 1e-9
 """The share of its own squares that is left of a dummy which the others explain."""
 _UNMOVED = 1e-6
-_AT_ONCE = 512
+_AT_ONCE = 256
+_REMEMBERED = 8
+_remembered: OrderedDict[bytes, list[np.ndarray]] = OrderedDict()
+_lock = threading.Lock()
 
 
 class Dummies(NamedTuple):
@@ -93,9 +99,11 @@ def _held(changes: SparseMatrix, basis: np.ndarray, levels: np.ndarray) -> tuple
         moves = changes[some] @ basis
         while (moved := np.flatnonzero(np.abs(moves).max(1, initial=0) > _UNMOVED)).size:
             held.append(some[moved[0]])
-            pivot = np.abs(moves[moved[0]]).argmax()
-            ratios = np.delete(moves[moved[0]], pivot) / moves[moved[0], pivot]
-            moves, basis = (np.delete(M, pivot, 1) - np.outer(M[:, pivot], ratios) for M in (moves, basis))
+            row, some, moves = moves[moved[0]], some[moved[0] + 1 :], moves[moved[0] + 1 :]
+            pivot = np.abs(row).argmax()
+            # This takes the level's part from every other change, and leaves zeros of the one that it uses up.
+            moves, basis = (M - np.outer(M[:, pivot], row / row[pivot]) for M in (moves, basis))
+        basis = basis[:, basis.any(0)]
     return held, basis
 
 
@@ -105,7 +113,26 @@ def is_too_large(sets: Sequence[Dummies]) -> bool:
 
 
 def dropped_levels(effects: Sequence[Dummies], factors: Sequence[Dummies]) -> list[np.ndarray]:
-    """Tell which levels of each factor to drop, as R would: the first, and any that the earlier ones imply."""
+    """Tell which levels of each factor to drop, as R would: the first, and any that the earlier ones imply.
+
+    The last few answers are kept, since other ranks, checks and intervals ask the same, and it takes longer than a fit.
+    """
+    sets = [*effects, *factors]
+    digest = hashlib.blake2b(repr((len(effects), is_too_large(sets), [dummies.size for dummies in sets])).encode())
+    for dummies in sets:
+        digest.update(np.ascontiguousarray(dummies.codes, np.int32).data)
+    with _lock:
+        dropped = _remembered.get(digest.digest())
+    if dropped is None:
+        dropped = _dropped_levels(effects, factors)
+    with _lock:
+        _remembered[digest.digest()] = dropped
+        if len(_remembered) > _REMEMBERED:
+            _remembered.popitem(last=False)
+    return dropped
+
+
+def _dropped_levels(effects: Sequence[Dummies], factors: Sequence[Dummies]) -> list[np.ndarray]:
     dropped = [np.zeros(factor.size, bool) for factor in factors]
     present = [np.flatnonzero(factor.sums()) for factor in factors]
     if len(effects) + len(factors) == 1 or not len(factors[0].codes):
