@@ -118,6 +118,7 @@ def roughness(model):
 COLUMNS = jd.ColumnSubspaces([np.c_[FREE[:, 0], BASIS[:, :3]], np.eye(N)[:, 3:]])
 ROWS, RIDGE = {"effects": "rows"}, {"ridge": 1e-3}
 POISSON = {"loss": "poisson", **ROWS, "covariates": {"z": BASIS @ BASIS.T}}
+THIRDS = jd.Factor(np.arange(N * N).reshape(N, N) % 3)
 COVERING = {
     "dedicom": Case(jd.dedicom, {"n_starts": 6}),
     "skew subspace": Case(jd.skew_dedicom, {"constraint": jd.Subspace(BASIS)}, paired=True),
@@ -152,7 +153,7 @@ OTHERS = {
     "poisson": Case(jd.dedicom, POISSON),
     "own poisson": Case(jd.make_fitter(Own), POISSON),
     "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
-    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": jd.Factor(np.arange(N * N).reshape(N, N) % 3)}}),
+    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": THIRDS}, "n_starts": 3}),
     "simplex": Case(jd.dedicom, {"constraint": jd.Simplex() & jd.Pattern(ANCHORED)}),
     "nonnegative pattern": Case(jd.dedicom3, {"constraint": jd.Nonnegative() & jd.Pattern(FREE)}, slices=(3,)),
     "own constraint": Case(jd.rescal, {"constraint": Box()}, slices=(3,)),
@@ -167,10 +168,10 @@ OTHERS = {
 }
 CASES = COVERING | PLAIN | OTHERS
 FITTED = {
-    "random": Case(jd.dedicom, {"loss": "poisson", "effects": "random", "covariates": POISSON["covariates"], **RIDGE}),
+    "random": Case(jd.dedicom, POISSON | {"effects": "random", "n_starts": 3, **RIDGE}),
     "random squares": Case(jd.rescal, {"effects": "random", **RIDGE}, slices=(3,)),
-    "fitted size": Case(jd.dedicom, {"loss": "negative_binomial", **ROWS, **RIDGE}),
-    "ordinal": Case(jd.gipscal, {"loss": "ordinal", **ROWS, **RIDGE}),
+    "fitted size": Case(jd.dedicom, {"loss": "negative_binomial", "n_starts": 3, **ROWS, **RIDGE}),
+    "ordinal": Case(jd.gipscal, {"loss": "ordinal", "n_starts": 3, **ROWS, **RIDGE}),
 }
 """Their deviance has no closed form in the fitted cells, so tests/losses holds them to the first point."""
 FITTERS = {name: COVERING[name] for name in ("dedicom", "minres")} | PLAIN

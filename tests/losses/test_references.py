@@ -74,7 +74,9 @@ def test_held_out_emails_are_predicted(shared):
 
 
 @pytest.mark.filterwarnings("ignore::jaxdedicom.ConvergenceWarning")
-def test_held_out_kinship_terms_are_predicted(shared):
-    ties, chances = held_out(jd.rescal, shared / "data" / "threeway_kinship.csv", 25, ridge=1e-2, effects="constant")
+@pytest.mark.parametrize("effects", ["constant", "random"])
+def test_held_out_kinship_terms_are_predicted(shared, effects):
+    ties, chances = held_out(jd.rescal, shared / "data" / "threeway_kinship.csv", 25, ridge=1e-2, effects=effects)
+    assert chances[ties].min() > 0
     found = ties[np.argsort(-chances)]
     assert (np.cumsum(found) / np.arange(1, len(found) + 1))[found].mean() > 0.91
