@@ -28,6 +28,7 @@ from jaxdedicom.runtime.progress import working
 _MAX_ITER = 200
 _MANY_FAILED = 0.05
 _FAR = 1e30
+"""What stands for infinity, between which and a number no quantile can be interpolated."""
 
 
 def _noise(fit: Fit, X: np.ndarray, counts: bool) -> float:
@@ -80,17 +81,24 @@ def _replicate_options(found: Fit, options: Keywords, noise: float) -> Keywords:
     }
 
 
+def _quantiles(x: np.ndarray, wanted: np.ndarray, shares: list[float]) -> np.ndarray:
+    """Return quantiles over the replicates, and NaN where one is infinite or many replicates have no value.
+
+    An infinite level of a factor is the far tail of its replicates. The few that leave a level open are passed over.
+    """
+    if np.isfinite(x).all():
+        return np.where(wanted, np.quantile(x, shares, axis=0), np.nan)
+    wanted = wanted & (np.isnan(x).mean(0) < _MANY_FAILED)
+    quantiles = np.nanquantile(np.where(wanted, x.clip(-_FAR, _FAR), 0), shares, axis=0)
+    largest = np.where(np.isfinite(x), np.abs(x), 0).max(0)
+    return np.where(wanted & (np.abs(quantiles).max(0) <= largest), quantiles, np.nan)
+
+
 def _bounds(x: np.ndarray, estimate: np.ndarray, level: float, stretch: Any, least: float) -> np.ndarray:
     """Return the lower and upper limits."""
     if len(x) < 2:
         return np.full((2, *estimate.shape), np.nan, estimate.dtype)
-    # An infinite level is the far tail of its replicates. The few that leave one open say nothing about it.
-    told = ~np.isnan(x)
-    usable = np.isfinite(estimate) & (told.mean(0) > 1 - _MANY_FAILED)
-    values = np.where(usable, np.clip(x, -_FAR, _FAR), 0)
-    quantiles = (np.quantile if told.all() else np.nanquantile)(values, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-    beyond = np.abs(quantiles).max(0) > 2 * np.where(np.isfinite(x), np.abs(x), 0).max(0)
-    low, middle, high = np.where(usable & ~beyond, quantiles, np.nan)
+    low, middle, high = _quantiles(x, np.isfinite(estimate), [(1 - level) / 2, 0.5, (1 + level) / 2])
     # The replicates stand off from the estimate as the estimate does from the truth, so that bias is in them twice.
     # A long tail may be the estimate's own error or that of the way back from it, so it counts on both sides.
     center, reach = 2 * estimate - middle, stretch * np.maximum(high - middle, middle - low)

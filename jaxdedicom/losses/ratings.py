@@ -1,5 +1,6 @@
 """The cumulative logit, for cells of which only the order counts (McCullagh, 1980)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -166,7 +167,7 @@ class Ordinal(FittedLoss):
         short, over, has_lower, has_upper = self._sides(x, eta)
         return has_upper * _density(over) + has_lower * _density(short)
 
-    def _over_cuts(self, summand: Any, eta: Array) -> Array:
+    def _over_cuts(self, summand: Callable[[Array], Array], eta: Array) -> Array:
         """Sum a function of each cut's position, one cut at a time, so that memory does not grow with their number."""
 
         def add(total: Array, k: Array) -> tuple[Array, None]:
@@ -181,14 +182,15 @@ class Ordinal(FittedLoss):
 
         def summand(k: Array) -> Array:
             # A cut adds its density to the working weight of the two ratings beside it.
-            return _density(eta - cuts[k]) * (jax.nn.sigmoid(outer[k + 2] - eta) - jax.nn.sigmoid(outer[k] - eta))
+            either = jax.nn.sigmoid(outer[k + 2] - eta) - jax.nn.sigmoid(outer[k] - eta)
+            return _density(eta - cuts[k]) * either
 
         return self._over_cuts(summand, eta)
 
     def mean(self, eta: Array) -> Array:
         steps, cuts = jnp.diff(self.values), jnp.asarray(self.cuts)
-        mean = self.values[0] + self._over_cuts(lambda k: steps[k] * jax.nn.sigmoid(eta - cuts[k]), eta)
-        return jnp.minimum(mean, self.values[-1])
+        above_the_least = self._over_cuts(lambda k: steps[k] * jax.nn.sigmoid(eta - cuts[k]), eta)
+        return jnp.minimum(self.values[0] + above_the_least, self.values[-1])
 
     def link(self, mean: Array) -> Array:
         """Invert `mean` to some four digits. On the scale of the log odds between the bounds it is nearly straight."""

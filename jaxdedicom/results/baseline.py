@@ -51,6 +51,9 @@ class FittedLevels(NamedTuple):
     values: AnyArray  # An infinite one is stored as an infinite effect is.
     undetermined: AnyArray  # The levels without a cell, and those that are dropped but for the reference.
 
+    def resized(self, size: int) -> "FittedLevels":
+        return FittedLevels(resized(self.values, (size,)), resized(self.undetermined, (size,)))
+
 
 class Shrinkage(NamedTuple):
     """For the random effects of the rows, and those of the columns."""
@@ -130,7 +133,7 @@ class Baseline:
         changes["known"] = None if self.known is None else resized(self.known, (n, n))
         changes |= {name: resized_effects(getattr(self, name), n) for name in ("effects", "unobserved")}
         sized = zip(self.levels, levels, strict=True)
-        changes["levels"] = tuple(FittedLevels(*(resized(x, (size,)) for x in factor)) for factor, size in sized)
+        changes["levels"] = tuple(factor.resized(size) for factor, size in sized)
         return replace(self, **changes)
 
     def reordered(self, axis: str, order: Any) -> "Baseline":

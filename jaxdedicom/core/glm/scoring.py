@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdedicom.core.curvature import Factors, Metric
+from jaxdedicom.core.curvature import Factors, Metric, metric_diagonal
 from jaxdedicom.core.glm.factors import LevelSums, beyond_levels, level_sums, with_levels_following
 from jaxdedicom.core.glm.parameters import BETA, OF_THE_LOSS, VARIANCES, GlmParameters, effect_name
 from jaxdedicom.core.glm.shrinkage import (
@@ -217,40 +217,59 @@ def _with_effects_following(problem: Problem, model: GlmParameters, sums: _Sums,
     return lambda gradient: follow(separate(back(gradient)[0]))
 
 
-def scored(problem: Problem, model: GlmParameters) -> Point:
-    """Return the objective, gradient and Fisher blocks at a model."""
-    sums, dtype = _sums(problem, model), problem.total.dtype
+def _of_the_baseline(problem: Problem, model: GlmParameters, sums: _Sums) -> tuple[Parameters, dict[str, Metric]]:
+    """Return the deviance's gradient, and the metric, of all the parameters besides the term's."""
     gradient = _by_kind(sums.sent.slopes[..., -1:], sums.received.slopes[..., -1:], model.effects)
     metric: dict[str, Metric] = dict(_by_kind(sums.sent.mass, sums.received.mass, model.effects))
-    curvature: Parameters = {}
     if sums.beta is not None:
-        gradient[BETA], metric[BETA] = sums.beta[0], (sums.beta[1], jnp.eye(1, dtype=dtype))
+        gradient[BETA], metric[BETA] = sums.beta[0], (sums.beta[1], jnp.eye(1, dtype=problem.total.dtype))
     for kind, of_levels in sums.levels.items():
         gradient[effect_name(kind)], metric[effect_name(kind)] = of_levels
     if sums.of_the_loss is not None:
         gradient[OF_THE_LOSS], metric[OF_THE_LOSS] = sums.of_the_loss
     if problem.glm.shrunk:
-        gradient[VARIANCES], metric[VARIANCES] = jnp.zeros(2, dtype), variance_curvature(problem, model)
+        gradient[VARIANCES], metric[VARIANCES] = jnp.zeros(2, problem.total.dtype), variance_curvature(problem, model)
+    return gradient, metric
+
+
+def _preconditioner(problem: Problem, model: GlmParameters, sums: _Sums, point: Point) -> Solve:
+    """Return the step of the separate blocks, with each block following those that it can make up for."""
+    # These parameters are logarithms, which a step should not move by more than one.
+    cautious = {name: metric_diagonal(point.metric[name], 1) + jnp.abs(point.gradient[name]) for name in model.nuisance}
+    solve = preconditioner(problem, point._replace(metric=point.metric | cautious), tuple(point.gradient))
+    if has_both(model.effects):
+        solve = _with_both_effects(model, sums, solve)
+    if problem.glm.shrunk:
+        masses = _by_kind(sums.sent.mass, sums.received.mass, model.effects)
+        solve = with_shrinkage_following(problem, model, masses, solve)
+    if model.term is not None and _effects_follow(problem):
+        solve = _with_effects_following(problem, model, sums, solve)
+    return with_levels_following(problem, model, sums.levels, solve)
+
+
+def scored(problem: Problem, model: GlmParameters) -> Point:
+    """Return the objective, gradient and Fisher blocks at a model."""
+    sums = _sums(problem, model)
+    gradient, metric = _of_the_baseline(problem, model, sums)
+    curvature: Parameters = {}
     if model.term is not None:
         curvature, of_term = _term_curvature(problem, model, sums)
         gradient, metric = gradient | _term_gradient(problem, model, sums), metric | of_term
     value, gradient = sums.deviance, tangent(problem, model, gradient)
     point = Point(model, value, value, gradient, curvature, metric, 16 * eps(value) * (value + sums.sensitivity))
     point = with_terms(glm_terms(problem), problem, point).on_faces(problem)
-    # These parameters are logarithms, which a step should not move by more than one.
-    cautious = {name: point.metric[name] + jnp.abs(point.gradient[name]) for name in model.nuisance}  # type: ignore[operator]
-    point = point._replace(metric=point.metric | cautious)
-    solve = preconditioner(problem, point, tuple(gradient))
-    if has_both(model.effects):
-        solve = _with_both_effects(model, sums, solve)
-    if problem.glm.shrunk:
-        solve = with_shrinkage_following(
-            problem, model, _by_kind(sums.sent.mass, sums.received.mass, model.effects), solve
-        )
-    if model.term is not None and _effects_follow(problem):
-        solve = _with_effects_following(problem, model, sums, solve)
-    point = point._replace(solve=with_levels_following(problem, model, sums.levels, solve))
+    point = point._replace(solve=_preconditioner(problem, model, sums, point))
     return point._replace(stationarity=glm_stationarity(problem, point, point.gradient))
+
+
+def _scale(problem: Problem, point: Point, effects: Effects) -> Array:
+    """Return the objective's scale. Under a fitted loss the cells may have far more information than they first had."""
+    if not isinstance(problem.glm.loss, FittedLoss):
+        return problem.total
+    squares = jnp.zeros_like(problem.total)
+    for kind, x in effects.items():
+        squares += (metric_diagonal(point.metric[effect_name(kind)], x.ndim) * (1 + x**2)).sum()
+    return jnp.maximum(problem.total, rounding_allowance(squares.dtype) * squares)
 
 
 def _largest_entry(arrays: Iterable[Array]) -> Array:
@@ -267,12 +286,7 @@ def glm_stationarity(problem: Problem, point: Point, gradient: Parameters) -> Ar
     assert isinstance(point.model, GlmParameters)
     step, effects = point.solve(gradient), point.model.effects
     gain = inner(gradient, step)
-    scale = problem.total
-    if isinstance(problem.glm.loss, FittedLoss):
-        # The scale was set at the loss's first values, under which the cells may have had far less information.
-        squares = sum((point.metric[effect_name(kind)] * (1 + x**2)).sum() for kind, x in effects.items())  # type: ignore[union-attr,operator]
-        scale = jnp.maximum(scale, rounding_allowance(scale.dtype) * squares)
-    measure = root(divide(gain, scale))
+    measure = root(divide(gain, _scale(problem, point, effects)))
     if effects and not problem.glm.loss.scalable:
         size = problem.glm.natural_step + _largest_entry(effects.values())
         movement = _largest_entry(step[effect_name(kind)] for kind in effects) / size

@@ -122,7 +122,10 @@ def glm_terms(problem: Problem) -> tuple[Term, ...]:
 
 def variance_curvature(problem: Problem, model: GlmParameters) -> Array:
     """Return half the expected curvature in each log τ, once the effects have followed it."""
-    sums = [((each / (1 + each)) ** 2).sum() + jax.nn.sigmoid(-whole) for each, whole in _log_ratios(problem, model)]
+    sums = []
+    for each, whole in _log_ratios(problem, model):
+        unshrunk = each / (1 + each)
+        sums.append((unshrunk**2).sum() + jax.nn.sigmoid(-whole))
     return dispersion(problem, model) * jnp.stack(sums) / 2
 
 
@@ -143,7 +146,8 @@ def shrinkage_overlap(problem: Problem, at: GlmParameters, one: GlmParameters, o
     """Return the term's part of the inner product that the information defines."""
     first, second, precision = _deviations(problem, one), _deviations(problem, other), precisions(at)
     of_variances = variance_curvature(problem, at) * one.nuisance[VARIANCES] * other.nuisance[VARIANCES]
-    return sum((precision[kind] * (first[kind] * second[kind]).sum() for kind in SHRUNK_KINDS), of_variances.sum())
+    of_effects = [precision[kind] * (first[kind] * second[kind]).sum() for kind in SHRUNK_KINDS]
+    return sum(of_effects, of_variances.sum())
 
 
 def effect_information(problem: Problem, model: GlmParameters) -> Effects:
