@@ -153,7 +153,7 @@ OTHERS = {
     "poisson": Case(jd.dedicom, POISSON),
     "own poisson": Case(jd.make_fitter(Own), POISSON),
     "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
-    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": THIRDS}, "n_starts": 3}),
+    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": THIRDS}, "n_starts": 3, **RIDGE}),
     "simplex": Case(jd.dedicom, {"constraint": jd.Simplex() & jd.Pattern(ANCHORED)}),
     "nonnegative pattern": Case(jd.dedicom3, {"constraint": jd.Nonnegative() & jd.Pattern(FREE)}, slices=(3,)),
     "own constraint": Case(jd.rescal, {"constraint": Box()}, slices=(3,)),
@@ -169,7 +169,7 @@ OTHERS = {
 CASES = COVERING | PLAIN | OTHERS
 FITTED = {
     "random": Case(jd.dedicom, POISSON | {"effects": "random", "n_starts": 3, **RIDGE}),
-    "random squares": Case(jd.rescal, {"effects": "random", **RIDGE}, slices=(3,)),
+    "random squares": Case(jd.rescal, {"effects": "random", **RIDGE}, slices=(3,), biased=True),
     "fitted size": Case(jd.dedicom, {"loss": "negative_binomial", "n_starts": 3, **ROWS, **RIDGE}),
     "ordinal": Case(jd.gipscal, {"loss": "ordinal", "n_starts": 3, **ROWS, **RIDGE}),
 }

@@ -93,7 +93,19 @@ class Ordinal(FittedLoss):
         cuts = jnp.where(found._is_cut, jnp.log(below) - jnp.log(above), 0)
         X = lax.stop_gradient(storage.stored)
         ranked = replace(storage, X=jnp.where(jnp.isfinite(X), found._ranks(X).astype(X.dtype), X))  # type: ignore[call-arg]
-        return replace(found, cuts=cuts, shares=shares), ranked, ~too_many & found._is_cut[0]
+        first = replace(found, values=values + found._following_their_cells(storage), cuts=cuts, shares=shares)
+        return first, ranked, ~too_many & found._is_cut[0]
+
+    def _following_their_cells(self, storage: Storage) -> Array:
+        """Return zeros with the derivative of each value: the mean change of its cells."""
+
+        def sums(block: Block) -> tuple[None, list[Array]]:
+            ranks, seen = self._ranks(block.X), (block.W > 0).astype(block.X.dtype)
+            return None, [jnp.zeros_like(self.values).at[ranks].add(x) for x in (block.X, seen)]
+
+        table: Any = storage.scaled(False).table
+        means = divide(*table.sweep(sums)[1])[self._ranks(self.values)]
+        return means - lax.stop_gradient(means)
 
     def as_searched(self) -> Self:
         return replace(self, values=self._ranks(self.values).astype(self.values.dtype))

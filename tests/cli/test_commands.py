@@ -339,7 +339,7 @@ def test_factors_random_effects_and_fitted_losses_give_what_the_library_gives(ru
     assert found["intervals"]["lower"]["size"] < found["loss_parameters"]["size"]
     assert "zone[far]" in Path("o/coefficients.csv").read_text(encoding="utf-8")
     assert "zone[=near]" in Path("o/report.html").read_text(encoding="utf-8")
-    ran = run("fit t.csv --rank 0 --loss ordinal --effects none --factor diagonal --no-progress --intervals --out p")
+    ran = run("fit long.csv --rank 0 --loss ordinal --effects none --covariate zone --intervals --out p")
     assert "cuts" in ran.out, ran.err
 
 

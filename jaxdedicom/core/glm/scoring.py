@@ -21,7 +21,7 @@ from jaxdedicom.core.glm.shrinkage import (
     precisions,
     shrunk_objects,
     variance_curvature,
-    with_shrinkage_following,
+    with_effects_spreading,
 )
 from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.model import Parameters
@@ -241,7 +241,7 @@ def _preconditioner(problem: Problem, model: GlmParameters, sums: _Sums, point: 
         solve = _with_both_effects(model, sums, solve)
     if problem.glm.shrunk:
         masses = _by_kind(sums.sent.mass, sums.received.mass, model.effects)
-        solve = with_shrinkage_following(problem, model, masses, solve)
+        solve = with_effects_spreading(problem, model, masses, solve)
     if model.term is not None and _effects_follow(problem):
         solve = _with_effects_following(problem, model, sums, solve)
     return with_levels_following(problem, model, sums.levels, solve)

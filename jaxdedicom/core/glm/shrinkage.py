@@ -20,7 +20,7 @@ from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.terms import Term, all_terms
 from jaxdedicom.data.storage.weighted import Block
 from jaxdedicom.linalg.padding import without_padding
-from jaxdedicom.linalg.small import add_axes, divide, sum_slices, swap
+from jaxdedicom.linalg.small import add_axes, divide, eps, sum_slices, swap
 
 SHRUNK_KINDS = (ROWS, COLUMNS)
 """The order of the variances."""
@@ -48,7 +48,7 @@ def covariate_deviations(problem: Problem, centres: Effects) -> Effects:
     return {kind: _from_mean(centres[kind], objects[kind]).reshape(len(centres[kind]), -1) for kind in SHRUNK_KINDS}
 
 
-def _deviations(problem: Problem, model: GlmParameters) -> Effects:
+def effect_deviations(problem: Problem, model: GlmParameters) -> Effects:
     """Return each object's effects beside the caller's own covariates, less their mean."""
     effects, basis, objects = dict(model.effects), problem.glm.basis, shrunk_objects(problem)
     if basis is not None and model.beta.size:
@@ -83,7 +83,7 @@ class _Parts(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, model: GlmParameters) -> "_Parts":
-        deviations, precision = _deviations(problem, model), precisions(model)
+        deviations, precision = effect_deviations(problem, model), precisions(model)
         squares = [precision[kind] * (deviations[kind] ** 2).sum() for kind in SHRUNK_KINDS]
         # The last summand keeps τ off zero (Chung et al., 2013), and fades as soon as the effects differ.
         volumes = [jnp.log1p(each).sum() + jax.nn.softplus(-whole) for each, whole in _log_ratios(problem, model)]
@@ -129,22 +129,31 @@ def variance_curvature(problem: Problem, model: GlmParameters) -> Array:
     return dispersion(problem, model) * jnp.stack(sums) / 2
 
 
-def with_shrinkage_following(problem: Problem, model: GlmParameters, masses: Parameters, separate: Solve) -> Solve:
-    """Turn a preconditioner into one whose effects spread out as their variance grows. `masses` include 1 / τ."""
-    deviations, precision = _deviations(problem, model), precisions(model)
-    names = [effect_name(kind) for kind in SHRUNK_KINDS]
-    rates = [divide(precision[kind] * deviations[kind], masses[effect_name(kind)]) for kind in SHRUNK_KINDS]
+def with_effects_spreading(problem: Problem, model: GlmParameters, masses: Parameters, separate: Solve) -> Solve:
+    """Let the effects spread out as their variance grows, and move all alike unshrunk. `masses` include 1 / τ."""
+    deviations, precision, rows = effect_deviations(problem, model), precisions(model), effect_name(ROWS)
+    shrunk = {kind: divide(precision[kind], masses[effect_name(kind)]) for kind in SHRUNK_KINDS}
+    of_the_mean = (shrunk[ROWS] * (masses[rows] - precision[ROWS])).sum(-2, keepdims=True)
+    # Where the cells hold next to nothing, that difference is rounding.
+    of_the_mean = jnp.maximum(of_the_mean, 16 * eps(of_the_mean) * masses[rows].sum(-2, keepdims=True))
 
     def follow(step: Parameters) -> Parameters:
-        return step | {name: step[name] + rate * x for name, rate, x in zip(names, rates, step[VARIANCES], strict=True)}
+        changes = zip(SHRUNK_KINDS, step[VARIANCES], strict=True)
+        return step | {effect_name(k): step[effect_name(k)] + shrunk[k] * deviations[k] * x for k, x in changes}
 
     back = jax.linear_transpose(follow, model.parameters())
-    return lambda gradient: follow(separate(back(gradient)[0]))
+
+    def solve(gradient: Parameters) -> Parameters:
+        step = follow(separate(back(gradient)[0]))
+        together = divide((shrunk[ROWS] * gradient[rows]).sum(-2, keepdims=True), of_the_mean)
+        return step | {rows: step[rows] + shrunk[ROWS] * together}
+
+    return solve
 
 
 def shrinkage_overlap(problem: Problem, at: GlmParameters, one: GlmParameters, other: GlmParameters) -> Array:
     """Return the term's part of the inner product that the information defines."""
-    first, second, precision = _deviations(problem, one), _deviations(problem, other), precisions(at)
+    first, second, precision = effect_deviations(problem, one), effect_deviations(problem, other), precisions(at)
     of_variances = variance_curvature(problem, at) * one.nuisance[VARIANCES] * other.nuisance[VARIANCES]
     of_effects = [precision[kind] * (first[kind] * second[kind]).sum() for kind in SHRUNK_KINDS]
     return sum(of_effects, of_variances.sum())
