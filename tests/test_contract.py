@@ -305,7 +305,7 @@ def test_float32_stays_and_scale_does_not_matter(case):
     assert case.fit(np.rint(10 * X).astype(int) if X.max() > 1 else X > 0.5, tol=np.inf).A.dtype == np.float64
 
 
-@each(COVERING | PLAIN)
+@each(COVERING | PLAIN | {name: FITTED[name] for name in FITTED if name != "ordinal"})  # It refuses a constant.
 @pytest.mark.filterwarnings(
     "ignore::jaxdedicom.data.messages.UndeterminedWarning",
     "ignore::jaxdedicom.ConvergenceWarning",
