@@ -118,7 +118,7 @@ def roughness(model):
 COLUMNS = jd.ColumnSubspaces([np.c_[FREE[:, 0], BASIS[:, :3]], np.eye(N)[:, 3:]])
 ROWS, RIDGE = {"effects": "rows"}, {"ridge": 1e-3}
 POISSON = {"loss": "poisson", **ROWS, "covariates": {"z": BASIS @ BASIS.T}}
-THIRDS = jd.Factor(np.arange(N * N).reshape(N, N) % 3)
+KINDS = jd.Factor(np.random.default_rng(6).integers(0, 3, (N, N)))
 COVERING = {
     "dedicom": Case(jd.dedicom, {"n_starts": 6}),
     "skew subspace": Case(jd.skew_dedicom, {"constraint": jd.Subspace(BASIS)}, paired=True),
@@ -153,7 +153,7 @@ OTHERS = {
     "poisson": Case(jd.dedicom, POISSON),
     "own poisson": Case(jd.make_fitter(Own), POISSON),
     "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
-    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": THIRDS}, "n_starts": 3, **RIDGE}),
+    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": KINDS, "z": BASIS @ BASIS.T}}),
     "simplex": Case(jd.dedicom, {"constraint": jd.Simplex() & jd.Pattern(ANCHORED)}),
     "nonnegative pattern": Case(jd.dedicom3, {"constraint": jd.Nonnegative() & jd.Pattern(FREE)}, slices=(3,)),
     "own constraint": Case(jd.rescal, {"constraint": Box()}, slices=(3,)),

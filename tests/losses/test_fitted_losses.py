@@ -133,7 +133,7 @@ def test_two_ratings_are_ties():
 
 @pytest.mark.full
 def test_cuts_take_the_place_of_a_factors_first_level():
-    groups = RNG.integers(0, 3, (N, N))
+    groups = np.random.default_rng(2).integers(0, 3, (N, N))
     as_factor = jd.dedicom(RATINGS, 0, **ORDINAL | {"covariates": {"g": jd.Factor(groups)}})
     as_dummies = jd.dedicom(RATINGS, 0, **ORDINAL | {"covariates": {1: groups == 1, 2: groups == 2}})
     np.testing.assert_allclose(as_factor.coefficients["g"], [0, *as_dummies.coefficients.values()], atol=1e-6)

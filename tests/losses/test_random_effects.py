@@ -80,8 +80,9 @@ def test_an_object_without_cells_gets_the_mean_and_a_new_one_is_shrunk_too():
 
 @pytest.mark.full
 def test_a_separating_covariate_is_still_found_and_an_empty_row_is_not():
+    some = np.random.default_rng(4).random((N, N)) < 0.2
     with pytest.warns(jd.ConvergenceWarning, match="separated by 'z'"):
-        jd.dedicom(TIES, 0, covariates={"z": (TIES == 0) & (RNG.random((N, N)) < 0.2)}, **RANDOM)
+        jd.dedicom(TIES, 0, covariates={"z": (TIES == 0) & some}, **RANDOM)
     rare = np.zeros((48, 48))
     rare[0, 1:9] = rare[10:20, 0] = 1
     assert jd.dedicom(rare, 0, **RANDOM).converged
