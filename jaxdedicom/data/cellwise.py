@@ -31,7 +31,7 @@ def cellwise(given: TableLike, table: Table, name: str) -> Any:
         values = values[np.array(positions(table.slices, argument.slices, "X", name))]
     if values.shape not in (shape, shape[-2:]):
         raise ValueError(about(name, f"must have the shape of X, {shape}, but has shape {values.shape}."))
-    if argument.labels is None and table.layouts:
+    if argument.labels is None and table.layouts and not argument.layouts:
         rows, columns = np.array(table.layouts).swapaxes(0, 1)
         if values.ndim == 3:
             values = values[np.arange(len(rows))[:, None, None], rows[:, :, None], columns[:, None, :]]

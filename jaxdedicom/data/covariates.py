@@ -75,6 +75,12 @@ def _by_object(attribute: Any) -> tuple[list[Label], Labels | None]:
     return values, distinct(attribute.index.tolist(), "attribute") if labelled else None
 
 
+def _between_objects(values: np.ndarray, labels: Labels | None) -> Table:
+    """Return a table whose columns follow its rows, even beside a DataFrame that has its own in another order."""
+    unmoved = tuple(range(len(values)))
+    return Table(values, labels, layouts=() if labels else ((unmoved, unmoved),))
+
+
 def same(attribute: Any) -> Table:
     """Return the covariate that is one where sender and receiver have the same attribute, and otherwise zero.
 
@@ -92,7 +98,7 @@ def same(attribute: Any) -> Table:
     values, labels = _by_object(attribute)
     numbering: dict[Label, int] = {}
     codes = np.array([np.nan if is_missing(x) else numbering.setdefault(x, len(numbering)) for x in values], float)
-    return Table(1 - np.sign(np.abs(np.subtract.outer(codes, codes))), labels)
+    return _between_objects(1 - np.sign(np.abs(np.subtract.outer(codes, codes))), labels)
 
 
 def difference(attribute: Any) -> Table:
@@ -114,4 +120,4 @@ def difference(attribute: Any) -> Table:
         numbers = np.array([np.nan if is_missing(x) else x for x in values], float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"attribute must be numbers to have differences ({error}). Use same for labels.") from None
-    return Table(np.abs(np.subtract.outer(numbers, numbers)), labels)
+    return _between_objects(np.abs(np.subtract.outer(numbers, numbers)), labels)

@@ -77,7 +77,8 @@ def to_frames(fit: Fit, X: TableLike | None = None, *, weights: TableLike | None
     Returns
     -------
     dict of DataFrame
-        "A", "R", the model's other parameters, any "effects" and "coefficients", and "fitted". With `X` also
+        "A", "R", the model's other parameters, any "effects", "coefficients", "size", "cuts" and "variances", and
+        "fitted". With `X` also
         "residuals" (observed minus fitted), "pearson_residuals" under a likelihood, the 1,000 "largest_residuals",
         and "objects", which has each object's fit as a sender and as a receiver. A stack has its slices one below the
         other. Past 16.8 million cells, the frames that have every cell are left out.

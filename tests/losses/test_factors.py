@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxdedicom as jd
+from jaxdedicom.data.cellwise import cellwise
+from jaxdedicom.data.table import as_table
 from jaxdedicom.fitting.glm import aliasing
 from jaxdedicom.fitting.glm.aliasing import Dummies, dropped_levels
 from jaxdedicom.inference import select_rank
@@ -55,6 +57,8 @@ def test_the_ready_made_covariates():
     np.testing.assert_array_equal(same.values[0], [1, np.nan, 1])
     assert same.labels == ("c", "a", "b")
     assert jd.covariates.difference({"a": 1, "b": 4.5}).values.tolist() == [[0, 3.5], [3.5, 0]]
+    shuffled = as_table(pd.DataFrame(np.eye(3), index=list("abc"), columns=list("cab")))
+    assert cellwise(jd.covariates.difference([0, 1, 3]), shuffled, "z")[0].tolist() == [0, 1, 3]
     with pytest.raises(ValueError, match=r"must be numbers.*Use same"):
         jd.covariates.difference(["x", "y"])
     with pytest.raises(ValueError, match="one value for each object"):
