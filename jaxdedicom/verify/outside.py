@@ -116,11 +116,8 @@ def _given_baseline(named: Mapping[str, Any], template: Fit, table: Table) -> Ba
         wanted, given = getattr(template, part).keys(), named.get(part, {})
         if not isinstance(given, Mapping) or given.keys() != wanted:
             raise ValueError(f"fit[{part!r}] must be a dict with the keys {list(wanted)}, as a Fit's own is.")
-    if template.loss_parameters or template.variances:
-        raise ValueError(
-            "fit cannot give the parameters of a loss or the variances of random effects. Give only the term, to which "
-            "all else is then fitted."
-        )
+    if template.loss_parameters:
+        raise ValueError("fit cannot give the parameters of a loss. Give only the term, to which all else is fitted.")
     xp, effects = array_module((template, dict(named))), {}
     for kind, x in template.effects.items():
         values = _array(named["effects"][kind], f"effects/{kind}", x, table, x.ndim == 1)
@@ -170,6 +167,12 @@ def as_fit(solution: Solution, template: Fit, fitter: Fitter, table: Table, opti
         if any(named.get(part) for part in _OF_THE_BASELINE):
             raise ValueError("fit has effects or coefficients. Pass the loss, effects and covariates that it has too.")
         return replace(template, model=model)
+    if template.variances and not (isinstance(solution, Fit) and solution.variances):
+        # With the term as an offset the effects have other information, and so the objective is another.
+        raise ValueError(
+            "With effects='random', fit must be a Fit with random effects, since other programs approximate their "
+            "likelihood in other ways. Pass init=A in place of fit to check the optimum that those loadings lead to."
+        )
     if lacks_baseline(solution, template):
         return replace(template, model=model, baseline=_fitted_baseline(fitter, table, options, model))
     if isinstance(solution, Fit) and (solution.loss_parameters or solution.variances):

@@ -31,7 +31,8 @@ def test_the_effects_are_those_of_a_penalised_likelihood(tmp_path):
     penalty = np.diag(np.repeat([0, 1 / fit.variances["rows"], 1 / fit.variances["columns"]], [1, N, N]))
     effective = np.trace(np.linalg.solve(information + penalty, information))
     assert fit.n_parameters == pytest.approx(effective, rel=0.02)
-    assert (fit.df, fit.aic) == pytest.approx((OFF.sum() - fit.n_parameters, fit.loss + 2 * fit.n_parameters))
+    assert fit.df == pytest.approx(float(OFF.sum() - fit.n_parameters))
+    assert fit.aic == pytest.approx(float(fit.loss + 2 * fit.n_parameters))
     assert "effects random" in repr(fit)
     jd.save(fit, tmp_path / "fit")
     assert repr(jd.load(tmp_path / "fit")) == repr(fit)
@@ -106,3 +107,12 @@ def test_the_bootstrap_agrees_with_the_intervals():
     assert reports[1].standard_error["coefficients"] == pytest.approx(
         reports[0].standard_error["coefficients"], rel=0.2
     )
+
+
+@pytest.mark.full
+def test_cross_check_takes_a_whole_fit_and_refuses_a_term_alone():
+    options = RANDOM | {"ridge": 0.05}
+    fit = jd.dedicom(TIES, 1, **options)
+    assert jd.cross_check(jd.dedicom, TIES, 1, fit=fit, **options).passed
+    with pytest.raises(ValueError, match="effects='random', fit must be a Fit"):
+        jd.cross_check(jd.dedicom, TIES, 1, fit={"A": fit.A, "R": fit.R}, **options)
