@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
 
-.PHONY: demo docs test test-slow test-full optima lint bench bench-waiting bench-counts bench-gnm bench-proof bench-reading bench-studies clean
+.PHONY: demo docs test test-slow test-full optima lint bench bench-frequent bench-waiting bench-counts bench-gnm bench-proof bench-reading bench-studies clean
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py --out build
@@ -34,6 +34,9 @@ lint: $(VENV)/.has-dev
 # DATA names the folder of real tables; the cases that need one are skipped without it.
 bench: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/run.py $(CASES) $(if $(DATA),--data $(DATA))
+
+bench-frequent: $(VENV)/.has-bench
+	$(BIN)/python examples/benchmarks/frequent.py $(CASES) --data $(DATA)
 
 bench-waiting: $(VENV)/.has-bench
 	$(BIN)/python examples/benchmarks/waiting.py $(if $(DATA),--data $(DATA))

@@ -13,9 +13,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import scipy.optimize
+import peers
 from run import in_turns, timed
-from scipy.special import xlogy
 
 import jaxdedicom as jd
 
@@ -30,38 +29,6 @@ for (seed in 1:5) {
 }
 """
 CASES = [(jd.dedicom, 1, "MultHomog(from, to)"), (jd.dual_domain, 2, "instances(Mult(from, to), 2)")]
-
-
-def lbfgs(X, rank, two_sides, scaled, goal):
-    """Return the deviance at which L-BFGS stops: from the log residuals' leading vectors."""
-    n, off = len(X), 1 - np.eye(len(X))
-    rows, columns = X.sum(1), X.sum(0)
-    effects = np.log(rows), np.log(columns / X.sum())
-    residuals = off * (np.log(X + 0.5) - effects[0][:, None] - effects[1])
-    residuals -= residuals.mean(0) + residuals.mean(1, keepdims=True) - residuals.mean()
-    U, sizes, Vt = np.linalg.svd(residuals if two_sides else (residuals + residuals.T) / 2)
-    start = [*effects, *((side[:, :rank] * sizes[:rank] ** 0.5).T for side in (U, Vt.T)[: 1 + two_sides])]
-    # Measuring each parameter by the root of its object's margin takes a careful user most of the way to scoring.
-    units = np.vstack([rows, columns, *[rows] * rank, *[columns] * (rank * two_sides)]) ** (-0.5 * scaled)
-    constant = (xlogy(X, X) - X).sum()
-
-    def deviance(z):
-        theta = z.reshape(-1, n) * units
-        A, B = theta[2 : 2 + rank], theta[-rank:]
-        eta = theta[0][:, None] + theta[1] + A.T @ B
-        means = off * np.exp(eta)
-        E = means - X
-        sides = [B @ E.T, A @ E] if two_sides else [A @ (E + E.T)]
-        gradient = np.vstack([E.sum(1), E.sum(0), *sides])
-        return 2 * (constant + means.sum() - np.vdot(X, eta)), 2 * (gradient * units).ravel()
-
-    def stop_at_goal(intermediate_result):
-        if intermediate_result.fun <= goal:
-            raise StopIteration
-
-    options = {"maxiter": 20_000, "maxfun": 40_000, "ftol": 0, "gtol": 0}
-    z = (np.vstack(start) / units).ravel()
-    return scipy.optimize.minimize(deviance, z, jac=True, method="L-BFGS-B", callback=stop_at_goal, options=options).fun
 
 
 def gnm(X, term, goal):
@@ -91,8 +58,8 @@ def main():
 
         cold = timed(ours, repeats=1)[1]
         goal = float(fitter(X, rank, loss="poisson", diagonal=False).loss) * (1 + 1e-6)
-        peers = {scaled: partial(lbfgs, X, rank, fitter is jd.dual_domain, scaled, goal) for scaled in (False, True)}
-        results = in_turns({"ours": ours} | peers)
+        lbfgs = partial(peers.scipy_poisson, X, rank, goal, two_sides=fitter is jd.dual_domain)
+        results = in_turns({"ours": ours} | {scaled: partial(lbfgs, scaled=scaled) for scaled in (False, True)})
         assert all(reached <= goal for reached, _ in results.values()), (goal, results)
         warm, *others = *(seconds for _, seconds in results.values()), gnm(X, term, goal)
         theirs = " | ".join(f"{seconds:.3g} s, {seconds / warm:.1f}x" for seconds in others)

@@ -6,6 +6,7 @@ Every solver stops on the same measure of stationarity as the library, so all ar
 import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+from scipy.special import xlogy
 from threadpoolctl import ThreadpoolController
 
 # NumPy and SciPy each bring a BLAS, and their idle threads would fight for the cores at every L-BFGS step.
@@ -20,6 +21,14 @@ def planted(seed, n, rank, noise, batch=()):
     R = rng.standard_normal((*batch, rank, rank)) + 2 * np.eye(rank)
     X = A @ R @ np.swapaxes(A, -1, -2)
     return X + noise * X.std((-2, -1), keepdims=True) * rng.standard_normal(X.shape)
+
+
+def planted_counts(seed, n, rank, batch=()):
+    """Poisson counts of about 50, with effects and a symmetric term, and with zeros on the diagonal."""
+    rng = np.random.default_rng(seed)
+    A, sizes = rng.normal(0, 0.5, (*batch, n, rank)), rng.normal(2, 0.5, (2, *batch, n))
+    eta = sizes[0][..., None] + sizes[1][..., None, :] + A @ np.swapaxes(A, -1, -2)
+    return rng.poisson(np.exp(eta)) * (1 - np.eye(n))
 
 
 def squares(X):
@@ -40,9 +49,9 @@ def rational_start(X, rank):
         return eigsh(both, rank, tol=1e-2, v0=np.ones(n))[1]
 
 
-def numpy_takane(X, rank, tol):
+def numpy_takane(X, rank, tol, start=None):
     """Modified Takane (1990)."""
-    A = rational_start(X, rank)
+    A = rational_start(X, rank) if start is None else start
     Y = X @ A
     for _ in range(5000):
         R = A.T @ Y
@@ -57,6 +66,13 @@ def numpy_takane(X, rank, tol):
             Y = X @ B
         A = B
     return A
+
+
+def numpy_multistart(X, rank, tol, n_starts):
+    """Return the best share that modified Takane explains from the rational start and from random ones."""
+    rng = np.random.default_rng(0)
+    starts = [None, *np.linalg.qr(rng.standard_normal((n_starts - 1, len(X), rank)))[0]]
+    return max(explained(X, numpy_takane(X, rank, tol, start)) for start in starts)
 
 
 def pymanopt_cg(X, rank, tol):
@@ -171,6 +187,38 @@ def scipy_gipscal(X, A, tol):
         return loss, 2 * np.concatenate([[gc / n], gd, gA.ravel()]), measure
 
     return _lbfgs(evaluate, np.concatenate([np.zeros(1 + p // 2), A.ravel()]), tol)
+
+
+def scipy_poisson(X, rank, goal, two_sides=False, scaled=True):
+    """Return the deviance at which L-BFGS stops, with both effects and no diagonal, from a spectral start."""
+    n, off = len(X), 1 - np.eye(len(X))
+    rows, columns = X.sum(1), X.sum(0)
+    effects = np.log(rows), np.log(columns / X.sum())
+    residuals = off * (np.log(X + 0.5) - effects[0][:, None] - effects[1])
+    residuals -= residuals.mean(0) + residuals.mean(1, keepdims=True) - residuals.mean()
+    U, sizes, Vt = np.linalg.svd(residuals if two_sides else (residuals + residuals.T) / 2)
+    start = [*effects, *((side[:, :rank] * sizes[:rank] ** 0.5).T for side in (U, Vt.T)[: 1 + two_sides])]
+    # Measuring each parameter by the root of its object's margin takes a careful user most of the way to scoring.
+    units = np.vstack([rows, columns, *[rows] * rank, *[columns] * (rank * two_sides)]) ** (-0.5 * scaled)
+    constant = (xlogy(X, X) - X).sum()
+
+    def deviance(z):
+        theta = z.reshape(-1, n) * units
+        A, B = theta[2 : 2 + rank], theta[-rank:]
+        eta = theta[0][:, None] + theta[1] + A.T @ B
+        means = off * np.exp(eta)
+        E = means - X
+        sides = [B @ E.T, A @ E] if two_sides else [A @ (E + E.T)]
+        gradient = np.vstack([E.sum(1), E.sum(0), *sides])
+        return 2 * (constant + means.sum() - np.vdot(X, eta)), 2 * (gradient * units).ravel()
+
+    def stop_at_goal(intermediate_result):
+        if intermediate_result.fun <= goal:
+            raise StopIteration
+
+    options = {"maxiter": 20_000, "maxfun": 40_000, "ftol": 0, "gtol": 0}
+    z = (np.vstack(start) / units).ravel()
+    return minimize(deviance, z, jac=True, method="L-BFGS-B", callback=stop_at_goal, options=options).fun
 
 
 def numpy_rescal(X, rank, change=1e-6):

@@ -88,19 +88,6 @@ def complete(name, X, rank):
 
 
 @case
-def batch():
-    X = planted(2, 16, 3, 0.5, (10_000,))
-    fits = jax.jit(jax.vmap(lambda X: jd.dedicom(X, 3, **OPTIONS)))
-    rivals = {"Takane": lambda: [peers.numpy_takane(table, 3, TOL) for table in X]}
-    compare(
-        "10,000 tables of 16 x 16",
-        lambda: fits(X).explained,
-        rivals,
-        lambda As: np.mean([*map(peers.explained, X, As)]),
-    )
-
-
-@case
 def hard():
     complete("n = 2000, rank 8 for a true 5", planted(1, 2000, 5, 1), 8)
 
@@ -119,24 +106,6 @@ def email():
     for name, ours, form in (("peer made sparse", fit, sp.csr_array), ("under jit", jax.jit(fit), np.asarray)):
         rivals = {"Takane": lambda form=form: peers.numpy_takane(form(X), 10, TOL)}
         compare(f"the same, {name}", lambda ours=ours: ours(X).explained, rivals, partial(peers.explained, X))
-
-
-@case
-def wiki():
-    complete("Wikipedia votes, sparse, rank 10", real("edges_wiki_vote.csv", sparse=True), 10)
-
-
-@case
-def off_diagonal():
-    X = planted(1, 1000, 5, 1)
-    A = peers.rational_start(X, 5)
-    rivals = {
-        "plain imputation": lambda: peers.numpy_imputation(X, None, A, TOL, tuned=False),
-        "L-BFGS": lambda: peers.scipy_dedicom(X, A, TOL, diagonal=False),
-    }
-    tuned = {"tuned imputation": lambda: peers.numpy_imputation(X, None, A, TOL)}
-    for name, against in (("no diagonal, n = 1000", rivals), ("the same, peer tuned", tuned)):
-        compare(name, lambda: jd.dedicom(X, 5, diagonal=False, init=A, tol=TOL).explained, against)
 
 
 @case
@@ -234,27 +203,6 @@ def derivative():
         print(
             f"gradient through a fit, n = {n}: {gradient * 1e3:.3g} ms, {gradient / fit:.1f} times the fit", flush=True
         )
-
-
-def replicates(name, X):
-    fitted = np.asarray(jd.dedicom(X, 3).reconstruct())
-
-    def loop():
-        rng = np.random.default_rng(0)
-        for _ in range(1000):
-            peers.numpy_takane(fitted + rng.choice((X - fitted).ravel(), X.shape), 3, TOL)
-        return peers.explained(X, peers.numpy_takane(X, 3, TOL))
-
-    def ours():
-        return jd.bootstrap(jd.dedicom, X, 3, n_replicates=1000, **OPTIONS).fit.explained
-
-    compare(f"1,000 bootstrap replicates, {name}", ours, {"Takane": loop})
-
-
-@case
-def bootstrap():
-    replicates("planted 36 x 36", planted(1, 36, 3, 0.5))
-    replicates("Morse confusions", real("morse_rothkopf.csv"))
 
 
 @case

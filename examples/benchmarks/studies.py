@@ -37,17 +37,11 @@ def against_takane(name, X, ours):
 
 
 @case
-def chunks():
-    X = peers.planted(2, 16, 3, 0.5, (20_000,))
-    against_takane("20,000 tables of 16 x 16 through map_in_chunks", X, lambda: jd.map_in_chunks(explained, X))
-
-
-@case
 def sharded():
     jax.config.update("jax_num_cpu_devices", 2)
     X, fits = peers.planted(2, 16, 3, 0.5, (20_000,)), jax.jit(jax.vmap(explained))
     halves = jax.NamedSharding(jax.make_mesh((2,), ("tables",)), jax.P("tables"))
-    against_takane("the same under jit(vmap), on two devices", X, lambda: fits(jax.device_put(X, halves)))
+    against_takane("20,000 tables under jit(vmap), on two devices", X, lambda: fits(jax.device_put(X, halves)))
 
 
 def recovery(key):

@@ -11,9 +11,11 @@ import sys
 import tarfile
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
 PRELUDE = """
 import sys, warnings, jax, numpy as np, jaxdedicom as jd
 jax.config.update("jax_enable_x64", True)
@@ -88,24 +90,31 @@ def cases(data):
     yield {"one fit of 36 x 36, empty cache": ("-c", FIRST_CALL), "the same again": ("-c", FIRST_CALL)}
 
 
+@contextmanager
+def package_at(commit):
+    """Give a folder that holds the package as it was at a commit."""
+    archive = subprocess.run(["git", "archive", commit, "jaxdedicom"], cwd=ROOT, capture_output=True, check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        yield folder
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), help="folder with the real tables")
     parser.add_argument("--against", default="1db56b1", help="the commit to compare with")
-    args, root = parser.parse_args(), HERE.parents[1]
-    archive = subprocess.run(["git", "archive", args.against, "jaxdedicom"], cwd=root, capture_output=True, check=True)
-    with tempfile.TemporaryDirectory() as earlier:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(earlier, filter="data")
-        for package in (root, earlier):
+    args = parser.parse_args()
+    with package_at(args.against) as earlier:
+        for package in (ROOT, earlier):
             in_turn(package, ("-m", "compileall", "-q", Path(package, "jaxdedicom")))
         print(f"| work | now | {args.against} | speed-up |\n| --- | --- | --- | --- |")
         for group in cases(args.data):
             for name, now, then in zip(
-                group, *(in_turn(package, *group.values()) for package in (root, earlier)), strict=True
+                group, *(in_turn(package, *group.values()) for package in (ROOT, earlier)), strict=True
             ):
                 print(f"| {name} | {now:.1f} s | {then:.1f} s | {then / now:.1f}x |", flush=True)
-    print(f"One start of Takane's algorithm in NumPy on the 36 x 36 table: {in_turn(root, ('-c', NUMPY))[0]:.1f} s")
+    print(f"One start of Takane's algorithm in NumPy on the 36 x 36 table: {in_turn(ROOT, ('-c', NUMPY))[0]:.1f} s")
 
 
 if __name__ == "__main__":
