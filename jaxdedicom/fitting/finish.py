@@ -24,7 +24,6 @@ from jaxdedicom.data.tracing import array_module
 from jaxdedicom.fitting.derivatives import as_minimum
 from jaxdedicom.fitting.penalty import penalty_details, reported_form
 from jaxdedicom.fitting.prepare import ScaledProblem
-from jaxdedicom.fitting.search import Found
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.small import divide
 from jaxdedicom.results.fit import Fit, Starts
@@ -73,32 +72,22 @@ def normal_log_likelihood(scaled: ScaledProblem, loss: Array, part: Part) -> Arr
     return (log_weights - count * per_cell) / 2
 
 
-def packed(scaled: ScaledProblem, best: Run, starts: Starts, estimates: Estimates) -> Fit:
-    """Return the fit in the units of the data, blanked where the input was invalid."""
-    unit, weight, loss = scaled.unit, scaled.weight, estimates.loss
-
-    def blanked(x: Array) -> Array:
-        return jnp.where(scaled.valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0)
-
-    def coded(status: Array) -> Array:
-        return jnp.where(scaled.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
-
-    def in_units(squares: Array, unit: Array) -> Array:
-        return blanked(squares * unit * weight * unit)  # In this order, so that only a result too large overflows.
-
-    total = in_units(estimates.total, unit)
+def packed(scaled: ScaledProblem, best: Run, estimates: Estimates) -> Fit:
+    """Return the fit in the units of the data, blanked where the input was invalid. It still lacks its `Asides`."""
+    unit, loss, blanked, none = scaled.unit, estimates.loss, scaled.blanked, best.history
+    total = scaled.in_units(estimates.total, unit)
     status = jnp.where((best.status == Status.CONVERGED) & jnp.isinf(total), Status.STALLED, best.status)
     bound = [None if type(c) is FeasibleSet else c for c in scaled.original.constraints]
     return Fit(
         model=jax.tree.map(blanked, estimates.model.scaled(unit)),
-        loss=in_units(loss, unit),
+        loss=scaled.in_units(loss, unit),
         explained=blanked(1 - divide(loss, estimates.total)),
         total=total,
         n_iter=blanked(best.n_iter),
-        status=coded(jnp.where((estimates.drift > 1) & ~best.paused, Status.DEGENERATE, status)),
+        status=scaled.coded(jnp.where((estimates.drift > 1) & ~best.paused, Status.DEGENERATE, status)),
         stationarity=blanked(best.stationarity),
-        history=in_units(best.history, scaled.scale),
-        starts=starts._replace(objective=in_units(starts.objective, scaled.scale), status=coded(starts.status)),
+        history=none,
+        starts=Starts(none, none, none),
         details=scaled.details | jax.tree.map(blanked, penalty_details(scaled.original, estimates.model)),
         constraint=bound[0] if len(bound) == 1 else tuple(bound),
         diagonal=scaled.diagonal,
@@ -128,9 +117,9 @@ def _reported(spec: ModelSpec, scaled: ScaledProblem, best: Run) -> tuple[Model,
     return model, loss - lax.stop_gradient(jnp.minimum(loss, 0))
 
 
-def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, *_: None) -> Finished:
+def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Run, *_: None) -> Finished:
     """Return a least-squares fit from what the search found."""
-    best, original = as_minimum(scaled.searched, found.best), scaled.original
+    best, original = as_minimum(scaled.searched, found), scaled.original
     model, loss = _reported(spec, scaled, best)
     estimates = Estimates(
         model=model,
@@ -142,4 +131,4 @@ def squares_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, *_: None) 
     )
     counts = squares_counts(*lax.stop_gradient((original, model)))
     counts = counts._replace(doubtful=counts.doubtful | spec.doubts_count(original, model, counts))
-    return Finished(packed(scaled, best, found.starts, estimates), counts)
+    return Finished(packed(scaled, best, estimates), counts)

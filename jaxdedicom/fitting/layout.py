@@ -14,6 +14,7 @@ from jaxdedicom.core.levels import Levels, factor_kind
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.data.storage.base import Storage
+from jaxdedicom.data.storage.sparse import Listed
 from jaxdedicom.data.storage.whole import Whole
 from jaxdedicom.fitting.finish import Finished
 from jaxdedicom.fitting.padded import padded_constraint, padded_sizes, takes_padding
@@ -52,7 +53,7 @@ class Layout:
 
     def program(self, program: Program) -> Program:
         """Return a program as it is best compiled for these tables."""
-        return program.for_objects(self.inputs.storage.shape[-1])
+        return program.for_table(self.inputs.storage.shape, isinstance(self.inputs.storage, Listed))
 
     def asked_sizes(self) -> dict[str, int]:
         """Return the length of each axis of the model that was asked for."""
@@ -78,7 +79,14 @@ class Layout:
 
     def sources(self) -> tuple[Program, Plan]:
         """Return the program for the sources of the starts, and the plan under which it is compiled."""
-        return sources_program, replace(self.plan, max_iter=0)
+        plan = replace(self.plan, max_iter=0)
+        return sources_program, plan if self._starts_need_method() else replace(plan, method=Auto(), method_code=None)
+
+    def _starts_need_method(self) -> bool:
+        """Tell whether the method completes given loadings, or may take the shortcut of a subspace."""
+        if isinstance(self.controls.given, Model):
+            return False
+        return self.asked.plan.init == "given" or self.inputs.constraints[0].basis() is not None
 
     def divisible(self) -> bool:
         """Tell whether the starts should run on all cores."""
@@ -173,10 +181,7 @@ class PaddedLayout(Layout):
         return replace(self.plan, method=plan.method)
 
     def sources(self) -> tuple[Program, Plan]:
-        init, method = self.asked.plan.init, self.plan.method
-        # The method matters only where it completes given loadings, or may take the shortcut of a subspace.
-        if isinstance(self.controls.given, Model) or (init != "given" and self.inputs.constraints[0].basis() is None):
-            method = Auto()
+        init, method = self.asked.plan.init, self.plan.method if self._starts_need_method() else Auto()
         init = "auto" if init == "random" else init
         # Replicates have a start of their own, and are many enough to repay optimising that.
         program = sources_program if init == "given" else sources_program.hasty

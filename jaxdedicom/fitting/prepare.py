@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxdedicom.core.constraint import FeasibleSet
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.problem import Problem, scale_problem
+from jaxdedicom.core.status import Status
 from jaxdedicom.fitting.penalty import UserPenalty
 from jaxdedicom.fitting.plan import Inputs, Plan
 from jaxdedicom.linalg.padding import TrueSizes
@@ -33,6 +34,19 @@ class ScaledProblem(NamedTuple):
         """The problem of the search. Invalid input gives it a NaN objective, which ends the loop at once."""
         problem = self.substitute or self.original
         return replace(problem, ridge=jnp.where(self.valid, problem.ridge, jnp.nan))
+
+    def blanked(self, x: Array) -> Array:
+        """Return a result, or a blank where the input was invalid."""
+        return jnp.where(self.valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0)
+
+    def coded(self, status: Array) -> Array:
+        """Return a status, unless the input was invalid."""
+        return jnp.where(self.valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+
+    def in_units(self, squares: Array, unit: Array) -> Array:
+        """Return a sum of squares of cells that have this unit, in the units of the data."""
+        # In this order, only a result that is too large overflows.
+        return self.blanked(squares * unit * self.weight * unit)
 
 
 def _valid(plan: Plan, inputs: Inputs, constraints: tuple[FeasibleSet, ...], true_sizes: TrueSizes) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxdedicom.core.counting import CellCounts
 from jaxdedicom.core.description import DIMENSIONS
-from jaxdedicom.core.loop import Stopping
+from jaxdedicom.core.loop import Run, Stopping
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.predictors import Predictors
 from jaxdedicom.core.status import Status
@@ -28,7 +28,7 @@ from jaxdedicom.fitting.plan import Controls, Effort, Inputs, Plan
 from jaxdedicom.fitting.prepare import ScaledProblem, scaled_problem
 from jaxdedicom.fitting.ranges import Searched
 from jaxdedicom.fitting.recount import can_recount, recounted
-from jaxdedicom.fitting.search import Asides, Found, StartRange, search
+from jaxdedicom.fitting.search import Asides, StartRange, search
 from jaxdedicom.fitting.starts import Draw, StartSources, seed_of, squares_draw, squares_sources
 from jaxdedicom.linalg.padding import UNPADDED, TrueSizes
 from jaxdedicom.linalg.rows import for_each
@@ -96,11 +96,11 @@ def prepare_program(plan: Plan, numbers: Array | None, inputs: Inputs) -> Prepar
 
 @Program
 def sources_program(plan: Plan, numbers: Array | None, scaled: PyTree, baseline: PyTree, given: PyTree) -> PyTree:
-    """Work out what each table's starts are made from. `baseline` is a `Found`, or else the baseline's own sources."""
+    """Work out what each table's starts are made from. `baseline` is a `Run`, or else the baseline's own sources."""
     counts = Counts.of(plan, numbers)
 
-    def one(scaled: ScaledProblem, baseline: Found | StartSources | None) -> tuple[StartSources]:
-        around: Model | None = baseline.best.model if isinstance(baseline, Found) else baseline and baseline.given
+    def one(scaled: ScaledProblem, baseline: Run | StartSources | None) -> tuple[StartSources]:
+        around: Model | None = baseline.model if isinstance(baseline, Run) else baseline and baseline.given
         return (_kind(scaled.original.predictors).sources(plan, scaled, counts.effort, given, around),)
 
     return for_each(one, counts.tables, scaled, baseline)[0]
@@ -120,14 +120,15 @@ def search_program(
     counts = Counts.of(plan, numbers)
     stopping = Stopping(controls.tol, counts.effort.max_iter, controls.trend, controls.goes_on, starts and starts.halt)
 
-    def one(scaled: ScaledProblem, sources: StartSources) -> tuple[Found, Asides]:
+    def one(scaled: ScaledProblem, sources: StartSources) -> tuple[Run, Asides]:
         problem = scaled.searched
         if parts is not None:
             problem = replace(problem, predictors=problem.glm.limited_to(parts))
         searched = sources.reduced or problem
         draw = _kind(problem.predictors).draw(plan, searched, sources, counts.effort, seed_of(controls.key))
         method = plan.method.with_numbers(controls.of_method, scaled.scale)
-        return search(replace(plan, method=method), problem, sources, draw, counts.effort, stopping, starts)
+        found, asides = search(replace(plan, method=method), problem, sources, draw, counts.effort, stopping, starts)
+        return found, asides.as_reported(scaled)
 
     return Searched(*for_each(one, counts.tables, scaled, sources))
 
@@ -139,11 +140,11 @@ def finish_program(
     """Turn what was found for each table into a `Finished` fit."""
     counts = Counts.of(plan, numbers)
 
-    def one(scaled: ScaledProblem, found: Found, null: Found | None) -> tuple[Finished]:
+    def one(scaled: ScaledProblem, found: Run, null: Run | None) -> tuple[Finished]:
         finished = _kind(predictors).fit(plan.spec, scaled, found, null, predictors)
         fit, near_bound = with_counts(finished.fit, finished.counts), finished.near_bound
         if near_bound is not None:
-            near_bound &= (fit.status != Status.DEGENERATE) & scaled.valid & ~found.best.paused
+            near_bound &= (fit.status != Status.DEGENERATE) & scaled.valid & ~found.paused
         cell_counts = finished.counts._replace(doubtful=finished.counts.doubtful & scaled.valid)
         return (Finished(fit, cell_counts, near_bound, None if counts.tables is None else fit.reconstruct()),)
 
@@ -157,7 +158,7 @@ def separation_program(plan: Plan, numbers: Array | None, scaled: PyTree, found:
     def one(scaled: ScaledProblem, found: Any, finished: Any) -> tuple[Separation]:
         problem = scaled.searched
         with_cells = can_recount(plan, problem.table.shape, problem.predictors)
-        return (separation(problem, found.best.model, finished.near_bound, with_cells),)
+        return (separation(problem, found.model, finished.near_bound, with_cells),)
 
     return for_each(one, Counts.of(plan, numbers).tables, scaled, found, finished)[0]
 

@@ -76,17 +76,17 @@ def search_in_ranges(call: Callable[[StartRange], Searched], whole: StartRange) 
 
     began, done = time.perf_counter(), max(1, n_starts // 16)
     best = run(whole.best, (0, done))
-    records = jax.tree.map(np.array, first_member(best.found).starts)
+    records = jax.tree.map(np.array, first_member(best.asides).starts)
     pace = (time.perf_counter() - began) / done
     while done < n_starts:
         began, length = time.perf_counter(), _range_length(n_starts - done, cores, pace)
         spans = [(first, min(first + length, n_starts)) for first in range(done, n_starts, length)][:cores]
         results = list(on_all_cores(partial(run, first_member(best.asides).best), spans))
         for (first, done), searched in zip(spans, results, strict=True):
-            for record, new in zip(records, first_member(searched.found).starts, strict=True):
+            for record, new in zip(records, first_member(searched.asides).starts, strict=True):
                 record[first:done] = np.asarray(new)[first:done]
             if np.asarray(first_member(searched.asides).best.counts)[2] >= first:
                 best = searched
                 break
         pace = (time.perf_counter() - began) / length
-    return best._replace(found=with_first_member(best.found, first_member(best.found)._replace(starts=records)))
+    return best._replace(asides=with_first_member(best.asides, first_member(best.asides)._replace(starts=records)))

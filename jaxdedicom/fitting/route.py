@@ -128,7 +128,8 @@ class _Route:
         xp = array_module(fit)
         ridge = xp.broadcast_to(xp.asarray(self.layout.inputs.ridge), fit.status.shape)
         fit = fit if counts is finished.counts else with_counts(fit, counts)
-        fit = replace(fit, details=fit.details | self._members(searched.asides).details, ridge=ridge)
+        details, history, starts, _ = self._members(searched.asides)
+        fit = replace(fit, details=fit.details | details, history=history, starts=starts, ridge=ridge)
         return self.layout.cropped(finished._replace(fit=fit))
 
 
@@ -155,7 +156,7 @@ def traced_fit(key: tuple[Plan, bool], inputs: Inputs, controls: Controls) -> Ou
     # The finish gives the result its derivatives, so the loops need none.
     searched, null = one_by_one(route.search)(*lax.stop_gradient((prepared, controls)))
     finished = route.completed(prepared, searched, route.finish(prepared, searched, null))
-    return Outcome(finished.fit, searched.found.best.trend)
+    return Outcome(finished.fit, searched.found.trend)
 
 
 class _PlainRoute(_Route):
@@ -216,7 +217,7 @@ class PlainFit:
         with halting(halt):
             prepared, searched, finished = jax.block_until_ready(route.through(layout.inputs.storage))
         fit = layout.single(route.completed(prepared, searched, finished).fit)
-        return Outcome(_on_the_device(fit), first_member(searched.found).best.trend)
+        return Outcome(_on_the_device(fit), first_member(searched.found).trend)
 
     def fit_many(self, X: np.ndarray, W: np.ndarray | None) -> tuple[Fit, Iterable[np.ndarray]]:
         """Fit a batch of tables like the padded one on all cores; return the fits and the fitted tables, in NumPy.

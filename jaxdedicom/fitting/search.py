@@ -14,6 +14,7 @@ from jaxdedicom.core.objective import criterion
 from jaxdedicom.core.problem import Problem
 from jaxdedicom.core.status import Status
 from jaxdedicom.fitting.plan import Effort, Plan
+from jaxdedicom.fitting.prepare import ScaledProblem
 from jaxdedicom.fitting.starts import Draw, StartSources
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.small import eps, mm
@@ -38,18 +39,19 @@ class StartRange(NamedTuple):
     halt: np.ndarray  # See `Stopping`.
 
 
-class Found(NamedTuple):
-    """The best run without its details, and what each start reached."""
-
-    best: Run
-    starts: Starts
-
-
 class Asides(NamedTuple):
-    """What a search gives that the finish has no use for, so that one finish serves every method."""
+    """What the finish has no use for, so that one finish serves every method, number of starts and limit."""
 
     details: dict[str, Array]
+    history: Array
+    starts: Starts
     best: BestSoFar | None  # After a range of several starts.
+
+    def as_reported(self, scaled: ScaledProblem) -> "Asides":
+        """Return the history and the starts in the units of the data."""
+        history, objective = (scaled.in_units(x, scaled.scale) for x in (self.history, self.starts.objective))
+        starts = self.starts._replace(objective=objective, status=scaled.coded(self.starts.status))
+        return self._replace(history=history, starts=starts)
 
 
 def _is_better(problem: Problem, new: Run, best: Run) -> Array:
@@ -123,11 +125,11 @@ def search(
     effort: Effort,
     stopping: Stopping,
     starts: StartRange | None,
-) -> tuple[Found, Asides]:
-    """Find the best fit of a problem from a range of its starts, or from all of them."""
+) -> tuple[Run, Asides]:
+    """Find the best run on a problem from a range of its starts, or from all of them."""
     start = partial(_start, sources, effort, draw)
     best, records, so_far = _multistart(plan, sources.reduced or problem, start, effort.n_starts, stopping, starts)
     if sources.reduced is not None and (G := problem.constraint.basis()) is not None:
         model = best.model.replace(A=mm(G, best.model.A))
         best = best._replace(model=model, objective=criterion(problem).precise_objective(model, best.objective))
-    return Found(best._replace(details={}), records), Asides(best.details, so_far)
+    return best._replace(details={}, history=best.history[:0]), Asides(best.details, best.history, records, so_far)

@@ -115,7 +115,7 @@ class Refits:
             options = options | _as_pytrees(request, options)
         call, share = _Call.of(fitter, like, rank, options), even_chunk(self.chunk, share_of(self.chunk))
         tables = jax.ShapeDtypeStruct((share, *cells.shape), cells.dtype)
-        program = _fit_each.for_objects(cells.shape[-1])
+        program = _fit_each.for_table(cells.shape)
         # Where no plan tells whether a user's own code has changed, it is compiled anew.
         changeable = has_own_parts or getattr(options.get("method"), "has_user_code", False)
         version: Hashable = (occasion or object()) if changeable else None

@@ -1,5 +1,6 @@
 """The library's own fitters."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,6 @@ from jaxdedicom.fitting.plan import Request
 from jaxdedicom.fitting.route import begin_fit
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Fitter, Keywords
-from jaxdedicom.linalg.operators import SMALL
 from jaxdedicom.models.biased import BiasedSpec, biased_dedicom
 from jaxdedicom.models.dedicom import DedicomSpec, dedicom
 from jaxdedicom.models.dedicom3 import Dedicom3Spec, dedicom3
@@ -22,7 +22,7 @@ from jaxdedicom.models.minres import MinresSpec, minres
 from jaxdedicom.models.own import OWN_SPECS
 from jaxdedicom.models.rescal import RescalSpec, rescal
 from jaxdedicom.models.skew import SkewSpec, skew_dedicom
-from jaxdedicom.runtime.compiling import is_plain_call
+from jaxdedicom.runtime.compiling import MOST_BRISK, is_plain_call
 
 SPECS: dict[Fitter, type[ModelSpec]] = {
     dedicom: DedicomSpec,
@@ -55,9 +55,9 @@ def planned(fitter: Any, X: TableLike, rank: int, options: Keywords) -> Request 
 
 
 def compile_side_by_side(fitter: Fitter, X: TableLike, rank: int, *calls: Keywords) -> None:
-    """Begin compiling for coming calls of a fitter on a small table. A large one is not worth storing twice."""
+    """Begin compiling for coming calls of a fitter on a table. A large one is not worth storing twice."""
     table = as_table(X)
-    if shape_of(table.values)[-1] <= SMALL and is_plain_call((table, calls)):
+    if math.prod(shape_of(table.values)) <= MOST_BRISK and is_plain_call((table, calls)):
         for options in calls:
             if request := planned(fitter, table, rank, options):
                 begin_fit(request)

@@ -1,5 +1,6 @@
 """The one way in which the library compiles: once for each shape, in the background, and kept between processes."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Hashable
@@ -20,6 +21,7 @@ from jaxdedicom.linalg.types import PyTree
 from jaxdedicom.runtime.cache.folder import cache_folder
 from jaxdedicom.runtime.cache.key import Foreign, cache_key, spelt_out
 from jaxdedicom.runtime.executable import (
+    BRISK,
     HASTY,
     QUICK,
     THOROUGH,
@@ -33,6 +35,8 @@ from jaxdedicom.runtime.executable import (
 
 MEMORY = 2**30
 """The bytes of compiled programs that a process keeps. One that drops out is loaded from the disk again."""
+MOST_BRISK = 2**20
+"""The cells of a dense table up to which a fit takes less time than compiling it does."""
 
 
 class _InMemory:
@@ -111,7 +115,7 @@ def _description(function: Callable[..., PyTree], static: Hashable, structure: P
 class Program:
     """A function whose first argument is static, compiled as by `jit`; in a plain call, through the cache."""
 
-    def __init__(self, function: Callable[..., PyTree], level: int | None = QUICK) -> None:
+    def __init__(self, function: Callable[..., PyTree], level: int = QUICK) -> None:
         self.function, self.level = function, level
 
         def keyed(key: tuple[Hashable, tuple[type, ...]], *arguments: PyTree) -> PyTree:
@@ -129,9 +133,15 @@ class Program:
     def _thorough(self) -> "Program":
         return Program(self.function, THOROUGH)
 
-    def for_objects(self, n: int) -> "Program":
-        """Return the same function for tables of n objects. A large table repays thorough optimising."""
-        return self if n <= SMALL else self._thorough
+    @cached_property
+    def _brisk(self) -> "Program":
+        return Program(self.function, BRISK)
+
+    def for_table(self, shape: tuple[int, ...], sparse: bool = False) -> "Program":
+        """Return the same function for tables of this shape. A large or a sparse one repays thorough optimising."""
+        if shape[-1] <= SMALL:
+            return self
+        return self._thorough if sparse or math.prod(shape) > MOST_BRISK else self._brisk
 
     def begin(self, static: Hashable, *arguments: PyTree) -> Executable:
         """Have it loaded or compiled for a plain call with arguments of these shapes."""

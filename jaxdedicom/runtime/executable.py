@@ -3,7 +3,7 @@
 import math
 import os
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
@@ -23,13 +23,19 @@ from jaxdedicom.runtime.cache.files import read_entry, write_entry
 from jaxdedicom.runtime.progress import working
 from jaxdedicom.runtime.threads import Task
 
-THOROUGH, QUICK, HASTY = None, 1, 0
-"""How hard XLA optimises. `QUICK` halves the compiling and runs as fast on a small table, whose user waits for little
-else. `HASTY` halves it again and runs several times slower, which suits what is done once for each fit."""
+THOROUGH, BRISK, QUICK, HASTY = 3, 2, 1, 0
+"""How hard XLA optimises. `BRISK` nearly halves the compiling of a dense table's fit. `QUICK` gains a little more and
+runs as fast on a small table, whose user waits for little else. `HASTY` halves it again and runs several times slower,
+which suits what is done once for each fit."""
 Options: TypeAlias = dict[str, Any]
-_FOR_SMALL_ARRAYS: Options = {
-    "xla_cpu_use_fusion_emitters": False,  # The newer emitters take twice as long to compile.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # Its sums take 25 µs however short.
+_OLDER_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}  # The newer ones take twice as long to compile.
+_OWN_SUMS: Options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+"""The library that XLA otherwise hands its sums to takes 25 µs for each, however short."""
+_OPTIONS: dict[int, Options] = {
+    THOROUGH: {},
+    BRISK: _OLDER_EMITTERS,
+    QUICK: _OLDER_EMITTERS | _OWN_SUMS | {"xla_backend_optimization_level": 1},
+    HASTY: _OLDER_EMITTERS | _OWN_SUMS | {"xla_backend_optimization_level": 0},
 }
 _BYTES_PER_EQUATION = 12_000
 """About what XLA keeps in memory for each equation of a compiled program, in machine code and in its own records."""
@@ -41,22 +47,19 @@ Shapes: TypeAlias = tuple[tuple[tuple[int, ...], np.dtype, bool], ...]
 
 
 @cache
-def _is_known(option: str) -> bool:
+def _is_known(option: str, value: Hashable) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: _FOR_SMALL_ARRAYS[option]})
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def compiler_options(level: int | None) -> Options:
-    """Return XLA's options for one of the three levels."""
-    if level is THOROUGH:
-        return {}
+def compiler_options(level: int) -> Options:
+    """Return XLA's options for one of the levels."""
     # XLA's options come and go between releases, and a user's own flags have the last word.
-    wanted = {name: value for name, value in _FOR_SMALL_ARRAYS.items() if _is_known(name)}
-    wanted["xla_backend_optimization_level"] = level
-    return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in _OPTIONS[level].items() if name not in flags and _is_known(name, value)}
 
 
 @cache
@@ -72,9 +75,17 @@ def unwatched() -> Iterator[None]:
         yield
 
 
+def _shape_of(x: PyTree) -> tuple[tuple[int, ...], np.dtype, bool]:
+    # `jax.typeof` would take ten times as long for these two, of which every call has dozens.
+    if type(x) is np.ndarray or isinstance(x, np.generic):
+        return x.shape, jax.dtypes.canonicalize_dtype(x.dtype), False
+    x = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
+    return x.shape, x.dtype, x.weak_type
+
+
 def shapes_of(leaves: Iterable[PyTree]) -> Shapes:
     """Return what compiled code needs to know of some arrays."""
-    return tuple((x.shape, x.dtype, x.weak_type) for x in map(jax.typeof, leaves))
+    return tuple(map(_shape_of, leaves))
 
 
 def placeholders(structure: PyTreeDef, shapes: Shapes) -> PyTree:
@@ -155,9 +166,7 @@ def _equations(jaxpr: Jaxpr) -> int:
     return len(jaxpr.eqns) + sum(map(_equations, inner))
 
 
-def begun(
-    function: Callable[..., PyTree], name: str, arguments: PyTree, level: int | None, path: Path | None
-) -> Executable:
+def begun(function: Callable[..., PyTree], name: str, arguments: PyTree, level: int, path: Path | None) -> Executable:
     """Trace a function for arguments of these shapes, and have the pool compile it and keep it at a path."""
     stand_ins, structure = jax.tree.flatten(arguments)
     outlines = []

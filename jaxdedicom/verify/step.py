@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdedicom.core.method import Method
@@ -12,13 +13,14 @@ from jaxdedicom.core.status import Status
 from jaxdedicom.core.tolerance import default_tol
 from jaxdedicom.data.arguments import whole_number
 from jaxdedicom.data.table import TableLike
-from jaxdedicom.fitting.types import Fitter, Init
+from jaxdedicom.fitting.types import Fitter, Init, Keywords
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.small import divide, eps
 from jaxdedicom.methods import Update
+from jaxdedicom.models.catalog import compile_side_by_side
 from jaxdedicom.models.dedicom import dedicom
 from jaxdedicom.results.fit import Fit, bare
-from jaxdedicom.runtime.compiling import Program
+from jaxdedicom.runtime.compiling import Program, is_plain_call
 from jaxdedicom.runtime.progress import working
 from jaxdedicom.verify.measures import (
     Check,
@@ -218,18 +220,27 @@ def check_step(
 
     audited, line_searched = Audited.of(method), LineSearched.of(method)
 
+    iterating = options | {"method": audited, "init": init, "n_starts": 1, "max_iter": max_iter}
+
+    def following(start: Fit, tol: float) -> Keywords:
+        return gradient_options(options, start, tol, line_searched) | {"max_iter": max_iter}
+
     def examine(key: Array) -> tuple[Fit, Fit, Fit]:
-        fit = fitter(X, rank, **options, method=audited, init=init, n_starts=1, key=key, max_iter=max_iter)
+        fit = fitter(X, rank, **iterating | {"key": key})
         near_enough, tol = Limits.of(fit.loss).gradient / 3, default_tol(fit.loss.dtype)
         optimum = fitter(X, rank, **gradient_options(options, fit, tol))
-        followed, probed = (
-            fitter(X, rank, **gradient_options(options, start, bound, line_searched) | {"max_iter": max_iter})
-            for start, bound in ((fit, near_enough), (optimum, jnp.inf))
-        )
-        return fit, followed, probed
+        return fit, fitter(X, rank, **following(fit, near_enough)), fitter(X, rank, **following(optimum, jnp.inf))
 
     with quiet(), working("Checking the step"):
-        fits, *others = jax.vmap(examine)(jax.random.split(key, n_starts))
+        keys = jax.random.split(key, n_starts)
+        if is_plain_call((X, init, options)):
+            # After an edit of the step, plain calls compile only the two searches that run it, and those side by side.
+            compile_side_by_side(fitter, X, rank, iterating)
+            any_fit = fitter(X, rank, **iterating | {"method": "gradient", "max_iter": 0})
+            compile_side_by_side(fitter, X, rank, following(any_fit, 0))
+            fits, *others = jax.device_put(jax.tree.map(lambda *xs: np.stack(xs), *map(examine, keys)))
+        else:
+            fits, *others = jax.vmap(examine)(keys)
         runs = (bare(run, history=run.history, details=run.details) for run in (fits, *others))
         figures = _over_starts.hasty(None, *runs)
     return StepCheck(replace(fits, details={k: x for k, x in fits.details.items() if k != "misstated"}), **figures)

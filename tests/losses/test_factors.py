@@ -235,7 +235,7 @@ def test_factors_are_tested_against_each_other():
 @pytest.mark.full
 def test_a_new_object_is_placed_beside_a_factor():
     fit = jd.dedicom(X[:-1, :-1], 0, loss="poisson", covariates={"kind": jd.Factor(GROUPS[:-1, :-1])})
-    larger = jd.project(fit, sent=X[-1, :-1], covariates={"kind": jd.Factor(GROUPS)})
+    larger = jd.project(fit, sent=X[-1, :-1], received=X[:-1, -1], covariates={"kind": jd.Factor(GROUPS)})
     shape = np.exp(fit.effects["columns"] + np.asarray(fit.coefficients["kind"])[GROUPS[-1, :-1]])
     np.testing.assert_allclose(larger.reconstruct()[-1, :-1], shape * X[-1, :-1].sum() / shape.sum(), rtol=1e-6)
     with pytest.raises(ValueError, match="a level there that the fit has no coefficient for"):

@@ -20,6 +20,7 @@ from jaxdedicom.core.glm.shrinkage import (
     shrunk_objects,
 )
 from jaxdedicom.core.levels import NO_LEVEL, factor_kind
+from jaxdedicom.core.loop import Run
 from jaxdedicom.core.loss import FittedLoss
 from jaxdedicom.core.model import Model
 from jaxdedicom.core.objective import criterion
@@ -36,7 +37,6 @@ from jaxdedicom.fitting.glm.separation import has_cell_near_bound
 from jaxdedicom.fitting.glm.starts import for_given_covariates
 from jaxdedicom.fitting.penalty import reported_form
 from jaxdedicom.fitting.prepare import ScaledProblem
-from jaxdedicom.fitting.search import Found
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.linalg.padding import without_padding
 from jaxdedicom.linalg.small import add_axes, divide, eps, mm, sum_slices, swap
@@ -149,16 +149,16 @@ def _size_of_terms(problem: Problem) -> Array:
     return problem.weighted_table.sweep(visit)[1]
 
 
-def _null_loss(problem: Problem, null: Found | None) -> Array:
+def _null_loss(problem: Problem, null: Run | None) -> Array:
     """Return the loss of the effects alone, or zero if they fit exactly and so leave nothing to explain."""
     alone = replace(problem, predictors=problem.glm.limited_to(NULL_FIT))
     if null is None:
         loss = criterion(alone).objective(with_first_baseline(alone, None))
     elif problem.glm.shrunk:
-        best: Any = as_minimum(alone, null.best).model
+        best: Any = as_minimum(alone, null).model
         loss = best.deviance(alone)
     else:
-        loss = as_minimum(alone, null.best).objective
+        loss = as_minimum(alone, null).objective
     scale = problem.total + (eps(loss) if problem.glm.loss.scalable else _size_of_terms(problem))
     return jnp.where(loss <= (10 * default_tol(loss.dtype)) ** 2 * scale, 0, loss)
 
@@ -213,9 +213,9 @@ def _baseline(scaled: ScaledProblem, given: Predictors, model: GlmParameters, pe
     )
 
 
-def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | None, given: Predictors) -> Finished:
+def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Run, null: Run | None, given: Predictors) -> Finished:
     """Return the fit from what the searches found."""
-    problem, best = scaled.searched, as_minimum(scaled.searched, found.best)
+    problem, best = scaled.searched, as_minimum(scaled.searched, found)
     model: Any = best.model
     in_form = reported(spec, problem, model)
     loss = best.objective - total_value(glm_terms(problem), problem, model)
@@ -231,7 +231,7 @@ def glm_fit(spec: ModelSpec, scaled: ScaledProblem, found: Found, null: Found | 
     )
     baseline = _baseline(scaled, given, in_form, pearson)
     baseline = replace(baseline, shrinkage=_shrinkage(scaled, model)) if given.shrunk else baseline
-    fit = replace(packed(scaled, best, found.starts, estimates), baseline=baseline)
+    fit = replace(packed(scaled, best, estimates), baseline=baseline)
     counts = glm_counts(*lax.stop_gradient((problem, model.term and in_form.term)), given.has_term)
     doubtful = counts.doubtful | spec.doubts_count(problem, in_form.term, counts)
     counts = counts._replace(doubtful=doubtful, adjustment=_adjustment(*lax.stop_gradient((problem, model))))
