@@ -26,7 +26,10 @@ def is_sharded(x: object) -> bool:
     return isinstance(x, jax.Array) and not traced(x) and not x.is_fully_replicated
 
 
+def _is_readable(leaf: object) -> bool:
+    return not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
+
+
 def array_module(x: object) -> ModuleType:
     """Return NumPy where it can read all the values of a pytree, which then compiles nothing; otherwise JAX's."""
-    whole = all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(x) if not traced(leaf))
-    return np if whole and not traced(x) else jnp
+    return np if all(map(_is_readable, jax.tree.leaves(x))) else jnp

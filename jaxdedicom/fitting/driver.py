@@ -33,7 +33,9 @@ _FAR_MINIMUM = Advice("float64", " float32 cannot tell this from a minimum that 
 
 def _in_every_process(outcome: Outcome) -> Outcome:
     """Give each of the processes that made a fit together all of it, so that it can print, save and resume it."""
-    if traced(outcome) or all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(outcome)):
+    if jax.process_count() == 1 or traced(outcome):
+        return outcome
+    if all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(outcome)):
         return outcome
     from jax.experimental.multihost_utils import process_allgather
 
@@ -51,8 +53,9 @@ def fit_model(kind: type[ModelSpec], X: TableLike, rank: int, options: Options, 
     with working(f"Fitting {spec.name}"):
         request = checked(spec, table, rank, options, settings)
         fit, trend = _in_every_process(begin_fit(request)())
-        fills_holes = not traced(fit) and _exact_at_a_lower_rank(request, jax.block_until_ready(fit))
-        if not traced(fit):
+        visible = not traced(fit)
+        fills_holes = visible and _exact_at_a_lower_rank(request, jax.block_until_ready(fit))
+        if visible:
             release(request.inputs.storage)
     if isinstance(options.max_iter, Stage):
         options.max_iter.trend = trend
@@ -68,6 +71,7 @@ def fit_model(kind: type[ModelSpec], X: TableLike, rank: int, options: Options, 
     )
     if not traced(fit.status):
         _warn_unless_converged(fit)
+    if visible:
         _warn_if_undetermined(fit, fills_holes)
     return fit
 
@@ -85,7 +89,7 @@ def _warn_unless_converged(fit: Fit) -> None:
 
 
 def _warn_if_undetermined(fit: Fit, fills_holes: bool) -> None:
-    if traced(fit) or int(fit.status) != Status.CONVERGED:
+    if int(fit.status) != Status.CONVERGED:
         return
     if fit.baseline is not None:
         notices = baseline_notices(jax.device_get(replace(fit.baseline, known=None)), fit.labels)

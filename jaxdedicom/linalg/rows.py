@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from types import ModuleType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,20 @@ from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
 from jaxdedicom.linalg.types import AnyArray, PyTree
 
+Layout: TypeAlias = tuple[tuple[tuple[int, ...], str], ...]
+"""The shape and the dtype of each leaf of a member."""
+
+
+@lru_cache(maxsize=512)
+def _places(layout: Layout) -> list[tuple[bool, slice, tuple[int, ...], np.dtype]]:
+    """Tell for each leaf whether it is among the floats, in which columns, and its shape and dtype."""
+    places, used = [], {True: 0, False: 0}
+    for shape, dtype in layout:
+        is_float, size = dtype.startswith("float"), math.prod(shape)
+        places.append((is_float, slice(used[is_float], used[is_float] + size), shape, np.dtype(dtype)))
+        used[is_float] += size
+    return places
+
 
 @pytree
 @dataclass(frozen=True)
@@ -25,7 +40,7 @@ class Rows:
     floats: AnyArray
     integers: AnyArray
     structure: PyTreeDef = field(metadata={"static": True})
-    layout: tuple[tuple[tuple[int, ...], str], ...] = field(metadata={"static": True})  # Each leaf's shape and dtype.
+    layout: Layout = field(metadata={"static": True})
 
     @classmethod
     def of(cls, member: PyTree, xp: ModuleType = jnp) -> "Rows":
@@ -39,12 +54,10 @@ class Rows:
 
     def unpacked(self) -> PyTree:
         """Return the member, or the batch, in NumPy or JAX as the matrices are."""
-        leaves, used = [], [0, 0]
-        for shape, dtype in self.layout:
-            kind, size = int(not dtype.startswith("float")), math.prod(shape)
-            flat = (self.floats, self.integers)[kind][..., used[kind] : used[kind] + size]
-            leaves.append(flat.reshape((*flat.shape[:-1], *shape)).astype(dtype, copy=False))
-            used[kind] += size
+        batch, leaves = self.floats.shape[:-1], []
+        for is_float, columns, shape, dtype in _places(self.layout):
+            flat = (self.floats if is_float else self.integers)[..., columns]
+            leaves.append(flat.reshape(batch + shape).astype(dtype, copy=False))
         return jax.tree.unflatten(self.structure, leaves)
 
     def __getitem__(self, index: int | slice) -> PyTree:

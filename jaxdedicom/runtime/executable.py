@@ -29,13 +29,16 @@ runs as fast on a small table, whose user waits for little else. `HASTY` halves 
 which suits what is done once for each fit."""
 Options: TypeAlias = dict[str, Any]
 _OLDER_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False}  # The newer ones take twice as long to compile.
-_OWN_SUMS: Options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-"""The library that XLA otherwise hands its sums to takes 25 µs for each, however short."""
+_FOR_SMALL_ARRAYS: Options = {
+    **_OLDER_EMITTERS,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # Its sums take 25 µs however short.
+    "xla_cpu_multi_thread_eigen": False,  # Waking a second thread takes longer than a small product.
+}
 _OPTIONS: dict[int, Options] = {
     THOROUGH: {},
     BRISK: _OLDER_EMITTERS,
-    QUICK: _OLDER_EMITTERS | _OWN_SUMS | {"xla_backend_optimization_level": 1},
-    HASTY: _OLDER_EMITTERS | _OWN_SUMS | {"xla_backend_optimization_level": 0},
+    QUICK: _FOR_SMALL_ARRAYS | {"xla_backend_optimization_level": 1},
+    HASTY: _FOR_SMALL_ARRAYS | {"xla_backend_optimization_level": 0},
 }
 _BYTES_PER_EQUATION = 12_000
 """About what XLA keeps in memory for each equation of a compiled program, in machine code and in its own records."""

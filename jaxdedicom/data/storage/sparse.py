@@ -10,7 +10,7 @@ import numpy as np
 from jaxdedicom.data.conversion import float_type, is_jax_sparse, is_sparse, refuse_dense, shape_of
 from jaxdedicom.data.messages import MAKE_DENSE, Message
 from jaxdedicom.data.storage.base import Scaled, Storage, unit_of
-from jaxdedicom.data.storage.copies import row_blocks
+from jaxdedicom.data.storage.copies import aligned_copy, row_blocks
 from jaxdedicom.data.tracing import traced
 from jaxdedicom.data.types import SparseMatrix
 from jaxdedicom.linalg.pytree import pytree
@@ -75,12 +75,19 @@ def to_csr(X: SparseMatrix | list[SparseMatrix]) -> SparseMatrix:
     return X
 
 
+def _tiles(csr: SparseMatrix, capacity: int | None) -> Tiles:
+    """Lay out a matrix where JAX reads it in place, so that it is not held twice during the fit."""
+    tiles = Tiles.of(csr, capacity)
+    values, columns = (aligned_copy(x, x.dtype) for x in (tiles.values, tiles.columns))
+    return tiles._replace(values=values, columns=columns)
+
+
 def tiled(csr: SparseMatrix, shape: tuple[int, ...], skew: bool, capacity: int | None = None) -> Sparse:
     """Lay out a CSR matrix without repeats, or its skew part; `capacity` is as for `Tiles.of`."""
     if skew:
         csr = (csr - csr.T).tocsr() * csr.dtype.type(0.5)
     csr.eliminate_zeros()
-    return Sparse(Tiles.of(csr, capacity), Tiles.of(csr.T.tocsr(), capacity), np.ones((), csr.dtype), shape)
+    return Sparse(_tiles(csr, capacity), _tiles(csr.T.tocsr(), capacity), np.ones((), csr.dtype), shape)
 
 
 def _checked(X: SparseMatrix | list[SparseMatrix], skip_diagonal: bool) -> SparseMatrix:
