@@ -14,11 +14,15 @@ from jaxdedicom.linalg.gower import to_real
 from jaxdedicom.linalg.operators import Operator
 from jaxdedicom.linalg.padding import TrueSizes, set_apart, without_padding
 from jaxdedicom.linalg.small import divide, eps, hashed_uniform, lengths, mm, signs, sum_slices, swap
-from jaxdedicom.linalg.spectral import Sketch, leading_subspace, sketch
+from jaxdedicom.linalg.spectral import Sketch, leading_subspace, settled_eigenvectors, sketch
 
 QUICK_STACK = 64
 """From this many objects the one default start of a stack is approximate. LAPACK would wake its threads, which then
 compete with XLA's for the rest of the fit."""
+
+
+def _is_symmetric(X: Array) -> Array:
+    return jnp.abs(X - swap(X)).max() <= 64 * eps(X) * jnp.abs(X).max()
 
 
 def eigenvectors(view: Sketch, kind: str, rank: int, true_sizes: TrueSizes) -> Array:
@@ -36,8 +40,7 @@ def eigenvectors(view: Sketch, kind: str, rank: int, true_sizes: TrueSizes) -> A
     if kind in ("symmetric", "positive"):
         matrix = X + X.T
     elif kind == "closed":
-        symmetric = jnp.abs(X - swap(X)).max() <= 64 * eps(X) * jnp.abs(X).max()
-        matrix = jnp.where(symmetric, X, matrix)
+        matrix = jnp.where(_is_symmetric(X), X, matrix)
         matrix = jnp.where((rank if true_sizes.dimensions is None else true_sizes.dimensions) == 1, X + X.T, matrix)
     values, vectors = jnp.linalg.eigh(set_apart(matrix, n), symmetrize_input=False)
     if kind in ("squares", "sent", "positive"):
@@ -49,7 +52,15 @@ def eigenvectors(view: Sketch, kind: str, rank: int, true_sizes: TrueSizes) -> A
 def _rational(view: Sketch, kind: str, rank: int, true_sizes: TrueSizes, quick: bool) -> Array:
     if quick and kind == "squares" and view.table.ndim == 3 and view.table.shape[-1] >= max(QUICK_STACK, 4 * rank):
         return leading_subspace(view.sent + view.received, rank)
-    return true_sizes.zeroed(eigenvectors(view, kind, rank, true_sizes)[:, :rank])
+
+    def from_all() -> Array:
+        return true_sizes.zeroed(eigenvectors(view, kind, rank, true_sizes)[:, :rank])
+
+    # At rank one, as for a symmetric table, the start is a closed form, which needs every digit.
+    if quick and kind == "closed" and view.basis is None and 1 < rank <= len(view.sent) // 4:
+        A, found = settled_eigenvectors(view.sent + view.received, rank)
+        return loops.cond(found & ~_is_symmetric(sum_slices(view.table)), lambda: A, from_all)
+    return from_all()
 
 
 def _directions(view: Sketch, true_sizes: TrueSizes) -> tuple[Array, Array]:

@@ -10,12 +10,30 @@ from jax import Array
 
 from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.operators import Operator, Stack
-from jaxdedicom.linalg.small import add_axes, divide, eigh, gram, hashed_uniform, mm, qr, root, sum_slices
+from jaxdedicom.linalg.small import (
+    add_axes,
+    diagonal,
+    divide,
+    eigh,
+    eps,
+    gram,
+    hashed_uniform,
+    mm,
+    qr,
+    root,
+    sum_slices,
+    whiten,
+)
 from jaxdedicom.linalg.triples import Triples
 from jaxdedicom.linalg.types import DType
 
 EXACT = 256
 """Up to this many objects the eigenvectors come from the whole table."""
+_SETTLED = 1e-6
+"""The angle by which a subspace may still turn in one step when it counts as found."""
+_MOST_STEPS = 20
+_ALLOWANCE = 100
+"""The factor by which the change may lag behind that pace, as it does in the first steps from a random basis."""
 
 _dot = partial(jnp.dot, precision="highest")
 
@@ -76,6 +94,35 @@ def leading_subspace(C: Array, count: int) -> Array:
     probes = hashed_uniform((len(C), oversampled(count)), C.dtype)
     Q = loops.fori_loop(0, 6, lambda _, Q: qr(mm(C, Q))[0], probes)
     return mm(Q, eigh(mm(Q.T, C, Q))[1][:, :count])
+
+
+def settled_eigenvectors(C: Array, count: int) -> tuple[Array, Array]:
+    """Return the leading eigenvectors of a positive semidefinite matrix, and whether subspace iteration found them.
+
+    It does unless the next eigenvalue is close, or one of theirs is nearly zero. A few eigenvectors of a small matrix
+    then cost a fraction of what LAPACK takes for all.
+    """
+    tol = max(_SETTLED, 100 * eps(C)) ** 2
+
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        steps, _, change = carry
+        # An iteration that falls behind the pace which would bring it there in time is given up at once.
+        on_pace = change < _ALLOWANCE * tol ** (steps.astype(C.dtype) / _MOST_STEPS)
+        return on_pace & (change > tol)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        steps, old, _ = carry
+        once = mm(C, old)
+        # Two products would make the columns of the first, random basis too nearly parallel.
+        image = jnp.where(steps == 0, once, mm(C, once))
+        T = whiten(gram(image))
+        new = mm(image, T)
+        change = ((new - mm(old, mm(old.T, new))) ** 2).sum()
+        return steps + 1, new, jnp.where((diagonal(T) > 0).all(), change, jnp.nan)
+
+    first = jnp.int32(0), hashed_uniform((len(C), count), C.dtype) / len(C) ** 0.5, jnp.ones((), C.dtype)
+    _, Q, change = loops.while_loop(unsettled, step, first)
+    return mm(Q, eigh(mm(Q.T, mm(C, Q)))[1]), change <= tol
 
 
 def extreme_eigenvalues(operator: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:

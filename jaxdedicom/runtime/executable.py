@@ -3,7 +3,7 @@
 import math
 import os
 import pickle
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
@@ -50,7 +50,7 @@ Shapes: TypeAlias = tuple[tuple[tuple[int, ...], np.dtype, bool], ...]
 
 
 @cache
-def _is_known(option: str, value: Hashable) -> bool:
+def _is_known(option: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile({option: value})
     except jax.errors.JaxRuntimeError:

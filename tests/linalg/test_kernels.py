@@ -9,7 +9,7 @@ from jaxdedicom.linalg.operators import Dense, Stack
 from jaxdedicom.linalg.small import _padded, hashed_uniform, inverse, mm, qr, whiten
 from jaxdedicom.linalg.solve import secular
 from jaxdedicom.linalg.sparse import Tiles
-from jaxdedicom.linalg.spectral import extreme_eigenvalues
+from jaxdedicom.linalg.spectral import extreme_eigenvalues, settled_eigenvectors
 
 solve = jax.jit(secular)
 
@@ -125,3 +125,16 @@ def test_columns_are_padded_to_the_registers_of_the_processor(simd, widths, monk
     for p, width in zip((1, 2, 5, 10), widths, strict=True):
         assert _padded(V[:, :p]).shape == (200, width)
         np.testing.assert_allclose(mm(X, V[:, :p]), X @ V[:, :p], atol=1e-12)
+
+
+def test_subspace_iteration_gives_the_leading_eigenvectors_or_says_that_it_did_not():
+    Q, settle = (
+        np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0],
+        jax.jit(settled_eigenvectors, static_argnums=1),
+    )
+    for rest, findable in ((0.1, True), (0, True), (0.98, False)):
+        vectors, found = settle(Q * np.array([[9, 3, 1, *rest * np.linspace(1, 0.1, 9)]]) @ Q.T, 3)
+        assert found == findable
+        assert not found or np.allclose(np.abs(Q.T @ vectors), np.eye(12, 3), atol=1e-6)
+    for deficient in (np.zeros((12, 12)), Q[:, :2] @ Q[:, :2].T, np.full((12, 12), np.nan)):
+        assert not settle(deficient, 3)[1]

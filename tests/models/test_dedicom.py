@@ -113,3 +113,15 @@ def test_a_nonnegative_fit_leaves_zeros_and_meets_the_kkt_conditions():
     for x, gradient in ((A, E @ A @ R.T + E.T @ A @ R), (R, A.T @ E @ A)):
         assert x.min() >= 0
         assert np.abs(np.minimum(x, gradient)).max() < 1e-6
+
+
+@pytest.mark.slow
+def test_one_start_under_vmap_is_that_of_a_plain_call_and_keeps_the_closed_forms():
+    draws = np.random.default_rng(5)
+    A, R, noise = draws.normal(size=(12, 2)), np.array([[2.0, 1], [-1, 1]]), draws.normal(size=(12, 12))
+    tables = np.stack([A @ R @ A.T, noise + noise.T, A @ R @ A.T + 0.3 * noise, noise, 0 * noise])
+    fits = jax.jit(jax.vmap(lambda X: jd.dedicom(X, 2, n_starts=1)))(tables)
+    assert fits.converged.all()
+    assert fits.n_iter[:2].tolist() == [0, 0]
+    for table, history in zip(tables[1:4], fits.history[1:], strict=False):
+        assert float(history[0]) == pytest.approx(float(jd.dedicom(table, 2, n_starts=1).history[0]), rel=1e-6)
