@@ -1,6 +1,6 @@
 """A covariate whose cells are labels."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -43,7 +43,7 @@ class Factor:
             raise ValueError("Factor cannot count traced levels. Make it outside jit or vmap, and pass it in.")
         numbering: dict[Label, int] = {}
         codes = as_table(_numbered(levels, numbering), "The table of levels")
-        names = _categories(levels) or _in_order(list(numbering))
+        names = _categories(levels) or sorted_levels(list(numbering))
         names = [name for name in names if name in numbering]
         places = np.full(len(names) + 1, np.nan)
         places[[numbering[name] for name in names]] = np.arange(len(names))
@@ -107,7 +107,8 @@ def _categories(given: object) -> list[Label]:
     return list(found.pop()) if len(found) == 1 else []
 
 
-def _in_order(labels: list[Any]) -> list[Label]:
+def sorted_levels(labels: Collection[Any]) -> list[Label]:
+    """Return distinct labels in their natural order."""
     try:
         return sorted(labels)
     except TypeError:  # Numbers and texts are mixed.

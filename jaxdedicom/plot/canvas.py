@@ -1,7 +1,10 @@
 """The look that all figures share. Nothing here changes matplotlib's settings."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from jaxdedicom.data.types import Label
 from jaxdedicom.results.grid import printable
@@ -18,6 +21,10 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 BLUE, RED = COLORS[:2]
 INK, GREY, FAINT = "#222222", "#777777", "#CCCCCC"
 SMALL_FONT = 8
+_LETTER = 0.54
+"""The mean width of a letter, as a share of the font's size."""
+_HANDLE = 9
+"""The letters whose room a legend's entry takes for its marker and its gaps."""
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties under which a label such as $5-$10 is not read as mathematics."""
 
@@ -46,11 +53,25 @@ def figure(value: float) -> str:
     return (f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:z.3g}").replace("-", "−")
 
 
+def _letters(ax: Axes, size: float) -> tuple[int, int]:
+    """Return about how many letters of a size fit along the axes and up them, before an equal aspect narrows those."""
+    place = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    # A text may overhang into the margins, but the ticks and their labels take up all of a small figure's.
+    along, up = (1.35 * np.array(place.size) * 72 / ax.figure.dpi - 55) / (_LETTER * size)
+    return max(int(along), 12), max(int(up), 12)
+
+
+def wrapped(ax: Axes, words: str, size: float, upright: bool = False) -> str:
+    """Break the lines of a text that would be longer than the axes."""
+    letters = _letters(ax, size)[upright]
+    return "\n".join(textwrap.fill(line, letters, break_on_hyphens=False) for line in words.split("\n"))
+
+
 def caption(ax: Axes, title: str, x: str = "", y: str = "") -> None:
-    """Set the title and the names of the axes."""
-    ax.set_title(title, fontsize=10, **AS_TYPED)
-    ax.set_xlabel(x, fontsize=9, **AS_TYPED)
-    ax.set_ylabel(y, fontsize=9, **AS_TYPED)
+    """Set the title and the names of the axes, in several lines where the axes are too small for one."""
+    ax.set_title(wrapped(ax, title, 10), fontsize=10, **AS_TYPED)
+    ax.set_xlabel(wrapped(ax, x, 9), fontsize=9, **AS_TYPED)
+    ax.set_ylabel(wrapped(ax, y, 9, upright=True), fontsize=9, **AS_TYPED)
 
 
 def series(index: int) -> dict[str, Any]:
@@ -65,7 +86,9 @@ def series(index: int) -> dict[str, Any]:
 
 
 def legend(ax: Axes, handles: Sequence["Artist | Container"], names: Sequence[str], **options: Any) -> None:
-    """Add a legend whose entries are drawn as typed."""
+    """Add a legend whose entries are drawn as typed, in no more columns than the axes have room for."""
+    entry_length = sum(map(len, names)) / max(len(names), 1) + _HANDLE
+    options["ncols"] = max(1, min(options.get("ncols", 1), round(_letters(ax, SMALL_FONT)[0] / entry_length)))
     # Naming the entries afterwards keeps those that begin with an underscore.
     box = ax.legend(handles, ["entry"] * len(handles), fontsize=SMALL_FONT, frameon=False, **options)
     for entry, name in zip(box.get_texts(), names, strict=True):

@@ -87,9 +87,7 @@ def net_flows(fit: Fit | Intervals, ax: Axes | None = None, *, slice: Label = No
     ax = dot_chart(ax, [names(fit)[i] for i in shown], scores[shown], limits)
     details += "" if len(shown) == len(scores) else f", {len(shown)} of {len(scores):,} objects"
     details += "" if limits is None else _with_intervals(source)
-    fit_caption(
-        ax, fit, "Net flows", details, "← receives more      effect as sender less as receiver      sends more →"
-    )
+    fit_caption(ax, fit, "Net flows", details, "← receives more      sends more →\nrow effect − column effect")
     return ax
 
 
@@ -139,5 +137,5 @@ def coefficients(fit: Fit | Intervals | Bootstrap, ax: Axes | None = None) -> Ax
     beside.set_ticks(range(len(words)), words, fontsize=SMALL_FONT, **AS_TYPED)
     beside.tick_params(length=0)
     beside.spines["right"].set_visible(False)
-    fit_caption(ax, fit, "Coefficients", _with_intervals(source), "change of the linear predictor for one unit")
+    fit_caption(ax, fit, "Coefficients", _with_intervals(source), "effect of one unit\non the linear predictor")
     return ax

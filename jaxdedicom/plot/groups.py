@@ -1,11 +1,12 @@
 """Objects in groups of the user's own."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxdedicom.data.conversion import is_frame
+from jaxdedicom.data.factor import sorted_levels
 from jaxdedicom.data.labels import distinct, find, is_range_index
 from jaxdedicom.data.types import Label
 from jaxdedicom.plot.canvas import COLORS, text
@@ -20,7 +21,7 @@ _MOST = 2 * len(COLORS)
 
 
 class Groups(NamedTuple):
-    """The groups in the order of their first mention, and each object's number; the last is for those without any."""
+    """The groups in order, and each object's number; the last is for those without any."""
 
     names: list[str]
     codes: np.ndarray
@@ -55,13 +56,12 @@ def grouped(fit: Fit, groups: Any) -> Groups:
     labelled = hasattr(groups, "iloc") and (not is_range_index(groups.index) or None not in find(objects, groups.index))
     if is_frame(groups) or isinstance(groups, str) or not hasattr(groups, "__len__"):
         raise ValueError("groups must be a dict or a Series from labels to groups, or list a group for each object.")
-    listed: Sequence[Label]
     if labelled or isinstance(groups, Mapping):
         keys, listed = zip(*groups.items(), strict=True) if len(groups) else ((), ())
         places = find(objects, distinct(keys, "groups"))
         of_objects = [None if i is None else listed[i] for i in places]
     else:
-        listed = of_objects = groups.tolist() if hasattr(groups, "tolist") else list(groups)
+        of_objects = groups.tolist() if hasattr(groups, "tolist") else list(groups)
     if len(of_objects) != len(objects):
         raise ValueError(
             f"groups must have one entry for each of the {len(objects)} objects, but has {len(of_objects)}."
@@ -70,8 +70,7 @@ def grouped(fit: Fit, groups: Any) -> Groups:
     if not used:
         raise ValueError("groups has a group for none of the fit's objects. Use their labels as its keys.")
     # A categorical Series has an order of its own.
-    listed = getattr(getattr(groups, "cat", None), "categories", listed)
-    in_order = dict.fromkeys(group for group in listed if not _is_missing(group) and group in used)
-    number = {group: i for i, group in enumerate(in_order)}
+    in_order = getattr(getattr(groups, "cat", None), "categories", sorted_levels(used))
+    number = {group: i for i, group in enumerate(group for group in in_order if group in used)}
     codes = [len(number) if _is_missing(group) else number[group] for group in of_objects]
     return Groups([text(group) for group in number], np.array(codes))

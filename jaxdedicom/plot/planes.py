@@ -15,7 +15,7 @@ from jaxdedicom.data.arguments import flag, whole_number
 from jaxdedicom.data.types import Label
 from jaxdedicom.inference.reports import Bootstrap
 from jaxdedicom.linalg.gower import gower, orient
-from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, figure, text
+from jaxdedicom.plot.canvas import BLUE, FAINT, GREY, INK, RED, SMALL_FONT, Axes, figure, text, wrapped
 from jaxdedicom.plot.contents import Objects, check, chosen, fit_caption, locate, names, of_slice, slice_index
 from jaxdedicom.plot.groups import Grouping
 from jaxdedicom.plot.points import LegendEntry, Scatter, dots, legend_below, name_points, plane, symbol
@@ -197,6 +197,7 @@ def _areas(fit: Fit, index: int) -> tuple[np.ndarray, float, str]:
 def _flow(ax: Axes, fit: Fit) -> None:
     """Say in a corner what runs counter-clockwise. Beside effects that is not the net flow, which may go either way."""
     words = f"{'the remaining asymmetry' if _beside(fit) else 'net flow'} runs counter-clockwise ↺"
+    words = wrapped(ax, words, SMALL_FONT)
     ax.text(0.99, 0.01, words, transform=ax.transAxes, ha="right", va="bottom", fontsize=SMALL_FONT, color=GREY)
 
 

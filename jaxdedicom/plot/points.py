@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 LegendEntry: TypeAlias = tuple["Artist", str]
 
 LEAST_REPLICATES = 10
+_FEW_ELLIPSES = 12
 _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
 _CIRCLE = np.stack([np.cos(np.linspace(0, 2 * np.pi, 61)), np.sin(np.linspace(0, 2 * np.pi, 61))], 1)
 
@@ -103,7 +104,7 @@ class Scatter:
     def draw(self, ax: Axes, gid: str) -> list[LegendEntry]:
         """Draw the points and ellipses; return the legend's entries for them."""
         entries: list[LegendEntry] = []
-        count = len(self.points)
+        count, crowded = len(self.points), len(self.outlines) > _FEW_ELLIPSES
         if self.groups is None:
             dots(ax, self.points, count, color=BLUE, linewidths=0, gid=gid)
         else:
@@ -113,16 +114,11 @@ class Scatter:
                 members = self.points[self.groups.codes == code]
                 dots(ax, members, count, gid=f"{gid} {code}", linewidths=0, color=color, marker=marker)
                 entries.insert(0, (symbol(color, marker), self.groups.name(code)))
-        # Many shaded ellipses would hide the points.
-        shade, line = ("14", "90") if len(self.outlines) <= 12 else ("00", "50")
         for i, outline in zip(self.named, self.outlines, strict=False):
-            ax.fill(
-                *outline.T,
-                facecolor=self.color(i) + shade,
-                edgecolor=self.color(i) + line,
-                linewidth=0.6,
-                gid="ellipse",
-            )
+            # The outlines of many ellipses would be a tangle that hides the points, so those are only a pale wash.
+            shade, line = ("12", "00") if crowded else ("14", "90")
+            color = self.color(i)
+            ax.fill(*outline.T, facecolor=color + shade, edgecolor=color + line, linewidth=0.6, gid="ellipse")
         if self.report is not None:
             entries.append((symbol(GREY, "o", filled=False, size=9), f"{100 * self.report.level:g}% ellipse"))
         return entries

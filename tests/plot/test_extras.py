@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from matplotlib.path import Path
 
 import jaxdedicom as jd
@@ -30,6 +31,21 @@ def test_groups_are_matched_by_label_and_receivers_can_be_left_out(plane, part):
     for wrong, message in (([1, 2], "one entry for each"), ({"z": 1}, "none of"), ("abcd", "dict or a Series")):
         with pytest.raises(ValueError, match=message):
             jd.plot.bimension(plane, groups=wrong)
+
+
+def test_a_legend_is_sorted_unless_the_groups_have_an_order_of_their_own(plane):
+    assert entries(jd.plot.bimension(plane, groups=[10, 9, 10, 2])) == ["2", "9", "10"]
+    sizes = pd.Series(pd.Categorical(["big", "small", "big", "small"], ["small", "middling", "big"]), LABELS)
+    assert entries(jd.plot.bimension(plane, groups=sizes)) == ["small", "big"]
+
+
+def test_a_title_stays_inside_a_small_figure(plane):
+    figure, ax = pyplot.subplots(figsize=(2.4, 2.4), layout="constrained")
+    jd.plot.bimension(replace(plane, model=plane.model.replace(delta=np.ones(1) / 3)), ax=ax)
+    figure.canvas.draw()
+    for words in (ax.title, ax.xaxis.label):
+        box = words.get_window_extent()
+        assert 0 <= box.x0 < box.x1 <= figure.bbox.width
 
 
 def test_axes_have_their_shares_and_only_the_fits_own_dimensions_have_its_names(plane, holding):
