@@ -128,7 +128,7 @@ class Results:
         ellipses = self._ellipses()
         yield Figure("loadings", partial(plot.loadings, fit), captions["loadings"])
         if fit.A.shape[1] > 1:
-            caption = "Objects that lie close together have the same relations on the first two dimensions."
+            caption = "Objects that lie close together relate alike to the others, on these two dimensions."
             yield Figure("loading_map", partial(plot.loading_map, fit, ellipses=ellipses), caption + beyond)
         yield Figure("relations", partial(plot.relations, fit), captions["relations"] + beyond)
         if fit.model.slice_weights:

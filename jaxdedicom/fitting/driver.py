@@ -82,7 +82,9 @@ def _warn_unless_converged(fit: Fit) -> None:
         overflow = f"The table's sum of squares is too large for {fit.loss.dtype}. Divide X by a constant"
         warn(Message(f"{fit.fitter}: ", overflow, USE_FLOAT64, "."), ConvergenceWarning)
     elif status != Status.CONVERGED:
-        apart = f" Its two A's ended apart (gap {gap:.2g})." if not traced(gap) and gap > 1e-3 else ""
+        apart = (
+            f" Its left and right copies of A ended apart (gap {gap:.2g})." if not traced(gap) and gap > 1e-3 else ""
+        )
         in_doubt = status == Status.DEGENERATE and fit.loss.dtype == np.float32 and not separating_covariates(fit)
         far = _FAR_MINIMUM if in_doubt else ""
         warn(Message(f"{fit.fitter}: ", explained_status(status, fit), apart, far), ConvergenceWarning)

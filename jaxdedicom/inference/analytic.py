@@ -146,8 +146,9 @@ def _warn_of_inflation(estimate: Estimates, error: Estimates) -> None:
     inflation = np.abs(estimate["R"]) * np.add.outer(noise, noise) / 2
     if ((inflation > _INFLATED * error["R"]) & (error["R"] > 1e-4 * error["R"].max()) & (noise.max() > 0.05)).any():
         warn(
-            f"intervals: up to {noise.max():.0%} of a dimension's loadings is noise. That inflates R and the "
-            "coefficients, so their intervals miss too often. Lower the rank, or use bootstrap, which corrects for it.",
+            f"intervals: up to {noise.max():.0%} of the variation in a dimension's loadings is noise. That inflates R "
+            "and the coefficients, so their intervals miss too often. Lower the rank, or use bootstrap, which corrects "
+            "for it.",
             UndeterminedWarning,
         )
 

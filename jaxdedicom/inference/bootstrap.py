@@ -242,4 +242,5 @@ def bootstrap(
     jumped = _jumped(fit.model, estimate, replicates)
     if jumped > _MANY_FAILED * kept.sum():
         warn(f"bootstrap: {jump_notice(jumped)}", UndeterminedWarning)
-    return Bootstrap(fit, estimate, lower, upper, error, replicates, status, level, resample, jumped)
+    parametric = tables.residuals is None and not counts
+    return Bootstrap(fit, estimate, lower, upper, error, replicates, status, level, resample, jumped, parametric)

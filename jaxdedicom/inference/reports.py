@@ -173,7 +173,7 @@ def _place(at: Labels, stacked: bool) -> Labels:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(_Limits):
-    """What `bootstrap` found. The dictionaries have an array for "A", "R" each other parameter of the model,
+    """What `bootstrap` found. The dictionaries have an array for "A", "R", each other parameter of the model,
     and any "coefficients".
 
     Attributes
@@ -189,6 +189,8 @@ class Bootstrap(_Limits):
     resample : str
     n_jumped : int
         The replicates that went to another optimum: a direction of their loadings is over 45° from the fit's.
+    parametric : bool
+        Whether the tables were drawn from the fitted likelihood, as they are by default under one.
     """
 
     fit: Fit
@@ -201,6 +203,7 @@ class Bootstrap(_Limits):
     level: float
     resample: str
     n_jumped: int = 0
+    parametric: bool = False
 
     @property
     def n_unconverged(self) -> int:
@@ -210,8 +213,9 @@ class Bootstrap(_Limits):
     def _remarks(self) -> list[str]:
         fit = jax.device_get(self.fit)
         n, p = fit.A.shape
+        source = "tables drawn from the fitted model" if self.parametric else f"resampled {self.resample}"
         lines = [
-            f"{fit.fitter}: {n:,} objects, rank {p}, {100 * self.level:g}% intervals from resampled {self.resample}",
+            f"{fit.fitter}: {n:,} objects, rank {p}, {100 * self.level:g}% intervals from {source}",
             converged_share(self.status),
         ]
         if self.n_jumped:

@@ -100,7 +100,7 @@ class RankSelection(Report):
         if self.rank == 0 and len(self.ranks) > 1:
             lines.append("No rank predicts the held-out cells better than rank 0, which has no dimensions.")
         elif self.error[at] >= 1 and self.ranks[0] > 0:
-            lines.append("No rank predicts the held-out cells well: each has an error of 100% or more.")
+            lines.append("No rank predicts the held-out cells better than a model without any dimension would.")
         elif 0 < at == len(self.ranks) - 1:
             lines.append("This is the highest rank tried, so a higher one may predict better.")
         if self.by_ridge and self.rank and self.ridge == max(self.by_ridge):

@@ -114,7 +114,7 @@ class StepCheck(Check):
     def _lines(self) -> list[tuple[Verdict | None, str]]:
         (monotone, rests, stays, truthful), status = self._verdicts(), self.fits.status
         resting = f"autodiff gradient where the step rests {self.gradient:.1e}"
-        staying = f"from a stationary point it moves {self.move:.1e} as far as from one nearby"
+        staying = f"from a stationary point it moves {self.move:.1e} times as far as from one nearby"
         staying += f", and the loss by {self.departure:.1e}"
         misstated = f"its own losses differ from those of its iterates by {self.misstated:.1e}"
         moving = (status == Status.MAX_ITER).sum()

@@ -43,6 +43,7 @@ def test_analytic_and_bootstrap_intervals_agree_and_cover_overdispersed_counts()
         hits.append([np.mean((report.lower[k] <= x) & (x <= report.upper[k])) for k, x in values.items()])
     np.testing.assert_allclose(np.mean(hits, 0), 0.95, atol=0.035)
     resampled = jd.bootstrap(jd.dedicom, X, 2, n_replicates=300, **options)
+    assert "from tables drawn from the fitted model" in repr(resampled)
     for name in values:
         np.testing.assert_allclose(resampled.standard_error[name], report.standard_error[name], rtol=0.25)
 
