@@ -45,45 +45,39 @@ nav:
       - Tutorial: tutorial.md
       - Migration between US states: us-migration.md
       - Coming from R: coming-from-r.md
-      - Choosing a model: choosing-a-model.md
       - The command line: command-line.md
-  - Data:
       - Reading files: reading-files.md
-      - Transforming a table: transforms.md
-      - Missing cells: missing-cells.md
-      - Large tables: large-tables.md
-  - Models:
-      - Counts and ties: counts-and-ties.md
+  - Model:
+      - Choosing a model: choosing-a-model.md
+      - Missing cells and transforms: preparing.md
+      - Counts, ties and ratings: counts-and-ties.md
       - Factors: factors.md
       - Random effects: random-effects.md
-      - Overdispersion and ratings: fitted-losses.md
-      - Standard errors and tests: errors-and-tests.md
       - Constraints: constraints.md
-      - The skew part: skew.md
-      - GIPSCAL: gipscal.md
-      - Biases and two domains: biases.md
+      - The skew part and GIPSCAL: planes.md
+      - Biases and other variants: variants.md
       - Stacks of tables: three-way.md
-      - MINRES: minres.md
-  - Results:
+      - Large tables: large-tables.md
+  - Read a result:
       - Reading a solution: reading-a-solution.md
       - From a fit to a paper: results.md
       - Plots: plots.md
       - Rank and uncertainty: rank-and-uncertainty.md
-      - Degenerate fits: degenerate-fits.md
+      - Standard errors and tests: errors-and-tests.md
+      - Saved fits: saved-fits.md
+  - Verify:
       - Checking: checking.md
       - Is this the best fit?: proof.md
-      - Saved fits: saved-fits.md
-  - Experiments:
-      - Methods: methods.md
       - Simulation: simulation.md
-      - jit, vmap and derivatives: derivatives.md
-      - Cores and devices: cores-and-devices.md
+  - Extend:
       - Extending: extending.md
       - A model of your own: own-models.md
-      - Compiling: compiling.md
-  - Reference:
+      - Methods: methods.md
+      - jit, vmap and derivatives: derivatives.md
+  - Look up:
       - API: api.md
       - Reference: reference.md
+      - Compiling, cores and devices: compiling.md
       - Performance: performance.md
       - The papers: papers.md
       - Architecture: architecture.md

@@ -52,7 +52,7 @@ def as_a_user(tmp_path, monkeypatch):
 
 def with_its_marks(page):
     # Each of these pages compiles for a minute or more.
-    long = ("extending", "factors", "us-migration", "coming-from-r", "fitted-losses", "random-effects")
+    long = ("extending", "factors", "us-migration", "coming-from-r", "counts-and-ties", "random-effects")
     return pytest.param(page, id=page.stem, marks=[pytest.mark.full] if page.stem in long else [])
 
 

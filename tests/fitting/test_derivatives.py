@@ -108,3 +108,28 @@ def test_the_projector_on_a_subspace_has_its_second_derivative_even_for_an_ortho
 
     bends = [jax.jit(jax.jacfwd(jax.jacrev(projector)))(0.0) for projector in (found, expected)]
     np.testing.assert_allclose(*bends, atol=1e-10)
+
+
+COUNTS = rng.poisson(20, (4, 4)) + 1.0
+SETTINGS = {
+    "covariate": lambda t: {"rank": 0, "loss": "poisson", "covariates": {"z": X + t * DIRECTION}},
+    "offset": lambda t: {"rank": 0, "loss": "poisson", "offset": t * DIRECTION},
+    "size": lambda t: {"rank": 0, "loss": jd.losses.NegativeBinomial(5 + t)},
+    "delta": lambda t: {"rank": 1, "loss": jd.losses.Huber(3 + t)},
+    "balance": lambda t: {"rank": 2, "balance": (1.0, 2 + t)},
+}
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_setting_has_its_derivative_and_the_record_of_the_search_has_none(name):
+    def outcome(t):
+        fit = jd.dedicom(COUNTS, n_starts=1, tol=1e-11, **SETTINGS[name](t))
+        return fit.reconstruct(), fit.history[0] + fit.starts.objective[0]
+
+    with_change = jax.jit(lambda t: jax.jvp(outcome, (t,), (1.0,)))
+    (above, _), (below, _) = (with_change(t)[0] for t in (1e-4, -1e-4))
+    change, of_the_record = with_change(0.0)[1]
+    assert np.abs(change).max() > 1e-3
+    np.testing.assert_allclose(change, (above - below) / 2e-4, atol=1e-4)
+    assert of_the_record == 0
