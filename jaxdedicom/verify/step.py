@@ -235,9 +235,8 @@ def check_step(
         keys = jax.random.split(key, n_starts)
         if is_plain_call((X, init, options)):
             # After an edit of the step, plain calls compile only the two searches that run it, and those side by side.
-            compile_side_by_side(fitter, X, rank, iterating)
             any_fit = fitter(X, rank, **iterating | {"method": "gradient", "max_iter": 0})
-            compile_side_by_side(fitter, X, rank, following(any_fit, 0))
+            compile_side_by_side(fitter, X, rank, following(any_fit, 0), iterating)
             fits, *others = jax.device_put(jax.tree.map(lambda *xs: np.stack(xs), *map(examine, keys)))
         else:
             fits, *others = jax.vmap(examine)(keys)
