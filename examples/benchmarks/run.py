@@ -233,7 +233,7 @@ def peak():
 
 def dense_memory():
     X = np.random.default_rng(0).uniform(size=(16_000, 16_000))
-    jd.dedicom(X[:300, :300], 10, n_starts=1, max_iter=2)  # Loads the compiler.
+    jd.dedicom(X[:1100, :1100], 10, n_starts=1, max_iter=2)  # Loads the parts of the compiler that a large table needs.
     before = peak()
     for what in ("complete", "no diagonal", "holes"):
         if what == "holes":

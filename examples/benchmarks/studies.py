@@ -87,7 +87,7 @@ def relations_memory():
 def weighted_memory(name, place, **options):
     rng, n = np.random.default_rng(0), 8000
     X, W = rng.uniform(size=(n, n)), rng.uniform(size=(n, n))
-    jd.dedicom(X[:300, :300], 5, n_starts=1, max_iter=2)  # Loads the compiler.
+    jd.dedicom(X[:1100, :1100], 5, n_starts=1, max_iter=2)  # Loads the parts of the compiler that a large table needs.
     before = peak()
     jd.dedicom(place(X), 5, weights=place(W), n_starts=1, max_iter=2, **options)
     print(f"weighted, n = {n:,}, {name}: peak {(peak() - before) / X.nbytes:.2f} times the table")
