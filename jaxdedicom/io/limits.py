@@ -37,7 +37,7 @@ def xml_root(file: IO[bytes]) -> str:
     names: list[str] = []
 
     def refuse(*_: object) -> NoReturn:
-        raise PastLimit("the XML declares entities, whose limit is none: they can expand without bound. Remove them.")
+        raise PastLimit("the XML declares entities, which can expand past any limit of memory. Remove them.")
 
     parser = expat.ParserCreate()
     parser.EntityDeclHandler = refuse

@@ -171,7 +171,7 @@ def _choose_columns(columns: Mapping[str, Any] | None, reading: Reading) -> None
     if not isinstance(columns, Mapping) or not set(columns) <= {*ROLES, *_LISTS}:
         raise ValueError(f"columns must map some of {quote_all(ROLES + _LISTS, 6)} to columns, not {columns!r}.")
     if any(columns.get(role, "") is None for role in ("source", "target")):
-        raise ValueError("columns cannot do without a source or a target; only the others may be None.")
+        raise ValueError("columns needs a source and a target; only the other roles may be None.")
     if reading.layout == "table":
         raise ValueError("columns are chosen in an edge list only, so leave out layout='table'.")
     reading.columns = {role: key for role, key in columns.items() if role in ROLES}

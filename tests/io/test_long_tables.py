@@ -91,7 +91,7 @@ def test_decimal_mark_of_the_values_holds_for_covariates(read):
         (LONG, {"columns": {"value": "trade", "covariates": [3]}}, "regressed on itself"),
         ("from,to,n,km\na,b,1,2", {"columns": {"covariates": ["n"]}}, "regressed on itself"),
         (LONG, {"columns": {"covariates": ["trade", "km", "pact"]}}, "regressed on itself"),
-        (LONG, {"columns": {"covariates": ["miles"]}}, "'miles', which picks no one column"),
+        (LONG, {"columns": {"covariates": ["miles"]}}, "'miles', which is missing or ambiguous"),
         (LONG, {"columns": {"covariates": [1.5]}}, "list of names or positions"),
         (LONG.replace("30", "far"), {"columns": COLUMNS}, r"line 4.*missing='far'.*'factors': \['km'\]"),
         (LONG, {"columns": COLUMNS, "sparse": True}, "cannot be sparse"),

@@ -164,7 +164,7 @@ def test_workspace(read):
     with pytest.raises(ValueError, match=r"'X', 'Y' could each.*sheet='X'"):
         read(data)
     assert_array_equal(read(data, sheet="Y").values, X.T)
-    with pytest.raises(ValueError, match=r"R's, but none of its objects \('n'\)"):
+    with pytest.raises(ValueError, match=r"an R file, but none of its objects \('n'\)"):
         read(rda(n=vector([2])))
     with pytest.raises(ValueError, match="not a readable file of R's"):
         read(data[:-30])

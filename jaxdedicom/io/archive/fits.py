@@ -305,7 +305,7 @@ def _read_factors_and_shrinkage(entry: dict[str, Any], archive: NpzFile) -> dict
     factors = tuple(zip(decode_labels(entry["factors"]) or (), map(decode_labels, entry["levels"]), strict=True))
     levels = tuple(FittedLevels(**_arrays(archive, f"factors/{i}/", _OF_LEVELS)) for i in range(len(factors)))
     if any(x.shape[-1] != len(names or ()) for (_, names), each in zip(factors, levels, strict=True) for x in each):
-        raise ValueError("a factor has other levels than coefficients")
+        raise ValueError("a factor does not have one coefficient for each level")
     shrinkage = Shrinkage(**_arrays(archive, "shrinkage/", _OF_SHRINKAGE)) if entry["shrinkage"] else None
     return {"factors": factors, "levels": levels, "shrinkage": shrinkage}
 

@@ -50,7 +50,7 @@ def _choose_table(objects: dict[str, RValue], reading: Reading) -> RValue:
     if not names:
         held = f"none of its objects ({quote_all(objects)}) is" if any(objects) else "its object is not"
         raise ValueError(
-            f"the file is one of R's, but {held} a data frame, a matrix or a stack of matrices. "
+            f"this is an R file, but {held} a data frame, a matrix or a stack of matrices. "
             "Convert it in R, as with as.data.frame() or as.matrix()."
         )
     if names == [""]:

@@ -35,7 +35,7 @@ def assign_roles(header: Sequence[str] | None, cells: Sequence[Column], line: in
         roles[role] = None if key is None else locate(key, header, len(cells))
     chosen = [j for j in roles.values() if j is not None]
     if len(set(chosen)) < len(chosen):
-        raise ValueError("the chosen columns give one of them two roles.")
+        raise ValueError("one column is chosen for two roles. Choose a column of its own for each.")
     columns = Columns(header, cells, line, reading, roles)
     columns.direction = next((j for j in columns.free() if _tells_direction(columns.heads[j])), None)
     for role in ("source", "target", "slice"):
@@ -129,7 +129,7 @@ def locate(key: str | int, header: Sequence[str] | None, width: int) -> int:
     if is_whole(str(key)) and 1 <= int(key) <= width:
         return int(key) - 1
     names = f" or one of the names {quote_all(header, 12)}" if header else ""
-    problem = f"the chosen columns include {key!r}, which picks no one column. Give 1 to {width}{names}."
+    problem = f"the chosen columns include {key!r}, which is missing or ambiguous. Give 1 to {width}{names}."
     raise NoSuchColumn.of(key, problem)
 
 
