@@ -1,5 +1,6 @@
 """Open an OpenDocument spreadsheet, through python-calamine."""
 
+import inspect
 import io
 import zipfile
 from collections.abc import Iterator
@@ -20,9 +21,12 @@ def open_ods(data: bytes, archive: zipfile.ZipFile) -> Book:
     with explaining_workbook():
         extras = _survey(archive.open("content.xml"), len(data))
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+    # From version 0.12 on, calamine warns unless it is told whether to load merged cells. The survey has them already.
+    asks = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
+    options = {"load_merged_cells": False} if asks else {}
 
     def sheet_of(name: str) -> Sheet:
-        sheet = book.get_sheet_by_name(name)
+        sheet = book.get_sheet_by_name(name, **options)
         top, left = sheet.start or (0, 0)
         rows = {
             i: {j: value for j, value in enumerate(row, left) if value != ""}
