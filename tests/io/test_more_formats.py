@@ -8,6 +8,7 @@ import struct
 import sys
 import tarfile
 import zipfile
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -183,7 +184,10 @@ def test_matlab_object_beside_the_table_is_left_out(read):
     # An object has the class 17, three names in place of dimensions, and a matrix that points to its contents.
     pointer = saved(lambda file: savemat(file, {"x": np.uint32(1)}))[128:]
     names = b"".join(element(1, name) for name in (b"labels", b"MCOS", b"string"))
-    assert_array_equal(read(mat(X=X) + element(14, element(6, struct.pack("=II", 17, 0)) + names + pointer)).values, X)
+    plain = element(14, element(6, struct.pack("=II", 17, 0)) + names + pointer)
+    packed = zlib.compress(plain)
+    for variable in (plain, struct.pack("=II", 15, len(packed)) + packed):
+        assert_array_equal(read(mat(X=X) + variable).values, X)
 
 
 def test_opendocument(read):

@@ -22,6 +22,7 @@ from jaxdedicom.io.reading import Reading, explaining_damage, quote, quote_all
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+_OPAQUE_CLASS = 17
 _REMEDY = "Save the table alone, with save -v6, if you trust it."
 
 _Variable: TypeAlias = np.ndarray | SparseMatrix
@@ -71,10 +72,9 @@ def _load(data: bytes, reading: Reading) -> dict[str, _Variable]:
     variables = {}
     declared = 0
     for name, file in varmats_from_mat(io.BytesIO(data)):
-        # This is SciPy's name for every object, and the variable without a name holds the contents of them all.
-        if name == "None":
+        if _is_object(file.getvalue()):
             reading.note("Variables of MATLAB's own classes, such as string and table, were left out.")
-        elif name:
+        elif name:  # The variable without a name holds the contents of all the objects.
             # SciPy allocates a cell array or a structure as declared, before it finds that the contents are absent.
             declared += sum(math.prod(shape) for _, shape, kind in whosmat(file) if kind in ("cell", "struct"))
             check_unpacked(8 * declared, len(data), _REMEDY)
@@ -82,9 +82,21 @@ def _load(data: bytes, reading: Reading) -> dict[str, _Variable]:
     return variables
 
 
+def _byte_order(data: bytes) -> str:
+    return "<" if data[126:_HEADER_BYTES] == b"IM" else ">"
+
+
+def _is_object(data: bytes) -> bool:
+    """Tell whether the one variable of a file is of MATLAB's own classes, from the flags after its first two tags."""
+    word, variable = struct.Struct(f"{_byte_order(data)}I"), data[_HEADER_BYTES:]
+    if word.unpack_from(variable)[0] == _COMPRESSED:
+        variable = zlib.decompressobj().decompress(variable[8:], 20)
+    return word.unpack_from(variable, 16)[0] & 0xFF == _OPAQUE_CLASS
+
+
 def _check_unpacked_size(data: bytes) -> None:
     """Inflate the variables in small pieces and only count them, since SciPy has no limit."""
-    order = "<" if data[126:128] == b"IM" else ">"
+    order = _byte_order(data)
     start = _HEADER_BYTES
     size = 0
     while start + 8 <= len(data):
