@@ -110,7 +110,7 @@ def test_the_projector_on_a_subspace_has_its_second_derivative_even_for_an_ortho
     np.testing.assert_allclose(*bends, atol=1e-10)
 
 
-COUNTS = rng.poisson(20, (4, 4)) + 1.0
+SMALL_COUNTS = rng.poisson(20, (4, 4)) + 1.0
 SETTINGS = {
     "covariate": lambda t: {"rank": 0, "loss": "poisson", "covariates": {"z": X + t * DIRECTION}},
     "offset": lambda t: {"rank": 0, "loss": "poisson", "offset": t * DIRECTION},
@@ -124,7 +124,7 @@ SETTINGS = {
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_setting_has_its_derivative_and_the_record_of_the_search_has_none(name):
     def outcome(t):
-        fit = jd.dedicom(COUNTS, n_starts=1, tol=1e-11, **SETTINGS[name](t))
+        fit = jd.dedicom(SMALL_COUNTS, n_starts=1, tol=1e-11, **SETTINGS[name](t))
         return fit.reconstruct(), fit.history[0] + fit.starts.objective[0]
 
     with_change = jax.jit(lambda t: jax.jvp(outcome, (t,), (1.0,)))

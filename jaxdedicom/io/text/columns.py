@@ -35,7 +35,7 @@ def assign_roles(header: Sequence[str] | None, cells: Sequence[Column], line: in
         roles[role] = None if key is None else locate(key, header, len(cells))
     chosen = [j for j in roles.values() if j is not None]
     if len(set(chosen)) < len(chosen):
-        raise ValueError("one column is chosen for two roles. Choose a column of its own for each.")
+        raise ValueError("among the chosen columns one has two roles. Choose a different column for each role.")
     columns = Columns(header, cells, line, reading, roles)
     columns.direction = next((j for j in columns.free() if _tells_direction(columns.heads[j])), None)
     for role in ("source", "target", "slice"):
