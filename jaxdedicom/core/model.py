@@ -338,6 +338,10 @@ class Model:
         """Return the documented form where the columns can be neither mixed nor rescaled."""
         return self.by_strength(constraint) if self.freedom.lengths_free else self
 
+    def with_usual_slice_weights(self) -> Self:
+        """Return the same model with the documented scale and signs of any slice weights."""
+        return self
+
     def by_strength(self, constraint: FeasibleSet) -> Self:
         """Put the strongest dimension first, where the constraint lets them change places."""
         R = self.reported()["R"]

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdedicom.core.counting import shiftable
@@ -15,8 +16,9 @@ from jaxdedicom.data.storage.base import Storage
 from jaxdedicom.data.types import Labels
 from jaxdedicom.fitting.spec import ModelSpec
 from jaxdedicom.fitting.types import Penalty
+from jaxdedicom.linalg import loops
 from jaxdedicom.linalg.pytree import pytree
-from jaxdedicom.linalg.small import eps
+from jaxdedicom.linalg.small import add_axes, eps, signs
 from jaxdedicom.linalg.solve import choose
 from jaxdedicom.linalg.types import DType
 from jaxdedicom.penalties.attributes import Attributes
@@ -93,9 +95,40 @@ class UserPenalty(Term):
 
     def reported_form(self, problem: Problem, term: Model) -> Model:
         """Return the term on the usual axes if the penalty is indifferent to them, and otherwise on its own."""
-        own, usual = self.seen(problem, term), self.spec.reported_form(problem, term)
-        here, there = self._in_problem_units(own), self._in_problem_units(usual)
-        return choose(jnp.abs(there - here) <= 100 * eps(here) * (jnp.abs(here) + problem.total), usual, own)
+        own = self.seen(problem, term)
+        if self.spec.penalty_chooses_axes and own.lengths_free(problem):
+            own = self._if_indifferent(problem, own.by_strength(problem.strictest), own)
+            own = self._if_indifferent(problem, own.with_usual_slice_weights(), own)
+            for name in own.loadings:
+                own = self._with_usual_signs(problem, own, name)
+        return self._if_indifferent(problem, self.spec.reported_form(problem, term), own)
+
+    def _if_indifferent(self, problem: Problem, wanted: Model, term: Model) -> Model:
+        """Return the wanted form of a term, unless that has another penalty."""
+        here, there = self._in_problem_units(term), self._in_problem_units(wanted)
+        return choose(jnp.abs(there - here) <= 100 * eps(here) * (jnp.abs(here) + problem.total), wanted, term)
+
+    def _with_usual_signs(self, problem: Problem, term: Model, name: str) -> Model:
+        """Make each column's largest entry positive where the penalty allows. Otherwise the start would decide."""
+
+        def reflect(term: Model, group: Array) -> tuple[Model, None]:
+            leading_sign = signs(getattr(term, name))[0, group.argmax()]
+            return self._if_indifferent(problem, _reflected(term, name, jnp.where(group, leading_sign, 1)), term), None
+
+        # A penalty that ties the columns to each other may still let all of them be reflected together.
+        rank = term.A.shape[1]
+        groups = np.vstack([np.ones(rank, bool), np.eye(rank, dtype=bool)])
+        return loops.scan(reflect, term, groups)[0]
+
+
+def _reflected(term: Model, name: str, sign: Array) -> Model:
+    """Multiply the columns of some loadings by signs, and let R make up for that."""
+    R = term.reported()["R"]
+    if name == term.loadings[0]:
+        R = R * add_axes(sign[:, None], R.ndim)
+    if name == term.loadings[-1]:
+        R = R * add_axes(sign[None, :], R.ndim)
+    return term.replace(R=R, **{name: getattr(term, name) * sign[None, :]})
 
 
 def _user_penalty(problem: Problem) -> UserPenalty | None:

@@ -137,13 +137,16 @@ class Dedicom3Model(Model):
         return self.replace(A=self.A / a, R=self.R * a.T * a).with_loadings_kept(constraint)
 
     def with_loadings_kept(self, constraint: FeasibleSet) -> Self:
+        return self.with_usual_slice_weights().by_strength(constraint)
+
+    def with_usual_slice_weights(self) -> Self:
         d = lengths(self.D) / np.sqrt(len(self.D)).item()
         # The slice whose smallest weight is largest fixes the signs of D's columns.
         clearest = first_largest(jnp.abs(self.D / d).min(1, keepdims=True))[0]
         d = jnp.where(self.D[clearest][None, :] < 0, -d, d)
         D = self.D / d
         D = jnp.where(D.sum(1, keepdims=True) < 0, -D, D)
-        return self.replace(R=self.R * d.T * d, D=D).by_strength(constraint)
+        return self.replace(R=self.R * d.T * d, D=D)
 
 
 @pytree

@@ -64,6 +64,48 @@ def test_a_penalty_sees_orthonormal_loadings_and_has_the_optimum_of_its_closed_f
     np.testing.assert_allclose(fit.A.T @ fit.A, np.eye(2), atol=1e-12)
 
 
+def unequal_roughness(model):
+    return roughness(model, 0.1) + 0.2 * (jnp.diff(model.A[:, 1]) ** 2).sum()
+
+
+def unequal_roughness_of_both_sides(model):
+    return unequal_roughness(model) + unequal_roughness(model.replace(A=model.B))
+
+
+def sparseness(model):
+    return 0.3 * jnp.sqrt(model.A**2 + 0.01).sum()
+
+
+def first_column_negative(model):
+    return ((model.A[:, 0] + 0.3) ** 2).sum()
+
+
+def columns_tied(model):
+    return ((model.A[:4, 0] + model.A[4:, 1]) ** 2).sum()
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    ("fitter", "table", "penalty"),
+    [
+        (jd.dedicom, X, sparseness),
+        (jd.dedicom, X, first_column_negative),
+        (jd.dedicom, X, columns_tied),
+        (jd.dual_domain, X, unequal_roughness_of_both_sides),
+        (jd.dedicom3, np.stack([X, X * np.outer(A[:, 0], A[:, 0])]), unequal_roughness),
+    ],
+)
+def test_the_start_decides_neither_the_order_nor_the_signs_of_axes_that_a_penalty_chooses(fitter, table, penalty):
+    options = {"penalty": penalty, "ridge": 1e-3, "init": "random", "n_starts": 12}
+    first, *others = (fitter(table, 2, key=key, **options) for key in range(5))
+    assert first.details["penalty"] == pytest.approx(float(penalty(first.model)))
+    assert ((table - first.reconstruct()) ** 2).sum() == pytest.approx(float(first.loss))
+    assert penalty is not first_column_negative or (first.A[:, 0] < 0).all()
+    for other in others:
+        for name, x in first.model.parameters().items():
+            np.testing.assert_allclose(getattr(other.model, name), x, atol=1e-5)
+
+
 @pytest.mark.full
 def test_a_weight_can_be_mapped_over_and_differentiated():
     def loss(weight):
