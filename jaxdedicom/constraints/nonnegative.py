@@ -83,8 +83,11 @@ class Nonnegative(FixedAxes):
         return rank**2
 
     def to_free(self, x: Array, gradient: Array) -> Array:
-        # Zero is a saddle of z², so an entry that wants to grow starts just off it.
-        return jnp.sqrt(jnp.where((x == 0) & (gradient < 0), eps(x) ** 0.5 * x.max(), x))
+        return self.off_saddle(jnp.sqrt(x), gradient)
+
+    def off_saddle(self, z: Array, gradient: Array) -> Array:
+        # Zero is a saddle of z², so an entry that wants to grow is put just off it.
+        return jnp.where((z == 0) & (gradient < 0), eps(z) ** 0.25 * jnp.abs(z).max(), z)
 
     def from_free(self, z: Array) -> Array:
         return self.tangent(z * z)

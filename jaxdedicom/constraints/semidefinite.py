@@ -44,6 +44,13 @@ class _Semidefinite(FeasibleSet):
         wanted = self.project(x - eps(x) ** 0.5 * gradient)
         return _with_eigenvalues(wanted, root)
 
+    def off_saddle(self, z: Array, gradient: Array) -> Array:
+        # No step along the slope raises the rank of z, although a zero eigenvalue may come to want to grow.
+        (values, right), left = eigh(gram(z)), eigh(gram(z.T))[1]
+        u, v = left[:, -1:], right[:, -1:]
+        stuck = (values[-1] <= 16 * eps(z) * values[0]) & (mm(v.T, gradient, v) < 0)
+        return z + jnp.where(stuck, eps(z) ** 0.25 * root(values[0]), 0) * mm(u, v.T)
+
     def from_free(self, z: Array) -> Array:
         return gram(z)
 

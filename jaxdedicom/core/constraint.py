@@ -238,6 +238,10 @@ class FeasibleSet(Constraint):
         """Return the unconstrained coordinates that the gradient fitter works in."""
         return x
 
+    def off_saddle(self, z: Array, gradient: Array) -> Array:
+        """Move those unconstrained coordinates aside that have no slope although their parameter has one."""
+        return z
+
     def from_free(self, z: Array) -> Array:
         """Return the parameters at unconstrained coordinates."""
         return self.project(z)

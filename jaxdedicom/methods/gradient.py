@@ -121,5 +121,6 @@ class Gradient(Method):
         if problem.constraint.by_projection:
             z |= _down_the_gradient(problem, self._at(problem, state.model, z, units))
         state, gradient = autodiff_state(problem, self._at(problem, state.model, z, units))
+        z = {k: state.model.constraint_on(problem, k).off_saddle(x, getattr(gradient, k)) for k, x in z.items()}
         memory = jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, memory)
         return state._replace(cache=(z, units, self._slope(problem, state.model, z, units, gradient), memory))
