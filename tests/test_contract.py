@@ -42,6 +42,8 @@ class Case:
         if self.biased:
             X = X * np.resize([0.6, 1.0, 1.5], n) + np.resize([0.0, 1.0], (n, 1))
         X = X + rng.uniform(0, 0.15, X.shape)
+        if self.biased and self.options.get("loss") == "poisson":
+            X = np.exp(X / 2)
         X = X / (1 + X) if self.options.get("loss") == "bernoulli" else X
         if self.options.get("loss") == "negative_binomial":
             X = np.rint(1 + 50 * X * rng.gamma(5, 0.2, X.shape))
@@ -153,7 +155,7 @@ OTHERS = {
     "poisson": Case(jd.dedicom, POISSON),
     "own poisson": Case(jd.make_fitter(Own), POISSON),
     "huber": Case(jd.rescal, {"loss": jd.losses.Huber(0.03), "offset": np.eye(N) / 10}, slices=(3,)),
-    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": KINDS, "z": BASIS @ BASIS.T}}),
+    "factor": Case(jd.dedicom, POISSON | {"covariates": {"f": KINDS, "z": BASIS @ BASIS.T}}, biased=True),
     "simplex": Case(jd.dedicom, {"constraint": jd.Simplex() & jd.Pattern(ANCHORED)}),
     "nonnegative pattern": Case(jd.dedicom3, {"constraint": jd.Nonnegative() & jd.Pattern(FREE)}, slices=(3,)),
     "own constraint": Case(jd.rescal, {"constraint": Box()}, slices=(3,)),
@@ -270,6 +272,13 @@ def test_the_gradient_fitter_agrees(case):
     check = jd.cross_check(case.fitter, case.table(0), 2, **options)
     assert check.passed, check
     assert abs(check.difference) < 1e-8, check
+
+
+@each({name: CASES[name] for name in ("proportional nonnegative", "nonnegative pattern", "minres")})
+def test_a_gradient_fit_leaves_a_bound_at_which_it_started(case):
+    fit = case.fit(case.table(0), weights=case.weights(0), method="gradient", init="random", n_starts=24, ridge=1e-3)
+    assert fit.converged
+    assert not (fit.starts.status == jd.Status.STALLED).any()
 
 
 @pytest.mark.slow
